@@ -1,0 +1,126 @@
+//! Dirty bytes on their way out. They stay in the cache until the server has answered.
+
+use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS, MAX_TRANSFER};
+use spritefs_common::{FileId, Time};
+use spritefs_proto::{Extent, WriteRequest};
+
+use super::{BlockKey, Cache};
+use crate::Cause;
+
+/// Which of a file's dirty blocks to write back.
+#[derive(Clone, Copy)]
+pub enum Selection<'a> {
+    All,
+    /// Those that a crash would lose.
+    Exposed,
+    /// Sorted.
+    Blocks(&'a [u64]),
+}
+
+pub struct Batch {
+    file: FileId,
+    blocks: Vec<u64>,
+    bytes: u64,
+    /// Where the next batch starts, if the selection has more.
+    pub next: Option<u64>,
+}
+
+impl Cache {
+    /// Takes one request's worth of dirty bytes, from block `first` on. The caller holds the file's `sending` lock.
+    pub fn take_batch(&mut self, id: FileId, selection: Selection, first: u64) -> Option<(WriteRequest, Batch)> {
+        let file = self.files.get_mut(&id)?;
+        let selected: Box<dyn Iterator<Item = &u64>> = match selection {
+            Selection::All => Box::new(file.unclean.range(first..)),
+            Selection::Exposed => Box::new(file.exposed.range(first..)),
+            Selection::Blocks(blocks) => Box::new(blocks.iter().filter(|index| **index >= first)),
+        };
+        let mut batch = Batch { file: id, blocks: Vec::new(), bytes: 0, next: None };
+        let mut extents = Vec::<(u64, Vec<u8>)>::new();
+        for &index in selected {
+            let Some(block) = file.blocks.get_mut(&index).filter(|block| !block.dirty.is_empty()) else { continue };
+            if batch.bytes + BLOCK_SIZE > MAX_TRANSFER || extents.len() + block.dirty.iter().count() > MAX_EXTENTS {
+                batch.next = Some(index);
+                break;
+            }
+            block.sending = std::mem::take(&mut block.dirty);
+            for range in block.sending.iter() {
+                let offset = index * BLOCK_SIZE + range.start as u64;
+                match extents.last_mut() {
+                    Some((start, data)) if *start + data.len() as u64 == offset => data.extend(&block.data[range]),
+                    _ => extents.push((offset, block.data[range].to_vec())),
+                }
+            }
+            batch.bytes += block.sending.bytes();
+            batch.blocks.push(index);
+        }
+        let (last_offset, last_data) = extents.last()?;
+        file.server_size = file.server_size.max(last_offset + last_data.len() as u64);
+        let leaves_clean = batch.blocks.len() == file.unclean.len() && file.write_opens == 0;
+        let request = WriteRequest {
+            call: None,
+            file: id.0,
+            extents: extents.into_iter().map(|(offset, data)| Extent { offset, data: data.into() }).collect(),
+            modified: file.modified.0,
+            clean_version: file.version.filter(|_| leaves_clean).unwrap_or_default().0,
+        };
+        Some((request, batch))
+    }
+
+    pub fn batch_arrived(&mut self, batch: &Batch, cause: Cause, next_call: u64) {
+        self.traffic.sent[cause as usize] += batch.bytes;
+        for &index in &batch.blocks {
+            let key = BlockKey { file: batch.file, index };
+            if let Some(block) = self.block_mut(key) {
+                block.sending = Default::default();
+                block.promised &= !block.dirty.is_empty();
+                self.reindex(key);
+            }
+        }
+        let file = self.file(batch.file);
+        file.written_back_before = next_call;
+        file.note_change(next_call);
+    }
+
+    /// The bytes are dirty again.
+    pub fn batch_failed(&mut self, batch: &Batch) {
+        let (mut returned, mut overwritten) = (0, 0);
+        for &index in &batch.blocks {
+            let Some(block) = self.block_mut(BlockKey { file: batch.file, index }) else { continue };
+            let sending = std::mem::take(&mut block.sending);
+            returned += sending.bytes();
+            overwritten += sending.iter().map(|range| block.dirty.insert(range)).sum::<u64>();
+        }
+        self.traffic.overwritten += overwritten;
+        self.traffic.deleted += batch.bytes - returned;
+    }
+
+    /// An fsync relies on the file's blocks in NVRAM.
+    pub fn promise(&mut self, id: FileId) {
+        let file = self.file(id);
+        for index in &file.unclean {
+            file.blocks.entry(*index).and_modify(|block| block.promised = true);
+        }
+    }
+
+    /// When the file that has been exposed longest became so.
+    pub fn oldest_exposure(&self) -> Option<Time> {
+        self.timers.first().map(|(since, _)| *since)
+    }
+
+    /// The files that `is_due` picks by when they became exposed, oldest first.
+    pub fn due_files(&self, is_due: impl Fn(Time) -> bool) -> Vec<FileId> {
+        self.timers.iter().take_while(|(since, _)| is_due(*since)).map(|(_, file)| *file).collect()
+    }
+
+    /// What was written during a timer's write-back gets a delay of its own.
+    pub fn restart_timer(&mut self, id: FileId, now: Time) {
+        if let Some(since) = self.files.get_mut(&id).and_then(|file| file.exposed_since.as_mut()) {
+            self.timers.remove(&(std::mem::replace(since, now), id));
+            self.timers.insert((now, id));
+        }
+    }
+
+    pub fn dirty_files(&self) -> Vec<FileId> {
+        self.files.iter().filter(|(_, file)| !file.unclean.is_empty()).map(|(id, _)| *id).collect()
+    }
+}

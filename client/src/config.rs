@@ -1,0 +1,123 @@
+//! A client's settings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::units::MIB;
+use spritefs_common::{Clock, FileId, WallClock};
+
+/// When dirty data leaves the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Policy {
+    /// Nothing is cached.
+    NoCache,
+    /// Reads are cached, and each write goes to the server at once.
+    WriteThrough,
+    WriteOnClose,
+    /// Sprite's: a file's dirty data leaves together, some time after it first became dirty.
+    Delayed,
+    /// Dirty blocks are in both memories, and NVRAM holds nothing else.
+    WriteAside,
+    /// Dirty blocks are only in NVRAM, and clean ones in either memory.
+    Unified,
+    /// As unified, but a dirty block that NVRAM has no room for may move to volatile memory, under the timer.
+    Hybrid,
+}
+
+impl Policy {
+    pub const ALL: [Policy; 7] = {
+        use Policy::*;
+        [NoCache, WriteThrough, WriteOnClose, Delayed, WriteAside, Unified, Hybrid]
+    };
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Policy::NoCache => "no-cache",
+            Policy::WriteThrough => "write-through",
+            Policy::WriteOnClose => "write-on-close",
+            Policy::Delayed => "delayed",
+            Policy::WriteAside => "write-aside",
+            Policy::Unified => "unified",
+            Policy::Hybrid => "hybrid",
+        }
+    }
+
+    pub fn uses_nvram(self) -> bool {
+        matches!(self, Policy::WriteAside | Policy::Unified | Policy::Hybrid)
+    }
+
+    pub fn uses_timer(self) -> bool {
+        matches!(self, Policy::Delayed | Policy::Hybrid)
+    }
+
+    pub fn writes_through(self) -> bool {
+        matches!(self, Policy::NoCache | Policy::WriteThrough)
+    }
+}
+
+/// Which block leaves a full NVRAM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Replacement {
+    Lru,
+    Random,
+    /// The one whose next change is furthest away. Needs [`crate::Client::write_foreseen`].
+    Omniscient,
+}
+
+impl Replacement {
+    pub const ALL: [Replacement; 3] = [Replacement::Lru, Replacement::Random, Replacement::Omniscient];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Replacement::Lru => "lru",
+            Replacement::Random => "random",
+            Replacement::Omniscient => "omniscient",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct ClientConfig {
+    /// How the server's messages name this client.
+    pub name: String,
+    /// The directory that paths start from; 0 is the server's root.
+    pub root: FileId,
+    pub policy: Policy,
+    /// Room for data blocks in volatile memory.
+    pub cache: u64,
+    /// Room for data blocks in NVRAM.
+    pub nvram: u64,
+    pub delay: Duration,
+    pub replacement: Replacement,
+    pub clock: Arc<dyn Clock>,
+    pub seed: u64,
+}
+
+impl ClientConfig {
+    /// Sprite's client: 8 MiB of cache was typical, and the NVRAM paper's headline adds 1 MiB.
+    pub fn new(name: impl Into<String>, policy: Policy) -> ClientConfig {
+        ClientConfig {
+            name: name.into(),
+            root: FileId(0),
+            policy,
+            cache: 8 * MIB,
+            nvram: MIB,
+            delay: Duration::from_secs(30),
+            replacement: Replacement::Lru,
+            clock: Arc::new(WallClock),
+            seed: 0,
+        }
+    }
+
+    /// What the policy comes to when a memory that it needs has no room for even one block.
+    pub(crate) fn effective_policy(&self) -> Policy {
+        match (self.policy, self.cache >= BLOCK_SIZE, self.nvram >= BLOCK_SIZE) {
+            (Policy::Unified | Policy::Hybrid, false, true) => self.policy,
+            (_, false, _) => Policy::NoCache,
+            (Policy::Hybrid, _, false) => Policy::Delayed,
+            (Policy::Unified | Policy::WriteAside, _, false) => Policy::WriteThrough,
+            _ => self.policy,
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! The caching client. Internal to spritefs: nothing here is a stable API.
+//!
+//! `cache` decides, without any I/O, what stays and what must leave. `files`, `names`, `write_back` and `callbacks`
+//! act on those decisions through the `link` to the server, over any `transport`.
+//!
+//! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
+//! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback.
+
+mod cache;
+mod callbacks;
+mod client;
+mod config;
+mod files;
+mod link;
+mod names;
+mod traffic;
+pub mod transport;
+mod write_back;
+
+pub use client::Client;
+pub use config::{ClientConfig, Policy, Replacement};
+pub use files::{Handle, OpenMode};
+pub use traffic::{Cause, Fetch, Traffic};
+pub use write_back::CLEANER_PERIOD;

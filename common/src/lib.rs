@@ -1,0 +1,15 @@
+//! Vocabulary that client and server share. Internal to spritefs: nothing here is a stable API.
+
+mod clock;
+mod error;
+mod ids;
+pub mod limits;
+pub mod nvram;
+mod ranges;
+pub mod text;
+pub mod units;
+
+pub use clock::{Clock, ManualClock, Time, WallClock};
+pub use error::{Error, ErrorKind, Result};
+pub use ids::{ClientId, FileId, Version};
+pub use ranges::ByteRanges;

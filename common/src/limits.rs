@@ -1,0 +1,16 @@
+//! Bounds that both sides of the protocol rely on.
+
+/// The cache's unit, as in Sprite.
+pub const BLOCK_SIZE: u64 = 4096;
+/// The largest offset that POSIX's `off_t` can express.
+pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+/// Linux's `NAME_MAX`.
+pub const MAX_NAME: usize = 255;
+/// Linux's `PATH_MAX`; also bounds the target of a symbolic link.
+pub const MAX_PATH: usize = 4096;
+/// File bytes in one request or reply. FUSE hands over at most this much at a time.
+pub const MAX_TRANSFER: u64 = 1 << 20;
+/// Separate ranges in one write request.
+pub const MAX_EXTENTS: usize = 4096;
+/// A full transfer, and as much again for its framing.
+pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;

@@ -1,0 +1,49 @@
+//! Other people's text, made safe to show.
+
+use std::fmt::Write;
+
+/// Spells out what a terminal would act on or hide: control characters, direction overrides and invalid UTF-8.
+pub fn printable(text: impl AsRef<[u8]>) -> String {
+    let mut shown = String::with_capacity(text.as_ref().len());
+    for chunk in text.as_ref().utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if acts_on_terminal(character) {
+                character.encode_utf8(&mut [0; 4]).bytes().for_each(|byte| escape(byte, &mut shown));
+            } else {
+                shown.push(character);
+            }
+        }
+        chunk.invalid().iter().for_each(|byte| escape(*byte, &mut shown));
+    }
+    shown
+}
+
+/// `text` in quotes for a message: printable, and cut short if it is long.
+pub fn quoted(text: impl AsRef<[u8]>) -> String {
+    const SHOWN_BYTES: usize = 120;
+    let text = text.as_ref();
+    let ellipsis = if text.len() > SHOWN_BYTES { "..." } else { "" };
+    format!("\"{}{ellipsis}\"", printable(&text[..text.len().min(SHOWN_BYTES)]))
+}
+
+fn acts_on_terminal(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escape(byte: u8, shown: &mut String) {
+    // Writing to a String cannot fail.
+    let _ = write!(shown, "\\x{byte:02x}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_only_what_is_unsafe() {
+        assert_eq!(printable("café 日本"), "café 日本");
+        assert_eq!(printable("a\x1b[2J\n"), "a\\x1b[2J\\x0a");
+        assert_eq!(printable(b"caf\xe9"), "caf\\xe9");
+        assert_eq!(printable("\u{9b}\u{202e}"), "\\xc2\\x9b\\xe2\\x80\\xae");
+    }
+}

@@ -1,0 +1,231 @@
+//! A plain file system in memory, with no caches and no clients. It turns each event into the calls that an
+//! application would make, and knows what each must return.
+
+mod contents;
+mod names;
+mod step;
+mod survey;
+mod tree;
+
+use std::collections::BTreeMap;
+
+use spritefs_common::text::quoted;
+use spritefs_common::{Error, Result, Time};
+pub use step::{Anomaly, NameChange, Opened, Step};
+pub use survey::{Beforehand, Survey};
+pub use tree::{Node, NodeId, Stamp, Tree};
+
+use self::tree::Walk;
+use crate::trace::limits::{OPEN_FILES, check_count};
+use crate::trace::{Access, Action, Event, Op};
+
+/// A client, and its pid, path and handle with a NUL after each. Sorted, a process's opens lie together.
+type OpenKey = (u32, String);
+
+pub struct Model {
+    pub tree: Tree,
+    opens: BTreeMap<OpenKey, Vec<Opened>>,
+    open_count: u64,
+    /// Numbers opens and writes.
+    serial: u64,
+    now: Time,
+    steps: Vec<Step>,
+}
+
+type Outcome = Result<Option<Anomaly>>;
+
+fn open_key(action: &Action) -> OpenKey {
+    (action.client, [&action.pid, "\0", &action.path, "\0", &action.handle, "\0"].concat())
+}
+
+impl Model {
+    pub fn new(beforehand: &Beforehand) -> Model {
+        let mut model = Model {
+            tree: Tree::default(),
+            opens: BTreeMap::new(),
+            open_count: 0,
+            serial: 0,
+            now: Time(0),
+            steps: Vec::new(),
+        };
+        beforehand.plant(&mut model.tree, &mut model.serial);
+        model
+    }
+
+    /// Applies an event. [`Model::steps`] then has its calls.
+    pub fn apply(&mut self, event: &Event) -> Outcome {
+        let action = &event.action;
+        self.steps.clear();
+        self.now = event.slot.time;
+        match &action.op {
+            Op::Open(access) => self.open_and_keep(action, *access),
+            Op::Close => Ok(self.close_latest(action)),
+            Op::Exit => Ok(self.close_all((action.client, format!("{}\0", action.pid)))),
+            Op::Read { .. } | Op::Write { .. } | Op::Truncate { .. } | Op::Fsync | Op::Exec => self.use_file(action),
+            Op::Exists { .. } | Op::Touch { .. } | Op::Hint => Ok(None),
+            Op::Stat => Ok(self.stat(&action.path)),
+            Op::List => Ok(self.list(&action.path)),
+            Op::Mkdir => self.make_directory(&action.path),
+            Op::Delete => Ok(self.remove(&action.path, NameChange::Delete)),
+            Op::Rmdir => Ok(self.remove(&action.path, NameChange::Rmdir)),
+            Op::Rename { to } => self.rename(&action.path, to),
+            Op::Link { to } => self.link(&action.path, to),
+        }
+    }
+
+    /// Closes what the trace left open, as one client's exit would.
+    pub fn end_client(&mut self, client: u32) {
+        self.steps.clear();
+        self.close_all((client, String::new()));
+    }
+
+    pub fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
+    /// The open that an action goes through, if it has one. Without a handle, any open of the path will do.
+    fn matching_open(&self, action: &Action, must_write: bool) -> Option<(&OpenKey, Opened)> {
+        let (client, mut prefix) = open_key(action);
+        if action.handle.is_empty() {
+            prefix.pop();
+        }
+        let candidates = self
+            .opens
+            .range((client, prefix.clone())..)
+            .take_while(|(key, _)| key.0 == client && key.1.starts_with(&prefix));
+        let latest = |opens: &[Opened]| opens.iter().rev().find(|open| open.access.writes() || !must_write).copied();
+        candidates.into_iter().find_map(|(key, opens)| Some((key, latest(opens)?)))
+    }
+
+    fn open_and_keep(&mut self, action: &Action, access: Access) -> Outcome {
+        let Some(opened) = self.open(&action.path, access)? else { return Ok(Some(Anomaly::Missing)) };
+        self.opens.entry(open_key(action)).or_default().push(opened);
+        self.open_count += 1;
+        check_count(self.open_count, OPEN_FILES, "files are open at once", "are the trace's closes missing?")
+            .map(|()| None)
+    }
+
+    fn open(&mut self, path: &str, access: Access) -> Result<Option<Opened>> {
+        if access.writes() {
+            self.make_parents(path)?;
+        }
+        let node = match self.tree.walk(path) {
+            Walk::Found(node) => node,
+            Walk::Missing { parent, .. } if access.writes() => self.tree.create(parent, path, false),
+            Walk::Missing { .. } => {
+                self.steps.push(Step::FailedOpen { path: path.into() });
+                return Ok(None);
+            }
+            Walk::Blocked { prefix, .. } => return Err(not_a_directory(prefix)),
+        };
+        self.serial += 1;
+        let opened = Opened { number: self.serial, node, access };
+        match self.tree.is_directory(node) {
+            true if access.writes() => return Err(not_a_file(path)),
+            true => drop(self.stat(path)),
+            false => self.steps.push(Step::Open { opened, path: path.into() }),
+        }
+        self.tree.node_mut(node).references += 1;
+        Ok(Some(opened))
+    }
+
+    fn close_latest(&mut self, action: &Action) -> Option<Anomaly> {
+        let Some((key, opened)) = self.matching_open(action, false) else { return Some(Anomaly::NotOpen) };
+        let key = key.clone();
+        if self.opens.get_mut(&key).is_some_and(|opens| opens.pop().is_some() && opens.is_empty()) {
+            self.opens.remove(&key);
+        }
+        self.open_count -= 1;
+        self.close(opened);
+        None
+    }
+
+    fn close_all(&mut self, from: OpenKey) -> Option<Anomaly> {
+        while let Some((key, _)) =
+            self.opens.range(from.clone()..).next().filter(|(key, _)| key.0 == from.0 && key.1.starts_with(&from.1))
+        {
+            for opened in self.opens.remove(&key.clone()).unwrap_or_default() {
+                self.open_count -= 1;
+                self.close(opened);
+            }
+        }
+        None
+    }
+
+    fn close(&mut self, opened: Opened) {
+        if !self.tree.is_directory(opened.node) {
+            self.steps.push(Step::Close { opened, size: self.tree.node(opened.node).size });
+        }
+        self.release(opened.node);
+    }
+
+    fn release(&mut self, node: NodeId) {
+        if let Some(lost) = self.tree.release(node) {
+            self.note_deaths(lost, false);
+            self.steps.push(Step::Gone { node });
+        }
+    }
+
+    fn note_deaths(&mut self, lost: Vec<(u64, Stamp)>, overwritten: bool) {
+        let written_here = lost.into_iter().filter_map(|(bytes, stamp)| Some((bytes, stamp.time?)));
+        self.steps.extend(written_here.map(|(bytes, written)| Step::Died {
+            bytes,
+            age: self.now.since(written),
+            overwritten,
+        }));
+    }
+
+    /// Outside an open: open, use, close.
+    fn use_file(&mut self, action: &Action) -> Outcome {
+        let writes = matches!(action.op, Op::Write { .. } | Op::Truncate { .. });
+        if let Some((_, opened)) = self.matching_open(action, writes).filter(|_| action.op != Op::Exec) {
+            return self.use_open(opened, action).map(|()| None);
+        }
+        let access = if writes { Access::Write } else { Access::Read };
+        let Some(opened) = self.open(&action.path, access)? else { return Ok(Some(Anomaly::Missing)) };
+        self.use_open(opened, action)?;
+        self.close(opened);
+        Ok(None)
+    }
+
+    fn use_open(&mut self, opened: Opened, action: &Action) -> Result<()> {
+        let node = opened.node;
+        match action.op {
+            Op::Read { .. } if self.tree.is_directory(node) => return Err(not_a_file(&action.path)),
+            Op::Fsync if !self.tree.is_directory(node) => self.steps.push(Step::Fsync { opened }),
+            Op::Read { offset, length } => {
+                let returned = length.min(self.tree.node(node).size.saturating_sub(offset));
+                self.steps.push(Step::Read { opened, offset, length, returned });
+            }
+            Op::Write { offset, length } => {
+                self.serial += 1;
+                let lost =
+                    self.tree.write(node, offset..offset + length, Stamp { number: self.serial, time: Some(self.now) });
+                self.note_deaths(lost, true);
+                self.steps.push(Step::Write { opened, offset, length });
+            }
+            Op::Truncate { length } => {
+                let lost = self.tree.clear(node, length..u64::MAX);
+                self.tree.node_mut(node).size = length;
+                self.note_deaths(lost, false);
+                self.steps.push(Step::Truncate { opened, size: length });
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn not_a_directory(path: &str) -> Error {
+    Error::invalid(format!(
+        "{} is a file by now, and is used as a directory; delete it first, or change a name",
+        quoted(path)
+    ))
+}
+
+fn not_a_file(path: &str) -> Error {
+    Error::invalid(format!(
+        "{} is a directory, and is read or written as a file; use `list`, or change a name",
+        quoted(path)
+    ))
+}

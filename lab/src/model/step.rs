@@ -1,0 +1,96 @@
+//! What the model makes of an event.
+
+use std::time::Duration;
+
+use super::NodeId;
+use crate::trace::Access;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Opened {
+    pub number: u64,
+    pub node: NodeId,
+    pub access: Access,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum NameChange {
+    Mkdir,
+    Rmdir,
+    Delete,
+    Rename(String),
+    Link(String),
+}
+
+/// A call with its right outcome, or, for the last two, a consequence.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    Open {
+        opened: Opened,
+        path: String,
+    },
+    FailedOpen {
+        path: String,
+    },
+    Close {
+        opened: Opened,
+        size: u64,
+    },
+    Fsync {
+        opened: Opened,
+    },
+    Read {
+        opened: Opened,
+        offset: u64,
+        length: u64,
+        returned: u64,
+    },
+    Write {
+        opened: Opened,
+        offset: u64,
+        length: u64,
+    },
+    Truncate {
+        opened: Opened,
+        size: u64,
+    },
+    Stat {
+        path: String,
+        node: Option<NodeId>,
+    },
+    List {
+        path: String,
+        node: Option<NodeId>,
+    },
+    Name {
+        path: String,
+        change: NameChange,
+        succeeds: bool,
+    },
+    /// Bytes that the trace wrote are no more.
+    Died {
+        bytes: u64,
+        age: Duration,
+        overwritten: bool,
+    },
+    Gone {
+        node: NodeId,
+    },
+}
+
+/// An event that fails as it would on any file system. It is replayed, and reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Anomaly {
+    Missing,
+    NotOpen,
+    Refused,
+}
+
+impl Anomaly {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Anomaly::Missing => "used a path that the trace had removed, and failed",
+            Anomaly::NotOpen => "closed a file that was not open, and did nothing",
+            Anomaly::Refused => "failed, since a name was taken, a directory not empty, or a file of the wrong kind",
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The server of one run, and the way to it.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use spritefs_client::transport::{Direct, Grpc, WireMeter};
+use spritefs_client::{Client, ClientConfig, Policy};
+use spritefs_common::units::{MIB, show_size};
+use spritefs_common::{Error, FileId, ManualClock, Result};
+use spritefs_proto::{Kind, Transport};
+use spritefs_server::store::{Devices, StoreConfig};
+use spritefs_server::{Server, ServerConfig};
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+
+use super::{Route, Settings};
+use crate::trace::paths;
+use crate::trace::spool::scratch_failed;
+
+/// A trace with more live data keeps its segments in a temporary directory.
+const MOST_IN_MEMORY: u64 = 256 * MIB;
+/// Garbage, and the segments since the last checkpoint, come to at most this many times the live data.
+const FOOTPRINT_PER_LIVE_BYTE: u64 = 3;
+
+enum Way {
+    Direct(Server),
+    Address(String),
+}
+
+pub struct Cluster {
+    pub clock: Arc<ManualClock>,
+    /// Of the trace's clients.
+    pub counted: Arc<WireMeter>,
+    /// Of set-up and read-back.
+    pub uncounted: Arc<WireMeter>,
+    /// Unless somebody else runs it.
+    pub server: Option<Server>,
+    way: Way,
+    /// The run's own directory on somebody else's server.
+    directory: Option<String>,
+    root: FileId,
+    _scratch: Option<TempDir>,
+}
+
+impl Cluster {
+    pub async fn start(route: &Route, settings: Settings, live_bytes: u64) -> Result<Cluster> {
+        let clock = Arc::new(ManualClock::default());
+        let (server, way, _scratch) = match route {
+            Route::Server(address) => (None, Way::Address(address.clone()), None),
+            Route::Direct | Route::Grpc => {
+                let scratch = (live_bytes > MOST_IN_MEMORY).then(|| scratch_directory(live_bytes)).transpose()?;
+                let devices = scratch
+                    .as_ref()
+                    .map_or_else(|| Ok(Devices::in_memory()), |folder| Devices::scratch(folder.path()))?;
+                // Checkpoints free dead segments, so a short interval keeps memory near the live data.
+                let (read_cache, checkpoint_interval) = (4 * MIB, 8 * MIB);
+                let store = StoreConfig {
+                    nvram: settings.server_nvram,
+                    read_cache,
+                    checkpoint_interval,
+                    ..StoreConfig::default()
+                };
+                let server = Server::start(devices, ServerConfig::new(store, clock.clone(), 0)).await?;
+                let way = if *route == Route::Grpc { listen(&server).await? } else { Way::Direct(server.clone()) };
+                (Some(server), way, scratch)
+            }
+        };
+        let (counted, uncounted) = Default::default();
+        Ok(Cluster { clock, counted, uncounted, server, way, directory: None, root: FileId(0), _scratch })
+    }
+
+    pub async fn client(&self, config: ClientConfig) -> Result<Client> {
+        self.attach(ClientConfig { root: self.root, clock: self.clock.clone(), ..config }, self.counted.clone()).await
+    }
+
+    /// A client that caches nothing, and whose traffic is in no count.
+    pub async fn observer(&self) -> Result<Client> {
+        let config =
+            ClientConfig { root: self.root, clock: self.clock.clone(), ..ClientConfig::new("replay", Policy::NoCache) };
+        self.attach(config, self.uncounted.clone()).await
+    }
+
+    /// On somebody else's server, makes a directory that all later clients start from.
+    pub async fn claim_directory(&mut self) -> Result<()> {
+        if self.server.is_none() {
+            // Replays from several machines may share the server, so no seed will do.
+            let name = format!("replay-{:016x}", RandomState::new().hash_one(std::process::id()));
+            let client = self.observer().await?;
+            client.make_directory(&name).await?;
+            self.directory = Some(name.clone());
+            self.root = FileId(client.stat(name).await?.file);
+            client.detach().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn remove_directory(&mut self) -> Result<()> {
+        let Some(name) = self.directory.take() else { return Ok(()) };
+        let removal = async {
+            let inside = self.observer().await?;
+            empty_out(&inside).await?;
+            inside.remove_directory(format!("../{name}")).await?;
+            inside.detach().await
+        };
+        removal.await.map_err(|error| error.at(format_args!("cannot remove /{name} from the server")))
+    }
+
+    async fn attach(&self, config: ClientConfig, meter: Arc<WireMeter>) -> Result<Client> {
+        let (transport, place): (Arc<dyn Transport>, _) = match &self.way {
+            Way::Direct(server) => (Arc::new(Direct { server: Arc::new(server.clone()), meter }), "the server".into()),
+            Way::Address(address) => {
+                (Arc::new(Grpc::new(address, meter)?), format!("{address} (is `spritefs serve` running there?)"))
+            }
+        };
+        Client::attach(transport, config).await.map_err(|error| error.at(format_args!("cannot reach {place}")))
+    }
+}
+
+async fn listen(server: &Server) -> Result<Way> {
+    let failed = |cause| Error::io("listen on loopback", cause);
+    let listener = TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
+    let address = listener.local_addr().map_err(failed)?;
+    tokio::spawn(spritefs_server::grpc::serve(server.clone(), listener));
+    Ok(Way::Address(address.to_string()))
+}
+
+fn scratch_directory(live_bytes: u64) -> Result<TempDir> {
+    let folder = tempfile::Builder::new().prefix("spritefs-replay-").tempdir().map_err(scratch_failed)?;
+    let space = rustix::fs::statvfs(folder.path()).map_err(scratch_failed)?;
+    let (free, needed) = (space.f_bavail.saturating_mul(space.f_frsize), live_bytes * FOOTPRINT_PER_LIVE_BYTE);
+    if free < needed {
+        let shortage =
+            scratch_failed(format_args!("the trace may need {}, and {} is free", show_size(needed), show_size(free)));
+        return Err(Error::invalid(shortage.to_string()));
+    }
+    Ok(folder)
+}
+
+async fn empty_out(client: &Client) -> Result<()> {
+    let (mut directories, mut listed) = (vec![String::new()], 0);
+    while let Some(directory) = directories.get(listed).cloned() {
+        listed += 1;
+        for entry in client.list(&directory).await? {
+            let path = paths::join(&directory, &String::from_utf8_lossy(&entry.name));
+            if entry.kind() == Kind::Directory { directories.push(path) } else { client.remove_file(path).await? }
+        }
+    }
+    for directory in directories[1..].iter().rev() {
+        client.remove_directory(directory).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,207 @@
+//! Makes the model's calls on a real client, and checks each result.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use spritefs_client::{Client, Handle, OpenMode};
+use spritefs_common::limits::MAX_TRANSFER;
+use spritefs_common::text::quoted;
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::Kind;
+
+use super::foresight::{Prophecies, blocks};
+use crate::model::{NameChange, Node, NodeId, Opened, Step, Tree};
+
+/// Read-back reads through holes up to this size, and looks at the edges of larger ones.
+const SMALL_HOLE: u64 = 64 << 10;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Verified {
+    pub bytes: u64,
+    /// Reads, lookups and listings that differed from the model, and calls that succeeded or failed against it.
+    pub mismatches: u64,
+    pub first_mismatch: Option<String>,
+}
+
+pub struct Driver<'a> {
+    pub seed: u64,
+    pub prophecies: Option<Prophecies<'a>>,
+    pub verified: Verified,
+    pub handles: BTreeMap<u64, Handle>,
+}
+
+/// Cuts a transfer at multiples of the largest call, so that no block is split and memory stays small.
+fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let mut start = range.start;
+    std::iter::from_fn(move || {
+        let end = range.end.min((start / MAX_TRANSFER + 1) * MAX_TRANSFER);
+        (start < end).then(|| std::mem::replace(&mut start, end)..end)
+    })
+}
+
+/// Tells a refusal that a file system may give from a failure of this one.
+fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
+    use ErrorKind::*;
+    match result {
+        Err(error) if matches!(error.kind(), NotFound | Exists | NotDirectory | IsDirectory | NotEmpty | Invalid) => {
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+impl Driver<'_> {
+    pub async fn perform(&mut self, client: &Client, tree: &Tree, step: &Step) -> Result<()> {
+        match step {
+            Step::Open { opened, path } => {
+                let mode = if opened.access.writes() { OpenMode::Create } else { OpenMode::Read };
+                self.handles.insert(opened.number, client.open(path, mode).await?);
+            }
+            Step::FailedOpen { path } => {
+                if let Some(handle) = refusal(client.open(path, OpenMode::Read).await)? {
+                    self.check(false, || format!("{} could be opened, and should not exist", quoted(path)));
+                    client.close(handle).await?;
+                }
+            }
+            Step::Close { opened, .. } => {
+                client.close(self.handles.remove(&opened.number).ok_or_else(lost_handle)?).await?
+            }
+            Step::Fsync { opened } => client.fsync(self.handle(opened)?).await?,
+            Step::Truncate { opened, size } => client.truncate(self.handle(opened)?, *size).await?,
+            Step::Read { opened, offset, length, .. } => {
+                let handle = self.handles.remove(&opened.number).ok_or_else(lost_handle)?;
+                self.read(client, &handle, tree.node(opened.node), *offset..offset + length).await?;
+                self.handles.insert(opened.number, handle);
+            }
+            Step::Write { opened, offset, length } => {
+                for Range { start, end } in pieces(*offset..offset + length) {
+                    let data = tree.node(opened.node).bytes(self.seed, start, end - start);
+                    let foreseen =
+                        self.prophecies.as_mut().map(|prophecies| prophecies.take(blocks(start, end - start)));
+                    let next_changes = foreseen.transpose()?.unwrap_or_default();
+                    client.write_foreseen(self.handle(opened)?, start, &data, &next_changes).await?;
+                }
+            }
+            Step::Stat { path, node } => self.stat(client, path, node.map(|node| tree.node(node))).await?,
+            Step::List { path, node } => self.list(client, path, node.map(|node| tree.node(node))).await?,
+            Step::Name { path, change, succeeds } => {
+                let outcome = match change {
+                    NameChange::Mkdir => client.make_directory(path).await,
+                    NameChange::Rmdir => client.remove_directory(path).await,
+                    NameChange::Delete => client.remove_file(path).await,
+                    NameChange::Rename(to) => client.rename(path, to).await,
+                    NameChange::Link(to) => client.link(path, to).await,
+                };
+                let should = if *succeeds { "succeeded" } else { "failed" };
+                self.check(refusal(outcome)?.is_some() == *succeeds, || {
+                    format!("a change to {} should have {should}", quoted(path))
+                });
+            }
+            Step::Died { .. } | Step::Gone { .. } => {}
+        }
+        Ok(())
+    }
+
+    /// Puts the model's files on the server.
+    pub async fn set_up(&self, client: &Client, tree: &Tree) -> Result<()> {
+        for (path, id) in tree.paths().skip(1) {
+            if tree.is_directory(id) {
+                client.make_directory(path).await?;
+                continue;
+            }
+            let (node, handle) = (tree.node(id), client.open(path, OpenMode::CreateNew).await?);
+            for Range { start, end } in node.contents.iter().flat_map(|(range, _)| pieces(range.clone())) {
+                client.write(&handle, start, &node.bytes(self.seed, start, end - start)).await?;
+            }
+            if node.contents.last_range_value().map_or(0, |(range, _)| range.end) < node.size {
+                client.truncate(&handle, node.size).await?;
+            }
+            client.close(handle).await?;
+        }
+        Ok(())
+    }
+
+    /// Checks that the server has exactly the model's names, sizes and contents.
+    pub async fn read_back(&mut self, client: &Client, tree: &Tree) -> Result<()> {
+        for (path, id) in tree.paths() {
+            let before = self.verified.mismatches;
+            self.read_back_one(client, tree, &path, id).await?;
+            if let Some(first) = self.verified.first_mismatch.as_mut().filter(|_| before == 0) {
+                *first = format!("reading {} back at the end: {first}", quoted(path));
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_back_one(&mut self, client: &Client, tree: &Tree, path: &str, id: NodeId) -> Result<()> {
+        let node = tree.node(id);
+        if tree.is_directory(id) {
+            return self.list(client, path, Some(node)).await;
+        }
+        let Some(handle) = refusal(client.open(path, OpenMode::Read).await)? else {
+            self.check(false, || "it is missing".into());
+            return Ok(());
+        };
+        // One byte past the end shows that the size is right.
+        let landmarks =
+            node.contents.iter().map(|(range, _)| range.clone()).chain(std::iter::once(node.size..node.size + 1));
+        let widened = |range: Range<u64>| {
+            range.start.saturating_sub(SMALL_HOLE / 2)..(range.end + SMALL_HOLE / 2).min(node.size + 1)
+        };
+        for stretch in landmarks.map(widened).collect::<rangemap::RangeSet<u64>>() {
+            self.read(client, &handle, node, stretch).await?;
+        }
+        client.close(handle).await
+    }
+
+    async fn read(&mut self, client: &Client, handle: &Handle, node: &Node, range: Range<u64>) -> Result<()> {
+        for Range { start, end } in pieces(range) {
+            let got = client.read(handle, start, end - start).await?;
+            let expected = node.bytes(self.seed, start, end.min(node.size).saturating_sub(start));
+            self.verified.bytes += got.len() as u64;
+            self.check(got == expected, || {
+                match got.iter().zip(&expected).position(|(got, expected)| got != expected) {
+                    Some(index) => format!("byte {} is wrong", start + index as u64),
+                    None => format!("a read at {start} gave {} bytes, not {}", got.len(), expected.len()),
+                }
+            });
+            if end > node.size {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn stat(&mut self, client: &Client, path: &str, node: Option<&Node>) -> Result<()> {
+        let got = refusal(client.stat(path).await)?.map(|found| (found.kind() == Kind::Directory, found.size));
+        let expected = node.map(|node| (node.entries.is_some(), node.size));
+        self.check(got == expected, || format!("(directory, size) of {} is {got:?}, not {expected:?}", quoted(path)));
+        Ok(())
+    }
+
+    async fn list(&mut self, client: &Client, path: &str, node: Option<&Node>) -> Result<()> {
+        let same = match (refusal(client.list(path).await)?, node.and_then(|node| node.entries.as_ref())) {
+            (Some(got), Some(expected)) => {
+                got.iter().map(|entry| &entry.name[..]).eq(expected.keys().map(String::as_bytes))
+            }
+            (got, expected) => got.is_none() && expected.is_none(),
+        };
+        self.check(same, || format!("the listing of {} is wrong", quoted(path)));
+        Ok(())
+    }
+
+    fn handle(&self, opened: &Opened) -> Result<&Handle> {
+        self.handles.get(&opened.number).ok_or_else(lost_handle)
+    }
+
+    fn check(&mut self, holds: bool, describe: impl FnOnce() -> String) {
+        if !holds {
+            self.verified.mismatches += 1;
+            self.verified.first_mismatch.get_or_insert_with(describe);
+        }
+    }
+}
+
+fn lost_handle() -> Error {
+    Error::new(ErrorKind::Stale, "the replay lost track of an open file")
+}

@@ -1,0 +1,32 @@
+//! What a trace may ask for. Each limit is far above real use; input past one is refused before any replay starts.
+
+use spritefs_common::units::{GIB, MIB, TIB, show_count, spell_size};
+use spritefs_common::{Error, Result};
+
+/// `strace -xx -s 1000000` still fits.
+pub const LINE_BYTES: usize = 4 * MIB as usize;
+pub const PATH_DEPTH: u64 = 256;
+/// Of a client's name, a pid or a handle.
+pub const LABEL_BYTES: u64 = 255;
+pub const CLIENTS: u64 = 10_000;
+pub const OPEN_FILES: u64 = 1_000_000;
+/// Of one read or write. Linux moves at most 2 GiB in one call.
+pub const TRANSFER_BYTES: u64 = 16 * GIB;
+/// What all files hold at one time, holes aside.
+pub const LIVE_BYTES: u64 = 256 * GIB;
+/// All reads and writes together.
+pub const TOTAL_BYTES: u64 = 16 * TIB;
+
+pub fn check_count(count: u64, limit: u64, what: &str, remedy: &str) -> Result<()> {
+    if count <= limit {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("{} {what}, and the limit is {}; {remedy}", show_count(count), show_count(limit))))
+}
+
+pub fn check_bytes(bytes: u64, limit: u64, what: &str, remedy: &str) -> Result<()> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("{what} {} bytes, and the limit is {}; {remedy}", show_count(bytes), spell_size(limit))))
+}

@@ -1,0 +1,153 @@
+//! From a file, however it was compressed, encoded and ended, to lines of text. Every format reads through this.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::path::Path;
+
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use spritefs_common::text::printable;
+use spritefs_common::units::spell_size;
+use spritefs_common::{Error, Result};
+
+use super::limits::LINE_BYTES;
+
+/// Lines that may come before a header, or before the first that shows the format.
+const OPENING_LINES: usize = 1000;
+
+type Source = Box<dyn Read>;
+
+pub struct Line {
+    pub number: u64,
+    pub text: String,
+}
+
+pub struct Lines {
+    pub name: String,
+    reader: BufReader<Source>,
+    read: u64,
+    after_carriage_return: bool,
+    ahead: VecDeque<Line>,
+    /// The first line that was not UTF-8.
+    pub legacy_line: Option<u64>,
+}
+
+impl Lines {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> Result<Lines> {
+        if path == Path::new("-") {
+            return Lines::new("standard input".into(), Box::new(io::stdin()));
+        }
+        let name = printable(path.as_os_str().as_encoded_bytes());
+        let file = File::open(path).map_err(|cause| Error::invalid(format!("cannot open {name}: {cause}")))?;
+        Lines::new(name, Box::new(file))
+    }
+
+    pub fn new(name: String, source: Source) -> Result<Lines> {
+        let text = decompress(source)
+            .and_then(decode)
+            .map_err(|cause| Error::invalid(format!("cannot read {name}: {cause}")))?;
+        let reader = BufReader::with_capacity(64 << 10, text);
+        Ok(Lines { name, reader, read: 0, after_carriage_return: false, ahead: VecDeque::new(), legacy_line: None })
+    }
+
+    /// The first lines, which stay to be read.
+    pub fn opening(&mut self) -> Result<impl Iterator<Item = &Line> + Clone> {
+        let mut bytes: usize = self.ahead.iter().map(|line| line.text.len()).sum();
+        while self.ahead.len() < OPENING_LINES
+            && bytes < LINE_BYTES
+            && let Some(line) = self.read_line()?
+        {
+            bytes += line.text.len();
+            self.ahead.push_back(line);
+        }
+        Ok(self.ahead.iter())
+    }
+
+    pub fn next_line(&mut self) -> Result<Option<Line>> {
+        self.ahead.pop_front().map_or_else(|| self.read_line(), |line| Ok(Some(line)))
+    }
+
+    pub fn place(&self, line: u64) -> String {
+        format!("{}, line {line}", self.name)
+    }
+
+    fn read_line(&mut self) -> Result<Option<Line>> {
+        let number = self.read + 1;
+        let Some(bytes) = self.read_bytes().map_err(|error| error.at(self.place(number)))? else { return Ok(None) };
+        self.read = number;
+        // Names only have to stay distinct, so the counts are right whichever code page it really is.
+        let mut text = String::from_utf8(bytes).unwrap_or_else(|invalid| {
+            self.legacy_line.get_or_insert(number);
+            WINDOWS_1252.decode_without_bom_handling(invalid.as_bytes()).0.into_owned()
+        });
+        // Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
+        if text.starts_with('\u{feff}') || text.ends_with('\x1a') {
+            text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').to_owned();
+        }
+        Ok(Some(Line { number, text }))
+    }
+
+    fn read_bytes(&mut self) -> Result<Option<Vec<u8>>> {
+        let mut line = Vec::new();
+        loop {
+            let broken = |cause| Error::invalid(format!("cannot read on ({cause}); is the file cut short or damaged?"));
+            let buffer = self.reader.fill_buf().map_err(broken)?;
+            let Some(first) = buffer.first() else { return Ok((!line.is_empty()).then_some(line)) };
+            if std::mem::take(&mut self.after_carriage_return) && *first == b'\n' {
+                self.reader.consume(1);
+                continue;
+            }
+            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r' | 0));
+            line.extend_from_slice(&buffer[..end.unwrap_or(buffer.len())]);
+            let (ending, used) = (end.map(|end| buffer[end]), end.map_or(buffer.len(), |end| end + 1));
+            self.reader.consume(used);
+            if line.len() > LINE_BYTES {
+                let limit = spell_size(LINE_BYTES as u64);
+                return Err(Error::invalid(format!("the line is longer than the limit of {limit}; is this a trace?")));
+            }
+            match ending {
+                Some(0) => return Err(Error::invalid("a NUL byte, so this is not text; save it as CSV in UTF-8")),
+                Some(ending) => {
+                    self.after_carriage_return = ending == b'\r';
+                    return Ok(Some(line));
+                }
+                None => {}
+            }
+        }
+    }
+}
+
+/// The first bytes of a source, and the source with them put back.
+fn peek(mut source: Source) -> io::Result<(Vec<u8>, Source)> {
+    let mut start = Vec::new();
+    source.by_ref().take(8).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
+}
+
+fn decompress(source: Source) -> io::Result<Source> {
+    let (start, source) = peek(source)?;
+    let refuse = |why: &str| Err(io::Error::other(why));
+    match start[..] {
+        [0x1f, 0x8b, ..] => Ok(Box::new(flate2::read::MultiGzDecoder::new(source))),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Ok(Box::new(zstd::Decoder::new(source)?)),
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            refuse("it is a workbook or a zip archive; save or unpack it as CSV")
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', ..] | [b'B', b'Z', b'h', _, b'1', b'A', ..] => {
+            refuse("only gzip and zstd are unpacked; unpack it first, or pipe it to `-`")
+        }
+        _ => Ok(source),
+    }
+}
+
+fn decode(source: Source) -> io::Result<Source> {
+    let (start, source) = peek(source)?;
+    let encoding = match start[..] {
+        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => UTF_16LE,
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => UTF_16BE,
+        _ => return Ok(source),
+    };
+    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(source)))
+}

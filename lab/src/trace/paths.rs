@@ -1,0 +1,81 @@
+//! Paths in a trace: absolute, without `.` or `..`, and safe to print.
+
+use spritefs_common::Result;
+use spritefs_common::limits::{MAX_NAME, MAX_PATH};
+use spritefs_common::text::printable;
+
+use super::limits::{PATH_DEPTH, check_count};
+
+/// `..` stops at the root, so no trace reaches out of the directory that it is replayed in.
+pub fn normalize(path: &str) -> String {
+    let mut normal = String::with_capacity(path.len() + 1);
+    for name in path.split('/') {
+        match name {
+            "" | "." => {}
+            ".." => normal.truncate(normal.rfind('/').unwrap_or(0)),
+            name => {
+                normal.push('/');
+                normal.push_str(&printable(name));
+            }
+        }
+    }
+    // The native reader trims spaces, so one that belongs to the name is spelt out.
+    if let Some(last) = normal.chars().next_back().filter(|last| last.is_whitespace()) {
+        normal.pop();
+        normal.extend(last.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
+    }
+    if normal.is_empty() { "/".into() } else { normal }
+}
+
+pub fn check(path: &str) -> Result<()> {
+    let longest = names(path).map(str::len).max().unwrap_or(0);
+    check_count(path.len() as u64, MAX_PATH as u64, "bytes in a path", "shorten it")?;
+    check_count(longest as u64, MAX_NAME as u64, "bytes in one name of a path", "shorten it")?;
+    check_count(names(path).count() as u64, PATH_DEPTH, "levels in a path", "flatten it")
+}
+
+pub fn names(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/').filter(|name| !name.is_empty())
+}
+
+/// The parent and the last name. `None` for the root.
+pub fn split(path: &str) -> Option<(&str, &str)> {
+    path.rsplit_once('/').filter(|(_, name)| !name.is_empty())
+}
+
+/// `/a`, `/a/b` and `/a/b/c` for `/a/b/c`.
+pub fn prefixes(path: &str) -> impl Iterator<Item = &str> {
+    let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
+    ends.filter(|end| *end > 1).map(|end| &path[..end])
+}
+
+pub fn join(directory: &str, name: &str) -> String {
+    format!("{}/{name}", directory.trim_end_matches('/'))
+}
+
+/// Whether `path` is `directory`, or lies under it.
+pub fn is_within(path: &str, directory: &str) -> bool {
+    path.strip_prefix(directory.trim_end_matches('/')).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn normal_paths_are_absolute_printable_and_stay_inside() {
+        for (path, normal) in
+            [("a//b/./c/", "/a/b/c"), ("../../x", "/x"), ("/a/..", "/"), ("/\x1b[2J ", "/\\x1b[2J\\x20")]
+        {
+            assert_eq!(normalize(path), normal);
+            assert_eq!(normalize(normal), normal);
+        }
+    }
+
+    #[test]
+    fn a_sibling_with_a_longer_name_is_not_within() {
+        assert_eq!(["/a", "/a/b", "/ab"].map(|path| is_within(path, "/a")), [true, true, false]);
+        assert!(is_within("/a", "/"));
+        assert_eq!(prefixes("/a/b").collect::<Vec<_>>(), ["/a", "/a/b"]);
+    }
+}

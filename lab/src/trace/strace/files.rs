@@ -1,0 +1,251 @@
+//! Which file a system call's argument means.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use spritefs_common::Result;
+
+use super::kernel::{Description, Facts, Names, Owner, Queue, Task};
+use super::syntax::{self, Annotation, has_flag};
+use crate::trace::recording::Recording;
+use crate::trace::{Access, Op, paths};
+
+/// Stands for the directory that the recording started in, if nothing tells which that was.
+const UNKNOWN_START: &str = "/cwd";
+const MOST_ALIASES: usize = 4096;
+
+#[derive(Default)]
+pub struct Files {
+    pub names: Names,
+    pub queue: Queue,
+    /// The directory that the recording started in, once that is known or has had to be assumed.
+    start: Option<String>,
+    pub start_was_assumed: bool,
+    /// Directories reached through a symbolic link, and their real paths, as `-y` has shown them.
+    aliases: BTreeMap<String, String>,
+    handles: u64,
+}
+
+pub fn is_file(path: &str) -> bool {
+    !["/dev", "/proc", "/sys"].iter().any(|top| paths::is_within(path, top))
+}
+
+impl Files {
+    /// The task was seen to be in `directory`.
+    pub fn learn_directory(&mut self, task: &Task, directory: String) {
+        let mut current = task.directory.borrow_mut();
+        if current.is_empty() && self.start.is_none() {
+            self.start = Some(directory.clone());
+        }
+        // Files written under an assumed directory must keep their names.
+        if current.starts_with('/') || !self.start_was_assumed {
+            *current = directory;
+        }
+    }
+
+    pub fn change_directory(task: &Task, path: &str) {
+        let mut current = task.directory.borrow_mut();
+        *current = if path.starts_with('/') || current.is_empty() { path.into() } else { format!("{current}/{path}") };
+    }
+
+    /// The normal path for a directory descriptor, if the call has one, and a quoted path. `None` if it is unknown.
+    pub fn resolve(
+        &mut self,
+        recording: &Recording,
+        task: &Task,
+        directory: Option<&str>,
+        path: &str,
+        writes: bool,
+    ) -> Option<String> {
+        let path = syntax::string(path)?;
+        let from_current = directory.is_none_or(|directory| directory.starts_with("AT_FDCWD"));
+        let base = match directory.map(syntax::annotation) {
+            Some(Annotation::Path { path, .. }) => {
+                if from_current {
+                    self.learn_directory(task, path.clone());
+                }
+                path
+            }
+            _ if path.starts_with('/') => String::new(),
+            _ if from_current => self.current_directory(recording, task, writes),
+            _ => task.description(syntax::number(directory?)?)?.path.clone(),
+        };
+        let path = paths::normalize(&if path.starts_with('/') { path } else { format!("{base}/{path}") });
+        let real = paths::split(&path).and_then(|(parent, name)| Some(paths::join(self.aliases.get(parent)?, name)));
+        Some(real.unwrap_or(path))
+    }
+
+    fn current_directory(&mut self, recording: &Recording, task: &Task, writes: bool) -> String {
+        let current = task.directory.borrow();
+        if current.starts_with('/') {
+            return current.clone();
+        }
+        let assumed = recording.builder.root().unwrap_or(UNKNOWN_START);
+        if writes && self.start.is_none() {
+            (self.start, self.start_was_assumed) = (Some(assumed.into()), true);
+        }
+        format!("{}/{current}", self.start.as_deref().unwrap_or(assumed))
+    }
+
+    /// An open of `asked` turned out to reach `real`.
+    pub fn learn_alias(&mut self, asked: &str, real: &str) {
+        if let (Some((alias, asked_name)), Some((parent, name))) = (paths::split(asked), paths::split(real))
+            && alias != parent
+            && asked_name == name
+            && is_file(alias)
+            && self.aliases.len() < MOST_ALIASES
+        {
+            self.aliases.insert(alias.into(), parent.into());
+        }
+    }
+
+    pub fn facts(&mut self, recording: &mut Recording, path: &str) -> Rc<Facts> {
+        let mut fresh = || Facts {
+            first_seen: (recording.slot(), path.into()),
+            queue: self.queue.clone(),
+            size: Cell::new(0),
+            is_directory: Cell::new(false),
+            original_size: Cell::new(None),
+            is_new: Cell::new(false),
+        };
+        self.names.0.entry(path.into()).or_insert_with(|| Rc::new(fresh())).clone()
+    }
+
+    /// Emits what opening `path` with these flags means.
+    pub fn open(
+        &mut self,
+        recording: &mut Recording,
+        task: &Task,
+        mut path: String,
+        flags: &str,
+    ) -> Result<Rc<Description>> {
+        let has = |flag| has_flag(flags, flag);
+        self.handles += 1;
+        let is_nameless = has("O_TMPFILE") || has("__O_TMPFILE");
+        if is_nameless {
+            path = paths::join(&path, &format!("#{}-{}", recording.client, self.handles));
+        }
+        let is_first_sight = !self.names.0.contains_key(&path);
+        let facts = self.facts(recording, &path);
+        if is_nameless || (has("O_CREAT") && has("O_EXCL")) {
+            facts.size.set(0);
+            facts.is_new.set(true);
+        } else if is_first_sight && !has("O_CREAT") && !has("O_PATH") {
+            facts.observe_existing();
+        }
+        facts.is_directory.set(facts.is_directory.get() || (has("O_DIRECTORY") && !is_nameless));
+        let only_names = facts.is_directory.get() || has("O_PATH");
+        let description = Rc::new(Description {
+            owner: task.owner.clone(),
+            facts,
+            path,
+            handle: if only_names { String::new() } else { self.handles.to_string() },
+            offset: Cell::new(0),
+            appends: Cell::new(has("O_APPEND")),
+            syncs: has("O_SYNC") || has("O_DSYNC"),
+        });
+        let access = match () {
+            () if has("O_WRONLY") => Access::Write,
+            () if has("O_RDWR") || has("O_CREAT") => Access::ReadWrite,
+            () => Access::Read,
+        };
+        description.emit(recording, if only_names { Op::Stat } else { Op::Open(access) })?;
+        if has("O_TRUNC") && access.writes() && !description.facts.is_empty_and_new() {
+            description.truncate(recording, 0)?;
+        }
+        if is_nameless {
+            self.unlink(recording, task, &description.path, Op::Delete)?;
+        }
+        Ok(description)
+    }
+
+    pub fn unlink(&mut self, recording: &mut Recording, task: &Task, path: &str, op: Op) -> Result<()> {
+        task.emit(recording, path, op)?;
+        self.names.take_tree(path);
+        Ok(())
+    }
+
+    /// The file behind a descriptor argument. With `-y`, one that was inherited is opened here.
+    pub fn description(
+        &mut self,
+        recording: &mut Recording,
+        task: &Task,
+        argument: &str,
+        flags: &str,
+    ) -> Result<Option<Rc<Description>>> {
+        let Some(descriptor) = syntax::number(argument) else { return Ok(None) };
+        let known = task.description(descriptor);
+        let (path, deleted) = match syntax::annotation(argument) {
+            Annotation::Absent => return Ok(known),
+            Annotation::Path { path, deleted } if is_file(&path) => (paths::normalize(&path), deleted),
+            _ => return Ok(None),
+        };
+        let is_named =
+            |known: &Description| self.names.0.get(&path).is_some_and(|facts| Rc::ptr_eq(facts, &known.facts));
+        if deleted || known.as_deref().is_some_and(|known| known.path == path || is_named(known)) {
+            return Ok(known);
+        }
+        let description = self.open(recording, task, path, flags)?;
+        task.install(descriptor, Some(description.clone()), false);
+        Ok(Some(description))
+    }
+}
+
+impl Facts {
+    fn is_empty_and_new(&self) -> bool {
+        self.is_new.get() && self.size.get() == 0
+    }
+
+    pub fn resize(&self, size: u64) {
+        self.size.set(size);
+        self.is_new.set(true);
+    }
+}
+
+impl Owner {
+    fn emit(&self, recording: &mut Recording, handle: &str, path: &str, op: Op) -> Result<()> {
+        let kept = recording.builder.events();
+        recording.emit(&self.pid, handle, path, op)?;
+        self.active.set(self.active.get() || recording.builder.events() > kept);
+        Ok(())
+    }
+}
+
+impl Task {
+    pub fn emit(&self, recording: &mut Recording, path: &str, op: Op) -> Result<()> {
+        self.owner.emit(recording, "", path, op)
+    }
+}
+
+impl Description {
+    pub fn emit(&self, recording: &mut Recording, op: Op) -> Result<()> {
+        self.owner.emit(recording, &self.handle, &self.path, op)
+    }
+
+    pub fn truncate(&self, recording: &mut Recording, length: u64) -> Result<()> {
+        self.facts.resize(length);
+        self.emit(recording, Op::Truncate { length })
+    }
+
+    /// At `offset`, or at the description's own.
+    pub fn read(&self, recording: &mut Recording, offset: Option<u64>, length: u64) -> Result<()> {
+        let offset = offset.unwrap_or_else(|| self.offset.replace(self.offset.get().saturating_add(length)));
+        if length > 0 {
+            self.facts.observe(offset.saturating_add(length));
+        }
+        self.emit(recording, Op::Read { offset, length })
+    }
+
+    pub fn write(&self, recording: &mut Recording, given: Option<u64>, length: u64) -> Result<()> {
+        // Linux appends even where pwrite gives an offset.
+        let offset = if self.appends.get() { self.facts.size.get() } else { given.unwrap_or(self.offset.get()) };
+        let end = offset.saturating_add(length);
+        if given.is_none() {
+            self.offset.set(end);
+        }
+        self.facts.size.set(self.facts.size.get().max(end));
+        self.emit(recording, Op::Write { offset, length })?;
+        if self.syncs { self.emit(recording, Op::Fsync) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,110 @@
+//! The unary calls as two enums, so that a transport or a filter handles them all in one place.
+
+use prost::Message;
+
+use crate::*;
+
+/// Hands the list of unary calls to a macro, as `method Variant(Request) -> Reply;`.
+#[macro_export]
+macro_rules! with_unary_calls {
+    ($consumer:ident) => {
+        $consumer! {
+            answer Answer(AnswerRequest) -> Done;
+            detach Detach(DetachRequest) -> Done;
+            open Open(OpenRequest) -> OpenReply;
+            close Close(CloseRequest) -> Changed;
+            read Read(ReadRequest) -> ReadReply;
+            write Write(WriteRequest) -> Changed;
+            truncate Truncate(TruncateRequest) -> Changed;
+            sync Sync(SyncRequest) -> Done;
+            stat Stat(StatRequest) -> StatReply;
+            list List(ListRequest) -> ListReply;
+            make Make(MakeRequest) -> Changed;
+            link Link(LinkRequest) -> Changed;
+            remove Remove(RemoveRequest) -> Changed;
+            rename Rename(RenameRequest) -> Changed;
+            set_attributes SetAttributes(SetAttributesRequest) -> Changed;
+            statistics Statistics(StatisticsRequest) -> StatisticsReply;
+        }
+    };
+}
+
+/// A request that knows the type of its reply.
+pub trait Unary: Into<Request> {
+    type Reply;
+
+    /// `None` if `reply` answers another kind of request.
+    fn unwrap_reply(reply: Reply) -> Option<Self::Reply>;
+}
+
+macro_rules! define_calls {
+    ($($method:ident $variant:ident($request:ident) -> $reply:ident;)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub enum Request {
+            $($variant($request),)*
+        }
+
+        #[derive(Clone, Debug, PartialEq)]
+        pub enum Reply {
+            $($variant($reply),)*
+        }
+
+        impl Request {
+            pub fn call(&self) -> Call {
+                match self {
+                    $(Request::$variant(request) => request.call.unwrap_or_default(),)*
+                }
+            }
+
+            pub fn set_call(&mut self, call: Call) {
+                match self {
+                    $(Request::$variant(request) => request.call = Some(call),)*
+                }
+            }
+
+            pub fn encoded_len(&self) -> usize {
+                match self {
+                    $(Request::$variant(request) => request.encoded_len(),)*
+                }
+            }
+        }
+
+        impl Reply {
+            pub fn encoded_len(&self) -> usize {
+                match self {
+                    $(Reply::$variant(reply) => reply.encoded_len(),)*
+                }
+            }
+        }
+
+        $(
+            impl From<$request> for Request {
+                fn from(request: $request) -> Request {
+                    Request::$variant(request)
+                }
+            }
+
+            impl Unary for $request {
+                type Reply = $reply;
+
+                fn unwrap_reply(reply: Reply) -> Option<$reply> {
+                    if let Reply::$variant(reply) = reply { Some(reply) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+with_unary_calls!(define_calls);
+
+impl Request {
+    /// Whether the call can change names, attributes or contents.
+    pub fn changes_files(&self) -> bool {
+        use Request::*;
+        match self {
+            Open(open) => open.create.is_some(),
+            Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
+            Answer(_) | Detach(_) | Close(_) | Read(_) | Sync(_) | Stat(_) | List(_) | Statistics(_) => false,
+        }
+    }
+}

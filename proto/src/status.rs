@@ -1,0 +1,58 @@
+//! Errors as gRPC statuses, and back.
+
+use std::error::Error as _;
+
+use spritefs_common::text::printable;
+use spritefs_common::{Error, ErrorKind};
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+/// gRPC's codes are too coarse for a file system, so the exact kind travels under this metadata key.
+const FAULT_KEY: &str = "fault";
+
+const FAULTS: &[(ErrorKind, &str, Code)] = &[
+    (ErrorKind::Io, "EIO", Code::Internal),
+    (ErrorKind::NotFound, "ENOENT", Code::NotFound),
+    (ErrorKind::Exists, "EEXIST", Code::AlreadyExists),
+    (ErrorKind::NotDirectory, "ENOTDIR", Code::FailedPrecondition),
+    (ErrorKind::IsDirectory, "EISDIR", Code::FailedPrecondition),
+    (ErrorKind::NotEmpty, "ENOTEMPTY", Code::FailedPrecondition),
+    (ErrorKind::NameTooLong, "ENAMETOOLONG", Code::InvalidArgument),
+    (ErrorKind::Loop, "ELOOP", Code::FailedPrecondition),
+    (ErrorKind::Invalid, "EINVAL", Code::InvalidArgument),
+    (ErrorKind::NoSpace, "ENOSPC", Code::ResourceExhausted),
+    (ErrorKind::Stale, "ESTALE", Code::NotFound),
+    (ErrorKind::Unavailable, "EAGAIN", Code::Aborted),
+    (ErrorKind::Damaged, "EBADMSG", Code::DataLoss),
+];
+
+pub fn to_status(error: Error) -> Status {
+    let (_, name, code) = FAULTS.iter().find(|(kind, ..)| *kind == error.kind()).unwrap_or(&FAULTS[0]);
+    let mut status = Status::new(*code, error.to_string());
+    status.metadata_mut().insert(FAULT_KEY, MetadataValue::from_static(name));
+    status
+}
+
+pub fn from_status(status: Status) -> Error {
+    let Some(fault) = status.metadata().get(FAULT_KEY) else {
+        // No spritefs server chose this status: the connection failed, or something else is listening.
+        let cause = std::iter::successors(status.source(), |cause| (*cause).source()).last();
+        let cause = cause.map_or_else(|| format!("{} {}", status.code(), status.message()), ToString::to_string);
+        return Error::unavailable(printable(cause));
+    };
+    let (kind, ..) = FAULTS.iter().find(|(_, name, _)| fault == name).unwrap_or(&FAULTS[0]);
+    Error::new(*kind, printable(status.message()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_survives_the_wire() {
+        for (kind, ..) in FAULTS {
+            let error = Error::new(*kind, "what, where, what to do");
+            assert_eq!(from_status(to_status(error.clone())), error);
+        }
+    }
+}

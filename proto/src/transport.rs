@@ -1,0 +1,16 @@
+//! The transport seam. The server implements it, and so does every way of reaching one.
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use spritefs_common::Result;
+
+use crate::{AttachRequest, Callback, Reply, Request};
+
+/// Dropping the stream tells the server that the connection is gone.
+pub type Callbacks = BoxStream<'static, Result<Callback>>;
+
+#[async_trait]
+pub trait Transport: Send + Sync {
+    async fn attach(&self, request: AttachRequest) -> Result<Callbacks>;
+    async fn call(&self, request: Request) -> Result<Reply>;
+}

@@ -1,0 +1,14 @@
+//! The file server. Internal to spritefs: nothing here is a stable API.
+//!
+//! A request goes from `grpc` to `service`, waits in `consistency` for any callbacks, and is applied by `namespace`
+//! as one transaction of the `store`.
+
+mod consistency;
+pub mod grpc;
+mod namespace;
+mod server;
+mod service;
+mod sessions;
+pub mod store;
+
+pub use server::{Server, ServerConfig};

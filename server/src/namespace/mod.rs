@@ -1,0 +1,225 @@
+//! Names and inodes, as changes within one transaction.
+//!
+//! Invariants: a file's link count is the number of its entries; a directory has one entry, and counts two links plus
+//! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
+
+mod walk;
+
+use bytes::Bytes;
+use spritefs_common::limits::MAX_PATH;
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
+use spritefs_proto::{self as proto, Attributes, Kind, ListReply, Ownership, Path};
+pub use walk::{Place, fault, find, locate};
+
+use crate::store::Transaction;
+use crate::store::schema::{Entry, Inode, Tag, split_key};
+
+/// Entries in one reply: at most about 300 KiB.
+const LIST_PAGE: usize = 1024;
+const PERMISSION_BITS: u32 = 0o7777;
+/// Far deeper than a path can name. Only a damaged table could make the walk to the root longer.
+const MAX_DEPTH: usize = 1 << 20;
+
+/// What a new file is to be.
+pub struct Blueprint {
+    pub file: FileId,
+    pub kind: Kind,
+    pub ownership: Ownership,
+    pub target: Bytes,
+}
+
+/// A file that has ceased to exist, and who may still hold dirty data of it.
+#[derive(Clone, Copy)]
+pub struct Destroyed {
+    pub file: FileId,
+    pub last_writer: ClientId,
+}
+
+pub struct Namespace<'a, 'store> {
+    pub transaction: &'a mut Transaction<'store>,
+    pub now: Time,
+    /// A file in use outlives its last name.
+    pub in_use: &'a dyn Fn(FileId) -> bool,
+}
+
+impl Namespace<'_, '_> {
+    pub fn ensure_root(&mut self) -> Result<()> {
+        if self.transaction.get::<Inode>(&Tag::Inode.key(FileId::ROOT.0))?.is_none() {
+            let ownership = Ownership { mode: 0o1777, user: 0, group: 0 };
+            let blueprint = Blueprint { file: FileId::ROOT, kind: Kind::Directory, ownership, target: Bytes::new() };
+            self.transaction.put_inode(&self.new_inode(blueprint, FileId::ROOT));
+        }
+        Ok(())
+    }
+
+    pub fn make(&mut self, place: &Place, blueprint: Blueprint) -> Result<Inode> {
+        let name = place.vacancy()?;
+        let target = &blueprint.target;
+        if (blueprint.kind == Kind::Symlink) == target.is_empty() || target.len() >= MAX_PATH || target.contains(&0) {
+            return Err(Error::invalid("a symbolic link, and nothing else, needs a target of 1 to 4,095 bytes"));
+        }
+        let inode = self.new_inode(blueprint, place.directory);
+        self.transaction.put_inode(&inode);
+        self.add_entry(place.directory, name, &inode)?;
+        Ok(inode)
+    }
+
+    pub fn link(&mut self, existing: &Path, new: &Path) -> Result<()> {
+        let mut inode = find(self.transaction, existing, false)?;
+        let place = locate(self.transaction, new, false)?;
+        let name = place.vacancy()?;
+        if inode.kind() == Kind::Directory {
+            return Err(fault(ErrorKind::IsDirectory, &existing.names));
+        }
+        if inode.attributes.links == 0 {
+            return Err(fault(ErrorKind::NotFound, &existing.names));
+        }
+        inode.attributes.links = inode.attributes.links.saturating_add(1);
+        self.touch_named(&mut inode, place.directory);
+        self.add_entry(place.directory, name, &inode)
+    }
+
+    pub fn remove(&mut self, path: &Path, directory: bool) -> Result<Option<Destroyed>> {
+        let place = locate(self.transaction, path, false)?;
+        let (name, entry) = place.occupant()?;
+        self.check_removable(&place, entry, directory)?;
+        self.transaction.mark_essential();
+        self.remove_entry(place.directory, name, entry)?;
+        self.drop_link(FileId(entry.file))
+    }
+
+    pub fn rename(&mut self, from: &Place, to: &Place) -> Result<Option<Destroyed>> {
+        let ((old_name, moved), new_name) = (from.occupant()?, to.name()?);
+        let is_directory = moved.kind() == Kind::Directory;
+        if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
+            return Ok(None);
+        }
+        if is_directory && from.directory != to.directory && self.lies_within(to.directory, FileId(moved.file))? {
+            return Err(Error::invalid("a directory cannot be moved into itself"));
+        }
+        let mut destroyed = None;
+        if let Some(replaced) = to.entry {
+            self.check_removable(to, replaced, is_directory)?;
+            self.remove_entry(to.directory, new_name, replaced)?;
+            destroyed = self.drop_link(FileId(replaced.file))?;
+        }
+        let mut inode = self.transaction.inode(FileId(moved.file))?;
+        self.touch_named(&mut inode, to.directory);
+        self.remove_entry(from.directory, old_name, moved)?;
+        self.add_entry(to.directory, new_name, &inode)?;
+        Ok(destroyed)
+    }
+
+    pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) {
+        let attributes = &mut inode.attributes;
+        let ownership = attributes.ownership.get_or_insert_default();
+        ownership.mode = request.mode.unwrap_or(ownership.mode) & PERMISSION_BITS;
+        ownership.user = request.user.unwrap_or(ownership.user);
+        ownership.group = request.group.unwrap_or(ownership.group);
+        attributes.accessed = request.accessed.unwrap_or(attributes.accessed);
+        attributes.modified = request.modified.unwrap_or(attributes.modified);
+        attributes.changed = self.now.0;
+        self.transaction.put_inode(&inode);
+    }
+
+    /// Destroys the file if it has no name and is not in use.
+    pub fn reap(&mut self, inode: &Inode) -> Result<Option<Destroyed>> {
+        let file = inode.id();
+        if inode.attributes.links > 0 || (self.in_use)(file) {
+            return Ok(None);
+        }
+        self.transaction.trim(file, 0)?;
+        self.transaction.delete(Tag::Inode.key(file.0));
+        self.transaction.delete(Tag::Orphan.key(file.0));
+        Ok(Some(Destroyed { file, last_writer: ClientId(inode.last_writer) }))
+    }
+
+    fn new_inode(&self, blueprint: Blueprint, parent: FileId) -> Inode {
+        let Blueprint { file, kind, ownership, target } = blueprint;
+        let attributes = Attributes {
+            file: file.0,
+            kind: kind.into(),
+            size: target.len() as u64,
+            version: 0,
+            links: if kind == Kind::Directory { 2 } else { 1 },
+            ownership: Some(Ownership { mode: ownership.mode & PERMISSION_BITS, ..ownership }),
+            accessed: self.now.0,
+            modified: self.now.0,
+            changed: self.now.0,
+        };
+        Inode { attributes, parent: parent.0, target, ..Inode::default() }
+    }
+
+    fn touch_named(&mut self, inode: &mut Inode, parent: FileId) {
+        (inode.parent, inode.attributes.changed) = (parent.0, self.now.0);
+        self.transaction.put_inode(inode);
+    }
+
+    fn check_removable(&self, place: &Place, entry: Entry, as_directory: bool) -> Result<()> {
+        let kind = match (entry.kind() == Kind::Directory, as_directory) {
+            (true, false) => ErrorKind::IsDirectory,
+            (false, true) => ErrorKind::NotDirectory,
+            (true, true) if self.transaction.next::<Entry>(&mut Tag::Entry.under(entry.file))?.is_some() => {
+                ErrorKind::NotEmpty
+            }
+            _ => return Ok(()),
+        };
+        Err(fault(kind, place.name()?))
+    }
+
+    fn add_entry(&mut self, directory: FileId, name: &[u8], inode: &Inode) -> Result<()> {
+        let entry = Entry { file: inode.attributes.file, kind: inode.attributes.kind };
+        self.transaction.put(Tag::Entry.key_with(directory.0, name), &entry);
+        self.touch_directory(directory, i32::from(inode.kind() == Kind::Directory))
+    }
+
+    fn remove_entry(&mut self, directory: FileId, name: &[u8], entry: Entry) -> Result<()> {
+        self.transaction.delete(Tag::Entry.key_with(directory.0, name));
+        self.touch_directory(directory, -i32::from(entry.kind() == Kind::Directory))
+    }
+
+    fn touch_directory(&mut self, directory: FileId, new_links: i32) -> Result<()> {
+        let mut inode = self.transaction.inode(directory)?;
+        inode.attributes.links = inode.attributes.links.saturating_add_signed(new_links);
+        (inode.attributes.modified, inode.attributes.changed) = (self.now.0, self.now.0);
+        self.transaction.put_inode(&inode);
+        Ok(())
+    }
+
+    fn drop_link(&mut self, file: FileId) -> Result<Option<Destroyed>> {
+        let mut inode = self.transaction.inode(file)?;
+        let links = if inode.kind() == Kind::Directory { 0 } else { inode.attributes.links.saturating_sub(1) };
+        (inode.attributes.links, inode.attributes.changed) = (links, self.now.0);
+        self.transaction.put_inode(&inode);
+        if links == 0 {
+            self.transaction.put(Tag::Orphan.key(file.0), &());
+        }
+        self.reap(&inode)
+    }
+
+    fn lies_within(&self, mut directory: FileId, ancestor: FileId) -> Result<bool> {
+        for _ in 0..MAX_DEPTH {
+            if directory == ancestor || directory == FileId::ROOT {
+                return Ok(directory == ancestor);
+            }
+            directory = FileId(self.transaction.inode(directory)?.parent);
+        }
+        Err(Error::damaged(format!("directory {directory} does not lead to the root; stop the server and run fsck")))
+    }
+}
+
+pub fn list(view: &Transaction, path: &Path, after: &[u8]) -> Result<ListReply> {
+    let directory = find(view, path, true)?;
+    if directory.kind() != Kind::Directory {
+        return Err(fault(ErrorKind::NotDirectory, &path.names));
+    }
+    let mut keys = Tag::Entry.under(directory.id().0).after(&Tag::Entry.key_with(directory.id().0, after));
+    let mut entries = Vec::new();
+    while let Some((key, Entry { file, kind })) = view.next(&mut keys)? {
+        if entries.len() == LIST_PAGE {
+            return Ok(ListReply { entries, more: true });
+        }
+        entries.push(proto::Entry { name: Bytes::copy_from_slice(split_key(&key)?.1), file, kind });
+    }
+    Ok(ListReply { entries, more: false })
+}

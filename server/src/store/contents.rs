@@ -1,0 +1,194 @@
+//! File contents: extents that point into the log.
+//!
+//! Invariants: a file's extents do not overlap; a segment's usage is the summed cost of the extents that point into
+//! it; no extent lies past its file's size, unless a trim is pending, and that ends before the next transaction.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use spritefs_common::{Error, FileId, Result};
+
+use super::disk::Object;
+use super::record::{DATA_PREFIX, HEADER, MAX_DATA, Record};
+use super::schema::{Extent, Keys, Tag, malformed, split_key};
+use super::{Store, Transaction};
+
+/// Extents removed in one transaction. Deleting a huge file takes many, so that none outgrows the reserve.
+const TRIM_STEP: usize = 256;
+
+/// An extent, and where it lies in its file.
+#[derive(Clone, Copy)]
+pub struct Placed {
+    pub start: u64,
+    pub extent: Extent,
+}
+
+impl Placed {
+    pub fn from_pair(key: &[u8], extent: Extent) -> Result<Placed> {
+        let end = split_key(key)?.1.try_into().map(u64::from_be_bytes).map_err(|_| malformed(key))?;
+        let fits = extent.skip.checked_add(extent.length).is_some_and(|used| used <= extent.record_length);
+        let start = end.checked_sub(extent.length.into()).filter(|_| fits && extent.record_length as usize <= MAX_DATA);
+        Ok(Placed { start: start.ok_or_else(|| malformed(key))?, extent })
+    }
+
+    pub fn end(&self) -> u64 {
+        self.start + u64::from(self.extent.length)
+    }
+
+    /// The part that lies within `range`, if any.
+    fn within(&self, range: Range<u64>) -> Option<Placed> {
+        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        (start < end).then(|| {
+            let skip = self.extent.skip + (start - self.start) as u32;
+            Placed { start, extent: Extent { length: (end - start) as u32, skip, ..self.extent } }
+        })
+    }
+
+    /// Where its bytes are in the contents of its record.
+    pub fn span(&self) -> Range<usize> {
+        self.extent.skip as usize..(self.extent.skip + self.extent.length) as usize
+    }
+}
+
+fn extent_key(file: FileId, end: u64) -> Vec<u8> {
+    Tag::Extent.key_with(file.0, &end.to_be_bytes())
+}
+
+fn extents_past(file: FileId, offset: u64) -> Keys {
+    Tag::Extent.under(file.0).after(&extent_key(file, offset))
+}
+
+impl Transaction<'_> {
+    /// The first `most` extents that overlap `range`.
+    pub fn extents(&self, file: FileId, range: Range<u64>, most: usize) -> Result<Vec<Placed>> {
+        let (mut keys, mut found) = (extents_past(file, range.start), Vec::<Placed>::new());
+        while found.len() < most && found.last().is_none_or(|last| last.end() < range.end) {
+            match self.next(&mut keys)?.map(|(key, extent)| Placed::from_pair(&key, extent)).transpose()? {
+                Some(placed) if placed.start < range.end => found.push(placed),
+                _ => break,
+            }
+        }
+        Ok(found)
+    }
+
+    /// The caller keeps the file's size.
+    pub fn write(&mut self, file: FileId, mut offset: u64, mut contents: &[u8]) -> Result<()> {
+        self.core.check_writable()?;
+        self.punch(file, offset..offset + contents.len() as u64, usize::MAX)?;
+        while !contents.is_empty() {
+            let (record, taken) = self.core.tail.append_data(file, offset, contents);
+            let extent = Extent { length: taken as u32, record, record_length: taken as u32, skip: 0 };
+            self.add_extent(file, Placed { start: offset, extent })?;
+            (offset, contents) = (offset + taken as u64, &contents[taken..]);
+        }
+        Ok(())
+    }
+
+    /// Drops the contents from `size` on. The caller keeps the file's size.
+    pub fn trim(&mut self, file: FileId, size: u64) -> Result<()> {
+        if self.punch(file, size..u64::MAX, TRIM_STEP)? == TRIM_STEP {
+            self.put(Tag::Trim.key(file.0), &size);
+        } else {
+            self.delete(Tag::Trim.key(file.0));
+        }
+        Ok(())
+    }
+
+    /// Goes on with a trim that one transaction could not finish. Returns false if there is none.
+    pub(super) fn continue_trim(&mut self) -> Result<bool> {
+        let Some((key, size)) = self.next(&mut Tag::Trim.all())? else { return Ok(false) };
+        self.mark_essential();
+        self.trim(FileId(split_key(&key)?.0), size)?;
+        Ok(true)
+    }
+
+    /// Makes a hole of `range`, or of as much as `most` extents cover. Returns how many there were.
+    fn punch(&mut self, file: FileId, range: Range<u64>, most: usize) -> Result<usize> {
+        if range.is_empty() {
+            return Ok(0);
+        }
+        let overlapping = self.extents(file, range.clone(), most)?;
+        for old in &overlapping {
+            self.delete(extent_key(file, old.end()));
+            self.change_usage(&old.extent, u64::saturating_sub)?;
+            for rest in [old.within(0..range.start), old.within(range.end..u64::MAX)].into_iter().flatten() {
+                self.add_extent(file, rest)?;
+            }
+        }
+        Ok(overlapping.len())
+    }
+
+    fn add_extent(&mut self, file: FileId, placed: Placed) -> Result<()> {
+        self.put(extent_key(file, placed.end()), &placed.extent);
+        self.change_usage(&placed.extent, u64::saturating_add)
+    }
+
+    fn change_usage(&mut self, extent: &Extent, change: fn(u64, u64) -> u64) -> Result<()> {
+        let key = Tag::Usage.key(self.core.layout.segment_of(extent.record));
+        match change(self.get(&key)?.unwrap_or(0), extent.cost()) {
+            0 => self.delete(key),
+            live => self.put(key, &live),
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Reads up to `length` bytes, if `allow` succeeds in the same view of the table.
+    pub fn read(&self, file: FileId, offset: u64, length: u64, allow: impl FnOnce() -> Result<()>) -> Result<Bytes> {
+        let _segments_stay = self.readers.read();
+        let mut on_disk = Vec::new();
+        let place = |placed: &Placed| (placed.start - offset) as usize..(placed.end() - offset) as usize;
+        let mut contents = self.view(|view| {
+            allow()?;
+            let length = length.min(view.inode(file)?.attributes.size.saturating_sub(offset));
+            let (range, mut contents) = (offset..offset + length, vec![0; length as usize]);
+            for placed in view.extents(file, range.clone(), usize::MAX)? {
+                let Some(placed) = placed.within(range.clone()) else { continue };
+                let position = placed.extent.record.saturating_add((HEADER + DATA_PREFIX + placed.span().start) as u64);
+                match view.core.tail.read(position, placed.span().len()) {
+                    Some(bytes) => contents[place(&placed)].copy_from_slice(bytes),
+                    None => on_disk.push(placed),
+                }
+            }
+            Ok(contents)
+        })?;
+        for placed in on_disk {
+            contents[place(&placed)].copy_from_slice(&self.record_contents(file, &placed)?[placed.span()]);
+        }
+        Ok(contents.into())
+    }
+
+    /// The verified contents of the record that an extent points into.
+    fn record_contents(&self, file: FileId, placed: &Placed) -> Result<Bytes> {
+        let Extent { record: position, record_length, .. } = placed.extent;
+        if let Some(cached) = self.read_cache.get(position).filter(|cached| cached.len() == record_length as usize) {
+            return Ok(cached);
+        }
+        let segment = self.layout.segment_of(position);
+        let (object, offset) = (Object::Segment(segment), position - self.layout.start_of(segment));
+        let bytes = self.disk.read(object, offset, HEADER + DATA_PREFIX + record_length as usize)?.unwrap_or_default();
+        let record = Record::parse(self.layout.store, position, &bytes);
+        if !record.is_some_and(|record| placed.is_in(file, &record)) {
+            let (place, start, end) = (self.disk.place(object), placed.start, placed.end());
+            return Err(Error::damaged(format!(
+                "{place}: the record at byte {offset} is damaged or missing; it held bytes {start}..{end} of file \
+                 {file}. Overwrite or delete that file, or restore the segment from a backup"
+            )));
+        }
+        let contents = Bytes::from(bytes).slice(HEADER + DATA_PREFIX..);
+        self.read_cache.insert(position, contents.clone());
+        Ok(contents)
+    }
+}
+
+impl Placed {
+    /// Whether `record` says of itself what this extent says of it.
+    pub fn is_in(&self, file: FileId, record: &Record) -> bool {
+        record.data().is_some_and(|(owner, offset, contents)| {
+            owner == file
+                && offset.checked_add(self.extent.skip.into()) == Some(self.start)
+                && contents.len() == self.extent.record_length as usize
+        })
+    }
+}

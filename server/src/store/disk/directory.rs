@@ -1,0 +1,159 @@
+//! A disk as a directory, with one file for each object.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use spritefs_common::{Error, Result};
+
+use super::{Disk, Object};
+
+const FOLDERS: [&str; 2] = ["checkpoints", "segments"];
+
+pub struct DirectoryDisk {
+    root: PathBuf,
+    /// Locked for as long as this exists, so that a second server is refused.
+    _lock: File,
+    /// The object whose name was synced last: a segment written in many parts needs that only once.
+    named: Mutex<Option<Object>>,
+    syncs: bool,
+}
+
+impl DirectoryDisk {
+    /// Makes the directory, for its owner only, if it is missing.
+    pub fn open(root: &Path) -> Result<DirectoryDisk> {
+        let failed = |cause| Error::io(format_args!("use {} as a store", root.display()), cause);
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(root).map_err(failed)?;
+        let lock = File::open(root).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            Err(TryLockError::WouldBlock) => {
+                let message = format!("another spritefs process is using {}; stop it first", root.display());
+                return Err(Error::unavailable(message));
+            }
+        }
+        for folder in FOLDERS {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder)).map_err(failed)?;
+        }
+        lock.sync_all().map_err(failed)?;
+        match File::open(root.join("..")) {
+            // A parent that we may not read was not changed by us just now.
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {}
+            parent => parent.and_then(|parent| parent.sync_all()).map_err(failed)?,
+        }
+        Ok(DirectoryDisk { root: root.to_owned(), _lock: lock, named: Mutex::default(), syncs: true })
+    }
+
+    /// For a store that will be thrown away: nothing is synced.
+    pub fn scratch(root: &Path) -> Result<DirectoryDisk> {
+        Ok(DirectoryDisk { syncs: false, ..DirectoryDisk::open(root)? })
+    }
+
+    /// Whether `root` holds a store, or at least the beginnings of one.
+    pub fn exists_at(root: &Path) -> bool {
+        FOLDERS.iter().any(|folder| root.join(folder).is_dir())
+    }
+
+    fn on<T>(&self, verb: &str, object: Object, action: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
+        let path = self.root.join(object.name());
+        action(&path).map_err(|cause| Error::io(format_args!("{verb} {}", path.display()), cause))
+    }
+
+    fn sync_path(&self, path: &Path) -> io::Result<()> {
+        if self.syncs { File::open(path)?.sync_all() } else { Ok(()) }
+    }
+
+    fn sync_name(&self, path: &Path) -> io::Result<()> {
+        self.sync_path(path.parent().unwrap_or(&self.root))
+    }
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Disk for DirectoryDisk {
+    fn place(&self, object: Object) -> String {
+        self.root.join(object.name()).display().to_string()
+    }
+
+    fn read(&self, object: Object, offset: u64, length: usize) -> Result<Option<Vec<u8>>> {
+        self.on("read", object, |path| {
+            let Some(mut file) = unless_missing(File::open(path))? else { return Ok(None) };
+            let length = file.metadata()?.len().saturating_sub(offset).min(length as u64);
+            let mut bytes = Vec::with_capacity(length as usize);
+            file.seek(SeekFrom::Start(offset))?;
+            file.take(length).read_to_end(&mut bytes)?;
+            Ok(Some(bytes))
+        })
+    }
+
+    fn write(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.on("write", object, |path| {
+            OpenOptions::new()
+                .write(true)
+                .create(offset == 0)
+                .truncate(offset == 0)
+                .open(path)?
+                .write_all_at(bytes, offset)
+        })
+    }
+
+    fn sync(&self, object: Object) -> Result<()> {
+        self.on("sync", object, |path| {
+            self.sync_path(path)?;
+            if *self.named.lock() != Some(object) {
+                self.sync_name(path)?;
+                *self.named.lock() = Some(object);
+            }
+            Ok(())
+        })
+    }
+
+    fn replace(&self, object: Object, bytes: &[u8]) -> Result<()> {
+        self.on("replace", object, |path| {
+            let draft = path.with_file_name("draft");
+            File::create(&draft)?.write_all(bytes)?;
+            self.sync_path(&draft)?;
+            fs::rename(&draft, path)?;
+            self.sync_name(path)
+        })
+    }
+
+    fn remove(&self, objects: &[Object]) -> Result<()> {
+        let mut changed = BTreeSet::new();
+        for object in objects {
+            self.on("remove", *object, |path| {
+                if unless_missing(fs::remove_file(path))?.is_some() {
+                    changed.extend(path.parent().map(Path::to_owned));
+                }
+                Ok(())
+            })?;
+        }
+        changed.iter().try_for_each(|folder| {
+            self.sync_path(folder).map_err(|cause| Error::io(format_args!("sync {}", folder.display()), cause))
+        })
+    }
+
+    fn list(&self) -> Result<Vec<Object>> {
+        let mut objects = Vec::new();
+        for folder in FOLDERS {
+            let failed = |cause| Error::io(format_args!("list {}", self.root.join(folder).display()), cause);
+            for entry in fs::read_dir(self.root.join(folder)).map_err(failed)? {
+                let name = entry.map_err(failed)?.file_name().to_string_lossy().into_owned();
+                let number = name.split('.').next().and_then(|digits| digits.parse().ok()).unwrap_or(0);
+                let candidates = [Object::Checkpoint, Object::Run(number), Object::Segment(number)];
+                objects.extend(candidates.into_iter().find(|object| object.name() == format!("{folder}/{name}")));
+            }
+        }
+        objects.sort();
+        Ok(objects)
+    }
+}

@@ -1,0 +1,171 @@
+//! The index on sled.
+//!
+//! sled's flush is not an fsync, and a kill while it writes or opens can leave it unreadable. So it is written only
+//! at checkpoints, with no background flusher, and a marker file exists only while its files are synced and still.
+//! Without the marker, the folder is emptied and rebuilt.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::panic::AssertUnwindSafe;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use spritefs_common::{Error, ErrorKind, Result};
+
+use super::{Index, IndexStamp, Pair};
+
+const MARKER: &str = "settled";
+/// The stamp is kept inside sled too, in case sled loses its newest writes. No table key starts with 0.
+const STAMP_KEY: &[u8] = b"\0stamp";
+/// sled holds several times its `cache_capacity`, which counts pages as they are on disk.
+const MEMORY_PER_CACHED_BYTE: u64 = 8;
+
+pub struct SledIndex {
+    folder: PathBuf,
+    cache: u64,
+    db: RwLock<Option<sled::Db>>,
+    stamp: Mutex<Option<IndexStamp>>,
+}
+
+impl SledIndex {
+    pub fn open(folder: &Path, cache: u64) -> Result<SledIndex> {
+        let mut index = SledIndex { folder: folder.to_owned(), cache, db: RwLock::default(), stamp: Mutex::default() };
+        let marked = fs::read(folder.join(MARKER)).ok().and_then(|bytes| decode(&bytes));
+        match marked.map(|stamp| index.reopen(stamp)) {
+            Some(Ok(())) => {}
+            Some(Err(error)) => {
+                tracing::warn!("rebuilding the index: {error}");
+                index.clear()?;
+            }
+            None => index.clear()?,
+        }
+        Ok(index)
+    }
+
+    fn reopen(&self, stamp: IndexStamp) -> Result<()> {
+        self.unsettle().map_err(|cause| self.failed(cause))?;
+        *self.db.write() = None;
+        self.start()?;
+        if self.get(STAMP_KEY)?.as_deref().and_then(decode) != Some(stamp) {
+            return Err(self.failed("it is older than its marker"));
+        }
+        self.mark(stamp)
+    }
+
+    fn start(&self) -> Result<()> {
+        let config = sled::Config::new().path(&self.folder).flush_every_ms(None);
+        let config = config.cache_capacity((self.cache / MEMORY_PER_CACHED_BYTE).max(1 << 16));
+        // sled's pool threads may hold its file lock for a moment after the last handle is dropped.
+        for _ in 0..200 {
+            match File::open(self.folder.join("db")).map(|file| file.try_lock()) {
+                Ok(Err(fs::TryLockError::WouldBlock)) => std::thread::sleep(Duration::from_millis(5)),
+                _ => break,
+            }
+        }
+        let opened = std::panic::catch_unwind(AssertUnwindSafe(|| config.open()));
+        let db = opened.map_err(|_| self.failed("sled could not read it"))?.map_err(|cause| self.failed(cause))?;
+        *self.db.write() = Some(db);
+        Ok(())
+    }
+
+    fn with<T>(&self, action: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T> {
+        let db = self.db.read();
+        let db = db.as_ref().ok_or_else(|| self.failed("it is closed"))?;
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| action(db)));
+        outcome.map_err(|_| self.failed("sled could not read it"))?.map_err(|cause| self.failed(cause))
+    }
+
+    fn failed(&self, cause: impl std::fmt::Display) -> Error {
+        // Whatever went wrong, the next start must not trust the folder.
+        let _ = self.unsettle();
+        let message = format!("the index in {} failed ({cause}); a restart rebuilds it", self.folder.display());
+        Error::new(ErrorKind::Io, message)
+    }
+
+    fn unsettle(&self) -> io::Result<()> {
+        *self.stamp.lock() = None;
+        match fs::remove_file(self.folder.join(MARKER)) {
+            Ok(()) => File::open(&self.folder)?.sync_all(),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    fn mark(&self, stamp: IndexStamp) -> Result<()> {
+        self.with(|db| db.flush())?;
+        sync_tree(&self.folder)
+            .and_then(|()| File::create(self.folder.join(MARKER))?.write_all(&encode(stamp)))
+            .map_err(|cause| self.failed(cause))?;
+        *self.stamp.lock() = Some(stamp);
+        Ok(())
+    }
+}
+
+fn sync_tree(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        fs::read_dir(path)?.try_for_each(|entry| sync_tree(&entry?.path()))?;
+    }
+    match File::open(path) {
+        // sled removes old blobs in the background.
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+        file => file?.sync_all(),
+    }
+}
+
+fn encode(stamp: IndexStamp) -> Vec<u8> {
+    [stamp.store.to_le_bytes(), stamp.run.to_le_bytes()].concat()
+}
+
+fn decode(bytes: &[u8]) -> Option<IndexStamp> {
+    let ([store, run], []) = bytes.as_chunks() else { return None };
+    Some(IndexStamp { store: u64::from_le_bytes(*store), run: u64::from_le_bytes(*run) })
+}
+
+impl Index for SledIndex {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.with(|db| db.get(key))?.map(|value| value.to_vec()))
+    }
+
+    fn first_in(&self, from: &[u8], to: &[u8]) -> Result<Option<Pair>> {
+        let first = self.with(|db| db.range(from..).next().transpose())?;
+        Ok(first.filter(|(key, _)| &**key < to).map(|(key, value)| (key.to_vec(), value.to_vec())))
+    }
+
+    fn apply(&self, changes: &mut dyn Iterator<Item = (&[u8], Option<&[u8]>)>) -> Result<()> {
+        self.unsettle().map_err(|cause| self.failed(cause))?;
+        // Not a batch: the marker makes this atomic, and a batch would lock readers out.
+        self.with(|db| {
+            for (key, value) in changes {
+                match value {
+                    Some(value) => db.insert(key, value)?,
+                    None => db.remove(key)?,
+                };
+            }
+            Ok(())
+        })
+    }
+
+    fn settle(&self, stamp: IndexStamp) -> Result<()> {
+        self.apply(&mut [(STAMP_KEY, Some(&encode(stamp)[..]))].into_iter())?;
+        self.mark(stamp)
+    }
+
+    fn stamp(&self) -> Option<IndexStamp> {
+        *self.stamp.lock()
+    }
+
+    fn clear(&mut self) -> Result<()> {
+        self.unsettle().map_err(|cause| self.failed(cause))?;
+        *self.db.write() = None;
+        if self.folder.exists() {
+            fs::remove_dir_all(&self.folder).map_err(|cause| self.failed(cause))?;
+        }
+        self.start()
+    }
+
+    /// sled takes its snapshot only when it opens, at a cost that follows all that was written since the last one.
+    fn prepare_for_restart(&self) -> Result<()> {
+        self.stamp().map_or(Ok(()), |stamp| self.reopen(stamp))
+    }
+}

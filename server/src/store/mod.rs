@@ -1,0 +1,204 @@
+//! The log-structured store: a table of small pairs, and file contents, changed by transactions.
+//!
+//! The log is the truth. A transaction is appended to it and applied to the table in one step, and is durable once
+//! [`Store::sync`] has covered it. Checkpoints bound how much of the log a restart reads.
+//!
+//! Invariants:
+//! - What survives a crash is a prefix of the transactions, and holds all that a sync covered.
+//! - After a device fails to write, nothing more is acknowledged: what it holds is unknown.
+//! - Locks are taken in this order: upkeep, readers, flusher, core. No write to a device happens under core.
+
+mod buffer;
+mod checkpoint;
+mod cleaner;
+mod contents;
+pub mod disk;
+mod flusher;
+pub mod index;
+mod lifecycle;
+mod manifest;
+mod read_cache;
+mod record;
+mod recovery;
+mod run;
+pub mod schema;
+mod space;
+mod table;
+mod tail;
+#[cfg(test)]
+mod tests;
+mod transaction;
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub use flusher::DiskCounts;
+pub use lifecycle::{Devices, StoreConfig};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+pub use record::Position;
+use spritefs_common::units::{KIB, MIB};
+use spritefs_common::{Error, ErrorKind, Result};
+pub use transaction::Transaction;
+
+use self::cleaner::Cleaner;
+use self::disk::Disk;
+use self::flusher::Flusher;
+use self::index::Index;
+use self::manifest::{Manifest, State};
+use self::read_cache::ReadCache;
+use self::record::Layout;
+use self::space::Checkpointed;
+use self::table::Table;
+use self::tail::Tail;
+
+/// Of segments, checkpoints and the buffer alike.
+const FORMAT_VERSION: u32 = 1;
+const SEGMENT_SIZES: RangeInclusive<u64> = 16 * KIB..=256 * MIB;
+
+fn check_version(found: u32, place: &str) -> Result<()> {
+    if found == FORMAT_VERSION {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{place} has store format version {found}, and this spritefs reads version {FORMAT_VERSION}; use a newer one"
+    )))
+}
+
+pub struct Store {
+    layout: Layout,
+    epoch: u64,
+    disk: Arc<dyn Disk>,
+    index: Arc<dyn Index>,
+    read_cache: ReadCache,
+    durable: AtomicU64,
+    upkeep: Mutex<(Cleaner, Manifest)>,
+    /// Held while reading segments, so that none is removed meanwhile.
+    readers: RwLock<()>,
+    flusher: Mutex<Flusher>,
+    core: Mutex<Core>,
+}
+
+/// What a transaction changes.
+struct Core {
+    layout: Layout,
+    config: StoreConfig,
+    table: Table,
+    tail: Tail,
+    checkpointed: Checkpointed,
+    /// A trim may be pending.
+    trimming: bool,
+    /// The log has been sealed for a stop.
+    closing: bool,
+    /// Why the store takes no more changes.
+    halted: Option<Error>,
+}
+
+impl Core {
+    fn check_writable(&self) -> Result<()> {
+        if self.closing {
+            return Err(Error::unavailable("the server is stopping"));
+        }
+        self.halted.clone().map_or(Ok(()), Err)
+    }
+}
+
+impl Store {
+    /// How many times the store has been opened before.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn log_end(&self) -> Position {
+        self.core.lock().tail.end()
+    }
+
+    pub fn view<T>(&self, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
+        look(&Transaction::begin(&mut self.core.lock()))
+    }
+
+    /// Runs `change`, which will log about `bytes` of contents, alone. Unless it fails, commits what it changed,
+    /// and returns the position that must be durable for that to last.
+    pub fn transact<T>(
+        &self,
+        bytes: u64,
+        change: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<(T, Option<Position>)> {
+        let mut core = self.lock_with_room(bytes)?;
+        if bytes > 0 && core.lacks_room_for(0) {
+            return Err(core.full());
+        }
+        let mut transaction = Transaction::begin(&mut core);
+        let outcome = change(&mut transaction).and_then(|value| Ok((value, transaction.commit()?)));
+        let backlog = core.tail.open_start() - self.layout.start_of(core.tail.first_segment());
+        let overflowing = backlog > core.config.nvram && core.check_writable().is_ok();
+        drop(core);
+        if overflowing {
+            self.write_full_segments()?;
+        }
+        outcome
+    }
+
+    /// Does one step of whatever background work is due. Returns whether another step may be worthwhile.
+    pub fn maintain(&self) -> Result<bool> {
+        let upkeep = self.upkeep.lock();
+        let core = self.core.lock();
+        if core.check_writable().is_err() {
+            return Ok(false);
+        }
+        let (checkpoint, clean) = (core.intervals_since_checkpoint() > 0, core.cleaning_is_due());
+        drop(core);
+        self.catch_up(upkeep, checkpoint, clean)
+    }
+
+    fn catch_up(&self, mut upkeep: MutexGuard<(Cleaner, Manifest)>, checkpoint: bool, clean: bool) -> Result<bool> {
+        let (cleaner, manifest) = &mut *upkeep;
+        let gained = if checkpoint {
+            self.checkpoint(manifest, State::Running).map(|_| true)
+        } else if clean {
+            self.clean(cleaner, manifest)
+        } else {
+            Ok(false)
+        };
+        MutexGuard::unlock_fair(upkeep);
+        gained
+    }
+
+    /// Locks the core once no trim is pending, and the log has all the room for `bytes` that cleaning can make.
+    /// A writer that outruns the background work does it itself, which is what bounds memory and disk.
+    fn lock_with_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
+        let mut cleaning_helps = true;
+        let needs = |core: &Core| (core.intervals_since_checkpoint() > 1, core.lacks_room_for(bytes));
+        loop {
+            let mut core = self.core.lock();
+            let (checkpoint, clean) = needs(&core);
+            if core.check_writable().is_err() {
+                return Ok(core);
+            } else if checkpoint || (clean && cleaning_helps) {
+                drop(core);
+                let upkeep = self.upkeep.lock();
+                let (checkpoint, clean) = needs(&self.core.lock());
+                cleaning_helps = self.catch_up(upkeep, checkpoint, clean)? || !clean;
+            } else if core.trimming {
+                let mut transaction = Transaction::begin(&mut core);
+                let more = transaction.continue_trim()?;
+                transaction.commit()?;
+                (core.trimming, cleaning_helps) = (more, true);
+            } else {
+                return Ok(core);
+            }
+        }
+    }
+
+    fn stopping_on_error<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.core.lock().halted.clone().map_or(Ok(()), Err)?;
+        write().map_err(|error| {
+            let halt = || {
+                tracing::error!("no more writes will be accepted: {error}");
+                let message = format!("the server accepts no writes until it is restarted, because: {error}");
+                Error::new(ErrorKind::Io, message)
+            };
+            self.core.lock().halted.get_or_insert_with(halt).clone()
+        })
+    }
+}

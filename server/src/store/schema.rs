@@ -1,0 +1,141 @@
+//! What the table holds. Keys sort by their tag, then by big-endian numbers; values are protocol buffers.
+
+use bytes::{Buf, Bytes};
+use prost::Message;
+use spritefs_common::{ClientId, Error, FileId, Result};
+use spritefs_proto::{Attributes, Kind};
+
+use super::record::Position;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    /// Directory, name: [`Entry`].
+    Entry = b'D' as isize,
+    /// File, the offset at which the extent ends: [`Extent`]. Keyed by its end, so that a search only goes forward.
+    Extent = b'E' as isize,
+    /// File: [`Inode`].
+    Inode = b'I' as isize,
+    /// File: nothing. It has no name left, but was open.
+    Orphan = b'O' as isize,
+    /// File: the offset from which its extents are still to be removed.
+    Trim = b'T' as isize,
+    /// Segment: what its live extents cost. Absent if nothing in it is live.
+    Usage = b'U' as isize,
+}
+
+impl Tag {
+    pub fn key(self, number: u64) -> Vec<u8> {
+        self.key_with(number, &[])
+    }
+
+    pub fn key_with(self, number: u64, rest: &[u8]) -> Vec<u8> {
+        [&[self as u8][..], &number.to_be_bytes(), rest].concat()
+    }
+
+    /// Every key with this tag.
+    pub fn all(self) -> Keys {
+        Keys { from: vec![self as u8], to: vec![self as u8 + 1] }
+    }
+
+    /// Every key with this tag and number.
+    pub fn under(self, number: u64) -> Keys {
+        Keys { from: self.key(number), to: number.checked_add(1).map_or_else(|| self.all().to, |next| self.key(next)) }
+    }
+
+    pub fn marks(self, key: &[u8]) -> bool {
+        key.first() == Some(&(self as u8))
+    }
+}
+
+/// The keys in `from..to`. A scan consumes it from the front.
+pub struct Keys {
+    pub from: Vec<u8>,
+    pub to: Vec<u8>,
+}
+
+impl Keys {
+    pub fn after(mut self, key: &[u8]) -> Keys {
+        self.skip_past(key);
+        self
+    }
+
+    pub fn skip_past(&mut self, key: &[u8]) {
+        self.from = [key, &[0]].concat();
+    }
+}
+
+/// A key's number, and what follows it.
+pub fn split_key(key: &[u8]) -> Result<(u64, &[u8])> {
+    let mut rest = key.get(1..).unwrap_or_default();
+    let number = rest.try_get_u64().map_err(|_| malformed(key))?;
+    Ok((number, rest))
+}
+
+pub fn decode<T: Message + Default>(key: &[u8], value: &[u8]) -> Result<T> {
+    T::decode(value).map_err(|_| malformed(key))
+}
+
+pub fn malformed(key: &[u8]) -> Error {
+    Error::damaged(format!("the table's entry {} is malformed; stop the server and run fsck", key.escape_ascii()))
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Inode {
+    #[prost(message, required, tag = "1")]
+    pub attributes: Attributes,
+    /// The directory that holds a directory; for other files, the one in which they last got a name.
+    #[prost(uint64, tag = "2")]
+    pub parent: u64,
+    /// Of a symbolic link.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub target: Bytes,
+    /// The client that may hold dirty data, or 0.
+    #[prost(uint64, tag = "4")]
+    pub last_writer: u64,
+}
+
+impl Inode {
+    pub fn id(&self) -> FileId {
+        FileId(self.attributes.file)
+    }
+
+    pub fn last_writer(&self) -> Option<ClientId> {
+        (self.last_writer != 0).then_some(ClientId(self.last_writer))
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.attributes.kind()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Entry {
+    #[prost(uint64, tag = "1")]
+    pub file: u64,
+    #[prost(enumeration = "Kind", tag = "2")]
+    pub kind: i32,
+}
+
+/// A stretch of a file, as a part of one data record.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Extent {
+    #[prost(uint32, tag = "1")]
+    pub length: u32,
+    #[prost(uint64, tag = "2")]
+    pub record: Position,
+    /// How many bytes of contents the record has.
+    #[prost(uint32, tag = "3")]
+    pub record_length: u32,
+    /// How many of them come before this extent.
+    #[prost(uint32, tag = "4")]
+    pub skip: u32,
+}
+
+impl Extent {
+    /// What the cleaner logs for an extent besides its bytes: a record's header, and the change that points at it.
+    pub const OVERHEAD: u64 = 80;
+
+    pub fn cost(&self) -> u64 {
+        u64::from(self.length) + Extent::OVERHEAD
+    }
+}

@@ -1,0 +1,93 @@
+//! Space: what the store takes, what it may admit, and when it needs a checkpoint or the cleaner.
+//!
+//! Two measures. The *footprint* is what segments and runs take on disk, garbage included, and stays below the
+//! capacity. What is *used* is what would remain after perfect cleaning, and stays far enough below the capacity
+//! that the cleaner can always gain.
+
+use spritefs_common::units::show_size;
+use spritefs_common::{Error, ErrorKind, Result};
+
+use super::Core;
+use super::manifest::Manifest;
+use super::record::Position;
+use super::table::Totals;
+
+/// Runs take up to twice the table, and a merge writes it once more.
+const TABLE_COPIES: u64 = 3;
+/// Sprite LFS stops at 85% of the disk. With the reserve taken off first, this comes to about the same.
+const MOST_USED_PERCENT: u64 = 90;
+/// The reserve is what the cleaner copies into, and what lets a full store log a delete. Sprite keeps 10 segments.
+const RESERVE_SEGMENTS: u64 = 8;
+const RESERVE_SHARE: u64 = 32;
+/// The smallest capacity, in segments: four reserves.
+pub const LEAST_SEGMENTS: u64 = 4 * RESERVE_SEGMENTS;
+/// Recent changes take about five times their encoded size in memory, so they get a small share of the interval.
+const INTERVAL_PER_RECENT_BYTE: u64 = 32;
+
+/// The disk as of the last checkpoint.
+#[derive(Clone, Copy)]
+pub struct Checkpointed {
+    position: Position,
+    segments: u64,
+    run_bytes: u64,
+}
+
+impl Checkpointed {
+    pub fn of(manifest: &Manifest) -> Checkpointed {
+        Checkpointed { position: manifest.position, segments: manifest.segments, run_bytes: manifest.run_bytes() }
+    }
+}
+
+pub fn used(totals: Totals) -> u64 {
+    totals.live_bytes.saturating_add(totals.table_bytes.saturating_mul(TABLE_COPIES))
+}
+
+impl Core {
+    fn reserve(&self) -> u64 {
+        (RESERVE_SEGMENTS * self.layout.segment_size).max(self.config.capacity / RESERVE_SHARE)
+    }
+
+    fn usable(&self) -> u64 {
+        self.config.capacity.saturating_sub(self.reserve()) / 100 * MOST_USED_PERCENT
+    }
+
+    /// Refuses a change that would use more than there is.
+    pub(super) fn admit(&self, after: Totals) -> Result<()> {
+        let grows = used(after) > used(self.table.totals);
+        if grows && used(after) > self.usable() { Err(self.full()) } else { Ok(()) }
+    }
+
+    pub(super) fn full(&self) -> Error {
+        let capacity = show_size(self.config.capacity);
+        let message = format!("the store is full (capacity {capacity}); delete files or raise the server's --capacity");
+        Error::new(ErrorKind::NoSpace, message)
+    }
+
+    pub(super) fn footprint(&self) -> u64 {
+        let newer = self.layout.segment_of(self.tail.end()) - self.layout.segment_of(self.checkpointed.position) + 1;
+        (self.checkpointed.segments + newer) * self.layout.segment_size + self.checkpointed.run_bytes
+    }
+
+    /// What the log can still take, leaving room for the next checkpoint's run.
+    pub(super) fn free(&self) -> u64 {
+        let next_run = self.table.totals.table_bytes + self.table.recent_bytes;
+        self.config.capacity.saturating_sub(self.footprint() + next_run)
+    }
+
+    /// Whether logging `bytes` more would eat into the reserve.
+    pub(super) fn lacks_room_for(&self, bytes: u64) -> bool {
+        self.free() < self.reserve() + bytes
+    }
+
+    /// The cleaner starts a little before writers would wait for it, and also keeps garbage below the live data.
+    pub(super) fn cleaning_is_due(&self) -> bool {
+        let tolerated = used(self.table.totals).saturating_add(self.config.checkpoint_interval).saturating_mul(2);
+        self.lacks_room_for(self.reserve() / 2) || self.footprint() > tolerated
+    }
+
+    /// How many checkpoint intervals have passed. At one a checkpoint is due; at two, writers wait for it.
+    pub(super) fn intervals_since_checkpoint(&self) -> u64 {
+        let logged = self.tail.end() - self.checkpointed.position;
+        logged.max(self.table.recent_bytes * INTERVAL_PER_RECENT_BYTE) / self.config.checkpoint_interval
+    }
+}

@@ -1,0 +1,65 @@
+//! One module for each command, and what they share: output, flags and signals.
+
+pub mod replay;
+pub mod serve;
+pub mod trace;
+
+use std::fmt::Display;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Write};
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use spritefs_common::{Error, Result};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// A result, on standard output. A reader that has seen enough, as `head` has, is no error.
+pub fn print(text: &str) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(Error::io("write the result", cause)),
+        _ => Ok(()),
+    }
+}
+
+/// Anything else, on standard error.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// A flag that takes one of `all`, by name.
+fn one_of<T: Copy + Send + Sync + 'static>(
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    let named = move |given: String| all.iter().copied().find(|value| name(*value) == given).ok_or("unknown name");
+    PossibleValuesParser::new(all.iter().copied().map(name)).try_map(named)
+}
+
+fn runtime() -> Result<Runtime> {
+    Runtime::new().map_err(|cause| Error::io("start a runtime", cause))
+}
+
+/// Takes over SIGINT and SIGTERM now, and resolves at the next one.
+fn interruption() -> Result<impl Future<Output = ()>> {
+    let listen = |kind| signal(kind).map_err(|cause| Error::io("listen for signals", cause));
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// From the operating system, for what must differ between processes.
+fn fresh_seed() -> u64 {
+    RandomState::new().hash_one(std::process::id())
+}
+
+/// Each client is a socket, and the usual soft limit is 1,024.
+pub fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

@@ -1,0 +1,98 @@
+//! `spritefs serve`.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use spritefs_common::text::quoted;
+use spritefs_common::units::parse_size;
+use spritefs_common::{Error, Result, WallClock};
+use spritefs_server::store::{Devices, StoreConfig};
+use spritefs_server::{Server, ServerConfig, grpc};
+use tokio::net::TcpListener;
+
+use super::{fresh_seed, interruption, runtime};
+
+/// How often background work is looked for. Writers that outrun it do the work themselves.
+const TICK: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The store's directory; made if it is missing
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// Port 0 takes any free port, and the log names it
+    #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDR")]
+    listen: String,
+    /// Listen beyond loopback, though anyone who can connect may then read and change every file
+    #[arg(long)]
+    insecure: bool,
+    /// The write buffer; 0 turns it off
+    #[arg(long, default_value = "512KiB", value_parser = parse_size, value_name = "SIZE")]
+    nvram: u64,
+    /// Where the buffer lives; put it on the fastest durable device [default: DIR/nvram]
+    #[arg(long, value_name = "FILE")]
+    nvram_file: Option<PathBuf>,
+    /// Of a new store; an existing one keeps its own
+    #[arg(long, default_value = "512KiB", value_parser = parse_size, value_name = "SIZE")]
+    segment_size: u64,
+    /// Memory for recently read file data
+    #[arg(long, default_value = "64MiB", value_parser = parse_size, value_name = "SIZE")]
+    read_cache: u64,
+    /// Memory for the index
+    #[arg(long, default_value = "64MiB", value_parser = parse_size, value_name = "SIZE")]
+    index_cache: u64,
+    /// Start even though the newest acknowledged changes are damaged or missing, and go on without them
+    #[arg(long)]
+    accept_loss: bool,
+}
+
+impl Arguments {
+    fn addresses(&self) -> Result<Vec<SocketAddr>> {
+        let listen = quoted(&self.listen);
+        let unusable = |cause| Error::invalid(format!("--listen {listen}: {cause}; write it like 127.0.0.1:7420"));
+        let addresses: Vec<_> = self.listen.to_socket_addrs().map_err(unusable)?.collect();
+        if !self.insecure && addresses.iter().any(|address| !address.ip().is_loopback()) {
+            return Err(Error::invalid(format!(
+                "--listen {listen} is not a loopback address, and the server checks no credentials; add --insecure if \
+                 everyone who can reach it may read and change every file"
+            )));
+        }
+        Ok(addresses)
+    }
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let addresses = arguments.addresses()?;
+    let Arguments { nvram, segment_size, read_cache, accept_loss, .. } = arguments;
+    let store = StoreConfig { nvram, segment_size, read_cache, accept_loss, ..StoreConfig::default() };
+    store.check()?;
+    runtime()?.block_on(async {
+        let interrupted = interruption()?;
+        let unbound = |cause| Error::io(format_args!("listen on {}", quoted(&arguments.listen)), cause);
+        let listener = TcpListener::bind(&addresses[..]).await.map_err(unbound)?;
+        let devices = Devices::in_directory(&arguments.data, arguments.nvram_file.as_deref(), arguments.index_cache)?;
+        let server = Server::start(devices, ServerConfig::new(store, Arc::new(WallClock), fresh_seed())).await?;
+        tracing::info!("listening on {}", listener.local_addr().map_err(unbound)?);
+        tokio::spawn(keep_up(server.clone()));
+        let served = tokio::select! {
+            served = grpc::serve(server.clone(), listener) => served,
+            () = interrupted => Ok(()),
+        };
+        server.stop().and(served).inspect(|()| tracing::info!("stopped cleanly"))
+    })
+}
+
+async fn keep_up(server: Server) {
+    let mut last_error = None;
+    loop {
+        tokio::time::sleep(TICK).await;
+        let error = server.tick().err();
+        if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+            tracing::warn!("background work failed: {error}");
+        }
+        last_error = error;
+    }
+}

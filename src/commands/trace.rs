@@ -1,0 +1,109 @@
+//! `spritefs trace`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use spritefs_common::text::printable;
+use spritefs_common::units::{parse_duration, show_count};
+use spritefs_common::{Error, Result};
+use spritefs_lab::generate::{Profile, Workload};
+use spritefs_lab::model::Survey;
+use spritefs_lab::report;
+use spritefs_lab::stats::Stats;
+use spritefs_lab::trace::{Format, ReadOptions, Trace};
+
+use super::{note, one_of, print};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make up a Sprite-like trace
+    Generate {
+        /// Where to write it: `-` is standard output, and .gz or .zst compresses
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+        #[arg(long, default_value_t = Workload::built_in(0).clients)]
+        clients: u64,
+        #[arg(long, default_value = "8h", value_parser = parse_duration, value_name = "TIME")]
+        duration: Duration,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[arg(long, default_value = "typical", value_parser = one_of(&Profile::ALL, Profile::name))]
+        profile: Profile,
+    },
+    /// Turn traces of any supported format into one native trace
+    Convert {
+        /// Native, strace, dbench or fio; `-` is standard input
+        #[arg(required = true, value_name = "IN")]
+        inputs: Vec<PathBuf>,
+        /// Where to write it: `-` is standard output, and .gz or .zst compresses
+        #[arg(short, long, value_name = "OUT")]
+        output: PathBuf,
+        #[command(flatten)]
+        reading: Reading,
+    },
+    /// Describe a workload: sizes, lifetimes, sharing
+    Stats {
+        /// Native, strace, dbench or fio; `-` is standard input
+        #[arg(required = true, value_name = "TRACE")]
+        traces: Vec<PathBuf>,
+        /// Print JSON, not a table
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        reading: Reading,
+    },
+}
+
+#[derive(Args)]
+pub struct Reading {
+    /// The traces' format [default: detected]
+    #[arg(long, value_parser = one_of(&Format::ALL, Format::name))]
+    format: Option<Format>,
+    /// Keep only what happens under this directory of the trace
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+}
+
+impl Reading {
+    /// Reads and checks the traces, and says what was skipped, assumed or odd.
+    pub fn read(&self, files: &[PathBuf]) -> Result<(Trace, Survey)> {
+        let root = self.root.as_ref().map(std::path::absolute).transpose();
+        let root = root.map_err(|cause| Error::invalid(format!("--root is no usable path: {cause}")))?;
+        let root = root.map(|root| printable(root.as_os_str().as_encoded_bytes()));
+        let trace = Trace::read(files, &ReadOptions { format: self.format, root })?;
+        let noteworthy = trace.imports.iter().filter(|import| import.is_noteworthy());
+        noteworthy.for_each(|import| note(import.summary()));
+        let survey = Survey::of(&trace)?;
+        survey.notes(&trace).for_each(|text| note(format_args!("warning: {text}")));
+        Ok((trace, survey))
+    }
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Generate { output, clients, duration, seed, profile } => {
+            save(&Workload { clients, duration, seed, profile }.generate()?, output)
+        }
+        Command::Convert { inputs, output, reading } => {
+            if let Ok(target) = output.canonicalize()
+                && target.is_file()
+                && inputs.iter().any(|input| input.canonicalize().is_ok_and(|input| input == target))
+            {
+                return Err(Error::invalid(format!("{} is an input too; give -o another name", output.display())));
+            }
+            save(&reading.read(&inputs)?.0, output)
+        }
+        Command::Stats { traces, json, reading } => {
+            let (trace, survey) = reading.read(&traces)?;
+            let stats = Stats::of(&trace, &survey)?;
+            print(&if json { report::stats_json(&stats) } else { report::stats_table(&stats) })
+        }
+    }
+}
+
+fn save(trace: &Trace, output: PathBuf) -> Result<()> {
+    trace.save(&output)?;
+    note(format_args!("wrote {} events", show_count(trace.events)));
+    Ok(())
+}

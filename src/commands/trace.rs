@@ -24,7 +24,7 @@ pub enum Command {
         output: PathBuf,
         #[arg(long, default_value_t = Workload::built_in(0).clients)]
         clients: u64,
-        #[arg(long, default_value = "8h", value_parser = parse_duration, value_name = "TIME")]
+        #[arg(long, default_value = "2h", value_parser = parse_duration, value_name = "TIME")]
         duration: Duration,
         #[arg(long, default_value_t = 1)]
         seed: u64,

@@ -46,9 +46,9 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// A working day that all seven policies replay in a few seconds.
+    /// A morning that all seven policies replay in a few seconds.
     pub fn built_in(seed: u64) -> Workload {
-        Workload { clients: 8, duration: Duration::from_secs(8 * 3600), seed, profile: Profile::Typical }
+        Workload { clients: 8, duration: Duration::from_secs(2 * 3600), seed, profile: Profile::Typical }
     }
 
     pub fn generate(&self) -> Result<Trace> {

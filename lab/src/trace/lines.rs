@@ -80,7 +80,10 @@ impl Lines {
         // Names only have to stay distinct, so the counts are right whichever code page it really is.
         let mut text = String::from_utf8(bytes).unwrap_or_else(|invalid| {
             self.legacy_line.get_or_insert(number);
-            WINDOWS_1252.decode_without_bom_handling(invalid.as_bytes()).0.into_owned()
+            let chunks = invalid.as_bytes().utf8_chunks();
+            chunks
+                .flat_map(|chunk| [chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0])
+                .collect()
         });
         // Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
         if text.starts_with('\u{feff}') || text.ends_with('\x1a') {

@@ -126,7 +126,7 @@ fn import(mut lines: Lines, options: &ReadOptions, builder: &mut Builder, earlie
         }
     }
     let legacy =
-        |line| format!("line {line} is not UTF-8; such lines were read as Windows-1252, which changes no count");
+        |line| format!("line {line} is not UTF-8; its other bytes were read as Windows-1252, which changes no count");
     import.notes.extend(lines.legacy_line.map(legacy));
     Ok(import)
 }

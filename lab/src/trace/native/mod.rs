@@ -16,6 +16,8 @@ use super::{Access, Action, Builder, Import, Op};
 const COLUMNS: [&str; 9] = ["time", "client", "pid", "op", "path", "offset", "length", "arg", "handle"];
 const REQUIRED: [Column; 4] = [Column::Time, Column::Client, Column::Op, Column::Path];
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// What a spreadsheet saves for a broken formula. A row that starts so is a damaged row, not a comment.
+const CELL_ERRORS: [&str; 7] = ["#N/A", "#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NAME?", "#NULL!"];
 const OPS: &str = "exists, open, close, fsync, read, write, truncate, delete, stat, list, mkdir, rmdir, rename, link, \
                    exec, touch, exit or hint";
 
@@ -85,7 +87,8 @@ pub(super) fn is_header(text: &str) -> bool {
 
 /// A spreadsheet puts a comment in quotes if it holds the delimiter.
 fn is_comment(text: &str) -> bool {
-    text.trim_start().trim_start_matches('"').starts_with('#')
+    let text = text.trim_start().trim_start_matches('"');
+    text.starts_with('#') && !CELL_ERRORS.iter().any(|error| text.starts_with(error))
 }
 
 pub(super) fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> Result<()> {

@@ -1,0 +1,200 @@
+//! strace, dbench and fio.
+
+use spritefs_client::Policy;
+use spritefs_lab::replay::{Route, Settings};
+use spritefs_lab::trace::{Op, ReadOptions, Trace};
+
+use crate::support::{parse, replay_trace};
+
+pub const STRACE: &str = r#"10 1700000000.000000 openat(AT_FDCWD</w>, "log", O_WRONLY|O_CREAT|O_TRUNC, 0666) = 3</w/log>
+10 1700000000.000001 write(3</w/log>, "a) = 7"..., 100) = 60
+10 1700000000.000002 dup2(3</w/log>, 1</dev/pts/0<char 136:0>>) = 1</w/log>
+10 1700000000.000003 openat(AT_FDCWD</w>, "in", O_RDONLY|O_CLOEXEC) = 4</w/in>
+10 1700000000.000004 vfork( <unfinished ...>
+11 1700000000.000005 execve("/bin/cp", ["cp"], 0x7ffd /* 3 vars */ <unfinished ...>
+10 1700000000.000006 <... vfork resumed>) = 11
+11 1700000000.000007 <... execve resumed>) = 0
+11 1700000000.000008 write(1</w/log>, "x", 5 <unfinished ...>
+10 1700000000.000009 read(4</w/in>, 0x7ffd, 50) = ? ERESTARTSYS (To be restarted if SA_RESTART is set)
+11 1700000000.000010 <... write resumed>) = 5
+10 1700000000.000011 --- SIGCHLD {si_signo=SIGCHLD} ---
+11 1700000000.000012 +++ exited with 0 +++
+10 1700000000.000013 copy_file_range(4</w/in>, NULL, 3</w/log>, NULL, 9223372035781033984, 0) = 30
+10 1700000000.000014 write(5<pipe:[99]>, "x", 1) = 1
+10 1700000000.000015 access("gone", R_OK) = -1 ENOENT (No such file or directory)
+10 1700000000.000016 rename("log", "caf\303\251") = 0
+10 1700000000.000017 pwrite64(3</w/caf\303\251>, "x", 1, 2) = 1 <0.000020>
+10 1700000000.000018 fsync(3</w/caf\303\251> <unfinished ...>
+"#;
+
+pub const DBENCH: &str = r#"NTCreateX "\clients\client1" 0x1 0x2 1 NT_STATUS_OK
+NTCreateX "\clients\client1\a b" 0x40 0x1 2 NT_STATUS_OBJECT_NAME_NOT_FOUND
+NTCreateX "\clients\client1\a b" 0x40 0x5 2 NT_STATUS_OK
+WriteX 2 10 100 90 NT_STATUS_OK
+LockX 2 0 1 NT_STATUS_OK
+Flush 2 NT_STATUS_OK
+Close 2 NT_STATUS_OK
+NTCreateX "\clients\client1\a b" 0x40 0x1 3 NT_STATUS_OK
+ReadX 3 0 4096 100 NT_STATUS_OK
+Close 3 NT_STATUS_OK
+FIND_FIRST "\clients\client1\*" 260 1366 3 NT_STATUS_OK
+Rename "\clients\client1\a b" "\clients\client1\c" NT_STATUS_OK
+Deltree "\clients\client1" NT_STATUS_OK
+"#;
+
+pub const FIO: &str = "fio version 3 iolog
+5 /d/my file add
+9 /d/my file open
+9 /d/my file read 8192 4096
+20 /d/my file write 0 512
+2000000 /d/my file datasync 0 0
+2000001 /d/my file trim 0 512
+2000002 /d/my file close
+";
+
+/// Also replays it, which checks that the rows make sense.
+fn rows(trace: &Trace) -> Vec<String> {
+    replay_trace(trace, &[Settings::of(Policy::Delayed)], Route::Direct);
+    let actions = trace.events().map(|event| event.unwrap().action).filter(|action| action.op != Op::Exit);
+    let row = |action: spritefs_lab::trace::Action| match &action.op {
+        Op::Read { offset, length } | Op::Write { offset, length } => {
+            format!("{} {} {offset}+{length}", action.op.name(), action.path)
+        }
+        Op::Exists { length, .. } | Op::Truncate { length } => format!("{} {} {length}", action.op.name(), action.path),
+        Op::Open(access) => format!("open {} {}", action.path, access.name()),
+        Op::Rename { to } | Op::Link { to } => format!("{} {} {to}", action.op.name(), action.path),
+        op => format!("{} {}", op.name(), action.path),
+    };
+    actions.map(row).collect()
+}
+
+fn transfers(trace: &Trace) -> Vec<String> {
+    rows(trace).into_iter().filter(|row| row.contains('+')).collect()
+}
+
+fn milliseconds(trace: &Trace) -> Vec<u128> {
+    let times: Vec<_> = trace
+        .events()
+        .map(Result::unwrap)
+        .filter(|event| event.action.op == Op::Stat)
+        .map(|event| event.slot.time)
+        .collect();
+    times.iter().map(|time| time.since(times[0]).as_millis()).collect()
+}
+
+#[test]
+fn strace_follows_descriptors_across_dup_fork_and_rename() {
+    let trace = parse(STRACE).unwrap();
+    let expected = [
+        "open /w/log w",
+        "truncate /w/log 0",
+        "write /w/log 0+60",
+        "exists /w/in 30",
+        "open /w/in r",
+        "exec /bin/cp",
+        "write /w/log 60+5",
+        "read /w/in 0+30",
+        "write /w/log 65+30",
+        "stat /w/gone",
+        "rename /w/log /w/café",
+        "write /w/log 2+1",
+        "close /w/log",
+        "close /w/in",
+    ];
+    assert_eq!(rows(&trace), expected);
+    let import = &trace.imports[0];
+    assert_eq!((import.used, import.skipped.values().sum::<u64>(), import.skipped.len()), (15, 4, 4));
+}
+
+#[test]
+fn strace_gives_each_early_child_its_own_parent() {
+    let text = r#"1 open("/one", O_WRONLY|O_CREAT, 0600) = 3
+2 open("/two", O_WRONLY|O_CREAT, 0600) = 3
+1 clone(child_stack=NULL, flags=SIGCHLD <unfinished ...>
+2 clone(child_stack=0x1, flags=CLONE_VM|CLONE_FILES|CLONE_THREAD <unfinished ...>
+4 write(3, "x", 4) = 4
+3 write(3, "x", 3) = 3
+4 open("/thread", O_WRONLY|O_CREAT|O_CLOEXEC, 0600) = 5
+1 <... clone resumed>) = 3
+2 <... clone resumed>) = 4
+2 write(5, "x", 2) = 2
+4 execve("/bin/x", [], 0x1 <pid changed to 2 ...>
+2 +++ superseded by execve in pid 4 +++
+2 <... execve resumed>) = 0
+2 write(5, "x", 9) = 9
+2 write(3, "x", 1) = 1
+"#;
+    assert_eq!(
+        transfers(&parse(text).unwrap()),
+        ["write /two 0+4", "write /one 0+3", "write /thread 0+2", "write /two 4+1"]
+    );
+}
+
+#[test]
+fn strace_on_a_terminal_names_its_first_process_late() {
+    let text = r#"open("f", O_WRONLY|O_APPEND) = 3
+fstat(3, {st_mode=S_IFREG|0644, st_size=500, ...}) = 0
+clone(child_stack=NULL, flags=SIGCHLDstrace: Process 21 attached
+, child_tidptr=0x7f) = 21
+[pid    20] write(3, "x", 1) = 1
+[pid    21] write(3, "x", 2) = 2
+[pid    21] +++ exited with 0 +++
+write(3, "x", 3) = 3
+"#;
+    let trace = parse(text).unwrap();
+    assert_eq!(transfers(&trace), ["write /cwd/f 500+1", "write /cwd/f 501+2", "write /cwd/f 503+3"]);
+    assert!(trace.imports[0].summary().contains("1 ms apart"));
+}
+
+#[test]
+fn strace_times_of_every_kind() {
+    let times = |stamps: [&str; 3]| {
+        milliseconds(&parse(stamps.map(|stamp| format!("{stamp} access(\"/f\", F_OK) = 0\n")).concat()).unwrap())
+    };
+    assert_eq!(times(["23:59:59.500000", "00:00:00.000000", "00:00:02.000000"]), [0, 500, 2500]);
+    assert_eq!(times(["  0.000000", "  0.250000", "  0.250000"]), [0, 250, 500]);
+    assert_eq!(times(["", "", ""]), [0, 1, 2]);
+}
+
+#[test]
+fn strace_families_are_one_client_and_other_files_are_several() {
+    let folder = tempfile::tempdir().unwrap();
+    let read = |files: [(&str, &str); 2], root: Option<&str>| {
+        files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+        let options = ReadOptions { format: None, root: root.map(String::from) };
+        Trace::read(&files.map(|(name, _)| folder.path().join(name)), &options).unwrap()
+    };
+    let parent = "00:00:01 creat(\"/w/f\", 0600) = 3\n00:00:02 fork() = 7\n00:00:04 write(3, \"x\", 4) = 4\n";
+    let family = read([("out.7", "00:00:03 write(3, \"x\", 3) = 3\n"), ("out.9", parent)], None);
+    assert_eq!(
+        (family.clients.len(), transfers(&family)),
+        (1, ["write /w/f 0+3", "write /w/f 3+4"].map(String::from).into())
+    );
+
+    let other =
+        "00:00:03 creat(\"/w/g\", 0600) = 3\n00:00:03 write(3, \"x\", 1) = 1\n00:00:03 creat(\"/wide\", 0600) = 3\n";
+    let two = read([("host.1", parent), ("host.2", other)], Some("/w"));
+    assert_eq!(
+        (two.clients.len(), transfers(&two)),
+        (2, ["write /w/g 0+1", "write /w/f 0+4"].map(String::from).into())
+    );
+    assert_eq!(two.imports[1].skipped["outside --root"], 1);
+}
+
+#[test]
+fn dbench_opens_for_what_is_done() {
+    let rows = rows(&parse(DBENCH).unwrap()).join("; ").replace("/clients/client1", "~");
+    let expected = "mkdir ~; stat ~/a b; open ~/a b rw; truncate ~/a b 0; write ~/a b 10+90; fsync ~/a b; close ~/a b; \
+                    open ~/a b r; read ~/a b 0+100; close ~/a b; list ~; rename ~/a b ~/c; stat ~; delete ~/c; rmdir ~";
+    assert_eq!(rows, expected);
+}
+
+#[test]
+fn fio_lays_out_what_it_reads_first() {
+    let expected = "exists ~ 12288; open ~ rw; read ~ 8192+4096; write ~ 0+512; fsync ~; close ~";
+    assert_eq!(rows(&parse(FIO).unwrap()).join("; ").replace("/d/my file", "~"), expected);
+
+    let waiting = parse("fio version 2 iolog\n/f read 0 10\n/f wait 3000000 0\n/f read 10 10\n").unwrap();
+    assert_eq!(rows(&waiting), ["exists /f 20", "open /f r", "read /f 0+10", "read /f 10+10", "close /f"]);
+    assert_eq!(waiting.events().last().unwrap().unwrap().slot.time.0, 3_003_000_000);
+}

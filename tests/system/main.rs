@@ -1,0 +1,14 @@
+//! Whole-system tests. They are one program, so that they link once.
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod cases;
+mod command_line;
+mod consistency;
+mod generator;
+mod importers;
+mod input;
+mod namespace;
+mod policies;
+mod random_traces;
+mod serve;
+mod support;

@@ -198,3 +198,47 @@ fn fio_lays_out_what_it_reads_first() {
     assert_eq!(rows(&waiting), ["exists /f 20", "open /f r", "read /f 0+10", "read /f 10+10", "close /f"]);
     assert_eq!(waiting.events().last().unwrap().unwrap().slot.time.0, 3_003_000_000);
 }
+
+#[test]
+fn strace_children_share_the_offset_of_an_inherited_stream() {
+    let text = "1 fork() = 2\n2 write(1</w/log>, \"x\", 5) = 5\n2 +++ exited with 0 +++\n1 fork() = 3\n3 write(2</w/log>, \"x\", 7) = 7\n";
+    assert_eq!(transfers(&parse(text).unwrap()), ["write /w/log 0+5", "write /w/log 5+7"]);
+}
+
+#[test]
+fn strace_renames_across_the_root_are_copies_and_removals() {
+    let text = r#"creat("/w/f", 0600) = 3
+creat("/tmp/stage", 0600) = 4
+write(4, "x", 500) = 500
+rename("/tmp/stage", "/w/f") = 0
+open("/w/f", O_RDONLY) = 5
+read(5, "x", 4096) = 500
+mkdir("/w/o", 0700) = 0
+creat("/w/o/g", 0600) = 6
+rename("/w/o", "/tmp/moved") = 0
+creat("/w/o", 0600) = 7
+"#;
+    let within = |root: &str| Trace::parse("t", text, &ReadOptions { format: None, root: Some(root.into()) });
+    let rows = rows(&within("/w").unwrap()).join("; ");
+    assert!(rows.contains("delete /w/f; write /w/f 0+500; open /w/f r; read /w/f 0+500"), "{rows}");
+    assert!(rows.contains("delete /w/o/g; rmdir /w/o; open /w/o w"), "{rows}");
+    assert!(within("/elsewhere").err().unwrap().to_string().contains("no events"));
+}
+
+#[test]
+fn strace_forgets_a_symbolic_link_with_its_name_and_ignores_named_pipes() {
+    let text = r#"stat("/w/cur", {st_mode=S_IFDIR|0755, st_size=4096, ...}) = 0
+open("/w/cur/f", O_RDONLY) = 3</w/v1/f>
+unlink("/w/cur/f") = 0
+unlink("/w/cur") = 0
+mkdir("/w/cur", 0700) = 0
+creat("/w/cur/f", 0600) = 4</w/cur/f>
+unlink("/w/cur/f") = 0
+mknod("/w/pipe", S_IFIFO|0666) = 0
+open("/w/pipe", O_WRONLY) = 5</w/pipe>
+write(5</w/pipe>, "x", 9) = 9
+"#;
+    let rows = rows(&parse(text).unwrap()).join("; ");
+    assert!(rows.contains("delete /w/v1/f; rmdir /w/cur; mkdir /w/cur") && rows.contains("delete /w/cur/f"), "{rows}");
+    assert!(!rows.contains("pipe"), "{rows}");
+}

@@ -87,6 +87,8 @@ fn wrong_input_is_refused_with_its_line_and_cause() {
         (second_row("1,a,1,write,/f,0,,"), 3, "the length is empty"),
         (second_row("1,a,1,write,/f,-5,1,"), 3, "is negative"),
         (second_row("1,a,1,write,/f,1.15292E+18,1,"), 3, "lost digits"),
+        (second_row("1,a,1,stat,\"/g,,,\n2,a,1,stat,\"/h,,,"), 3, "runs on into the next row"),
+        (second_row("1.79783E+09,a,1,stat,/f,,,"), 3, "lost digits"),
         (second_row("#VALUE!,a,1,stat,/f,,,"), 3, "is not a number"),
         (second_row("1,a,1,open,/f,,,x"), 3, "r, w or rw"),
         (second_row("1,5,a,1,open,/f,,,r"), 3, "9 fields under a header of 8"),

@@ -88,13 +88,11 @@ impl Trace {
     }
 
     fn from_imports(builder: Builder, imports: Vec<Import>) -> Result<Trace> {
-        match imports.iter().find(|import| import.used == 0) {
-            Some(import) if builder.events() == 0 => Err(Error::invalid(format!(
-                "there are no events to use; check the file, --format and --root\n{}",
-                import.summary()
-            ))),
-            _ => builder.finish(imports),
+        if builder.events() > 0 {
+            return builder.finish(imports);
         }
+        let summaries: String = imports.iter().map(|import| format!("\n{}", import.summary())).collect();
+        Err(Error::invalid(format!("there are no events to use; check the file, --format and --root{summaries}")))
     }
 
     /// In time order. Any number of readers may be under way.

@@ -6,6 +6,8 @@ use jiff::tz::TimeZone;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 
+const LOST_DIGITS: &str = "has lost digits, as in a spreadsheet; format the column as text and save it again";
+
 /// An exact decimal: `digits` times ten to the `exponent`.
 #[derive(Clone, Copy)]
 struct Decimal {
@@ -37,6 +39,11 @@ impl Decimal {
             Some(power) => Some((self.digits / power, self.digits % power == 0)),
             None => (exponent < 0).then_some((0, self.digits == 0)),
         }
+    }
+
+    /// A spreadsheet shows 1152921504606846976 as 1.15292E+18, and saves what it shows.
+    fn has_lost_digits(self) -> bool {
+        self.exponent > 0 && self.digits >= 10_000
     }
 
     fn as_time(self) -> Option<Time> {
@@ -121,7 +128,8 @@ impl Notation {
                 time_of_day(text).ok_or_else(|| wrong("is no time of day; write it like 09:30:00.25"))?,
             ),
             () => {
-                let time = self.decimal(text, "time", false)?.as_time();
+                let decimal = self.decimal(text, "time", false)?;
+                let time = if decimal.has_lost_digits() { return Err(wrong(LOST_DIGITS)) } else { decimal.as_time() };
                 (TimeKind::Seconds, time.ok_or_else(|| wrong("is over 292 years from zero; times are in seconds"))?)
             }
         };
@@ -147,10 +155,7 @@ impl Notation {
         let decimal = self.decimal(text, column, true)?;
         match decimal.scaled(0) {
             _ if decimal.digits < 0 => Err(wrong("is negative; write whole bytes, like 4096")),
-            // A spreadsheet shows 1152921504606846976 as 1.15292E+18, and saves what it shows.
-            _ if decimal.exponent > 0 && decimal.digits >= 10_000 => {
-                Err(wrong("has lost digits, as in a spreadsheet; format the column as text and save it again"))
-            }
+            _ if decimal.has_lost_digits() => Err(wrong(LOST_DIGITS)),
             Some((_, false)) => Err(wrong("is not whole; write whole bytes, like 4096")),
             value => value
                 .and_then(|(value, _)| value.try_into().ok())

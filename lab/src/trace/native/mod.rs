@@ -157,6 +157,15 @@ impl Row<'_> {
                 quoted([self.header.delimiter])
             )));
         }
+        if self
+            .header
+            .positions
+            .iter()
+            .flatten()
+            .any(|position| self.fields.get(*position).is_some_and(|field| field.contains('\n')))
+        {
+            return Err(Error::invalid("a quote is opened and runs on into the next row; close it, or double it"));
+        }
         let op = self.op(notation)?;
         // What existed beforehand was done by nobody, and at no time.
         let exists = matches!(op, Op::Exists { .. });

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use spritefs_common::Result;
 
-use super::files::{Files, is_file};
+use super::files::Files;
 use super::kernel::{Description, Facts, Task};
 use super::syntax::{self, Annotation, Call, has_flag, member, number};
 use crate::trace::recording::{Recording, Skipped};
@@ -31,10 +31,10 @@ fn path_argument(name: &str) -> Option<usize> {
     match name {
         "open" | "creat" | "stat" | "lstat" | "stat64" | "lstat64" | "access" | "readlink" | "chdir" | "unlink"
         | "rmdir" | "mkdir" | "rename" | "link" | "truncate" | "truncate64" | "execve" | "chmod" | "chown"
-        | "lchown" | "utime" | "utimes" => Some(0),
+        | "lchown" | "utime" | "utimes" | "mknod" => Some(0),
         "openat" | "openat2" | "newfstatat" | "fstatat64" | "statx" | "faccessat" | "faccessat2" | "readlinkat"
         | "unlinkat" | "mkdirat" | "renameat" | "renameat2" | "linkat" | "execveat" | "fchmodat" | "fchownat"
-        | "utimensat" => Some(1),
+        | "utimensat" | "mknodat" => Some(1),
         _ => None,
     }
 }
@@ -69,7 +69,14 @@ impl<'a> Syscall<'a, '_> {
             ("execve" | "execveat", Some(_)) => self.task.table.borrow_mut().retain(|_, open| !open.close_on_exec),
             _ => {}
         }
-        let Some(path) = path.filter(|path| is_file(path)) else { return Ok(NOT_A_FILE) };
+        let is_special =
+            |argument: &&str| ["S_IFIFO", "S_IFSOCK", "S_IFCHR", "S_IFBLK"].iter().any(|kind| has_flag(argument, kind));
+        if self.call.value().is_some() && self.call.arguments.iter().skip(index + 1).any(is_special) {
+            self.files.special.extend(path.clone().filter(|path| self.files.is_file(path)));
+        } else if name.starts_with("unlink") && path.as_ref().is_some_and(|path| self.files.special.remove(path)) {
+            return Ok(NOT_A_FILE);
+        }
+        let Some(path) = path.filter(|path| self.files.is_file(path)) else { return Ok(NOT_A_FILE) };
         if self.call.result.starts_with('?') || self.call.result.contains("ENAMETOOLONG") {
             return Ok(FAILED);
         }
@@ -116,7 +123,7 @@ impl<'a> Syscall<'a, '_> {
             Annotation::NotAFile => None,
             _ => asked,
         };
-        let path = path.filter(|path| is_file(path));
+        let path = path.filter(|path| self.files.is_file(path));
         let description = path.map(|path| self.files.open(self.recording, self.task, path, flags)).transpose()?;
         let skipped = if description.is_some() { None } else { NOT_A_FILE };
         self.task.install(descriptor, description, has_flag(flags, "O_CLOEXEC"));
@@ -124,7 +131,9 @@ impl<'a> Syscall<'a, '_> {
     }
 
     fn second_name(&mut self, from: String, index: usize) -> Result<Skipped> {
-        let Some(to) = self.path(2 * index + 1, index == 1).filter(|to| is_file(to)) else { return Ok(NOT_A_FILE) };
+        let Some(to) = self.path(2 * index + 1, index == 1).filter(|to| self.files.is_file(to)) else {
+            return Ok(NOT_A_FILE);
+        };
         let facts = self.files.facts(self.recording, &from);
         if self.call.name.starts_with("link") {
             self.files.names.0.insert(to.clone(), facts);
@@ -136,8 +145,7 @@ impl<'a> Syscall<'a, '_> {
             moves = vec![(to.clone(), aside.clone()), (from.clone(), to), (aside, from)];
         }
         for (from, to) in moves {
-            self.task.emit(self.recording, &from, Op::Rename { to: to.clone() })?;
-            self.files.names.rename(&from, &to);
+            self.files.rename(self.recording, self.task, &from, &to)?;
         }
         Ok(None)
     }
@@ -209,10 +217,11 @@ impl<'a> Syscall<'a, '_> {
             let Some((index, offset)) = side else { continue };
             let Some(open) = self.file(index, flags)?.filter(|open| !open.handle.is_empty()) else { continue };
             if flags == READING {
-                open.read(self.recording, offset, length)
+                self.files.unexplained =
+                    self.files.unexplained.saturating_add(open.read(self.recording, offset, length)?);
             } else {
-                open.write(self.recording, offset, length)
-            }?;
+                open.write(self.recording, offset, length)?;
+            }
             skipped = None;
         }
         Ok(skipped)

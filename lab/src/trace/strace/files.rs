@@ -1,7 +1,7 @@
 //! Which file a system call's argument means.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use spritefs_common::Result;
@@ -24,14 +24,20 @@ pub struct Files {
     pub start_was_assumed: bool,
     /// Directories reached through a symbolic link, and their real paths, as `-y` has shown them.
     aliases: BTreeMap<String, String>,
+    /// Named pipes, sockets and devices outside /dev.
+    pub special: BTreeSet<String>,
+    /// Standard streams that the recording inherited, by path. All its processes share their offsets.
+    pub inherited: BTreeMap<String, Rc<Description>>,
+    /// Bytes read from files that the recording itself had left shorter.
+    pub unexplained: u64,
     handles: u64,
 }
 
-pub fn is_file(path: &str) -> bool {
-    !["/dev", "/proc", "/sys"].iter().any(|top| paths::is_within(path, top))
-}
-
 impl Files {
+    pub fn is_file(&self, path: &str) -> bool {
+        !["/dev", "/proc", "/sys"].iter().any(|top| paths::is_within(path, top)) && !self.special.contains(path)
+    }
+
     /// The task was seen to be in `directory`.
     pub fn learn_directory(&mut self, task: &Task, directory: String) {
         let mut current = task.directory.borrow_mut();
@@ -90,10 +96,11 @@ impl Files {
 
     /// An open of `asked` turned out to reach `real`.
     pub fn learn_alias(&mut self, asked: &str, real: &str) {
+        self.aliases.remove(paths::split(real).unwrap_or_default().0);
         if let (Some((alias, asked_name)), Some((parent, name))) = (paths::split(asked), paths::split(real))
             && alias != parent
             && asked_name == name
-            && is_file(alias)
+            && self.is_file(alias)
             && self.aliases.len() < MOST_ALIASES
         {
             self.aliases.insert(alias.into(), parent.into());
@@ -161,9 +168,54 @@ impl Files {
     }
 
     pub fn unlink(&mut self, recording: &mut Recording, task: &Task, path: &str, op: Op) -> Result<()> {
-        task.emit(recording, path, op)?;
+        // What looked like a directory and can be unlinked was a symbolic link to one.
+        if op == Op::Delete && self.names.0.get(path).is_some_and(|facts| facts.is_directory.get()) {
+            self.emit_removal(recording, task, path)?;
+        } else {
+            task.emit(recording, path, op)?;
+        }
         self.names.take_tree(path);
+        self.forget_about(path);
         Ok(())
+    }
+
+    /// A rename across the edge of `--root` is a copy or a removal, as it would be on a mount of that directory.
+    pub fn rename(&mut self, recording: &mut Recording, task: &Task, from: &str, to: &str) -> Result<()> {
+        let is_kept = |path| recording.builder.root().is_none_or(|root| paths::is_within(path, root));
+        match (is_kept(from), is_kept(to)) {
+            (true, false) => self.emit_removal(recording, task, from)?,
+            (false, true) => {
+                if self.names.0.contains_key(to) {
+                    self.emit_removal(recording, task, to)?;
+                }
+                for (name, facts) in self.names.tree(from) {
+                    let write = Op::Write { offset: 0, length: facts.size.get() };
+                    let op = if facts.is_directory.get() { Op::Mkdir } else { write };
+                    task.emit(recording, &format!("{to}{}", &name[from.len()..]), op)?;
+                }
+            }
+            _ => task.emit(recording, from, Op::Rename { to: to.into() })?,
+        }
+        self.names.rename(from, to);
+        [from, to].into_iter().for_each(|path| self.forget_about(path));
+        Ok(())
+    }
+
+    /// Removes all that the trace has shown at and under `top`.
+    fn emit_removal(&self, recording: &mut Recording, task: &Task, top: &str) -> Result<()> {
+        let mut ops = BTreeMap::new();
+        for (name, facts) in self.names.tree(top) {
+            ops.extend(
+                paths::prefixes(name).filter(|prefix| prefix.len() >= top.len()).map(|prefix| (prefix, Op::Rmdir)),
+            );
+            ops.extend((!facts.is_directory.get()).then_some((name.as_str(), Op::Delete)));
+        }
+        ops.into_iter().rev().try_for_each(|(path, op)| task.emit(recording, path, op))
+    }
+
+    fn forget_about(&mut self, path: &str) {
+        self.aliases.retain(|alias, _| !paths::is_within(alias, path));
+        self.special.remove(path);
     }
 
     /// The file behind a descriptor argument. With `-y`, one that was inherited is opened here.
@@ -178,7 +230,7 @@ impl Files {
         let known = task.description(descriptor);
         let (path, deleted) = match syntax::annotation(argument) {
             Annotation::Absent => return Ok(known),
-            Annotation::Path { path, deleted } if is_file(&path) => (paths::normalize(&path), deleted),
+            Annotation::Path { path, deleted } if self.is_file(&path) => (paths::normalize(&path), deleted),
             _ => return Ok(None),
         };
         let is_named =
@@ -186,7 +238,11 @@ impl Files {
         if deleted || known.as_deref().is_some_and(|known| known.path == path || is_named(known)) {
             return Ok(known);
         }
-        let description = self.open(recording, task, path, flags)?;
+        let description = match self.inherited.get(&path).filter(|inherited| descriptor <= 2 && is_named(inherited)) {
+            Some(inherited) => inherited.clone(),
+            None => self.open(recording, task, path.clone(), flags)?,
+        };
+        self.inherited.extend((descriptor <= 2).then(|| (path, description.clone())));
         task.install(descriptor, Some(description.clone()), false);
         Ok(Some(description))
     }
@@ -228,13 +284,14 @@ impl Description {
         self.emit(recording, Op::Truncate { length })
     }
 
-    /// At `offset`, or at the description's own.
-    pub fn read(&self, recording: &mut Recording, offset: Option<u64>, length: u64) -> Result<()> {
+    /// At `offset`, or at the description's own. Returns how many of the bytes nothing in the recording accounts for.
+    pub fn read(&self, recording: &mut Recording, offset: Option<u64>, length: u64) -> Result<u64> {
         let offset = offset.unwrap_or_else(|| self.offset.replace(self.offset.get().saturating_add(length)));
+        let beyond = offset.saturating_add(length).saturating_sub(self.facts.size.get()).min(length);
         if length > 0 {
             self.facts.observe(offset.saturating_add(length));
         }
-        self.emit(recording, Op::Read { offset, length })
+        self.emit(recording, Op::Read { offset, length }).map(|()| if self.facts.is_new.get() { beyond } else { 0 })
     }
 
     pub fn write(&self, recording: &mut Recording, given: Option<u64>, length: u64) -> Result<()> {

@@ -150,11 +150,14 @@ impl Task {
 pub struct Names(pub BTreeMap<String, Rc<Facts>>);
 
 impl Names {
-    /// Removes a name, with all that is under it.
+    /// A name and all that is under it, in order.
+    pub fn tree(&self, top: &str) -> impl Iterator<Item = (&String, &Rc<Facts>)> {
+        let below = self.0.range(paths::join(top, "")..).take_while(move |(name, _)| paths::is_within(name, top));
+        self.0.get_key_value(top).into_iter().chain(below)
+    }
+
     pub fn take_tree(&mut self, top: &str) -> Vec<(String, Rc<Facts>)> {
-        let below =
-            self.0.range(paths::join(top, "")..).map(|(name, _)| name).take_while(|name| paths::is_within(name, top));
-        let names: Vec<String> = below.cloned().chain([top.to_owned()]).collect();
+        let names: Vec<String> = self.tree(top).map(|(name, _)| name.clone()).collect();
         names.iter().filter_map(|name| self.0.remove_entry(name)).collect()
     }
 

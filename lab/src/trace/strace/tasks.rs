@@ -85,7 +85,14 @@ impl<'a> Tasks<'a> {
         }
         (0..self.unfinished.len()).for_each(|_| self.import.count(1, UNFINISHED));
         self.tasks.clear();
+        self.files.inherited.clear();
         self.files.names.0.clear();
+        if self.files.unexplained > 0 {
+            let bytes = self.files.unexplained;
+            self.import.notes.push(format!(
+                "{bytes} bytes were read that something outside the recording wrote; a replay reads fewer"
+            ));
+        }
         if self.files.start_was_assumed {
             let assumed = "the working directory is unknown, so it is taken to be --root, or /cwd; record with -y";
             self.import.notes.push(assumed.into());

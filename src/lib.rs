@@ -16,11 +16,13 @@
 //! ```
 #![warn(missing_docs)]
 
+use std::path::Path;
 use std::sync::Arc;
 
 use spritefs_client::transport::Grpc;
-use spritefs_client::{ClientConfig, Handle, OpenMode, Policy};
+use spritefs_client::{ClientConfig, Handle, Journal, OpenMode, Policy, Retained};
 use spritefs_common::Result;
+use spritefs_common::nvram::MappedNvram;
 pub use spritefs_common::{Error, ErrorKind};
 
 /// A connection to a server, with a cache. It needs a tokio runtime. Paths start at the server's root.
@@ -36,17 +38,38 @@ pub struct Metadata {
     pub is_directory: bool,
 }
 
+fn configure(policy: Policy) -> ClientConfig {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let config = ClientConfig::new(format!("{}:{}", host.trim(), std::process::id()), policy);
+    ClientConfig { runs_cleaner: true, seed: config.process, ..config }
+}
+
 impl Client {
-    /// Connects to `HOST:PORT`.
+    /// Connects to `HOST:PORT`. From then on the client reconnects by itself.
     pub async fn connect(address: &str) -> Result<Client> {
-        let config = ClientConfig::new(format!("process {}", std::process::id()), Policy::Delayed);
-        let client = spritefs_client::Client::attach(Arc::new(Grpc::new(address, Arc::default())?), config).await;
-        let client = client.map_err(|error| error.at(format_args!("cannot reach {address}")))?;
-        client.start_cleaner();
-        Ok(Client(client))
+        Client::attach(address, configure(Policy::Delayed), None).await
     }
 
-    /// Writes back all that is held, and ends the session. Dropping a client instead loses what was not synced.
+    /// Connects, and keeps up to `size` bytes of writes in an NVRAM file instead of sending them after 30 s.
+    ///
+    /// Every completed write then survives this process, and [`File::sync`] stays local. If the file holds writes of
+    /// an earlier process, they are written back first. The file takes about four times `size`.
+    pub async fn connect_with_nvram(address: &str, file: impl AsRef<Path>, size: u64) -> Result<Client> {
+        let config = configure(Policy::Unified);
+        let journal = Journal::open(Box::new(MappedNvram::open(file.as_ref(), true)?), size, config.process, false)?;
+        Client::attach(address, config, Some(journal)).await
+    }
+
+    async fn attach(address: &str, config: ClientConfig, journal: Option<(Journal, Retained)>) -> Result<Client> {
+        let client =
+            spritefs_client::Client::resume(Arc::new(Grpc::new(address, Arc::default())?), config, journal).await;
+        client.map(Client).map_err(|error| error.at(format_args!("cannot attach to {address}")))
+    }
+
+    /// Writes back all that is held, and ends the session.
+    ///
+    /// An error of kind [`ErrorKind::Conflict`] means that it did, and lists the conflict copies that were made.
+    /// Dropping a client instead is a crash: others wait for its lease, and without NVRAM, unsynced writes are lost.
     pub async fn disconnect(&self) -> Result<()> {
         self.0.detach().await
     }

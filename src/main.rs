@@ -5,7 +5,7 @@ mod commands;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use commands::{replay, serve, trace};
+use commands::{fsck, replay, rescue, serve, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -25,6 +25,12 @@ enum Command {
     Trace(trace::Command),
     /// Run a server
     Serve(serve::Arguments),
+    /// Write back what a dead client left in its NVRAM file, from any machine
+    Recover(rescue::Recover),
+    /// Give up on a silent client, and on what its NVRAM holds
+    Evict(rescue::Evict),
+    /// Check a store that no server is using; it changes nothing
+    Fsck(fsck::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -35,6 +41,9 @@ fn main() -> ExitCode {
         Command::Replay(arguments) => replay::run(*arguments),
         Command::Trace(command) => trace::run(command),
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Recover(arguments) => rescue::recover(arguments),
+        Command::Evict(arguments) => rescue::evict(arguments),
+        Command::Fsck(arguments) => fsck::run(arguments),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     commands::note(format_args!("error: {error}"));

@@ -1,63 +1,63 @@
 //! Obeying the server's callbacks.
 
-use std::sync::Weak;
-
 use futures::StreamExt;
 use spritefs_common::{FileId, Result};
-use spritefs_proto::{AnswerRequest, Callback, Callbacks, Demand, Report};
+use spritefs_proto::{AnswerRequest, Callback, Demand, Report};
+use tokio::sync::mpsc;
 
 use crate::cache::Selection;
-use crate::client::State;
 use crate::link::Manner;
 use crate::{Cause, Client};
 
 /// Callbacks obeyed at once. They are for different files, and one slow write-back should not hold up the rest.
 const CONCURRENT_CALLBACKS: usize = 64;
+/// Beyond this they wait in the transport.
+pub const QUEUE: usize = 256;
 
-pub async fn listen(client: Weak<State>, callbacks: Callbacks) {
-    let callbacks = callbacks.take_while(|callback| std::future::ready(callback.is_ok()));
-    let answer = |callback: Result<Callback>| async {
-        if let (Some(client), Ok(callback)) = (client.upgrade().map(Client), callback) {
-            client.answer(callback).await;
-        }
-    };
-    callbacks.for_each_concurrent(CONCURRENT_CALLBACKS, answer).await;
+pub struct Order {
+    pub callback: Callback,
+    /// The cache's count when it came. A recall shows that we are the last writer only under that lease.
+    pub lapses: u64,
 }
 
 impl Client {
-    async fn answer(&self, callback: Callback) {
-        let (report, failure) = match self.obey(callback).await {
+    /// These outlast the session that they came in, so that no write-back is dropped halfway.
+    pub(crate) async fn obey_all(&self, mut orders: mpsc::Receiver<Order>) {
+        let orders = futures::stream::poll_fn(|context| orders.poll_recv(context));
+        orders.for_each_concurrent(CONCURRENT_CALLBACKS, |order| self.answer(order)).await;
+    }
+
+    async fn answer(&self, order: Order) {
+        let (report, failure) = match self.obey(&order).await {
             Ok(report) => (report, String::new()),
+            // The server sends it again under the new lease, if it still needs an answer.
+            Err(_) if order.lapses != self.cache().lapses => return,
             Err(error) => (None, error.to_string()),
         };
-        let answer = AnswerRequest { call: None, stamp: callback.stamp, report, failure };
+        let answer = AnswerRequest { call: None, stamp: order.callback.stamp, report, failure };
         if let Err(error) = self.link.call(answer, Manner::Waited).await {
-            tracing::warn!("cannot answer a callback: {error}");
+            tracing::warn!("{}: cannot answer a callback: {error}", self.config.name);
         }
         self.sweep();
     }
 
-    async fn obey(&self, callback: Callback) -> Result<Option<Report>> {
+    async fn obey(&self, &Order { callback, lapses }: &Order) -> Result<Option<Report>> {
         let file = FileId(callback.file);
+        let recall = || self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses));
         match Demand::try_from(callback.demand) {
+            Ok(Demand::Report) if self.cache().is_late(file) => recall().await?,
             Ok(Demand::Report) => return Ok(self.cache().report(file)),
-            Ok(Demand::WriteBack) => self.write_back(file, Selection::All, Cause::Recall).await.map(drop)?,
+            Ok(Demand::WriteBack) => recall().await?,
             Ok(Demand::Discard) => self.discard(file),
             // Giving everything up satisfies a demand that we do not know, too.
             Ok(Demand::StopCaching) | Err(_) => {
                 let locks = self.cache().locks(file);
                 let _alone = locks.operation.write().await;
-                self.stop_caching(file, callback.stamp).await?;
+                recall().await?;
+                self.cache().distrust(file, callback.stamp, self.link.next_call());
             }
         }
         Ok(None)
-    }
-
-    /// The caller holds the file's `operation` lock alone.
-    pub(crate) async fn stop_caching(&self, file: FileId, stamp: u64) -> Result<()> {
-        self.write_back(file, Selection::All, Cause::Recall).await?;
-        self.cache().forget(file, stamp, self.link.next_call());
-        Ok(())
     }
 
     /// Drops a destroyed file. 0 is no file.

@@ -4,55 +4,148 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
-use spritefs_common::Result;
-use spritefs_proto::{DetachRequest, StatisticsReply, StatisticsRequest, Transport};
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::{DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
 use tokio::task::JoinSet;
 
 use crate::cache::Cache;
-use crate::link::{Link, Manner};
-use crate::{ClientConfig, Policy, Traffic, callbacks};
+use crate::late::Reports;
+use crate::link::{Link, Manner, Phase};
+use crate::session::Keeper;
+use crate::{ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
 
 /// Cheap to clone. When the last clone is dropped the client is gone, as in a crash; [`Client::detach`] comes first.
 #[derive(Clone)]
-pub struct Client(pub(crate) Arc<State>);
+pub struct Client {
+    pub(crate) state: Arc<State>,
+    /// Aborted when dropped. The background work's own clone has none.
+    _background: Option<Arc<JoinSet<()>>>,
+}
 
 pub struct State {
     pub(crate) config: ClientConfig,
     pub(crate) policy: Policy,
     pub(crate) link: Link,
-    pub(crate) tasks: Mutex<JoinSet<()>>,
+    /// Locked before `reports` and the link.
     cache: Mutex<Cache>,
+    pub(crate) reports: Mutex<Reports>,
 }
 
 impl Deref for Client {
     type Target = State;
 
     fn deref(&self) -> &State {
-        &self.0
+        &self.state
     }
 }
 
 impl Client {
     pub async fn attach(transport: Arc<dyn Transport>, config: ClientConfig) -> Result<Client> {
-        let policy = config.effective_policy();
-        let (link, stream) = Link::attach(transport, &config.name, policy.uses_nvram()).await?;
-        let cache = Mutex::new(Cache::new(&config));
-        let client = Client(Arc::new(State { config, policy, link, tasks: Mutex::default(), cache }));
-        client.tasks.lock().spawn(callbacks::listen(Arc::downgrade(&client.0), stream));
-        Ok(client)
+        Client::resume(transport, config, None).await
     }
 
-    /// Writes back all that is dirty, and ends the session.
+    /// With a journal, every completed write survives this process, and what an earlier one left is written back.
+    pub async fn resume(
+        transport: Arc<dyn Transport>,
+        config: ClientConfig,
+        nvram: Option<(Journal, Retained)>,
+    ) -> Result<Client> {
+        let ((client, background), mut tasks) = (Client::unstarted(transport, config, nvram)?, JoinSet::new());
+        tasks.spawn(background);
+        let client = Client { _background: Some(Arc::new(tasks)), ..client };
+        client.attached().await.map(|()| client)
+    }
+
+    /// The client, and the work that it needs done in the background for as long as it lives.
+    pub fn unstarted(
+        transport: Arc<dyn Transport>,
+        mut config: ClientConfig,
+        nvram: Option<(Journal, Retained)>,
+    ) -> Result<(Client, impl Future<Output = ()> + Send + use<>)> {
+        config.nvram = nvram.as_ref().map_or(config.nvram, |(journal, _)| journal.capacity());
+        let (policy, mut cache, mut reports) = (config.effective_policy(), Cache::new(&config), Reports::default());
+        let mut inherited = None;
+        if let Some((journal, mut retained)) = nvram {
+            if !matches!(policy, Policy::Unified | Policy::WriteAside) {
+                return Err(Error::invalid(
+                    "an NVRAM file needs a policy that keeps all dirty data in it: unified or write-aside",
+                ));
+            }
+            reports.untold.extend(retained.loss.take().inspect(|loss| tracing::warn!("{loss}")));
+            inherited = retained.identity;
+            cache.restore(journal, retained);
+            cache.check_journal()?;
+        }
+        let (link, cache, reports) =
+            (Link::new(transport, policy.uses_nvram()), Mutex::new(cache), Mutex::new(reports));
+        let client = Client { state: Arc::new(State { config, policy, link, cache, reports }), _background: None };
+        let worker = client.clone();
+        let background = async move {
+            let (orders, received) = tokio::sync::mpsc::channel(callbacks::QUEUE);
+            tokio::select! {
+                biased;
+                () = worker.link.until(|state| (state.phase == Phase::Closed).then_some(())) => {}
+                () = Keeper::new(worker.clone(), inherited).run(orders) => {}
+                () = worker.obey_all(received) => {}
+                () = worker.settle_late_data() => {}
+                () = worker.run_cleaner(), if worker.config.runs_cleaner => {}
+            }
+        };
+        Ok((client, background))
+    }
+
+    /// Returns once the first session is up, or has been given up on.
+    pub async fn attached(&self) -> Result<()> {
+        let outcome = |state: &crate::link::State| match state.phase {
+            Phase::Up => Some(Ok(())),
+            Phase::Closed => Some(Err(state.excuse())),
+            Phase::Down | Phase::Reclaiming => None,
+        };
+        self.link.until(outcome).await
+    }
+
+    /// Writes back all that is dirty, and ends the session. After [`ErrorKind::Conflict`], it has done both.
     pub async fn detach(&self) -> Result<()> {
         self.drain().await?;
-        self.link.call(DetachRequest::default(), Manner::Upkeep).await?;
-        self.tasks.lock().abort_all();
+        self.sync_unstable().await?;
+        self.abandon().await?;
+        self.cache().retain_identity(None, &self.config.name)?;
+        match self.take_reports() {
+            reports if reports.is_empty() => Ok(()),
+            reports => Err(Error::new(ErrorKind::Conflict, reports.join("\n"))),
+        }
+    }
+
+    /// Ends the session, whatever is still dirty.
+    pub async fn abandon(&self) -> Result<()> {
+        self.link.update(|state| state.is_leaving = true);
+        self.link
+            .call(DetachRequest::default(), Manner::Upkeep)
+            .await
+            .inspect_err(|_| self.link.update(|state| state.is_leaving = false))?;
+        self.shut(Error::unavailable("this client has detached"));
         Ok(())
+    }
+
+    pub(crate) fn shut(&self, why: Error) {
+        self.link.update(|state| {
+            (state.phase, state.trouble, state.generation) = (Phase::Closed, Some(why), state.generation + 1)
+        });
+    }
+
+    /// Conflict copies that were made and changes that were lost, since this was last called.
+    pub fn take_reports(&self) -> Vec<String> {
+        std::mem::take(&mut self.reports.lock().untold).into()
+    }
+
+    /// Has the server give up on another client. Returns who that was.
+    pub async fn evict(&self, client: &str) -> Result<String> {
+        Ok(self.link.call(EvictRequest { call: None, client: client.into() }, Manner::Upkeep).await?.client)
     }
 
     pub fn traffic(&self) -> Traffic {
         let mut traffic = self.cache().traffic;
-        traffic += self.link.traffic();
+        traffic += self.link.look(|state| state.traffic);
         traffic
     }
 
@@ -70,6 +163,6 @@ impl Client {
     }
 
     pub(crate) fn sweep(&self) {
-        self.cache().sweep(self.link.oldest_call());
+        self.cache().sweep(self.link.look(|state| state.oldest_call()));
     }
 }

@@ -1,5 +1,6 @@
 //! A client's settings.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,6 +93,12 @@ pub struct ClientConfig {
     pub replacement: Replacement,
     pub clock: Arc<dyn Clock>,
     pub seed: u64,
+    /// Tells this process from every other that ever attaches. Not 0.
+    pub process: u64,
+    /// Whether the client runs its own cleaner, in real time. A replay calls [`crate::Client::tick`] instead.
+    pub runs_cleaner: bool,
+    /// How long the first attach keeps trying to reach the server.
+    pub attach_patience: Duration,
 }
 
 impl ClientConfig {
@@ -107,6 +114,9 @@ impl ClientConfig {
             replacement: Replacement::Lru,
             clock: Arc::new(WallClock),
             seed: 0,
+            process: RandomState::new().hash_one(std::process::id()) | 1,
+            runs_cleaner: false,
+            attach_patience: Duration::ZERO,
         }
     }
 

@@ -1,105 +1,31 @@
 //! What an application does with an open file.
+//!
+//! Each operation is tried under the file's `operation` lock. If the lease lapses meanwhile, it lets go, has the
+//! handle made usable again, and goes on from where it was.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use spritefs_common::limits::{BLOCK_SIZE, MAX_FILE_SIZE, MAX_TRANSFER};
-use spritefs_common::{Error, FileId, Result};
-use spritefs_proto::{CloseRequest, Extent, OpenRequest, ReadRequest, SyncRequest, TruncateRequest, WriteRequest};
+use parking_lot::MutexGuard;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
+use spritefs_common::{Error, ErrorKind, FileId, Result};
+use spritefs_proto::{Extent, ReadRequest, TruncateRequest, WriteRequest};
+use tokio::time::Instant;
 
-use crate::cache::{Fetched, FileLocks, Obstacle, Selection, blocks_of};
-use crate::link::Manner;
-use crate::names::owned;
-use crate::{Cause, Client, Fetch, Policy};
-
-/// Whoever may write may read too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OpenMode {
-    Read,
-    Write,
-    /// Write, creating a missing file.
-    Create,
-    /// Write a file that must not exist yet.
-    CreateNew,
-}
-
-/// An open file. It stays open on the server until it is given to [`Client::close`].
-pub struct Handle {
-    file: FileId,
-    number: u64,
-    write: bool,
-    locks: Arc<FileLocks>,
-}
-
-impl Handle {
-    pub fn file(&self) -> FileId {
-        self.file
-    }
-
-    fn check_writable(&self, end: Option<u64>) -> Result<()> {
-        if !self.write {
-            return Err(Error::invalid("the file is open for reading only"));
-        }
-        let end = end.filter(|end| *end <= MAX_FILE_SIZE);
-        end.map(drop).ok_or_else(|| Error::invalid(format!("a file holds at most {MAX_FILE_SIZE} bytes")))
-    }
-}
+use crate::cache::{Cache, Fetched, Obstacle, Selection, blocks_of};
+use crate::link::{Manner, State};
+use crate::{Cause, Client, Fetch, Handle, Policy};
 
 impl Client {
-    pub async fn open(&self, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
-        let write = mode != OpenMode::Read;
-        let request = OpenRequest {
-            call: None,
-            path: self.path(path),
-            write,
-            create: matches!(mode, OpenMode::Create | OpenMode::CreateNew).then_some(owned(0o644)),
-            exclusive: mode == OpenMode::CreateNew,
-            writes_through: self.policy.writes_through(),
-        };
-        let ticket = self.link.ticket();
-        let reply = self.link.call_as(&ticket, request, Manner::Waited).await?;
-        let file = FileId(reply.attributes.unwrap_or_default().file);
-        let handle = Handle { file, number: ticket.number, write, locks: self.cache().locks(file) };
-        let alone = handle.locks.operation.write().await;
-        let may_go_on = self.cache().opened(&reply, write, ticket.number);
-        let outcome = if may_go_on { Ok(()) } else { self.stop_caching(file, reply.stamp).await };
-        drop(alone);
-        match outcome {
-            Ok(()) => Ok(handle),
-            Err(error) => self.close(handle).await.and(Err(error)),
-        }
-    }
-
-    /// The handle is closed even if this fails. Data that could not be written stays dirty.
-    pub async fn close(&self, handle: Handle) -> Result<()> {
-        let Handle { file, number, write, .. } = handle;
-        let mut flushed = Ok(false);
-        if write && self.policy == Policy::WriteOnClose {
-            flushed = self.write_back(file, Selection::All, Cause::Close).await;
-        }
-        let clean_version = self.cache().closed(file, write, self.link.next_call());
-        let request = CloseRequest { call: None, file: file.0, handle: number, clean_version };
-        let reply = self.link.call(request, Manner::Waited).await?;
-        drop(handle.locks);
-        self.discard(FileId(reply.destroyed));
-        flushed.map(drop)
-    }
-
     /// Short only at the end of the file.
     pub async fn read(&self, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
-        let _shared = handle.locks.operation.read().await;
-        let Some(size) = self.cache().size(handle.file) else {
-            return self.read_uncached(handle.file, offset..offset.saturating_add(length)).await;
-        };
-        let mut wanted = offset.min(size)..offset.saturating_add(length).min(size);
-        let mut out = Vec::with_capacity((wanted.end - wanted.start).min(MAX_TRANSFER) as usize);
-        let mut fetched = Fetched::default();
+        let (mut wanted, mut out, deadline) = (offset..offset.saturating_add(length), Vec::new(), self.link.deadline());
         loop {
-            let outcome = self.cache().read(handle.file, &mut wanted, &fetched, &mut out);
-            match outcome {
-                Ok(()) => return Ok(out),
-                Err(obstacle) => self.overcome(obstacle, handle.file, Fetch::Demand, &mut fetched).await?,
+            self.make_usable(handle, deadline).await?;
+            if let Some(outcome) =
+                self.unless_lapsed(self.try_read(handle, &mut wanted, &mut out).await, deadline).await
+            {
+                return outcome.map(|()| out);
             }
         }
     }
@@ -112,44 +38,145 @@ impl Client {
     /// `next_changes` says, for each block written, when it will next be written or die, on any rising scale.
     pub async fn write_foreseen(&self, handle: &Handle, offset: u64, data: &[u8], next_changes: &[u64]) -> Result<()> {
         handle.check_writable(offset.checked_add(data.len() as u64))?;
-        let _alone = handle.locks.operation.write().await;
-        if self.policy.writes_through() || self.cache().size(handle.file).is_none() {
-            return self.write_through(handle.file, offset, data).await;
-        }
-        let (mut done, mut fetched) = (0, Fetched::default());
-        while done < data.len() {
-            let position = offset + done as u64;
-            let next_change = next_changes.get((position / BLOCK_SIZE - offset / BLOCK_SIZE) as usize);
-            let (rest, next_change) = (&data[done..], next_change.copied().unwrap_or(u64::MAX));
-            let outcome = self.cache().write_block(handle.file, position, rest, &fetched, next_change);
-            match outcome {
-                Ok(written) => done += written,
-                Err(obstacle) => self.overcome(obstacle, handle.file, Fetch::WriteFetch, &mut fetched).await?,
+        let (mut done, deadline) = (0, self.link.deadline());
+        loop {
+            self.make_usable(handle, deadline).await?;
+            if let Some(outcome) =
+                self.unless_lapsed(self.try_write(handle, offset, data, next_changes, &mut done).await, deadline).await
+            {
+                return outcome.and_then(|()| self.cache().check_journal());
             }
         }
-        Ok(())
     }
 
     pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {
         handle.check_writable(Some(size))?;
-        let _alone = handle.locks.operation.write().await;
-        let _no_write_back = handle.locks.sending.lock().await;
-        let now = self.config.clock.now();
-        self.link
-            .call(TruncateRequest { call: None, file: handle.file.0, size, modified: now.0 }, Manner::Waited)
-            .await?;
-        self.cache().truncated(handle.file, size, now, self.link.next_call());
-        Ok(())
+        let deadline = self.link.deadline();
+        loop {
+            self.make_usable(handle, deadline).await?;
+            if let Some(outcome) = self.unless_lapsed(self.try_truncate(handle, size).await, deadline).await {
+                return outcome;
+            }
+        }
     }
 
     /// Returns once the file's data would survive a power cut: on the server, or in this client's NVRAM.
     pub async fn fsync(&self, handle: &Handle) -> Result<()> {
         if self.policy == Policy::Hybrid {
-            self.cache().promise(handle.file);
+            self.cache().promise(handle.file());
         }
-        let synced = self.write_back(handle.file, Selection::Exposed, Cause::Fsync).await?;
-        if !synced && !self.policy.uses_nvram() {
-            self.link.call(SyncRequest::default(), Manner::Synced).await?;
+        self.flush(handle.file(), Selection::Exposed, Cause::Fsync).await?;
+        self.cache().sync_journal()?;
+        self.sync_unstable().await?;
+        handle.check_conflict()?;
+        self.reports.lock().loss.take().map_or(Ok(()), Err)
+    }
+
+    /// `None` if the operation is to be tried again. What stopped it may be another file's late data, in its way.
+    async fn unless_lapsed(&self, outcome: Result<()>, deadline: Instant) -> Option<Result<()>> {
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Lapsed && Instant::now() >= deadline => {
+                Some(Err(self.link.look(State::excuse)))
+            }
+            Err(error) if error.kind() == ErrorKind::Lapsed => {
+                self.link.wait_for(deadline, |state| !state.has_late_data).await.err().map(Err)
+            }
+            outcome => Some(outcome),
+        }
+    }
+
+    /// The cache, if the handle may still use it.
+    fn cache_for(&self, handle: &Handle) -> Result<MutexGuard<'_, Cache>> {
+        let cache = self.cache();
+        let is_usable =
+            self.link.look(|state| state.lease.is_valid()) && cache.is_usable(handle.file(), handle.number());
+        if is_usable { Ok(cache) } else { Err(Error::lapsed()) }
+    }
+
+    async fn try_read(&self, handle: &Handle, wanted: &mut Range<u64>, out: &mut Vec<u8>) -> Result<()> {
+        let (file, _shared, mut fetched) = (handle.file(), handle.locks.operation.read().await, Fetched::default());
+        loop {
+            let outcome = {
+                let mut cache = self.cache_for(handle)?;
+                let Some(size) = cache.size(file) else { break };
+                *wanted = wanted.start.min(size)..wanted.end.min(size);
+                out.reserve((wanted.end - wanted.start).min(MAX_TRANSFER) as usize);
+                cache.read(file, wanted, &fetched, out)
+            };
+            match outcome {
+                Ok(()) => return Ok(()),
+                Err(obstacle) => self.overcome(obstacle, file, Fetch::Demand, &mut fetched).await?,
+            }
+        }
+        self.clear_leftovers(file).await?;
+        while !wanted.is_empty() {
+            let asked = wanted.start..wanted.end.min(wanted.start.saturating_add(MAX_TRANSFER));
+            let data = self.fetch(file, asked.clone(), Fetch::Uncached).await?;
+            let (got, traffic) =
+                (asked.start..asked.start.saturating_add(data.len() as u64), &mut self.cache().traffic);
+            traffic.read += data.len() as u64;
+            traffic.misses += blocks_of(&got).count() as u64;
+            out.extend_from_slice(&data);
+            wanted.start = if got == asked { asked.end } else { wanted.end };
+        }
+        Ok(())
+    }
+
+    async fn try_write(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        data: &[u8],
+        next_changes: &[u64],
+        done: &mut usize,
+    ) -> Result<()> {
+        let (file, _alone, mut fetched) = (handle.file(), handle.locks.operation.write().await, Fetched::default());
+        while *done < data.len() && !self.policy.writes_through() {
+            let position = offset + *done as u64;
+            let next_change = next_changes.get((position / BLOCK_SIZE - offset / BLOCK_SIZE) as usize).copied();
+            let outcome = {
+                let (mut cache, room) = (self.cache_for(handle)?, self.link.look(|state| state.room()));
+                if cache.size(file).is_none() {
+                    break;
+                }
+                cache.check_journal()?;
+                cache.write_block(file, position, &data[*done..], &fetched, next_change.unwrap_or(u64::MAX), room)
+            };
+            match outcome {
+                Ok(written) => *done += written,
+                // The server then decides at once whether there is space.
+                Err(Obstacle::NoRoom) if !self.cache().has_any(file, Selection::All) => break,
+                Err(obstacle) => self.overcome(obstacle, file, Fetch::WriteFetch, &mut fetched).await?,
+            }
+        }
+        for data in data[*done..].chunks(MAX_TRANSFER as usize) {
+            drop(self.cache_for(handle)?);
+            self.clear_leftovers(file).await?;
+            self.send_write(file, offset + *done as u64, data, Manner::Waited).await?;
+            *done += data.len();
+            let traffic = &mut self.cache().traffic;
+            traffic.written += data.len() as u64;
+            traffic.sent[Cause::Uncached as usize] += data.len() as u64;
+        }
+        Ok(())
+    }
+
+    async fn try_truncate(&self, handle: &Handle, size: u64) -> Result<()> {
+        let (file, _alone) = (handle.file(), handle.locks.operation.write().await);
+        self.clear_leftovers(file).await?;
+        let _no_write_back = handle.locks.sending.lock().await;
+        self.cache_for(handle)?.begin_cut(file, size)?;
+        let sent = self.send_truncate(file, size, Manner::Waited).await;
+        let mut cache = self.cache();
+        cache.end_cut(file, sent.is_ok());
+        sent.and(cache.sync_journal())
+    }
+
+    /// Before the server is asked directly, it must have what is left of a file that may no longer be cached.
+    async fn clear_leftovers(&self, file: FileId) -> Result<()> {
+        if self.cache().has_leftovers(file) {
+            self.write_back(file, Selection::All, Cause::Recall).await?;
+            self.cache().distrust(file, 0, self.link.next_call());
         }
         Ok(())
     }
@@ -158,8 +185,9 @@ impl Client {
         match obstacle {
             Obstacle::Fetch(bytes) => *fetched = Fetched::new(bytes.clone(), self.fetch(file, bytes, why).await?),
             Obstacle::WriteBack(victims) => {
-                self.write_back(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?;
+                self.write_back(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?
             }
+            Obstacle::NoRoom => self.write_back(file, Selection::All, Cause::Eviction).await?,
         }
         Ok(())
     }
@@ -173,33 +201,28 @@ impl Client {
         Ok(data)
     }
 
-    async fn read_uncached(&self, file: FileId, mut wanted: Range<u64>) -> Result<Vec<u8>> {
-        let (offset, mut out) = (wanted.start, Vec::new());
-        while !wanted.is_empty() {
-            let end = wanted.end.min(wanted.start.saturating_add(MAX_TRANSFER));
-            out.extend_from_slice(&self.fetch(file, wanted.start..end, Fetch::Uncached).await?);
-            wanted.start = if offset + (out.len() as u64) < end { wanted.end } else { end };
-        }
-        let traffic = &mut self.cache().traffic;
-        traffic.read += out.len() as u64;
-        traffic.misses += blocks_of(&(offset..offset + out.len() as u64)).count() as u64;
-        Ok(out)
+    /// At most one transfer, past the cache. None of the file's blocks may be dirty.
+    pub(crate) async fn send_write(&self, file: FileId, offset: u64, data: &[u8], manner: Manner) -> Result<()> {
+        let (now, version) = (self.config.clock.now(), self.cache().known_version(file));
+        let extents = vec![Extent { offset, data: Bytes::copy_from_slice(data) }];
+        let request = WriteRequest { file: file.0, extents, modified: now.0, version, ..WriteRequest::default() };
+        self.link.call(request, manner).await.inspect_err(|error| self.doubt(file, error))?;
+        self.cache().wrote_through(file, offset, data, now, self.link.next_call());
+        Ok(())
     }
 
-    async fn write_through(&self, file: FileId, mut offset: u64, data: &[u8]) -> Result<()> {
-        for data in data.chunks(MAX_TRANSFER as usize) {
-            let now = self.config.clock.now();
-            let extents = vec![Extent { offset, data: Bytes::copy_from_slice(data) }];
-            let request = WriteRequest { call: None, file: file.0, extents, modified: now.0, clean_version: 0 };
-            let reply = self.link.call(request, Manner::Waited).await;
-            let mut cache = self.cache();
-            // The server may or may not have a write that failed, so nothing cached can be believed.
-            reply.inspect_err(|_| cache.forget(file, 0, self.link.next_call()))?;
-            cache.wrote_through(file, offset, data, now, self.link.next_call());
-            cache.traffic.written += data.len() as u64;
-            cache.traffic.sent[Cause::Uncached as usize] += data.len() as u64;
-            offset += data.len() as u64;
-        }
+    pub(crate) async fn send_truncate(&self, file: FileId, size: u64, manner: Manner) -> Result<()> {
+        let (now, version) = (self.config.clock.now(), self.cache().known_version(file));
+        let request = TruncateRequest { call: None, file: file.0, size, modified: now.0, version };
+        self.link.call(request, manner).await.inspect_err(|error| self.doubt(file, error))?;
+        self.cache().truncated(file, size, now, self.link.next_call());
         Ok(())
+    }
+
+    /// The server may have a change that failed this way, so nothing cached can be believed.
+    fn doubt(&self, file: FileId, error: &Error) {
+        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) {
+            self.cache().distrust(file, 0, self.link.next_call());
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! The caching client. Internal to spritefs: nothing here is a stable API.
 //!
 //! `cache` decides, without any I/O, what stays and what must leave. `files`, `names`, `write_back` and `callbacks`
-//! act on those decisions through the `link` to the server, over any `transport`.
+//! act on those decisions through the `link` to the server, over any `transport`. `session` keeps that link up, `late`
+//! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback.
@@ -11,14 +12,19 @@ mod callbacks;
 mod client;
 mod config;
 mod files;
+mod handles;
+mod journal;
+mod late;
 mod link;
 mod names;
+mod session;
 mod traffic;
 pub mod transport;
 mod write_back;
 
 pub use client::Client;
 pub use config::{ClientConfig, Policy, Replacement};
-pub use files::{Handle, OpenMode};
+pub use handles::{Handle, OpenMode};
+pub use journal::{Journal, Retained};
 pub use traffic::{Cause, Fetch, Traffic};
 pub use write_back::CLEANER_PERIOD;

@@ -18,11 +18,20 @@ impl Client {
 
     /// With `no_follow`, a symbolic link is described with its target.
     pub async fn describe(&self, path: impl AsRef<[u8]>, no_follow: bool) -> Result<StatReply> {
-        let ticket = self.link.ticket();
-        let request = StatRequest { call: None, path: self.path(path), no_follow };
-        let mut reply = self.link.call_as(&ticket, request, Manner::Waited).await?;
-        self.cache().overlay(reply.attributes.get_or_insert_default(), ticket.number);
-        Ok(reply)
+        let request = StatRequest { call: None, path: self.path(path), no_follow, locate: false };
+        let deadline = self.link.deadline();
+        loop {
+            let ticket = self.link.ticket();
+            let mut reply = self.link.call_as(&ticket, request.clone(), Manner::Waited).await?;
+            let attributes = reply.attributes.get_or_insert_default();
+            if !self.cache().is_late(FileId(attributes.file)) {
+                if reply.caller_writes {
+                    self.cache().overlay(attributes, ticket.number);
+                }
+                return Ok(reply);
+            }
+            self.link.wait_for(deadline, |state| !state.has_late_data).await?;
+        }
     }
 
     /// In the byte order of the names.
@@ -74,7 +83,7 @@ impl Client {
 
     async fn make(&self, path: impl AsRef<[u8]>, kind: Kind, mode: u32, target: Bytes) -> Result<()> {
         let (path, ownership) = (self.path(path), Some(owned(mode)));
-        self.change(MakeRequest { call: None, path, kind: kind.into(), ownership, target }).await
+        self.change(MakeRequest { call: None, path, kind: kind.into(), ownership, target, file: 0 }).await
     }
 
     async fn change(&self, request: impl Unary<Reply = Changed>) -> Result<()> {

@@ -34,6 +34,14 @@ pub enum ErrorKind {
     Damaged,
     /// A device failed.
     Io,
+    /// Writes could not be applied as they were made. The message says where they were saved.
+    Conflict,
+    /// The session has ended. The client attaches again, and no program sees this.
+    #[doc(hidden)]
+    Disconnected,
+    /// The call relied on a lease that has lapsed. The client starts it over, and no program sees this.
+    #[doc(hidden)]
+    Lapsed,
 }
 
 /// A failure, with a message that says what, where, and what to do.
@@ -62,6 +70,16 @@ impl Error {
     #[doc(hidden)]
     pub fn unavailable(message: impl Into<String>) -> Error {
         Error::new(ErrorKind::Unavailable, message)
+    }
+
+    #[doc(hidden)]
+    pub fn disconnected(message: impl Into<String>) -> Error {
+        Error::new(ErrorKind::Disconnected, message)
+    }
+
+    #[doc(hidden)]
+    pub fn lapsed() -> Error {
+        Error::new(ErrorKind::Lapsed, "the client does not have the file open for that")
     }
 
     #[doc(hidden)]

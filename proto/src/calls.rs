@@ -11,12 +11,15 @@ macro_rules! with_unary_calls {
         $consumer! {
             answer Answer(AnswerRequest) -> Done;
             detach Detach(DetachRequest) -> Done;
+            renew Renew(RenewRequest) -> Changed;
+            reclaim Reclaim(ReclaimRequest) -> Changed;
+            evict Evict(EvictRequest) -> EvictReply;
             open Open(OpenRequest) -> OpenReply;
             close Close(CloseRequest) -> Changed;
             read Read(ReadRequest) -> ReadReply;
             write Write(WriteRequest) -> Changed;
             truncate Truncate(TruncateRequest) -> Changed;
-            sync Sync(SyncRequest) -> Done;
+            sync Sync(SyncRequest) -> Changed;
             stat Stat(StatRequest) -> StatReply;
             list List(ListRequest) -> ListReply;
             make Make(MakeRequest) -> Changed;
@@ -104,7 +107,30 @@ impl Request {
         match self {
             Open(open) => open.create.is_some(),
             Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
-            Answer(_) | Detach(_) | Close(_) | Read(_) | Sync(_) | Stat(_) | List(_) | Statistics(_) => false,
+            Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) => false,
+            Close(_) | Read(_) | Sync(_) | Stat(_) | List(_) => false,
+        }
+    }
+}
+
+impl Reply {
+    /// `None` for a kind of reply that carries none.
+    pub fn receipt(&mut self) -> Option<&mut Option<Receipt>> {
+        use Reply::*;
+        match self {
+            Open(opened) => Some(&mut opened.receipt),
+            Renew(changed)
+            | Reclaim(changed)
+            | Close(changed)
+            | Write(changed)
+            | Truncate(changed)
+            | Sync(changed)
+            | Make(changed)
+            | Link(changed)
+            | Remove(changed)
+            | Rename(changed)
+            | SetAttributes(changed) => Some(&mut changed.receipt),
+            Answer(_) | Detach(_) | Evict(_) | Read(_) | Stat(_) | List(_) | Statistics(_) => None,
         }
     }
 }

@@ -24,6 +24,8 @@ const FAULTS: &[(ErrorKind, &str, Code)] = &[
     (ErrorKind::Stale, "ESTALE", Code::NotFound),
     (ErrorKind::Unavailable, "EAGAIN", Code::Aborted),
     (ErrorKind::Damaged, "EBADMSG", Code::DataLoss),
+    (ErrorKind::Disconnected, "ENOTCONN", Code::Unavailable),
+    (ErrorKind::Lapsed, "ENOLCK", Code::FailedPrecondition),
 ];
 
 pub fn to_status(error: Error) -> Status {
@@ -38,7 +40,7 @@ pub fn from_status(status: Status) -> Error {
         // No spritefs server chose this status: the connection failed, or something else is listening.
         let cause = std::iter::successors(status.source(), |cause| (*cause).source()).last();
         let cause = cause.map_or_else(|| format!("{} {}", status.code(), status.message()), ToString::to_string);
-        return Error::unavailable(printable(cause));
+        return Error::disconnected(printable(cause));
     };
     let (kind, ..) = FAULTS.iter().find(|(_, name, _)| fault == name).unwrap_or(&FAULTS[0]);
     Error::new(*kind, printable(status.message()))

@@ -1,4 +1,4 @@
-//! The server's state, and when its changes become durable.
+//! The server's state, its background work, and when its changes become durable.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -7,50 +7,39 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use spritefs_common::{ClientId, Clock, FileId, Result, Time};
+use spritefs_proto::Receipt;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
+use crate::caller::Caller;
 use crate::consistency::Sharing;
 use crate::namespace::Namespace;
 use crate::sessions::Sessions;
-use crate::store::schema::{Tag, split_key};
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
 
 /// Without a write buffer, how long a change may wait for its segment to fill. Sprite's.
 const SYNC_DELAY: Duration = Duration::from_secs(30);
 /// Numbers that must never repeat carry the store's epoch above this many bits of counter, so no counter is logged.
 const COUNTER_BITS: u32 = 40;
+/// How often background work is looked for. Writers that outrun it do the work themselves.
+const TICK: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub struct ServerConfig {
     pub store: StoreConfig,
     pub clock: Arc<dyn Clock>,
-    /// Draws the identity of a new store, and session tokens.
+    /// Draws the identity of a new store, and clients' secrets.
     pub seed: u64,
+    /// How long a silent client keeps what it holds, and so how long it can hold up others.
+    pub lease: Duration,
 }
 
 impl ServerConfig {
+    /// Long enough to ride out a few retransmissions of TCP, and short enough for a person to sit through.
+    pub const LEASE: Duration = Duration::from_secs(15);
+
     pub fn new(store: StoreConfig, clock: Arc<dyn Clock>, seed: u64) -> ServerConfig {
-        ServerConfig { store, clock, seed }
+        ServerConfig { store, clock, seed, lease: ServerConfig::LEASE }
     }
-}
-
-/// Whose request is being served.
-#[derive(Clone, Copy)]
-pub(crate) struct Caller {
-    pub client: ClientId,
-    pub sequence: u64,
-}
-
-impl Caller {
-    pub const SERVER: Caller = Caller { client: ClientId(0), sequence: 0 };
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Durability {
-    /// The reply promises it.
-    Promised,
-    /// Protocol state, which rides along with the next sync.
-    Recoverable,
 }
 
 #[derive(Clone)]
@@ -64,8 +53,8 @@ pub struct State {
     pub(crate) sharing: Mutex<Sharing>,
     next_file: AtomicU64,
     next_client: AtomicU64,
-    /// The oldest promised change that waits for the timer.
-    unsynced: Mutex<Option<(Position, Time)>>,
+    /// The newest promised change that waits for the timer, and since when any has.
+    unsynced: Mutex<(Position, Time)>,
 }
 
 impl Deref for Server {
@@ -85,10 +74,12 @@ pub(crate) fn blocking<T>(work: impl FnOnce() -> T) -> T {
 }
 
 impl Server {
-    pub async fn start(devices: Devices, config: ServerConfig) -> Result<Server> {
+    pub fn start(devices: Devices, config: ServerConfig) -> Result<Server> {
         let mut random = fastrand::Rng::with_seed(config.seed);
         let store = blocking(|| Store::open(devices, config.store, random.u64(..)))?;
         let first = store.epoch() << COUNTER_BITS;
+        // The same seed must not give a token of an earlier run.
+        let random = fastrand::Rng::with_seed(random.u64(..) ^ first);
         let server = Server(Arc::new(State {
             store,
             config,
@@ -98,12 +89,8 @@ impl Server {
             next_client: AtomicU64::new(first + 1),
             unsynced: Mutex::default(),
         }));
-        server.change(Caller::SERVER, Durability::Recoverable, 0, |namespace| namespace.ensure_root()).await?;
-        let mut orphans = Tag::Orphan.all();
-        while let Some((key, ())) = server.view(|view| view.next(&mut orphans))? {
-            server.release(Caller::SERVER, FileId(split_key(&key)?.0), 0).await?;
-        }
-        Ok(server)
+        server.change(&Caller::server(), 0, |namespace| namespace.ensure_root())?;
+        server.load_members().map(|()| server)
     }
 
     /// Refuses further changes, and leaves a store that starts without recovery.
@@ -116,12 +103,39 @@ impl Server {
         blocking(|| self.store.settle())
     }
 
-    /// Does what is due: the sync timer, a checkpoint, the cleaner. Call it at least every few seconds.
+    /// Sets the capacity to what the store takes now, and `bytes` more.
+    pub fn limit_growth(&self, bytes: u64) {
+        self.store.limit_growth(bytes);
+    }
+
+    /// Keeps up the store for ever. Run it in a task of its own, since it blocks.
+    pub async fn keep_store(self) {
+        self.repeat(Server::tick).await
+    }
+
+    /// Ends the leases of silent clients, for ever.
+    pub async fn keep_leases(self) {
+        self.repeat(|server| blocking(|| server.lapse_the_silent())).await
+    }
+
+    async fn repeat(&self, work: fn(&Server) -> Result<()>) {
+        let mut last_error = None;
+        loop {
+            tokio::time::sleep(TICK).await;
+            let error = work(self).err();
+            if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+                tracing::warn!("background work failed: {error}");
+            }
+            last_error = error;
+        }
+    }
+
+    /// Does what is due in the store: the sync timer, a checkpoint, the cleaner.
     pub fn tick(&self) -> Result<()> {
         blocking(|| {
             loop {
                 if self.next_sync().is_some_and(|due| due <= self.config.clock.now()) {
-                    self.store.sync(self.store.log_end())?;
+                    self.sync_all()?;
                 }
                 if !self.store.maintain()? {
                     return Ok(());
@@ -132,36 +146,66 @@ impl Server {
 
     /// When the timer will force a partial segment, if anything waits for it.
     pub fn next_sync(&self) -> Option<Time> {
-        let waiting = self.unsynced.lock().filter(|(position, _)| *position > self.store.durable());
-        waiting.map(|(_, since)| since.after(SYNC_DELAY))
+        let (newest, since) = *self.unsynced.lock();
+        (newest > self.store.durable()).then(|| since.after(SYNC_DELAY))
     }
 
-    pub(crate) fn view<T>(&self, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
-        blocking(|| self.store.view(look))
+    pub(crate) fn sync_all(&self) -> Result<()> {
+        blocking(|| self.store.sync(self.store.log_end()))
     }
 
-    /// Runs one transaction that logs about `bytes` of contents.
-    pub(crate) async fn change<T>(
+    /// Syncs all that the reply to a call depends on. Without a buffer, the call's own change may stay pending.
+    pub(crate) fn make_durable(&self, caller: &Caller, sync: bool) -> Result<Receipt> {
+        let (own, is_buffered) = (caller.observer.promised(), self.config.store.nvram > 0);
+        let earlier = if sync { self.unsynced.lock().0 } else { 0 };
+        let needed = caller.observer.awaits().max(earlier).max(if is_buffered || sync { own } else { 0 });
+        if needed > self.store.durable() {
+            blocking(|| self.store.sync(needed.min(self.store.log_end())))?;
+        }
+        let (durable, mut unsynced) = (self.store.durable(), self.unsynced.lock());
+        if own > durable {
+            *unsynced = (own.max(unsynced.0), if unsynced.0 > durable { unsynced.1 } else { self.config.clock.now() });
+        }
+        Ok(Receipt {
+            pending: if own > durable { own } else { 0 },
+            durable: if is_buffered { 0 } else { durable },
+            granted: 0,
+        })
+    }
+
+    /// How long a call waits for another client: long enough for a lease to lapse, with as much to spare.
+    pub(crate) fn patience(&self) -> Duration {
+        2 * self.config.lease
+    }
+
+    pub(crate) fn view<T>(&self, caller: &Caller, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
+        blocking(|| self.store.view(&caller.observer, look))
+    }
+
+    /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced.
+    pub(crate) fn change<T>(
         &self,
-        _caller: Caller,
-        durability: Durability,
+        caller: &Caller,
         bytes: u64,
         change: impl FnOnce(&mut Namespace) -> Result<T>,
     ) -> Result<T> {
         let now = self.config.clock.now();
-        let in_use = |file| self.sharing.lock().in_use(file);
-        let change = |transaction: &mut Transaction| change(&mut Namespace { transaction, now, in_use: &in_use });
-        let (value, logged) = blocking(|| self.store.transact(bytes, change))?;
-        match logged.filter(|_| durability == Durability::Promised) {
-            Some(position) if self.config.store.nvram > 0 => blocking(|| self.store.sync(position))?,
-            Some(position) if self.next_sync().is_none() => *self.unsynced.lock() = Some((position, now)),
-            _ => {}
-        }
-        Ok(value)
+        let in_use = |file| self.sessions.is_in_grace() || self.sharing.lock().in_use(file);
+        blocking(|| {
+            self.store.transact(&caller.observer, bytes, |transaction| {
+                self.sessions.check_current(caller)?;
+                change(&mut Namespace { transaction, now, in_use: &in_use })
+            })
+        })
     }
 
     pub(crate) fn new_file(&self) -> FileId {
         FileId(self.next_file.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Whether an earlier run of the server could have given out this number.
+    pub(crate) fn is_from_earlier_run(&self, number: u64) -> bool {
+        number >> COUNTER_BITS < self.store.epoch()
     }
 
     pub(crate) fn new_client(&self) -> ClientId {

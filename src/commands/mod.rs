@@ -1,6 +1,8 @@
 //! One module for each command, and what they share: output, flags and signals.
 
+pub mod fsck;
 pub mod replay;
+pub mod rescue;
 pub mod serve;
 pub mod trace;
 

@@ -1,13 +1,14 @@
 //! `spritefs serve`.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
 use spritefs_common::text::quoted;
-use spritefs_common::units::parse_size;
+use spritefs_common::units::{parse_duration, parse_size};
 use spritefs_common::{Error, Result, WallClock};
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig, grpc};
@@ -15,8 +16,7 @@ use tokio::net::TcpListener;
 
 use super::{fresh_seed, interruption, runtime};
 
-/// How often background work is looked for. Writers that outrun it do the work themselves.
-const TICK: Duration = Duration::from_millis(200);
+const LEASES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
 
 #[derive(Args)]
 pub struct Arguments {
@@ -35,6 +35,12 @@ pub struct Arguments {
     /// Where the buffer lives; put it on the fastest durable device [default: DIR/nvram]
     #[arg(long, value_name = "FILE")]
     nvram_file: Option<PathBuf>,
+    /// The most that segments and checkpoints may take [default: what they take now, and 90% of the free space]
+    #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+    capacity: Option<u64>,
+    /// How long a silent client keeps what it holds, and so how long it can hold up others
+    #[arg(long, default_value = "15s", value_parser = parse_duration, value_name = "TIME")]
+    lease: Duration,
     /// Of a new store; an existing one keeps its own
     #[arg(long, default_value = "512KiB", value_parser = parse_size, value_name = "SIZE")]
     segment_size: u64,
@@ -66,33 +72,34 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let addresses = arguments.addresses()?;
-    let Arguments { nvram, segment_size, read_cache, accept_loss, .. } = arguments;
-    let store = StoreConfig { nvram, segment_size, read_cache, accept_loss, ..StoreConfig::default() };
+    let Arguments { nvram, segment_size, read_cache, accept_loss, lease, .. } = arguments;
+    let capacity = arguments.capacity.unwrap_or(u64::MAX);
+    let store = StoreConfig { nvram, segment_size, capacity, read_cache, accept_loss, ..StoreConfig::default() };
     store.check()?;
+    if !LEASES.contains(&lease) {
+        return Err(Error::invalid("--lease must be from 1s to 1h"));
+    }
     runtime()?.block_on(async {
         let interrupted = interruption()?;
         let unbound = |cause| Error::io(format_args!("listen on {}", quoted(&arguments.listen)), cause);
         let listener = TcpListener::bind(&addresses[..]).await.map_err(unbound)?;
         let devices = Devices::in_directory(&arguments.data, arguments.nvram_file.as_deref(), arguments.index_cache)?;
-        let server = Server::start(devices, ServerConfig::new(store, Arc::new(WallClock), fresh_seed())).await?;
+        let server = Server::start(
+            devices,
+            ServerConfig { lease, ..ServerConfig::new(store, Arc::new(WallClock), fresh_seed()) },
+        )?;
+        if arguments.capacity.is_none() {
+            let space = rustix::fs::statvfs(&arguments.data)
+                .map_err(|cause| Error::io("ask for the free space", cause.into()))?;
+            server.limit_growth(space.f_bavail.saturating_mul(space.f_frsize) / 10 * 9);
+        }
         tracing::info!("listening on {}", listener.local_addr().map_err(unbound)?);
-        tokio::spawn(keep_up(server.clone()));
+        tokio::spawn(server.clone().keep_store());
+        tokio::spawn(server.clone().keep_leases());
         let served = tokio::select! {
             served = grpc::serve(server.clone(), listener) => served,
             () = interrupted => Ok(()),
         };
         server.stop().and(served).inspect(|()| tracing::info!("stopped cleanly"))
     })
-}
-
-async fn keep_up(server: Server) {
-    let mut last_error = None;
-    loop {
-        tokio::time::sleep(TICK).await;
-        let error = server.tick().err();
-        if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-            tracing::warn!("background work failed: {error}");
-        }
-        last_error = error;
-    }
 }

@@ -13,7 +13,7 @@ use crate::support::{Cluster, get, put};
 
 #[tokio::test]
 async fn a_reader_that_holds_a_file_open_sees_unsynced_writes() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let (a, b) = (cluster.client("a").await, cluster.client("b").await);
     put(&a, "f", b"old").await;
     let reading = b.open("f", OpenMode::Read).await.unwrap();
@@ -25,7 +25,7 @@ async fn a_reader_that_holds_a_file_open_sees_unsynced_writes() {
 
 #[tokio::test]
 async fn stat_learns_the_size_from_the_last_writer_and_recalls_nothing() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let (a, b) = (cluster.client("a").await, cluster.client("b").await);
     put(&a, "f", b"dirty").await;
     assert_eq!((a.stat("f").await.unwrap().size, b.stat("f").await.unwrap().size, a.traffic().to_server()), (5, 5, 0));
@@ -33,7 +33,7 @@ async fn stat_learns_the_size_from_the_last_writer_and_recalls_nothing() {
 
 #[tokio::test]
 async fn a_writer_that_has_written_back_is_not_called_again() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let (a, b) = (cluster.client("a").await, cluster.client("b").await);
     put(&a, "f", b"x").await;
     a.drain().await.unwrap();
@@ -43,7 +43,7 @@ async fn a_writer_that_has_written_back_is_not_called_again() {
 
 #[tokio::test]
 async fn an_unlinked_file_lives_until_its_last_close() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let (a, b) = (cluster.client("a").await, cluster.client("b").await);
     let handle = a.open("f", OpenMode::Create).await.unwrap();
     a.write(&handle, 0, b"one").await.unwrap();
@@ -58,7 +58,7 @@ async fn an_unlinked_file_lives_until_its_last_close() {
 
 #[tokio::test]
 async fn a_client_forgets_files_that_it_holds_nothing_of() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let config = spritefs_client::ClientConfig { cache: 4 * 4096, ..cluster.config("a", Policy::Delayed) };
     let client = Client::attach(Arc::new(cluster.server.clone()), config).await.unwrap();
     for number in 0..500 {
@@ -92,7 +92,7 @@ impl Transport for SlowOpens {
 
 #[tokio::test]
 async fn a_callback_that_overtakes_its_grant_still_counts() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let slow =
         Arc::new(SlowOpens { server: cluster.server.clone(), granted: Notify::new(), deliveries: Semaphore::new(0) });
     let a = Client::attach(slow.clone(), cluster.config("a", Policy::Delayed)).await.unwrap();

@@ -12,7 +12,7 @@ fn kind<T>(result: Result<T>) -> Option<ErrorKind> {
 
 #[tokio::test]
 async fn a_file_lasts_while_it_has_a_name() {
-    let client = Cluster::start().await.client("a").await;
+    let client = Cluster::start().client("a").await;
     put(&client, "f", b"shared").await;
     client.link("f", "g").await.unwrap();
     assert_eq!(client.stat("g").await.unwrap().links, 2);
@@ -25,7 +25,7 @@ async fn a_file_lasts_while_it_has_a_name() {
 
 #[tokio::test]
 async fn symbolic_links_are_followed_but_not_for_ever() {
-    let client = Cluster::start().await.client("a").await;
+    let client = Cluster::start().client("a").await;
     client.make_directory("d").await.unwrap();
     for (target, path) in [("../d/f", "d/relative"), ("/d", "absolute"), ("loop", "loop")] {
         client.symlink(target, path).await.unwrap();
@@ -40,7 +40,7 @@ async fn symbolic_links_are_followed_but_not_for_ever() {
 #[tokio::test]
 async fn refusals_are_those_of_posix() {
     use ErrorKind::*;
-    let client = Cluster::start().await.client("a").await;
+    let client = Cluster::start().client("a").await;
     for directory in ["d", "d/sub", "empty"] {
         client.make_directory(directory).await.unwrap();
     }
@@ -70,7 +70,7 @@ async fn refusals_are_those_of_posix() {
 
 #[tokio::test]
 async fn a_moved_directory_has_a_new_parent() {
-    let client = Cluster::start().await.client("a").await;
+    let client = Cluster::start().client("a").await;
     for directory in ["a", "b", "a/sub"] {
         client.make_directory(directory).await.unwrap();
     }
@@ -81,7 +81,7 @@ async fn a_moved_directory_has_a_new_parent() {
 
 #[tokio::test]
 async fn a_long_listing_is_whole_and_names_need_not_be_text() {
-    let client = Cluster::start().await.client("a").await;
+    let client = Cluster::start().client("a").await;
     let names: Vec<Vec<u8>> = (0..2500).map(|number| [b"\xff", format!("{number:04}").as_bytes()].concat()).collect();
     for name in &names {
         client.make_directory(name).await.unwrap();
@@ -91,7 +91,7 @@ async fn a_long_listing_is_whole_and_names_need_not_be_text() {
 
 #[tokio::test]
 async fn times_are_those_of_the_write_and_of_utime_not_of_the_write_back() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start();
     let (a, b) = (cluster.client("a").await, cluster.client("b").await);
     cluster.clock.set(Time(100));
     put(&a, "written", b"x").await;

@@ -138,3 +138,10 @@ fn without_a_buffer_only_fsync_and_the_timer_force_partial_segments() {
     let spread = "0,a,1,write,/f,0,10, 1,a,1,write,/f,0,10, 100,a,1,write,/f,0,10,";
     assert_eq!([partials(&synced, 0), partials(spread, 0), partials(&synced, 512 * KIB)], [5, 2, 0]);
 }
+
+#[test]
+fn an_exists_row_does_not_move_the_cleaner() {
+    let rows = "3,a,1,write,/f,0,100, 34,a,1,delete,/f,,,";
+    let timer = |rows: &str| traffic(rows, Settings::of(Policy::Delayed)).sent(Cause::Timer);
+    assert_eq!([timer(rows), timer(&format!("0,a,,exists,/g,,100, {rows}"))], [100, 100]);
+}

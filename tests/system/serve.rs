@@ -5,13 +5,12 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::support::{ServerProcess, spritefs, spritefs_in};
+use crate::support::{ServerProcess, noise, spritefs, spritefs_in};
 
 #[tokio::test]
 async fn a_stopped_server_reopens_its_data() {
     let data = tempfile::tempdir().unwrap();
-    let mut random = fastrand::Rng::with_seed(1);
-    let contents: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(3_000_000).collect();
+    let contents = noise(1, 3_000_000);
     let server = ServerProcess::start(data.path(), "");
     let client = spritefs::Client::connect(&server.address).await.unwrap();
     client.make_directory("/d").await.unwrap();

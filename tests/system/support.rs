@@ -77,10 +77,10 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub async fn start() -> Cluster {
+    pub fn start() -> Cluster {
         let clock = Arc::new(ManualClock::default());
         let config = ServerConfig::new(StoreConfig::default(), clock.clone(), 1);
-        Cluster { server: Server::start(Devices::in_memory(), config).await.unwrap(), clock }
+        Cluster { server: Server::start(Devices::in_memory(), config).unwrap(), clock }
     }
 
     pub fn config(&self, name: &str, policy: Policy) -> ClientConfig {
@@ -138,5 +138,23 @@ impl Drop for ServerProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn copy_tree(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in from.read_dir().unwrap().map(Result::unwrap) {
+        let target = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy_tree(&entry.path(), &target)
+        } else {
+            std::fs::copy(entry.path(), target).map(drop).unwrap()
+        }
     }
 }

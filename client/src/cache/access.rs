@@ -5,6 +5,8 @@ use std::ops::Range;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::{FileId, Time};
 
+use spritefs_proto::EXTENT_RESERVATION;
+
 use super::{Block, BlockKey, Cache, Victims};
 
 /// What has to happen before an access can go on.
@@ -13,6 +15,8 @@ pub enum Obstacle {
     /// These bytes must come from the server.
     Fetch(Range<u64>),
     WriteBack(Victims),
+    /// The server has not granted the space for more dirty data.
+    NoRoom,
 }
 
 /// The blocks that a range of bytes touches.
@@ -91,9 +95,13 @@ impl Cache {
         data: &[u8],
         fetched: &Fetched,
         next_change: u64,
+        room: u64,
     ) -> Result<usize, Obstacle> {
         let (key, bytes) = (BlockKey { file, index: offset / BLOCK_SIZE }, offset..offset + data.len() as u64);
         let part = first_part(&bytes);
+        if self.reserved + part.len() as u64 + EXTENT_RESERVATION > room {
+            return Err(Obstacle::NoRoom);
+        }
         let base = match self.block(key) {
             Some(_) => None,
             None if self.covers_all_there_is(key, &part) => Some(Vec::new()),
@@ -105,7 +113,7 @@ impl Cache {
         if let Some(data) = base {
             self.file(file).blocks.insert(key.index, Block { data, ..Block::default() });
         }
-        let mut overwritten = 0;
+        let (mut overwritten, was_clean) = (0, self.file(file).unclean.is_empty());
         self.use_block(key, |block| {
             copy_into(block, part.clone(), data);
             overwritten = block.dirty.insert(part.clone());
@@ -116,6 +124,7 @@ impl Cache {
         let now = self.clock.now();
         let file = self.file(file);
         (file.size, file.modified) = (file.size.max(offset + part.len() as u64), now);
+        self.retain_write(key, part.clone(), was_clean);
         Ok(part.len())
     }
 
@@ -142,6 +151,7 @@ impl Cache {
         let (last, kept) = (BlockKey { file, index: size / BLOCK_SIZE }, (size % BLOCK_SIZE) as usize);
         if let Some(block) = self.block_mut(last) {
             block.data.truncate(kept);
+            block.retained = block.retained.start.min(kept)..block.retained.end.min(kept);
             self.traffic.deleted += block.dirty.cut(kept);
             self.reindex(last);
         }

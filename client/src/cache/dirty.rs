@@ -35,7 +35,7 @@ impl Cache {
             Selection::Blocks(blocks) => Box::new(blocks.iter().filter(|index| **index >= first)),
         };
         let mut batch = Batch { file: id, blocks: Vec::new(), bytes: 0, next: None };
-        let mut extents = Vec::<(u64, Vec<u8>)>::new();
+        let (mut extents, mut reserved) = (Vec::<(u64, Vec<u8>)>::new(), 0);
         for &index in selected {
             let Some(block) = file.blocks.get_mut(&index).filter(|block| !block.dirty.is_empty()) else { continue };
             if batch.bytes + BLOCK_SIZE > MAX_TRANSFER || extents.len() + block.dirty.iter().count() > MAX_EXTENTS {
@@ -51,17 +51,21 @@ impl Cache {
                 }
             }
             batch.bytes += block.sending.bytes();
+            reserved += block.reserved;
             batch.blocks.push(index);
         }
         let (last_offset, last_data) = extents.last()?;
         file.server_size = file.server_size.max(last_offset + last_data.len() as u64);
-        let leaves_clean = batch.blocks.len() == file.unclean.len() && file.write_opens == 0;
+        let leaves_clean = batch.blocks.len() == file.unclean.len() && !file.is_writing();
+        file.renounced |= leaves_clean;
         let request = WriteRequest {
             call: None,
             file: id.0,
             extents: extents.into_iter().map(|(offset, data)| Extent { offset, data: data.into() }).collect(),
             modified: file.modified.0,
-            clean_version: file.version.filter(|_| leaves_clean).unwrap_or_default().0,
+            clean_version: if leaves_clean { file.known_version.0 } else { 0 },
+            reserved,
+            version: file.known_version.0,
         };
         Some((request, batch))
     }
@@ -79,19 +83,29 @@ impl Cache {
         let file = self.file(batch.file);
         file.written_back_before = next_call;
         file.note_change(next_call);
+        self.retain_clean(batch.file, &batch.blocks);
     }
 
     /// The bytes are dirty again.
     pub fn batch_failed(&mut self, batch: &Batch) {
         let (mut returned, mut overwritten) = (0, 0);
         for &index in &batch.blocks {
-            let Some(block) = self.block_mut(BlockKey { file: batch.file, index }) else { continue };
+            let key = BlockKey { file: batch.file, index };
+            let Some(block) = self.block_mut(key) else { continue };
             let sending = std::mem::take(&mut block.sending);
             returned += sending.bytes();
             overwritten += sending.iter().map(|range| block.dirty.insert(range)).sum::<u64>();
+            self.reindex(key);
         }
         self.traffic.overwritten += overwritten;
         self.traffic.deleted += batch.bytes - returned;
+    }
+
+    pub fn has_any(&self, id: FileId, selection: Selection) -> bool {
+        self.files.get(&id).is_some_and(|file| match selection {
+            Selection::Exposed => !file.exposed.is_empty() || !file.lost.is_empty(),
+            Selection::All | Selection::Blocks(_) => file.holds_changes(),
+        })
     }
 
     /// An fsync relies on the file's blocks in NVRAM.
@@ -121,6 +135,6 @@ impl Cache {
     }
 
     pub fn dirty_files(&self) -> Vec<FileId> {
-        self.files.iter().filter(|(_, file)| !file.unclean.is_empty()).map(|(id, _)| *id).collect()
+        self.files.iter().filter(|(_, file)| file.holds_changes()).map(|(id, _)| *id).collect()
     }
 }

@@ -1,27 +1,35 @@
 //! The block cache. It does no I/O: where it needs the server, it says so, and is asked again afterwards.
 //!
 //! Invariants:
-//! - Every block is in at least one memory, and neither memory is over its capacity.
+//! - Neither memory is over its capacity, and the unclean bytes fit the space that the server has granted.
 //! - A block with dirty bytes, or bytes on their way to the server, leaves only with its file's death or truncation.
-//! - A cached block is whole: bytes past the end of its data are zeros, or past the end of the file.
+//! - While a file may be cached, its blocks are whole: bytes past the end of their data are zeros, or past the end of
+//!   the file. While it may not, its blocks are only leftovers on their way out, and are never read.
 
 mod access;
 mod dirty;
+mod lapse;
 mod memory;
 mod placement;
+mod retention;
 mod validity;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
+
+use bytes::Bytes;
+use spritefs_proto::{EXTENT_RESERVATION, Request};
 
 pub use access::{Fetched, Obstacle, blocks_of};
 pub use dirty::{Batch, Selection};
+pub use lapse::Stranded;
 pub use placement::Victims;
 use spritefs_common::limits::BLOCK_SIZE;
-use spritefs_common::{ByteRanges, Clock, FileId, Time, Version};
+use spritefs_common::{ByteRanges, Clock, Error, FileId, Time, Version};
 
 use self::memory::Memory;
-use crate::{ClientConfig, Policy, Replacement, Traffic};
+use crate::{ClientConfig, Journal, Policy, Replacement, Traffic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockKey {
@@ -40,6 +48,10 @@ struct Block {
     next_change: u64,
     /// An fsync has vouched for the dirty bytes, so they may not move to volatile memory.
     promised: bool,
+    /// The space that its unclean bytes count for against the server's grant.
+    reserved: u64,
+    /// What the journal holds of it: one span around all that was written since it was last clean.
+    retained: Range<usize>,
 }
 
 impl Block {
@@ -52,6 +64,8 @@ impl Block {
 pub struct FileLocks {
     pub operation: tokio::sync::RwLock<()>,
     pub sending: tokio::sync::Mutex<()>,
+    /// For the next fsync or close by a writer.
+    pub conflict: parking_lot::Mutex<Option<Error>>,
 }
 
 #[derive(Default)]
@@ -69,8 +83,22 @@ struct CachedFile {
     /// The server has only zeros from here on.
     server_size: u64,
     modified: Time,
-    opens: usize,
-    write_opens: usize,
+    /// The highest that any reply has shown.
+    known_version: Version,
+    /// As the server has them, by number.
+    handles: BTreeMap<u64, OpenState>,
+    /// What it was last opened as for writing. A conflict copy goes beside that if the file is gone.
+    path: Bytes,
+    /// A write-back has told the server that we are clean, so being unclean no longer shows that we are up to date.
+    renounced: bool,
+    /// Its dirty data outlived a lease, and may not be sent until the server has said that nobody else wrote.
+    late: bool,
+    /// A truncation that an earlier process began, and that the server may not have.
+    unfinished_cut: Option<u64>,
+    /// Writes and truncations that the server acknowledged and then lost, oldest first. They precede the dirty blocks.
+    lost: VecDeque<Request>,
+    /// A truncation under way, as the journal knows it.
+    intended_cut: Option<u64>,
     /// Of the server's latest word on caching.
     stamp: u64,
     /// Calls numbered below these began before our last change reached the server, and our last write-back.
@@ -79,6 +107,28 @@ struct CachedFile {
     /// Calls numbered below this may still need the entry, even if it is empty.
     needed_below: u64,
     lingering: bool,
+}
+
+#[derive(Clone, Copy)]
+struct OpenState {
+    write: bool,
+    /// Its reply has been applied.
+    applied: bool,
+}
+
+impl CachedFile {
+    /// Whether the server lacks anything of it.
+    fn holds_changes(&self) -> bool {
+        !self.unclean.is_empty() || self.unfinished_cut.is_some() || !self.lost.is_empty()
+    }
+
+    fn is_writing(&self) -> bool {
+        self.handles.values().any(|handle| handle.write)
+    }
+
+    fn is_unused(&self) -> bool {
+        self.handles.is_empty() && self.blocks.is_empty() && !self.holds_changes() && !self.late
+    }
 }
 
 pub struct Cache {
@@ -93,6 +143,11 @@ pub struct Cache {
     timers: BTreeSet<(Time, FileId)>,
     /// Entries that may have become useless.
     lingering: VecDeque<FileId>,
+    /// The sum of the blocks' reservations.
+    reserved: u64,
+    /// How often the lease has lapsed.
+    pub lapses: u64,
+    pub journal: Option<Journal>,
     pub traffic: Traffic,
 }
 
@@ -109,6 +164,9 @@ impl Cache {
             uses: 0,
             timers: BTreeSet::new(),
             lingering: VecDeque::new(),
+            reserved: 0,
+            lapses: 0,
+            journal: None,
             traffic: Traffic::default(),
         }
     }
@@ -127,7 +185,7 @@ impl Cache {
             let Some(id) = self.lingering.pop_front() else { return };
             let file = self.file(id);
             file.lingering = false;
-            if file.opens > 0 || !file.blocks.is_empty() {
+            if !file.is_unused() {
                 continue;
             }
             if file.needed_below <= oldest_call && Arc::strong_count(&file.locks) == 1 {
@@ -144,7 +202,7 @@ impl Cache {
 
     fn linger(&mut self, id: FileId) {
         let file = self.file(id);
-        if !file.lingering && file.opens == 0 && file.blocks.is_empty() {
+        if !file.lingering && file.is_unused() {
             file.lingering = true;
             self.lingering.push_back(id);
         }
@@ -165,7 +223,10 @@ impl Cache {
     /// Any dirty bytes count as deleted.
     fn remove_block(&mut self, key: BlockKey) {
         let removed = self.file(key.file).blocks.remove(&key.index);
-        self.traffic.deleted += removed.map_or(0, |block| block.dirty.bytes());
+        if let Some(block) = removed {
+            self.traffic.deleted += block.dirty.bytes();
+            self.reserved -= block.reserved;
+        }
         self.volatile.remove(key);
         self.nvram.remove(key);
         self.reindex(key);
@@ -181,6 +242,10 @@ impl Cache {
     /// Brings the memories' order, the dirty sets and the timer in line with a block that has changed.
     fn reindex(&mut self, key: BlockKey) {
         let Some(file) = self.files.get_mut(&key.file) else { return };
+        if let Some(block) = file.blocks.get_mut(&key.index) {
+            let reserved = reservation(&block.dirty) + reservation(&block.sending);
+            self.reserved = self.reserved + reserved - std::mem::replace(&mut block.reserved, reserved);
+        }
         let block = file.blocks.get(&key.index);
         let unclean = block.is_some_and(|block| !block.is_clean());
         if self.policy == Policy::WriteAside && !unclean {
@@ -209,4 +274,8 @@ impl Cache {
             _ => {}
         }
     }
+}
+
+fn reservation(ranges: &ByteRanges) -> u64 {
+    ranges.iter().map(|range| range.len() as u64 + EXTENT_RESERVATION).sum()
 }

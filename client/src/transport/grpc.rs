@@ -1,10 +1,11 @@
-//! A server across the network: one HTTP/2 connection, made when it is first needed.
+//! A server across the network: one HTTP/2 connection for each session, since a broken one may never say so.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use spritefs_common::limits::MAX_MESSAGE;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
@@ -16,7 +17,9 @@ use super::WireMeter;
 use super::socket::CountedSocket;
 
 pub struct Grpc {
-    stub: FilesClient<Channel>,
+    address: Arc<str>,
+    meter: Arc<WireMeter>,
+    stub: Mutex<FilesClient<Channel>>,
 }
 
 /// Whether `address` is of the form HOST:PORT.
@@ -34,18 +37,21 @@ fn endpoint(address: &str) -> Result<Endpoint> {
 
 impl Grpc {
     pub fn new(address: &str, meter: Arc<WireMeter>) -> Result<Grpc> {
-        let target: Arc<str> = address.into();
-        let connector = tower::service_fn(move |_| {
-            let (target, meter) = (target.clone(), meter.clone());
-            async move { CountedSocket::connect(&target, meter).await.map(TokioIo::new) }
-        });
-        let channel = endpoint(address)?
-            .initial_stream_window_size(RECEIVE_WINDOW)
-            .initial_connection_window_size(RECEIVE_WINDOW)
-            .max_frame_size(MAX_MESSAGE as u32)
-            .connect_with_connector_lazy(connector);
-        Ok(Grpc { stub: FilesClient::new(channel).max_decoding_message_size(MAX_MESSAGE) })
+        Ok(Grpc { stub: Mutex::new(stub(address.into(), meter.clone())?), address: address.into(), meter })
     }
+}
+
+/// Connects at its first call.
+fn stub(address: Arc<str>, meter: Arc<WireMeter>) -> Result<FilesClient<Channel>> {
+    let endpoint = endpoint(&address)?
+        .initial_stream_window_size(RECEIVE_WINDOW)
+        .initial_connection_window_size(RECEIVE_WINDOW)
+        .max_frame_size(MAX_MESSAGE as u32);
+    let connector = tower::service_fn(move |_| {
+        let (address, meter) = (address.clone(), meter.clone());
+        async move { CountedSocket::connect(&address, meter).await.map(TokioIo::new) }
+    });
+    Ok(FilesClient::new(endpoint.connect_with_connector_lazy(connector)).max_decoding_message_size(MAX_MESSAGE))
 }
 
 macro_rules! implement_transport {
@@ -53,12 +59,14 @@ macro_rules! implement_transport {
         #[async_trait]
         impl Transport for Grpc {
             async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
-                let callbacks = self.stub.clone().attach(request).await.map_err(from_status)?;
+                let mut fresh = stub(self.address.clone(), self.meter.clone())?;
+                *self.stub.lock() = fresh.clone();
+                let callbacks = fresh.attach(request).await.map_err(from_status)?;
                 Ok(callbacks.into_inner().map_err(from_status).boxed())
             }
 
             async fn call(&self, request: Request) -> Result<Reply> {
-                let mut stub = self.stub.clone();
+                let mut stub = self.stub.lock().clone();
                 let reply = match request {
                     $(Request::$variant(request) => stub.$method(request).await.map(|reply| Reply::$variant(reply.into_inner())),)*
                 };

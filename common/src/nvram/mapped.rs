@@ -67,6 +67,11 @@ impl MappedNvram {
         self.map()
     }
 
+    fn note_unsynced(&mut self, range: Range<usize>) {
+        let before = self.unsynced.take().unwrap_or(range.clone());
+        self.unsynced = Some(before.start.min(range.start)..before.end.max(range.end));
+    }
+
     fn bytes_mut(&mut self) -> &mut [u8] {
         self.map.as_deref_mut().unwrap_or_default()
     }
@@ -81,11 +86,16 @@ impl Nvram for MappedNvram {
         self.map.as_deref().unwrap_or_default()
     }
 
+    fn boot(&self) -> u64 {
+        // Without /proc, each process is taken for a new boot, which is the cautious side.
+        let id = std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or(std::process::id().to_le_bytes().into());
+        crc32c::crc32c(&id).into()
+    }
+
     fn store(&mut self, offset: usize, bytes: &[u8]) {
         let end = offset + bytes.len();
         self.bytes_mut()[offset..end].copy_from_slice(bytes);
-        let before = self.unsynced.take().unwrap_or(offset..end);
-        self.unsynced = Some(before.start.min(offset)..before.end.max(end));
+        self.note_unsynced(offset..end);
     }
 
     fn store_word(&mut self, offset: usize, word: u64) {
@@ -93,6 +103,7 @@ impl Nvram for MappedNvram {
         assert!(address.is_aligned());
         // SAFETY: the address is aligned, and lies in eight bytes that `&mut self` lends to nobody else.
         unsafe { AtomicU64::from_ptr(address) }.store(word.to_le(), Ordering::Release);
+        self.note_unsynced(offset..offset + 8);
     }
 
     fn sync(&mut self) -> Result<()> {

@@ -13,6 +13,8 @@ pub trait Nvram: Send {
     /// Where the region is, for messages.
     fn place(&self) -> String;
     fn bytes(&self) -> &[u8];
+    /// Changes whenever unsynced stores may have been lost: at a restart of the machine, or on another one.
+    fn boot(&self) -> u64;
     fn store(&mut self, offset: usize, bytes: &[u8]);
     /// Stores eight aligned bytes, after all earlier stores. No crash leaves a part of them.
     fn store_word(&mut self, offset: usize, word: u64);
@@ -21,17 +23,37 @@ pub trait Nvram: Send {
     fn erase(&mut self, length: usize) -> Result<()>;
 }
 
+/// Whether a region starts with `magic`, give or take a byte or two: then it is ours and damaged, not somebody else's.
+pub fn resembles(bytes: &[u8], magic: &[u8; 8]) -> bool {
+    bytes.iter().zip(magic).filter(|(found, expected)| found == expected).count() >= 6
+}
+
 /// A region that lasts as long as the process, for replay.
 #[derive(Default)]
-pub struct MemoryNvram(Vec<u8>);
+pub struct MemoryNvram(Vec<u8>, Option<String>);
+
+impl MemoryNvram {
+    pub fn holding(bytes: Vec<u8>) -> MemoryNvram {
+        MemoryNvram(bytes, None)
+    }
+
+    /// Stands for a file that is missing.
+    pub fn absent(place: String) -> MemoryNvram {
+        MemoryNvram(Vec::new(), Some(place))
+    }
+}
 
 impl Nvram for MemoryNvram {
     fn place(&self) -> String {
-        "NVRAM in memory".into()
+        self.1.clone().unwrap_or("NVRAM in memory".into())
     }
 
     fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    fn boot(&self) -> u64 {
+        0
     }
 
     fn store(&mut self, offset: usize, bytes: &[u8]) {

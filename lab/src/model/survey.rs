@@ -73,6 +73,8 @@ pub struct Survey {
     /// How often each happens, and where first.
     pub anomalies: BTreeMap<Anomaly, (u64, Slot)>,
     pub most_live_bytes: u64,
+    /// Those that make any call, in the order of their first.
+    pub active_clients: Vec<u32>,
 }
 
 impl Survey {
@@ -80,11 +82,15 @@ impl Survey {
     pub fn of(trace: &Trace) -> Result<Survey> {
         let beforehand = Surveyor::run(trace)?;
         let (mut model, mut anomalies, mut most_live_bytes) = (Model::new(&beforehand), BTreeMap::new(), 0);
+        let (mut active_clients, mut is_active) = (Vec::new(), vec![false; trace.clients.len()]);
         for event in trace.events() {
             let event = event?;
             let placed = |error: spritefs_common::Error| error.at(trace.place(event.slot));
             if let Some(anomaly) = model.apply(&event).map_err(placed)? {
                 anomalies.entry(anomaly).or_insert((0, event.slot)).0 += 1;
+            }
+            if !model.steps().is_empty() && !std::mem::replace(&mut is_active[event.action.client as usize], true) {
+                active_clients.push(event.action.client);
             }
             most_live_bytes = model.tree.live_bytes.max(most_live_bytes);
             check_bytes(most_live_bytes, LIVE_BYTES, "the files now hold", "replay a part of the trace")
@@ -95,7 +101,7 @@ impl Survey {
             .tree
             .paths()
             .try_for_each(|(path, _)| paths::check(&path).map_err(|error| error.at("at the end of the trace")))?;
-        Ok(Survey { beforehand, anomalies, most_live_bytes })
+        Ok(Survey { beforehand, anomalies, most_live_bytes, active_clients })
     }
 
     pub fn notes(&self, trace: &Trace) -> impl Iterator<Item = String> {

@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Duration;
 
 use spritefs_client::transport::{Direct, Grpc, WireMeter};
 use spritefs_client::{Client, ClientConfig, Policy};
@@ -22,6 +23,11 @@ const MOST_IN_MEMORY: u64 = 256 * MIB;
 /// Garbage, and the segments since the last checkpoint, come to at most this many times the live data.
 const FOOTPRINT_PER_LIVE_BYTE: u64 = 3;
 
+/// The run's own server cannot lose its clients. With no heartbeats, `wire` is the same each time.
+const OWN_LEASE: Duration = Duration::from_secs(7 * 86_400);
+/// How long a client that starts in the middle of a replay waits for a server that is restarting.
+const RESTART_PATIENCE: Duration = Duration::from_secs(120);
+
 enum Way {
     Direct(Server),
     Address(String),
@@ -39,11 +45,12 @@ pub struct Cluster {
     /// The run's own directory on somebody else's server.
     directory: Option<String>,
     root: FileId,
+    patience: Duration,
     _scratch: Option<TempDir>,
 }
 
 impl Cluster {
-    pub async fn start(route: &Route, settings: Settings, live_bytes: u64) -> Result<Cluster> {
+    pub async fn start(route: &Route, settings: Settings, live_bytes: u64, was_reached: bool) -> Result<Cluster> {
         let clock = Arc::new(ManualClock::default());
         let (server, way, _scratch) = match route {
             Route::Server(address) => (None, Way::Address(address.clone()), None),
@@ -60,13 +67,17 @@ impl Cluster {
                     checkpoint_interval,
                     ..StoreConfig::default()
                 };
-                let server = Server::start(devices, ServerConfig::new(store, clock.clone(), 0)).await?;
+                let server = Server::start(
+                    devices,
+                    ServerConfig { lease: OWN_LEASE, ..ServerConfig::new(store, clock.clone(), 0) },
+                )?;
                 let way = if *route == Route::Grpc { listen(&server).await? } else { Way::Direct(server.clone()) };
                 (Some(server), way, scratch)
             }
         };
+        let patience = if was_reached { RESTART_PATIENCE } else { Duration::ZERO };
         let (counted, uncounted) = Default::default();
-        Ok(Cluster { clock, counted, uncounted, server, way, directory: None, root: FileId(0), _scratch })
+        Ok(Cluster { clock, counted, uncounted, server, way, directory: None, root: FileId(0), patience, _scratch })
     }
 
     pub async fn client(&self, config: ClientConfig) -> Result<Client> {
@@ -86,6 +97,7 @@ impl Cluster {
             // Replays from several machines may share the server, so no seed will do.
             let name = format!("replay-{:016x}", RandomState::new().hash_one(std::process::id()));
             let client = self.observer().await?;
+            self.patience = RESTART_PATIENCE;
             client.make_directory(&name).await?;
             self.directory = Some(name.clone());
             self.root = FileId(client.stat(name).await?.file);
@@ -112,7 +124,9 @@ impl Cluster {
                 (Arc::new(Grpc::new(address, meter)?), format!("{address} (is `spritefs serve` running there?)"))
             }
         };
-        Client::attach(transport, config).await.map_err(|error| error.at(format_args!("cannot reach {place}")))
+        Client::attach(transport, ClientConfig { attach_patience: self.patience, ..config })
+            .await
+            .map_err(|error| error.at(format_args!("cannot reach {place}")))
     }
 }
 

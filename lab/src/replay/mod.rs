@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub use driver::Verified;
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 pub use settings::{Consistency, Settings, Sweep};
 use spritefs_client::transport::WireMeter;
 use spritefs_client::{Replacement, Traffic};
@@ -20,6 +21,9 @@ use spritefs_proto::StatisticsReply;
 use self::foresight::Foresight;
 use crate::model::Survey;
 use crate::trace::Trace;
+
+/// A run's runtime, listener and temporary files, with plenty to spare.
+const OTHER_DESCRIPTORS: usize = 32;
 
 /// How clients reach their server.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -127,7 +131,7 @@ impl Replay<'_> {
         // A shared server has one set of disk counts, so its runs take turns.
         let shares_server = matches!(self.options.route, Route::Server(_));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = if shares_server { 1 } else { cores.min(runs.len()) };
+        let threads = if shares_server { 1 } else { cores.min(runs.len()) }.min(self.runs_that_descriptors_allow()?);
         let (waiting, finished) = (Mutex::new(runs), Mutex::new(Ok(BTreeMap::new())));
         let work = || {
             while let Some(settings) = { waiting.lock().pop_first() } {
@@ -146,6 +150,22 @@ impl Replay<'_> {
         };
         std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
         finished.into_inner()
+    }
+
+    fn runs_that_descriptors_allow(&self) -> Result<usize> {
+        let sockets_per_client = match self.options.route {
+            Route::Direct => return Ok(usize::MAX),
+            Route::Grpc => 2,
+            Route::Server(_) => 1,
+        };
+        let (clients, limit) =
+            (self.survey.active_clients.len(), getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX));
+        let needed = sockets_per_client * clients + OTHER_DESCRIPTORS;
+        Some(limit as usize / needed).filter(|runs| *runs > 0).ok_or_else(|| {
+            Error::invalid(format!(
+                "{clients} clients over gRPC need {needed} open files, and `ulimit -n` allows {limit}; raise it"
+            ))
+        })
     }
 
     /// One thread for clients and server alike, so that the order of everything is the same each time.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures::future::join_all;
 use spritefs_client::{CLEANER_PERIOD, Client, ClientConfig, Replacement, Traffic};
 use spritefs_common::{Error, Result, Time};
 use spritefs_proto::StatisticsReply;
@@ -11,10 +12,12 @@ use spritefs_proto::StatisticsReply;
 use super::cluster::Cluster;
 use super::driver::Driver;
 use super::{Counts, Replay, Settings, Wire};
-use crate::model::{Model, Step};
+use crate::model::Model;
+use crate::trace::Op;
 
 /// Events between two reports of progress.
 const PROGRESS_STEP: u64 = 256;
+const LEAVING_PATIENCE: Duration = Duration::from_secs(2);
 
 struct Run<'a> {
     replay: &'a Replay<'a>,
@@ -22,14 +25,15 @@ struct Run<'a> {
     cluster: &'a Cluster,
     model: Model,
     driver: Driver<'a>,
-    /// Attached at their first call.
     clients: BTreeMap<u32, Client>,
-    /// The cleaners look at this time, and every period after it. Set by the first event.
+    /// The cleaners look at this time, and every period after it. Set by the first action.
     next_look: Option<Time>,
 }
 
 pub async fn run(replay: &Replay<'_>, settings: Settings) -> Result<Counts> {
-    let mut cluster = Cluster::start(&replay.options.route, settings, replay.survey.most_live_bytes).await?;
+    let was_reached = replay.progress.done.load(Ordering::Relaxed) > 0;
+    let mut cluster =
+        Cluster::start(&replay.options.route, settings, replay.survey.most_live_bytes, was_reached).await?;
     let counts = match cluster.claim_directory().await {
         Ok(()) => Run::new(replay, settings, &cluster).complete().await,
         Err(error) => Err(error),
@@ -51,8 +55,29 @@ impl<'a> Run<'a> {
 
     async fn complete(mut self) -> Result<Counts> {
         let observer = self.cluster.observer().await?;
+        let counts = self.measure(&observer).await;
+        if counts.is_err() {
+            // Or the server would keep their files for them until their leases lapse.
+            let leaving = join_all(self.clients.values().chain([&observer]).map(Client::abandon));
+            let _ = tokio::time::timeout(LEAVING_PATIENCE, leaving).await;
+        }
+        counts
+    }
+
+    async fn attach_clients(&mut self) -> Result<()> {
+        let Settings { policy, cache, nvram, delay, replacement, .. } = self.settings;
+        for (number, order) in self.replay.survey.active_clients.iter().zip(0..) {
+            let (name, seed) = (&self.replay.trace.clients[*number as usize], self.replay.options.seed ^ order);
+            let config = ClientConfig { cache, nvram, delay, replacement, seed, ..ClientConfig::new(name, policy) };
+            self.clients.insert(*number, self.cluster.client(config).await?);
+        }
+        Ok(())
+    }
+
+    async fn measure(&mut self, observer: &Client) -> Result<Counts> {
+        self.attach_clients().await?;
         self.driver
-            .set_up(&observer, &self.model.tree)
+            .set_up(observer, &self.model.tree)
             .await
             .map_err(|error| error.at("creating the files that exist beforehand"))?;
         self.cluster.server.iter().try_for_each(|server| server.settle())?;
@@ -60,9 +85,13 @@ impl<'a> Run<'a> {
 
         self.replay_events().await?;
         let traffic = self.finish_clients().await.map_err(|error| error.at("at the end of the trace"))?;
-        let (wire, after) = (Wire::of(&self.cluster.counted), observer.server_statistics().await?);
+        let after = observer.server_statistics().await?;
+        for client in self.clients.values() {
+            client.detach().await?;
+        }
+        let wire = Wire::of(&self.cluster.counted);
 
-        self.driver.read_back(&observer, &self.model.tree).await.map_err(|error| error.at("reading the files back"))?;
+        self.driver.read_back(observer, &self.model.tree).await.map_err(|error| error.at("reading the files back"))?;
         observer.detach().await?;
         let disk = StatisticsReply {
             full_segments: after.full_segments.saturating_sub(before.full_segments),
@@ -71,7 +100,7 @@ impl<'a> Run<'a> {
             nvram_syncs: after.nvram_syncs.saturating_sub(before.nvram_syncs),
             ..after
         };
-        Ok(Counts { traffic, wire, uncounted: Wire::default(), disk, verified: self.driver.verified })
+        Ok(Counts { traffic, wire, uncounted: Wire::default(), disk, verified: self.driver.verified.clone() })
     }
 
     async fn replay_events(&mut self) -> Result<()> {
@@ -80,7 +109,10 @@ impl<'a> Run<'a> {
             let event = event?;
             let was_right = self.driver.verified.mismatches == 0;
             let step = async {
-                self.advance_to(event.slot.time).await?;
+                // What existed beforehand has no time, and must not set the cleaners' phase.
+                if !matches!(event.action.op, Op::Exists { .. }) {
+                    self.advance_to(event.slot.time).await?;
+                }
                 self.model.apply(&event)?;
                 self.perform_steps(event.action.client).await
             };
@@ -98,16 +130,6 @@ impl<'a> Run<'a> {
     }
 
     async fn perform_steps(&mut self, number: u32) -> Result<()> {
-        if self.model.steps().iter().all(|step| matches!(step, Step::Died { .. } | Step::Gone { .. })) {
-            return Ok(());
-        }
-        if !self.clients.contains_key(&number) {
-            let Settings { policy, cache, nvram, delay, replacement, .. } = self.settings;
-            let (name, seed) =
-                (&self.replay.trace.clients[number as usize], self.replay.options.seed ^ self.clients.len() as u64);
-            let config = ClientConfig { cache, nvram, delay, replacement, seed, ..ClientConfig::new(name, policy) };
-            self.clients.insert(number, self.cluster.client(config).await?);
-        }
         for step in self.model.steps() {
             self.driver.perform(&self.clients[&number], &self.model.tree, step).await?;
         }
@@ -150,10 +172,7 @@ impl<'a> Run<'a> {
             server.tick()?;
         }
         let mut traffic = Traffic::default();
-        for client in self.clients.values() {
-            client.detach().await?;
-            traffic += client.traffic();
-        }
+        self.clients.values().for_each(|client| traffic += client.traffic());
         Ok(traffic)
     }
 }

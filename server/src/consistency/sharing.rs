@@ -104,10 +104,14 @@ impl Sharing {
         });
     }
 
-    /// Returns the files that the client had open.
-    pub fn close_all(&mut self, client: ClientId) -> BTreeSet<FileId> {
-        let handles = self.handles.remove(&client).unwrap_or_default();
+    /// Closes the client's handles, but for those in `kept`. Returns their files.
+    pub fn close_all(&mut self, client: ClientId, kept: &BTreeSet<(FileId, u64)>) -> BTreeSet<FileId> {
+        let handles: Vec<_> =
+            self.handles.get(&client).into_iter().flat_map(|held| held.difference(kept)).copied().collect();
         handles.iter().for_each(|(file, handle)| self.close(*file, client, *handle));
+        if self.handle_count(client) == 0 {
+            self.handles.remove(&client);
+        }
         handles.into_iter().map(|(file, _)| file).collect()
     }
 
@@ -154,7 +158,7 @@ mod tests {
         assert_eq!(sharing.plan_open(FILE, A, false, None), plan(false, &[]));
         sharing.close(FILE, B, 1);
         assert_eq!(sharing.plan_open(FILE, A, false, None), plan(true, &[]));
-        sharing.close_all(A);
+        sharing.close_all(A, &BTreeSet::new());
         assert!(!sharing.in_use(FILE));
     }
 }

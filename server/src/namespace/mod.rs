@@ -174,6 +174,10 @@ impl Namespace<'_, '_> {
     }
 
     fn remove_entry(&mut self, directory: FileId, name: &[u8], entry: Entry) -> Result<()> {
+        // Other clients' paths lead through these, and could not be redone after a crash that undid this.
+        if entry.kind() != Kind::File {
+            self.transaction.force();
+        }
         self.transaction.delete(Tag::Entry.key_with(directory.0, name));
         self.touch_directory(directory, -i32::from(entry.kind() == Kind::Directory))
     }
@@ -222,4 +226,15 @@ pub fn list(view: &Transaction, path: &Path, after: &[u8]) -> Result<ListReply> 
         entries.push(proto::Entry { name: Bytes::copy_from_slice(split_key(&key)?.1), file, kind });
     }
     Ok(ListReply { entries, more: false })
+}
+
+/// The file's name in the directory where it last got one, if it still has it.
+pub fn name_of(view: &Transaction, inode: &Inode) -> Result<Option<Path>> {
+    let mut keys = Tag::Entry.under(inode.parent);
+    while let Some((key, entry)) = view.next::<Entry>(&mut keys)? {
+        if entry.file == inode.id().0 {
+            return Ok(Some(Path { start: inode.parent, names: Bytes::copy_from_slice(split_key(&key)?.1) }));
+        }
+    }
+    Ok(None)
 }

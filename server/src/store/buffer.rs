@@ -1,10 +1,10 @@
 //! The NVRAM write buffer: a ring that holds the part of the log that is not on disk yet.
 //!
 //! The log's byte at position p lives at p modulo the ring's size, so the ring needs no pointers: a record's
-//! checksum says whether it belongs at the position asked for. A ring of size 0 keeps only the watermark.
+//! checksum says whether it belongs at the position asked for. A ring of size 0 keeps only the watermarks.
 
 use bytes::{Buf, BufMut};
-use spritefs_common::nvram::{Nvram, Watermark};
+use spritefs_common::nvram::{Nvram, Watermark, resembles};
 use spritefs_common::{Error, Result};
 
 use super::record::Position;
@@ -12,7 +12,9 @@ use super::{FORMAT_VERSION, check_version};
 
 const MAGIC: &[u8; 8] = b"SPRTSBUF";
 const HEADER: usize = 40;
-const WATERMARK_AT: usize = HEADER;
+const DURABLE_AT: usize = HEADER;
+const ON_DISK_AT: usize = HEADER + 8;
+const UNUSED_AT: usize = HEADER + 16;
 /// A page, so that the ring's pages are its own.
 const RING_AT: usize = 4096;
 
@@ -21,6 +23,13 @@ const RING_AT: usize = 4096;
 pub struct Owner {
     pub store: u64,
     pub epoch: u64,
+}
+
+/// How far the log is known to be durable, and how far on disk.
+#[derive(Clone, Copy)]
+pub struct Watermarks {
+    pub durable: Position,
+    pub on_disk: Position,
 }
 
 pub struct Buffer {
@@ -44,16 +53,18 @@ impl Buffer {
     pub fn format(&mut self, owner: Owner, size: u64, start: Position) -> Result<()> {
         self.nvram.erase(RING_AT + size as usize)?;
         self.nvram.store(0, &header(owner, size));
-        self.raise_watermark(start);
+        self.raise_watermarks(Watermarks { durable: start, on_disk: start });
         self.nvram.sync()
     }
 
     /// Refuses to let a file be erased that is something else, or that another store may need.
-    pub fn check_reusable(&self, store: u64) -> Result<()> {
-        let start = &self.nvram.bytes()[..self.nvram.bytes().len().min(RING_AT)];
+    /// If a crash may have interrupted [`Buffer::format`], the file can hold anything.
+    pub fn check_reusable(&self, store: u64, may_be_half_made: bool) -> Result<()> {
+        let bytes = self.nvram.bytes();
+        let is_ours = may_be_half_made || resembles(bytes, MAGIC) || bytes.iter().all(|byte| *byte == 0);
         let problem = match self.owner() {
             Ok(owner) if owner.store != store => "it is the buffer of another store",
-            Err(_) if !start.starts_with(MAGIC) && start.iter().any(|byte| *byte != 0) => "it holds something else",
+            Err(_) if !is_ours => "it holds something else",
             _ => return Ok(()),
         };
         Err(Error::invalid(format!(
@@ -62,17 +73,35 @@ impl Buffer {
         )))
     }
 
-    /// Checks that this is `owner`'s buffer, and returns how far the log was known to be durable.
-    pub fn watermark(&self, owner: Owner, near: Position) -> Result<Position> {
+    /// Checks that this is `owner`'s buffer, and reads its watermarks.
+    pub fn watermarks(&self, owner: Owner, near: Position) -> Result<Watermarks> {
         if self.owner()? != owner {
             return Err(self.damaged("it belongs to another store, or to an earlier run of this one"));
         }
-        let word = (&self.nvram.bytes()[WATERMARK_AT..]).get_u64_le();
-        Watermark::decode(word, near).ok_or_else(|| self.damaged(format_args!("bad watermark at byte {WATERMARK_AT}")))
+        let read = |at: usize| {
+            let word = (&self.nvram.bytes()[at..]).get_u64_le();
+            Watermark::decode(word, near).ok_or_else(|| self.damaged(format_args!("bad watermark at byte {at}")))
+        };
+        Ok(Watermarks { durable: read(DURABLE_AT)?, on_disk: read(ON_DISK_AT)? })
     }
 
-    pub fn raise_watermark(&mut self, durable: Position) {
-        self.nvram.store_word(WATERMARK_AT, Watermark::encode(durable));
+    #[cfg(test)]
+    pub fn image(&self) -> Vec<u8> {
+        self.nvram.bytes().to_vec()
+    }
+
+    pub fn is_present(&self) -> bool {
+        !self.nvram.bytes().is_empty()
+    }
+
+    /// After a clean stop, nothing follows the watermarks.
+    pub fn check_blank(&self) -> Result<()> {
+        self.check_zeros(UNUSED_AT..self.nvram.bytes().len())
+    }
+
+    pub fn raise_watermarks(&mut self, marks: Watermarks) {
+        self.nvram.store_word(DURABLE_AT, Watermark::encode(marks.durable));
+        self.nvram.store_word(ON_DISK_AT, Watermark::encode(marks.on_disk));
     }
 
     pub fn store(&mut self, position: Position, bytes: &[u8]) {
@@ -114,7 +143,7 @@ impl Buffer {
         if fields.get_u64_le() != self.size() {
             return Err(self.damaged("its length has changed"));
         }
-        self.check_zeros(WATERMARK_AT + 8..RING_AT)?;
+        self.check_zeros(UNUSED_AT..RING_AT)?;
         Ok(owner)
     }
 

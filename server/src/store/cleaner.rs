@@ -9,7 +9,7 @@ use super::disk::Object;
 use super::manifest::{Manifest, State};
 use super::record::{self, Position};
 use super::schema::{Tag, split_key};
-use super::{Store, Transaction};
+use super::{NOBODY, Store, Transaction};
 
 /// Segments weighed in one pass. Bounds how long the table is locked, however large the store.
 const SAMPLE: usize = 4096;
@@ -69,7 +69,7 @@ impl Store {
         let mut candidates = Vec::new();
         // From the middle, two wraps cover every segment.
         while candidates.is_empty() && wraps < 2 {
-            candidates = self.view(|view| self.sample(view, cleaner))?;
+            candidates = self.view(&NOBODY, |view| self.sample(view, cleaner))?;
             wraps += usize::from(cleaner.cursor == 0);
         }
         candidates.sort_by(|a, b| b.benefit.total_cmp(&a.benefit));
@@ -117,7 +117,7 @@ impl Store {
 
         let mut core = self.core.lock();
         let before = core.tail.end();
-        let mut transaction = Transaction::begin(&mut core);
+        let mut transaction = Transaction::begin(&mut core, &NOBODY);
         transaction.mark_essential();
         for (position, (file, offset, contents)) in data {
             transaction.copy_record(position, file, offset, contents)?;
@@ -132,7 +132,7 @@ impl Transaction<'_> {
     fn copy_record(&mut self, position: Position, file: FileId, offset: u64, contents: &[u8]) -> Result<()> {
         let extents = self.extents(file, offset..offset.saturating_add(contents.len() as u64), usize::MAX)?;
         let points_here = |placed: &&Placed| placed.extent.record == position && placed.span().end <= contents.len();
-        extents.iter().filter(points_here).try_for_each(|live| self.write(file, live.start, &contents[live.span()]))
+        extents.iter().filter(points_here).try_for_each(|live| self.place(file, live.start, &contents[live.span()]))
     }
 }
 

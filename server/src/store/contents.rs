@@ -11,7 +11,7 @@ use spritefs_common::{Error, FileId, Result};
 use super::disk::Object;
 use super::record::{DATA_PREFIX, HEADER, MAX_DATA, Record};
 use super::schema::{Extent, Keys, Tag, malformed, split_key};
-use super::{Store, Transaction};
+use super::{Observer, Store, Transaction};
 
 /// Extents removed in one transaction. Deleting a huge file takes many, so that none outgrows the reserve.
 const TRIM_STEP: usize = 256;
@@ -72,7 +72,13 @@ impl Transaction<'_> {
     }
 
     /// The caller keeps the file's size.
-    pub fn write(&mut self, file: FileId, mut offset: u64, mut contents: &[u8]) -> Result<()> {
+    pub fn write(&mut self, file: FileId, offset: u64, contents: &[u8]) -> Result<()> {
+        self.core.check_room()?;
+        self.place(file, offset, contents)
+    }
+
+    /// As [`Transaction::write`], but it may use the reserve.
+    pub(super) fn place(&mut self, file: FileId, mut offset: u64, mut contents: &[u8]) -> Result<()> {
         self.core.check_writable()?;
         self.punch(file, offset..offset + contents.len() as u64, usize::MAX)?;
         while !contents.is_empty() {
@@ -135,11 +141,18 @@ impl Transaction<'_> {
 
 impl Store {
     /// Reads up to `length` bytes, if `allow` succeeds in the same view of the table.
-    pub fn read(&self, file: FileId, offset: u64, length: u64, allow: impl FnOnce() -> Result<()>) -> Result<Bytes> {
+    pub fn read(
+        &self,
+        observer: &Observer,
+        file: FileId,
+        offset: u64,
+        length: u64,
+        allow: impl FnOnce() -> Result<()>,
+    ) -> Result<Bytes> {
         let _segments_stay = self.readers.read();
         let mut on_disk = Vec::new();
         let place = |placed: &Placed| (placed.start - offset) as usize..(placed.end() - offset) as usize;
-        let mut contents = self.view(|view| {
+        let mut contents = self.view(observer, |view| {
             allow()?;
             let length = length.min(view.inode(file)?.attributes.size.saturating_sub(offset));
             let (range, mut contents) = (offset..offset + length, vec![0; length as usize]);
@@ -167,7 +180,7 @@ impl Store {
         }
         let segment = self.layout.segment_of(position);
         let (object, offset) = (Object::Segment(segment), position - self.layout.start_of(segment));
-        let bytes = self.disk.read(object, offset, HEADER + DATA_PREFIX + record_length as usize)?.unwrap_or_default();
+        let bytes = self.disk.read(object, offset, placed.record_size())?.unwrap_or_default();
         let record = Record::parse(self.layout.store, position, &bytes);
         if !record.is_some_and(|record| placed.is_in(file, &record)) {
             let (place, start, end) = (self.disk.place(object), placed.start, placed.end());
@@ -183,6 +196,10 @@ impl Store {
 }
 
 impl Placed {
+    pub fn record_size(&self) -> usize {
+        HEADER + DATA_PREFIX + self.extent.record_length as usize
+    }
+
     /// Whether `record` says of itself what this extent says of it.
     pub fn is_in(&self, file: FileId, record: &Record) -> bool {
         record.data().is_some_and(|(owner, offset, contents)| {

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 use spritefs_common::Result;
 
 use super::Store;
-use super::buffer::Buffer;
+use super::buffer::{Buffer, Watermarks};
 use super::disk::Object;
 use super::record::Position;
 
@@ -110,9 +110,8 @@ impl Store {
     }
 
     fn announce(&self, flusher: &mut Flusher, durable: Position) {
-        if durable > self.durable() {
-            flusher.buffer.raise_watermark(durable);
-            self.durable.store(durable, Ordering::Release);
-        }
+        let durable = durable.max(self.durable());
+        flusher.buffer.raise_watermarks(Watermarks { durable, on_disk: flusher.on_disk });
+        self.durable.store(durable, Ordering::Release);
     }
 }

@@ -105,6 +105,24 @@ impl Devices {
         Ok(Devices { disk, nvram, index: Box::new(SledIndex::open(&directory.join("index"), index_cache)?) })
     }
 
+    /// A store as it lies in `directory`, to be read only. Its own index is left alone, for one in `scratch`.
+    pub fn for_checking(directory: &Path, nvram_file: Option<&Path>, scratch: &Path) -> Result<Devices> {
+        if !DirectoryDisk::exists_at(directory) {
+            return Err(Error::invalid(format!(
+                "{} holds no store; give --data what `serve` was given",
+                directory.display()
+            )));
+        }
+        let (disk, own_file) = (Arc::new(DirectoryDisk::open(directory)?), directory.join("nvram"));
+        let nvram: Box<dyn Nvram> = match nvram_file {
+            None if !own_file.exists() => {
+                Box::new(MemoryNvram::absent(format!("{} (or give --nvram-file)", own_file.display())))
+            }
+            named => Box::new(MappedNvram::open(named.unwrap_or(&own_file), false)?),
+        };
+        Ok(Devices { disk, nvram, index: Box::new(SledIndex::open(scratch, 256 * MIB)?) })
+    }
+
     fn around(disk: Arc<dyn Disk>) -> Devices {
         Devices { disk, nvram: Box::new(MemoryNvram::default()), index: Box::new(MemoryIndex::default()) }
     }
@@ -128,7 +146,7 @@ impl Store {
         let next_segment = match manifest.state() {
             State::Running => recover(&*disk, &buffer, &manifest, &mut table, config.accept_loss)?,
             State::Whole | State::Stopped => {
-                buffer.check_reusable(manifest.store)?;
+                buffer.check_reusable(manifest.store, manifest.state() == State::Whole)?;
                 layout.segment_of(manifest.position)
             }
         };
@@ -153,6 +171,8 @@ impl Store {
                 table,
                 tail,
                 checkpointed,
+                unsynced: Default::default(),
+                reserved: 0,
                 trimming: true,
                 closing: false,
                 halted: None,
@@ -199,7 +219,7 @@ fn load_or_create(disk: &dyn Disk, buffer: &Buffer, config: StoreConfig, new_id:
         Some(_) => Err(Error::invalid(format!("{place}: a store can be started only {MAX_EPOCH} times"))),
         None if disk.list()?.is_empty() => {
             config.check()?;
-            buffer.check_reusable(new_id)?;
+            buffer.check_reusable(new_id, false)?;
             let state = State::Whole.into();
             Ok(Manifest { store: new_id, segment_size: config.segment_size, state, ..Manifest::default() })
         }
@@ -214,6 +234,7 @@ fn recover(disk: &dyn Disk, buffer: &Buffer, manifest: &Manifest, table: &mut Ta
         false => disk.replace(Object::Segment(found.number), &found.bytes),
     };
     let end = recovery::roll_forward(disk, buffer, manifest, table, accept_loss, keep)?;
+    end.repairs.iter().for_each(|repair| tracing::warn!("{repair}"));
     match end.loss {
         Some(loss) if accept_loss => tracing::warn!("going on without the newest changes: {loss}"),
         Some(loss) => {

@@ -9,6 +9,7 @@
 //! - Locks are taken in this order: upkeep, readers, flusher, core. No write to a device happens under core.
 
 mod buffer;
+mod check;
 mod checkpoint;
 mod cleaner;
 mod contents;
@@ -28,11 +29,13 @@ mod tail;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod unsynced;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+pub use check::{Audit, Findings, audit};
 pub use flusher::DiskCounts;
 pub use lifecycle::{Devices, StoreConfig};
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -40,6 +43,7 @@ pub use record::Position;
 use spritefs_common::units::{KIB, MIB};
 use spritefs_common::{Error, ErrorKind, Result};
 pub use transaction::Transaction;
+pub use unsynced::Observer;
 
 use self::cleaner::Cleaner;
 use self::disk::Disk;
@@ -51,6 +55,7 @@ use self::record::Layout;
 use self::space::Checkpointed;
 use self::table::Table;
 use self::tail::Tail;
+use self::unsynced::Unsynced;
 
 /// Of segments, checkpoints and the buffer alike.
 const FORMAT_VERSION: u32 = 1;
@@ -64,6 +69,9 @@ fn check_version(found: u32, place: &str) -> Result<()> {
         "{place} has store format version {found}, and this spritefs reads version {FORMAT_VERSION}; use a newer one"
     )))
 }
+
+/// For the store's own work, which tells nobody what it saw.
+static NOBODY: Observer = Observer::new(0, 0, 0);
 
 pub struct Store {
     layout: Layout,
@@ -86,6 +94,9 @@ struct Core {
     table: Table,
     tail: Tail,
     checkpointed: Checkpointed,
+    unsynced: Unsynced,
+    /// Space that clients have been promised for their delayed writes.
+    reserved: u64,
     /// A trim may be pending.
     trimming: bool,
     /// The log has been sealed for a stop.
@@ -97,7 +108,7 @@ struct Core {
 impl Core {
     fn check_writable(&self) -> Result<()> {
         if self.closing {
-            return Err(Error::unavailable("the server is stopping"));
+            return Err(Error::disconnected("the server is stopping"));
         }
         self.halted.clone().map_or(Ok(()), Err)
     }
@@ -109,27 +120,29 @@ impl Store {
         self.epoch
     }
 
+    pub fn id(&self) -> u64 {
+        self.layout.store
+    }
+
     pub fn log_end(&self) -> Position {
         self.core.lock().tail.end()
     }
 
-    pub fn view<T>(&self, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
-        look(&Transaction::begin(&mut self.core.lock()))
+    pub fn view<T>(&self, observer: &Observer, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
+        look(&Transaction::begin(&mut self.core.lock(), observer))
     }
 
-    /// Runs `change`, which will log about `bytes` of contents, alone. Unless it fails, commits what it changed,
-    /// and returns the position that must be durable for that to last.
+    /// Runs `change`, which will log about `bytes` of contents, alone. Unless it fails, commits what it changed.
     pub fn transact<T>(
         &self,
+        observer: &Observer,
         bytes: u64,
         change: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<(T, Option<Position>)> {
+    ) -> Result<T> {
         let mut core = self.lock_with_room(bytes)?;
-        if bytes > 0 && core.lacks_room_for(0) {
-            return Err(core.full());
-        }
-        let mut transaction = Transaction::begin(&mut core);
-        let outcome = change(&mut transaction).and_then(|value| Ok((value, transaction.commit()?)));
+        core.unsynced.forget_up_to(self.durable());
+        let mut transaction = Transaction::begin(&mut core, observer);
+        let outcome = change(&mut transaction).and_then(|value| transaction.commit().map(|()| value));
         let backlog = core.tail.open_start() - self.layout.start_of(core.tail.first_segment());
         let overflowing = backlog > core.config.nvram && core.check_writable().is_ok();
         drop(core);
@@ -180,7 +193,7 @@ impl Store {
                 let (checkpoint, clean) = needs(&self.core.lock());
                 cleaning_helps = self.catch_up(upkeep, checkpoint, clean)? || !clean;
             } else if core.trimming {
-                let mut transaction = Transaction::begin(&mut core);
+                let mut transaction = Transaction::begin(&mut core, &NOBODY);
                 let more = transaction.continue_trim()?;
                 transaction.commit()?;
                 (core.trimming, cleaning_helps) = (more, true);

@@ -40,6 +40,8 @@ pub struct FoundSegment {
     pub bytes: Vec<u8>,
     /// Whether the disk holds exactly these bytes.
     pub as_on_disk: bool,
+    /// The first record that was taken from the buffer.
+    first_buffered: Option<Position>,
     records: u32,
     closed_by: Option<Kind>,
 }
@@ -47,7 +49,14 @@ pub struct FoundSegment {
 impl FoundSegment {
     fn read(disk: &dyn Disk, buffer: &Buffer, layout: Layout, number: u64) -> Result<FoundSegment> {
         let on_disk = disk.read(Object::Segment(number), 0, layout.segment_size as usize + 1)?.unwrap_or_default();
-        let mut found = FoundSegment { number, bytes: Vec::new(), as_on_disk: false, records: 0, closed_by: None };
+        let mut found = FoundSegment {
+            number,
+            bytes: Vec::new(),
+            as_on_disk: false,
+            first_buffered: None,
+            records: 0,
+            closed_by: None,
+        };
         while found.closed_by.is_none() {
             let position = found.end(layout);
             let from_disk = on_disk.get(found.bytes.len()..).unwrap_or_default();
@@ -59,6 +68,7 @@ impl FoundSegment {
                 from_buffer = size.and_then(|size| buffer.load(position, size)).unwrap_or_default();
                 source = &from_buffer;
                 record = Record::parse(layout.store, position, source);
+                found.first_buffered = found.first_buffered.or(record.and(Some(position)));
             }
             let Some(record) = record else { break };
             found.bytes.extend_from_slice(&source[..record.size()]);
@@ -85,6 +95,8 @@ pub struct LogEnd {
     pub next_segment: u64,
     /// Set if acknowledged changes may lie past the end.
     pub loss: Option<Error>,
+    /// Damage on disk that the buffer had a copy of.
+    pub repairs: Vec<String>,
 }
 
 /// Applies the transactions that follow the checkpoint. Hands each segment to `keep`, closed by a summary, unless
@@ -98,13 +110,21 @@ pub fn roll_forward(
     mut keep: impl FnMut(FoundSegment) -> Result<()>,
 ) -> Result<LogEnd> {
     let layout = manifest.layout();
-    let watermark = buffer.watermark(manifest.owner(), manifest.position);
-    let mut unfinished = Vec::new();
+    let watermark = buffer.watermarks(manifest.owner(), manifest.position);
+    let (mut unfinished, mut repairs) = (Vec::new(), Vec::new());
     let mut number = layout.segment_of(manifest.position);
     loop {
         let mut found = FoundSegment::read(disk, buffer, layout, number)?;
         apply_commits(&found, manifest, table, &mut unfinished)
             .map_err(|error| error.at(disk.place(Object::Segment(number))))?;
+        if let Some(position) =
+            found.first_buffered.filter(|first| watermark.as_ref().is_ok_and(|marks| *first < marks.on_disk))
+        {
+            let (place, offset) = (disk.place(Object::Segment(number)), position - layout.start_of(number));
+            repairs.push(format!(
+                "{place}: the record at byte {offset} is damaged; the server repairs it from the buffer"
+            ));
+        }
         let next_segment = number + 1;
         if found.closed_by == Some(Kind::Summary) {
             keep(found)?;
@@ -114,7 +134,7 @@ pub fn roll_forward(
         let loss = match &watermark {
             _ if found.closed_by.is_some() => None,
             Err(error) => Some(error.clone()),
-            Ok(watermark) => check_tail(disk, buffer, layout, &found, manifest.position.max(*watermark))?,
+            Ok(watermark) => check_tail(disk, buffer, layout, &found, manifest.position.max(watermark.durable))?,
         };
         if found.closed_by.is_none() {
             found.close(layout);
@@ -122,7 +142,7 @@ pub fn roll_forward(
         if loss.is_none() || accept_loss {
             keep(found)?;
         }
-        return Ok(LogEnd { next_segment, loss });
+        return Ok(LogEnd { next_segment, loss, repairs });
     }
 }
 

@@ -9,6 +9,8 @@ use super::record::Position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tag {
+    /// Client: [`Member`].
+    Client = b'C' as isize,
     /// Directory, name: [`Entry`].
     Entry = b'D' as isize,
     /// File, the offset at which the extent ends: [`Extent`]. Keyed by its end, so that a search only goes forward.
@@ -17,6 +19,8 @@ pub enum Tag {
     Inode = b'I' as isize,
     /// File: nothing. It has no name left, but was open.
     Orphan = b'O' as isize,
+    /// Client, the number of its call: what that call changed, for as long as it may be sent again.
+    Reply = b'R' as isize,
     /// File: the offset from which its extents are still to be removed.
     Trim = b'T' as isize,
     /// Segment: what its live extents cost. Absent if nothing in it is live.
@@ -114,6 +118,28 @@ pub struct Entry {
     pub file: u64,
     #[prost(enumeration = "Kind", tag = "2")]
     pub kind: i32,
+}
+
+/// A client that has attached, and has neither detached nor been evicted.
+#[derive(Clone, PartialEq, Message)]
+pub struct Member {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(fixed64, tag = "2")]
+    pub key: u64,
+    #[prost(fixed64, tag = "3")]
+    pub process: u64,
+    /// Its dirty data is in NVRAM.
+    #[prost(bool, tag = "4")]
+    pub retains: bool,
+    /// The longest lease that it may believe it has. A restarted server waits this long for it.
+    #[prost(uint64, tag = "5")]
+    pub lease_milliseconds: u64,
+    /// It has no lease now.
+    #[prost(bool, tag = "6")]
+    pub lapsed: bool,
+    #[prost(uint64, tag = "7")]
+    pub lapses: u64,
 }
 
 /// A stretch of a file, as a part of one data record.

@@ -7,10 +7,10 @@
 use spritefs_common::units::show_size;
 use spritefs_common::{Error, ErrorKind, Result};
 
-use super::Core;
 use super::manifest::Manifest;
 use super::record::Position;
 use super::table::Totals;
+use super::{Core, Store};
 
 /// Runs take up to twice the table, and a merge writes it once more.
 const TABLE_COPIES: u64 = 3;
@@ -19,6 +19,8 @@ const MOST_USED_PERCENT: u64 = 90;
 /// The reserve is what the cleaner copies into, and what lets a full store log a delete. Sprite keeps 10 segments.
 const RESERVE_SEGMENTS: u64 = 8;
 const RESERVE_SHARE: u64 = 32;
+/// Grants together stay below this share of the free space, so that idle clients cannot starve busy ones.
+const GRANT_SHARE: u64 = 8;
 /// The smallest capacity, in segments: four reserves.
 pub const LEAST_SEGMENTS: u64 = 4 * RESERVE_SEGMENTS;
 /// Recent changes take about five times their encoded size in memory, so they get a small share of the interval.
@@ -51,13 +53,19 @@ impl Core {
         self.config.capacity.saturating_sub(self.reserve()) / 100 * MOST_USED_PERCENT
     }
 
-    /// Refuses a change that would use more than there is.
-    pub(super) fn admit(&self, after: Totals) -> Result<()> {
-        let grows = used(after) > used(self.table.totals);
-        if grows && used(after) > self.usable() { Err(self.full()) } else { Ok(()) }
+    /// Refuses a change that would use more than there is. `credit` is the part of the reservations that is its own.
+    pub(super) fn admit(&self, after: Totals, credit: u64) -> Result<()> {
+        let grows = used(after) > used(self.table.totals).saturating_add(credit);
+        let fits = used(after).saturating_add(self.reserved.saturating_sub(credit)) <= self.usable();
+        if grows && !fits { Err(self.full()) } else { Ok(()) }
     }
 
-    pub(super) fn full(&self) -> Error {
+    /// Contents may not go into the reserve, which cleaning has failed to restore.
+    pub(super) fn check_room(&self) -> Result<()> {
+        if self.free() < self.reserve() / 2 { Err(self.full()) } else { Ok(()) }
+    }
+
+    fn full(&self) -> Error {
         let capacity = show_size(self.config.capacity);
         let message = format!("the store is full (capacity {capacity}); delete files or raise the server's --capacity");
         Error::new(ErrorKind::NoSpace, message)
@@ -89,5 +97,39 @@ impl Core {
     pub(super) fn intervals_since_checkpoint(&self) -> u64 {
         let logged = self.tail.end() - self.checkpointed.position;
         logged.max(self.table.recent_bytes * INTERVAL_PER_RECENT_BYTE) / self.config.checkpoint_interval
+    }
+}
+
+impl Store {
+    /// Sets aside up to `wanted` bytes for a client's delayed writes, and returns how many: at most half of what
+    /// is left to grant.
+    pub fn reserve(&self, wanted: u64) -> u64 {
+        let mut core = self.core.lock();
+        let free = core.usable().saturating_sub(used(core.table.totals));
+        let granted = wanted.min((free / GRANT_SHARE).saturating_sub(core.reserved) / 2);
+        core.reserved += granted;
+        granted
+    }
+
+    /// Honours a grant from before a restart, as far as the space exists. Returns how much of it.
+    pub fn reserve_again(&self, held: u64) -> u64 {
+        let mut core = self.core.lock();
+        let granted = held.min(core.usable().saturating_sub(used(core.table.totals).saturating_add(core.reserved)));
+        core.reserved += granted;
+        granted
+    }
+
+    pub fn unreserve(&self, bytes: u64) {
+        self.core.lock().reserved -= bytes;
+    }
+
+    /// Sets the capacity to what the store takes now, and `bytes` more.
+    pub fn limit_growth(&self, bytes: u64) {
+        let mut core = self.core.lock();
+        core.config.capacity = core.footprint().saturating_add(bytes).max(LEAST_SEGMENTS * self.layout.segment_size);
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.core.lock().config.capacity
     }
 }

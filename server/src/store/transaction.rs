@@ -5,22 +5,26 @@ use std::collections::BTreeMap;
 use prost::Message;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 
-use super::Core;
 use super::record::{Position, encode_change};
 use super::schema::{Inode, Keys, Tag, decode};
+use super::{Core, Observer};
 
 pub struct Transaction<'a> {
     pub(super) core: &'a mut Core,
     changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    observer: &'a Observer,
     essential: bool,
+    promised: bool,
+    credit: u64,
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn begin(core: &'a mut Core) -> Transaction<'a> {
-        Transaction { core, changes: BTreeMap::new(), essential: false }
+    pub(super) fn begin(core: &'a mut Core, observer: &'a Observer) -> Transaction<'a> {
+        Transaction { core, changes: BTreeMap::new(), observer, essential: false, promised: false, credit: 0 }
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.core.unsynced.observe(key, self.observer);
         match self.changes.get(key) {
             Some(value) => value.as_deref().map(|value| decode(key, value)).transpose(),
             None => self.core.table.get(key)?.map(|value| decode(key, &value)).transpose(),
@@ -56,22 +60,40 @@ impl<'a> Transaction<'a> {
         self.essential = true;
     }
 
-    /// Returns the end of the log, if anything changed.
-    pub(super) fn commit(self) -> Result<Option<Position>> {
-        let Transaction { core, changes, essential } = self;
+    /// The reply will promise this change, so no other client may see it before it is durable. The rest is protocol
+    /// state, which clients restore after a crash.
+    pub fn mark_promised(&mut self) {
+        self.promised = true;
+    }
+
+    /// The reply must wait until all that has been logged so far, this included, is durable.
+    pub fn force(&self) {
+        self.observer.must_await(Position::MAX);
+    }
+
+    /// This much space was reserved for it.
+    pub fn spend(&mut self, credit: u64) {
+        self.credit = credit;
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        let Transaction { core, changes, observer, essential, promised, credit } = self;
         let prepared = core.table.prepare(changes)?;
         let mut encoded = Vec::new();
         prepared.changes().for_each(|(key, value)| encode_change(&mut encoded, key, value));
         if encoded.is_empty() {
-            return Ok(None);
+            return Ok(());
         }
         core.check_writable()?;
         if !essential {
-            core.admit(prepared.totals)?;
+            core.admit(prepared.totals, credit)?;
         }
         core.trimming |= prepared.changes().any(|(key, value)| Tag::Trim.marks(key) && value.is_some());
         core.tail.append_commit(&encoded);
+        if promised {
+            core.unsynced.note(prepared.changes().map(|(key, _)| key), observer, core.tail.end());
+        }
         core.table.apply(prepared);
-        Ok(Some(core.tail.end()))
+        Ok(())
     }
 }

@@ -1,0 +1,120 @@
+//! What the cache claims after a broken connection, and what becomes of it when the lease has lapsed.
+
+use bytes::Bytes;
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::{FileId, Version};
+use spritefs_proto::{Claim, Extent, Request};
+
+use super::{Cache, CachedFile};
+use crate::Cause;
+
+/// Handles in one claim, so that a batch of claims fits a message.
+const HANDLES_PER_CLAIM: usize = 64;
+
+/// This client's version of a file, as far as it has it.
+#[derive(Default)]
+pub struct Stranded {
+    pub path: Bytes,
+    pub size: u64,
+    pub extents: Vec<Extent>,
+}
+
+impl CachedFile {
+    fn claims(&self, id: FileId) -> impl Iterator<Item = Claim> {
+        let caching = self.version.is_some();
+        let dirty = !self.late && (self.holds_changes() || (caching && self.is_writing()));
+        let mut handles = self.handles.iter().peekable();
+        let mut is_needed = dirty || handles.peek().is_some();
+        std::iter::from_fn(move || {
+            let mut claim = Claim { file: id.0, version: self.known_version.0, caching, dirty, ..Claim::default() };
+            for (number, handle) in handles.by_ref().take(HANDLES_PER_CLAIM) {
+                if handle.write { &mut claim.write_handles } else { &mut claim.read_handles }.push(*number);
+            }
+            std::mem::replace(&mut is_needed, handles.peek().is_some()).then_some(claim)
+        })
+    }
+
+    fn make_late(&mut self) {
+        if self.holds_changes() {
+            (self.version, self.late) = (None, true);
+        }
+    }
+}
+
+impl Cache {
+    pub fn claims(&self) -> Vec<Claim> {
+        let claims = self.files.iter().flat_map(|(id, file)| file.claims(*id));
+        // A client that writes through is never the last writer, unless its data is late.
+        claims.map(|claim| Claim { dirty: claim.dirty && !self.policy.writes_through(), ..claim }).collect()
+    }
+
+    /// The server has closed every handle. Clean blocks stay, since the next open checks their version.
+    pub fn lapse(&mut self) {
+        self.lapses += 1;
+        for id in self.files.keys().copied().collect::<Vec<_>>() {
+            self.file(id).handles.clear();
+            self.make_late(id);
+        }
+    }
+
+    pub fn make_late(&mut self, id: FileId) {
+        self.file(id).make_late();
+        self.linger(id);
+    }
+
+    pub fn is_late(&self, id: FileId) -> bool {
+        self.files.get(&id).is_some_and(|file| file.late)
+    }
+
+    pub fn late_files(&self) -> Vec<FileId> {
+        self.files.iter().filter(|(_, file)| file.late).map(|(id, _)| *id).collect()
+    }
+
+    /// The server has made us the last writer again.
+    pub fn vindicated(&mut self, id: FileId, version: u64) {
+        let file = self.file(id);
+        file.known_version = file.known_version.max(Version(version));
+    }
+
+    pub fn stranded(&self, id: FileId) -> Stranded {
+        let Some(file) = self.files.get(&id) else { return Stranded::default() };
+        let extent = |(index, block): (&u64, &super::Block)| Extent {
+            offset: index * BLOCK_SIZE,
+            data: block.data.clone().into(),
+        };
+        let (mut size, mut extents) = (file.size, Vec::new());
+        for request in &file.lost {
+            if let Request::Write(write) = request {
+                size = write.extents.iter().map(|extent| extent.offset + extent.data.len() as u64).fold(size, u64::max);
+                extents.extend(write.extents.iter().cloned());
+            }
+        }
+        extents.extend(file.blocks.iter().map(extent));
+        Stranded { path: file.path.clone(), size, extents }
+    }
+
+    /// `requests` were made under `version` at the latest.
+    pub fn lose(&mut self, id: FileId, version: u64, requests: Vec<Request>) {
+        let file = self.file(id);
+        (file.lost, file.known_version) = (requests.into(), file.known_version.max(Version(version)));
+        self.make_late(id);
+    }
+
+    /// What must reach the server before the file's dirty blocks do.
+    pub fn next_owed(&self, id: FileId) -> Option<Request> {
+        self.files.get(&id)?.lost.front().cloned().or_else(|| self.unfinished_cut(id).map(Request::from))
+    }
+
+    pub fn owed_arrived(&mut self, id: FileId) {
+        if self.file(id).lost.pop_front().is_none() {
+            self.end_cut(id, true);
+        }
+    }
+
+    /// The file's dirty bytes have reached the server, in a conflict copy.
+    pub fn saved_elsewhere(&mut self, id: FileId, next_call: u64) {
+        let deleted = self.traffic.deleted;
+        self.forget(id, 0, next_call);
+        self.traffic.sent[Cause::Recall as usize] += std::mem::replace(&mut self.traffic.deleted, deleted) - deleted;
+    }
+}

@@ -1,0 +1,143 @@
+//! What the journal's records say, and the dirty data that they add up to.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use prost::{Enumeration, Message};
+use spritefs_common::limits::{BLOCK_SIZE, MAX_FILE_SIZE};
+use spritefs_common::{FileId, Time};
+use spritefs_proto::Identity;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]
+pub enum Change {
+    /// Never written, so that no entry encodes as no bytes at all.
+    Unknown = 0,
+    /// A file has become dirty: its size in `number`, its path in `bytes`, `version` and `time`.
+    File = 1,
+    /// `bytes` at offset `number`, within one block.
+    Write = 2,
+    /// The server has `blocks`.
+    Clean = 3,
+    /// The file is gone, or saved elsewhere.
+    Dropped = 4,
+    /// A truncation to `number` bytes is about to be sent.
+    CutBegun = 5,
+    CutMade = 6,
+    CutFailed = 7,
+    /// Whose journal this is: `identity`, and the client's name in `bytes`.
+    Owner = 8,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Entry {
+    #[prost(enumeration = "Change", tag = "1")]
+    pub change: i32,
+    #[prost(uint64, tag = "2")]
+    pub file: u64,
+    #[prost(uint64, tag = "3")]
+    pub number: u64,
+    #[prost(bytes = "bytes", tag = "4")]
+    pub bytes: Bytes,
+    #[prost(uint64, tag = "5")]
+    pub version: u64,
+    #[prost(sfixed64, tag = "6")]
+    pub time: i64,
+    #[prost(uint64, repeated, tag = "7")]
+    pub blocks: Vec<u64>,
+    #[prost(message, optional, tag = "8")]
+    pub identity: Option<Identity>,
+}
+
+impl Entry {
+    pub fn of(change: Change, file: FileId) -> Entry {
+        Entry { change: change.into(), file: file.0, ..Entry::default() }
+    }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct RetainedFile {
+    pub path: Bytes,
+    pub size: u64,
+    pub version: u64,
+    pub modified: Time,
+    /// Each block's dirty span, and its data up to the end of that.
+    pub blocks: BTreeMap<u64, (Range<usize>, Vec<u8>)>,
+    pub unfinished_cut: Option<u64>,
+}
+
+impl RetainedFile {
+    fn cut(&mut self, size: u64) {
+        self.size = size;
+        self.blocks.retain(|index, (span, data)| {
+            span.end = span.end.min(size.saturating_sub(index * BLOCK_SIZE).min(BLOCK_SIZE) as usize);
+            data.truncate(span.end);
+            span.start < span.end
+        });
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Option<()> {
+        let part = (offset % BLOCK_SIZE) as usize..(offset % BLOCK_SIZE) as usize + bytes.len();
+        let (span, data) = self.blocks.entry(offset / BLOCK_SIZE).or_insert((part.clone(), Vec::new()));
+        let end = offset + bytes.len() as u64;
+        let joins = part.start <= span.end && span.start <= part.end;
+        (joins && !part.is_empty() && part.end as u64 <= BLOCK_SIZE && end <= MAX_FILE_SIZE).then(|| {
+            *span = span.start.min(part.start)..span.end.max(part.end);
+            data.resize(span.end, 0);
+            data[part].copy_from_slice(bytes);
+            self.size = self.size.max(end);
+        })
+    }
+}
+
+/// What a journal holds.
+#[derive(Debug, Default, PartialEq)]
+pub struct Retained {
+    /// `None` if its client never attached, or has detached.
+    pub identity: Option<Identity>,
+    pub name: String,
+    pub(crate) files: BTreeMap<FileId, RetainedFile>,
+    /// Why the newest writes are missing, if they are.
+    pub loss: Option<String>,
+}
+
+impl Retained {
+    pub fn file_count(&self) -> usize {
+        self.files.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.values().flat_map(|file| file.blocks.values()).map(|(span, _)| span.len() as u64).sum()
+    }
+
+    /// `None` if the entry makes no sense.
+    pub(super) fn apply(&mut self, entry: Entry) -> Option<()> {
+        let (change, id) =
+            (Change::try_from(entry.change).ok().filter(|_| entry.number <= MAX_FILE_SIZE)?, FileId(entry.file));
+        if change == Change::Owner {
+            (self.identity, self.name) = (entry.identity, String::from_utf8_lossy(&entry.bytes).into());
+            return Some(());
+        }
+        let file = self.files.entry(id).or_default();
+        file.version = file.version.max(entry.version);
+        match change {
+            Change::File => (file.size, file.modified, file.path) = (entry.number, Time(entry.time), entry.bytes),
+            Change::Write => file.write(entry.number, &entry.bytes).map(|()| file.modified = Time(entry.time))?,
+            Change::Clean => entry.blocks.iter().for_each(|index| drop(file.blocks.remove(index))),
+            Change::CutBegun => file.unfinished_cut = Some(entry.number),
+            Change::CutMade => file.unfinished_cut.take().into_iter().for_each(|size| file.cut(size)),
+            Change::CutFailed => file.unfinished_cut = None,
+            Change::Dropped => *file = RetainedFile::default(),
+            Change::Unknown | Change::Owner => return None,
+        }
+        Some(())
+    }
+
+    /// A truncation that was begun may have reached the server, so it has to be finished.
+    pub(super) fn finish(&mut self) {
+        self.files.retain(|_, file| {
+            file.unfinished_cut.inspect(|size| file.cut(*size));
+            !file.blocks.is_empty() || file.unfinished_cut.is_some()
+        });
+    }
+}

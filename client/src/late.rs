@@ -1,0 +1,217 @@
+//! Writes that outlived their lease. They are applied if nobody has written the file since, and otherwise saved
+//! beside it as a conflict copy. They never overwrite newer data, and are never dropped in silence.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use spritefs_common::limits::MAX_NAME;
+use spritefs_common::text::quoted;
+use spritefs_common::{Error, ErrorKind, FileId, Result};
+use spritefs_proto::{OpenRequest, Path, Request, StatRequest, WriteRequest};
+
+use crate::cache::{Selection, Stranded};
+use crate::link::{Manner, Phase};
+use crate::names::owned;
+use crate::{Cause, Client, Handle};
+
+const CONCURRENT_FILES: usize = 16;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const MOST_COPIES_OF_A_FILE: u32 = 1000;
+/// Kept for the program to read. All are logged.
+const MOST_REPORTS: usize = 1000;
+
+#[derive(Default)]
+pub(crate) struct Reports {
+    /// What the program has not been told yet.
+    pub untold: VecDeque<String>,
+    /// Changes are gone, so the next fsync must not succeed.
+    pub loss: Option<Error>,
+    /// The server has evicted this client, so even its NVRAM's data has no claim on a file.
+    pub was_forgotten: bool,
+}
+
+impl Client {
+    /// Until the client is closed.
+    pub(crate) async fn settle_late_data(&self) {
+        loop {
+            self.link.until(|state| (state.phase == Phase::Up && state.has_late_data).then_some(())).await;
+            let mut outcome = Ok(());
+            let files = self.cache().late_files();
+            let mut settled =
+                futures::stream::iter(files).map(|file| self.settle(file)).buffer_unordered(CONCURRENT_FILES);
+            while let Some(one) = settled.next().await {
+                outcome = outcome.and(one);
+            }
+            {
+                let cache = self.cache();
+                let remains = !cache.late_files().is_empty();
+                self.link.update(|state| state.has_late_data = remains);
+            }
+            if let Some(error) = outcome.err().filter(|error| error.kind() != ErrorKind::Lapsed) {
+                tracing::warn!("{}: cannot write back yet: {error}", self.config.name);
+                self.link.update(|state| {
+                    state.trouble = Some(error.at("writes from before the lease lapsed are still waiting"))
+                });
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    async fn settle(&self, file: FileId) -> Result<()> {
+        let locks = self.cache().locks(file);
+        // A write-back from before the lapse may still be finding out whether it was applied.
+        drop(locks.sending.lock().await);
+        let lapses = self.cache().lapses;
+        let version = self.cache().known_version(file);
+        if self.cache().has_any(file, Selection::All) {
+            let path = Some(Path { start: file.0, names: Bytes::new() });
+            let request = OpenRequest { path, write: true, unchanged_since: Some(version), ..OpenRequest::default() };
+            match self.open_with(request, Manner::Late).await {
+                Ok((handle, version)) => {
+                    self.cache().vindicated(file, version);
+                    let written = self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await;
+                    self.close(handle).await.and(written)?;
+                }
+                // Nobody can have seen an older version in place of what NVRAM held, so this is a plain delete.
+                Err(error) if error.kind() == ErrorKind::Stale && self.has_claim_on_files() => self.discard(file),
+                Err(error) if matches!(error.kind(), ErrorKind::Exists | ErrorKind::Stale) => {
+                    let stranded = self.cache().stranded(file);
+                    let report = self.save_copy(file, stranded).await?;
+                    *locks.conflict.lock() =
+                        (Arc::strong_count(&locks) > 2).then(|| Error::new(ErrorKind::Conflict, report));
+                    self.cache().saved_elsewhere(file, self.link.next_call());
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let mut cache = self.cache();
+        if cache.is_late(file) {
+            cache.distrust(file, 0, self.link.next_call());
+        }
+        cache.sync_journal()
+    }
+
+    fn has_claim_on_files(&self) -> bool {
+        let retains = self.cache().journal.is_some();
+        retains && !self.reports.lock().was_forgotten
+    }
+
+    /// A server without a write buffer crashed with these unsynced, and this client came back too late to redo them.
+    /// Contents become late data. Changes to names are gone, since others may have used those names meanwhile.
+    pub(crate) fn note_lost(&self, lost: Vec<Request>) {
+        let (mut files, mut names) = (BTreeMap::<u64, (u64, Vec<Request>)>::new(), 0);
+        for request in lost {
+            let (file, version, request) = match request {
+                Request::Write(write) => (write.file, write.version, WriteRequest { clean_version: 0, ..write }.into()),
+                Request::Truncate(truncate) => (truncate.file, truncate.version, request),
+                _ => {
+                    names += 1;
+                    continue;
+                }
+            };
+            let (newest, requests) = files.entry(file).or_default();
+            *newest = version.max(*newest);
+            requests.push(request);
+        }
+        if names > 0 {
+            let report =
+                format!("the server crashed while this client was away, and lost {names} unsynced changes to names");
+            self.reports.lock().loss = Some(Error::new(ErrorKind::Conflict, &report));
+            self.report(report);
+        }
+        if !files.is_empty() {
+            let mut cache = self.cache();
+            files.into_iter().for_each(|(file, (version, requests))| cache.lose(FileId(file), version, requests));
+            self.link.update(|state| (state.has_late_data, state.losses) = (true, state.losses + 1));
+        }
+    }
+
+    /// Returns the report.
+    async fn save_copy(&self, file: FileId, stranded: Stranded) -> Result<String> {
+        let (copy, original, name) = self.create_copy(file, &stranded.path).await?;
+        let written = self.write_copy(&copy, stranded).await;
+        self.close(copy).await.and(written)?;
+        let report = format!(
+            "{} was changed or removed while this client was away; this client's version is saved as {}",
+            quoted(original),
+            quoted(name)
+        );
+        self.report(report.clone());
+        Ok(report)
+    }
+
+    /// Beside the file; if it is gone, beside where it was opened; failing that, at the top. Also returns both names.
+    async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Bytes, Vec<u8>)> {
+        let request = StatRequest {
+            path: Some(Path { start: file.0, names: Bytes::new() }),
+            locate: true,
+            ..StatRequest::default()
+        };
+        let location = match self.link.call(request, Manner::Late).await {
+            Err(error) if error.kind() == ErrorKind::Stale => None,
+            found => found?.location,
+        };
+        let last_name = opened_as.rsplit(|byte| *byte == b'/').next().filter(|name| !name.is_empty());
+        let at_top = self.path(last_name.map_or(format!("file-{file}").into_bytes(), Vec::from));
+        let mut failure =
+            Error::unavailable(format!("there are {MOST_COPIES_OF_A_FILE} conflict copies of a file; remove some"));
+        for beside in [location, last_name.and_then(|_| self.path(opened_as)), at_top].into_iter().flatten() {
+            for number in 1..=MOST_COPIES_OF_A_FILE {
+                let name = copy_name(&beside.names, number);
+                let path = Some(Path { start: beside.start, names: name.clone().into() });
+                let request = OpenRequest {
+                    path,
+                    write: true,
+                    create: Some(owned(0o600)),
+                    exclusive: true,
+                    writes_through: true,
+                    ..Default::default()
+                };
+                match self.open_with(request, Manner::Late).await {
+                    Ok((copy, _)) => return Ok((copy, beside.names, name)),
+                    Err(error) if error.kind() == ErrorKind::Exists => {}
+                    Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => return Err(error),
+                    Err(error) => {
+                        failure = error;
+                        break;
+                    }
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    async fn write_copy(&self, copy: &Handle, stranded: Stranded) -> Result<()> {
+        self.cache().distrust(copy.file(), 0, self.link.next_call());
+        let mut extents = stranded.extents.into_iter().peekable();
+        while let Some(first) = extents.next() {
+            let mut data = Vec::from(first.data);
+            while let Some(next) = extents.next_if(|next| next.offset == first.offset + data.len() as u64) {
+                data.extend_from_slice(&next.data);
+            }
+            for (data, offset) in data.chunks(1 << 20).zip((first.offset..).step_by(1 << 20)) {
+                self.send_write(copy.file(), offset, data, Manner::Late).await?;
+            }
+        }
+        self.send_truncate(copy.file(), stranded.size, Manner::Late).await
+    }
+
+    fn report(&self, report: String) {
+        tracing::warn!("{}: {report}", self.config.name);
+        let untold = &mut self.reports.lock().untold;
+        if untold.len() == MOST_REPORTS {
+            untold.pop_front();
+        }
+        untold.push_back(report);
+    }
+}
+
+/// `PATH.conflict-N`, with the last name shortened if it must be.
+fn copy_name(path: &[u8], number: u32) -> Vec<u8> {
+    let suffix = format!(".conflict-{number}");
+    let name_length = path.rsplit(|byte| *byte == b'/').next().map_or(0, <[u8]>::len);
+    [&path[..path.len() - (name_length + suffix.len()).saturating_sub(MAX_NAME)], suffix.as_bytes()].concat()
+}

@@ -1,0 +1,214 @@
+//! Calls to the server: numbered, sent again across broken sessions, bounded in their wait, and counted.
+//!
+//! Invariants: a call is sent again only in a later session, which has fenced the earlier ones; a reply from a
+//! session that has ended is ignored; a change that is not durable yet is kept.
+
+mod lease;
+mod state;
+mod unstable;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::{Call, OpenRequest, Reply, Request, Transport, Unary};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use self::lease::Moment;
+pub use self::state::{Phase, State};
+
+/// The server may wait two terms each for the end of its grace, for a file's turn and for a callback.
+const ATTEMPT_TERMS: u32 = 6;
+/// Two minutes at the usual term: enough for a server's machine to restart.
+const PATIENCE_TERMS: u32 = 8;
+
+/// Who is waiting for a call.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Manner {
+    /// An application.
+    Waited,
+    /// An application, until the log is forced.
+    Synced,
+    Background,
+    /// The work on late data, which other opens for writing wait for.
+    Late,
+    /// Nobody, and it is no work of the file system's: it counts as no round trip.
+    Upkeep,
+}
+
+pub struct Link {
+    pub transport: Arc<dyn Transport>,
+    /// A client whose fsync stays local must not leave the server holding its data in volatile memory.
+    always_sync: bool,
+    state: Mutex<State>,
+    /// Not a `watch`, which wakes in a random order.
+    changed: Notify,
+}
+
+/// A call's number. The call is unfinished until this is dropped, so hold it until the reply has been applied.
+pub struct Ticket<'a> {
+    link: &'a Link,
+    pub number: u64,
+    answered_in: AtomicU64,
+}
+
+impl Ticket<'_> {
+    /// Whether the session that answered the call still stands.
+    pub fn is_current(&self) -> bool {
+        self.link.look(|state| state.generation) == self.answered_in.load(Ordering::Relaxed)
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.link.state.lock().unfinished.remove(&self.number);
+    }
+}
+
+/// Ends the session if a call is given up unanswered, so that it cannot land after a later one.
+struct Unanswered<'a>(&'a Link, u64);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.end_session(self.1, Error::disconnected("a call got no answer"));
+    }
+}
+
+impl Link {
+    pub fn new(transport: Arc<dyn Transport>, always_sync: bool) -> Link {
+        Link { transport, always_sync, state: Mutex::default(), changed: Notify::new() }
+    }
+
+    pub fn look<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.state.lock())
+    }
+
+    /// Wakes whoever waits for the state to change.
+    pub fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.changed.notify_waiters();
+        result
+    }
+
+    pub async fn until<T>(&self, test: impl Fn(&State) -> Option<T>) -> T {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(result) = self.look(&test) {
+                return result;
+            }
+            changed.await;
+        }
+    }
+
+    /// Waits for `test` until `deadline`, or until the client is closed.
+    pub async fn wait_for(&self, deadline: Instant, test: impl Fn(&State) -> bool) -> Result<u64> {
+        let outcome = |state: &State| match state.phase {
+            Phase::Closed => Some(Err(state.excuse())),
+            _ => test(state).then_some(Ok(state.generation)),
+        };
+        match self.look(outcome) {
+            Some(outcome) => outcome,
+            None => timeout_at(deadline, self.until(outcome)).await.unwrap_or_else(|_| Err(self.look(State::excuse))),
+        }
+    }
+
+    /// When to give up on what begins now.
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.look(|state| state.term * PATIENCE_TERMS)
+    }
+
+    pub fn end_session(&self, generation: u64, why: Error) {
+        self.update(|state| {
+            if state.generation == generation && state.phase != Phase::Closed {
+                (state.generation, state.phase, state.trouble) = (generation + 1, Phase::Down, Some(why));
+            }
+        });
+    }
+
+    pub fn ticket(&self) -> Ticket<'_> {
+        let mut state = self.state.lock();
+        state.last_call += 1;
+        let number = state.last_call;
+        state.unfinished.insert(number);
+        Ticket { link: self, number, answered_in: AtomicU64::new(0) }
+    }
+
+    pub fn next_call(&self) -> u64 {
+        self.look(|state| state.last_call + 1)
+    }
+
+    pub async fn call<R: Unary>(&self, request: R, manner: Manner) -> Result<R::Reply> {
+        self.call_as(&self.ticket(), request, manner).await
+    }
+
+    pub async fn call_as<R: Unary>(&self, ticket: &Ticket<'_>, request: R, manner: Manner) -> Result<R::Reply> {
+        let reply = self.exchange(ticket, request.into(), manner).await?;
+        R::unwrap_reply(reply).ok_or_else(|| Error::unavailable("the server answered another call"))
+    }
+
+    /// After [`ErrorKind::Unavailable`], a change may or may not have been made.
+    pub async fn exchange(&self, ticket: &Ticket<'_>, request: Request, manner: Manner) -> Result<Reply> {
+        let deadline = self.deadline();
+        // Opening a file for writing would hide whether somebody else wrote it; renaming one could expose it empty.
+        let follows_late_data = manner != Manner::Late
+            && matches!(request, Request::Rename(_) | Request::Open(OpenRequest { write: true, .. }));
+        let sync =
+            manner == Manner::Synced || ((self.always_sync || manner == Manner::Late) && request.changes_files());
+        let losses = self.look(|state| state.losses);
+        loop {
+            let is_ready = |state: &State| state.phase == Phase::Up && !(follows_late_data && state.has_late_data);
+            let generation = self.wait_for(deadline, is_ready).await?;
+            // Earlier writes have to be made again first.
+            if matches!(request, Request::Write(_) | Request::Truncate(_)) && losses != self.look(|state| state.losses)
+            {
+                return Err(Error::lapsed());
+            }
+            match self.attempt(generation, &request, Call { sequence: ticket.number, sync, ..Call::default() }).await {
+                Err(error) if error.kind() == ErrorKind::Disconnected && Instant::now() < deadline => {}
+                Err(error) if error.kind() == ErrorKind::Disconnected => return Err(self.look(State::excuse)),
+                reply => {
+                    ticket.answered_in.store(generation, Ordering::Relaxed);
+                    self.state
+                        .lock()
+                        .count(manner, || request.encoded_len() + reply.as_ref().map_or(0, Reply::encoded_len));
+                    return reply;
+                }
+            }
+        }
+    }
+
+    /// Sends a call once, in one session, whether or not that is ready for applications.
+    pub async fn attempt(&self, generation: u64, request: &Request, call: Call) -> Result<Reply> {
+        let ended = || Error::disconnected("the session has ended");
+        let (call, term) = self
+            .look(|state| (state.generation == generation).then(|| (state.complete(call), state.term)))
+            .ok_or_else(ended)?;
+        let (mut sent, sent_at) = (request.clone(), Moment::now());
+        sent.set_call(call);
+        let unanswered = Unanswered(self, generation);
+        let mut reply = tokio::select! {
+            biased;
+            reply = timeout(term * ATTEMPT_TERMS, self.transport.call(sent)) => reply.map_err(|_| ended())?,
+            () = self.until(|state| (state.generation != generation).then_some(())) => Err(ended()),
+        };
+        if let Some(error) = reply.as_ref().err().filter(|error| error.kind() == ErrorKind::Disconnected) {
+            self.end_session(generation, error.clone());
+            return reply;
+        }
+        std::mem::forget(unanswered);
+
+        let mut state = self.state.lock();
+        if state.generation != generation {
+            return Err(ended());
+        }
+        let had_lease = state.lease.is_valid();
+        state.answered(request, call, &mut reply, sent_at);
+        drop(state);
+        if !had_lease {
+            self.changed.notify_waiters();
+        }
+        reply
+    }
+}

@@ -1,0 +1,124 @@
+//! What the client knows of its session.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::{Call, Reply, Request, Welcome};
+
+use super::Manner;
+use super::lease::{Lease, Moment};
+use super::unstable::Unstable;
+use crate::Traffic;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    #[default]
+    Down,
+    /// Attached, and telling the server what it holds.
+    Reclaiming,
+    Up,
+    /// For good.
+    Closed,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub phase: Phase,
+    /// Rises when a session ends.
+    pub generation: u64,
+    /// Why there is no session, or why late data has not gone yet.
+    pub trouble: Option<Error>,
+    pub has_late_data: bool,
+    /// The server ends the callback stream when it lets the client go, which may be before its reply arrives.
+    pub is_leaving: bool,
+    /// How often the server has lost changes that could not be redone.
+    pub losses: u64,
+    pub term: Duration,
+    pub lease: Lease,
+    pub unstable: Unstable,
+    pub traffic: Traffic,
+    /// Calls answered, of any kind.
+    pub answers: u64,
+    pub(super) last_call: u64,
+    pub(super) unfinished: BTreeSet<u64>,
+    token: u64,
+    granted: u64,
+    spent: u64,
+}
+
+impl State {
+    /// Returns the session's generation.
+    pub fn begin(&mut self, welcome: &Welcome) -> u64 {
+        // A server cannot make timers overflow, or spin.
+        self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
+        (self.token, self.granted, self.spent) = (welcome.session, welcome.granted, 0);
+        if self.phase != Phase::Closed {
+            self.phase = Phase::Reclaiming;
+        }
+        self.generation
+    }
+
+    /// The space that the server has promised for dirty data.
+    pub fn room(&self) -> u64 {
+        self.granted.saturating_sub(self.spent)
+    }
+
+    pub fn oldest_call(&self) -> u64 {
+        self.unfinished.first().copied().unwrap_or(self.last_call + 1)
+    }
+
+    /// For a program whose wait has come to nothing.
+    pub fn excuse(&self) -> Error {
+        match (&self.trouble, self.phase) {
+            (Some(trouble), _) if trouble.kind() != ErrorKind::Disconnected => trouble.clone(),
+            (Some(trouble), Phase::Closed) => Error::unavailable(trouble.to_string()),
+            (Some(trouble), _) => Error::unavailable(format!("the server does not answer: {trouble}")),
+            (None, _) => Error::unavailable("the server does not answer"),
+        }
+    }
+
+    pub(super) fn complete(&self, call: Call) -> Call {
+        let oldest_unsettled = self.oldest_call().min(self.unstable.oldest_call().unwrap_or(u64::MAX));
+        Call {
+            session: self.token,
+            sync: call.sync || self.unstable.is_full(),
+            unanswered: call.sequence.saturating_sub(self.oldest_call()),
+            unsettled: call.sequence.saturating_sub(oldest_unsettled),
+            ..call
+        }
+    }
+
+    pub(super) fn answered(&mut self, request: &Request, call: Call, reply: &mut Result<Reply>, sent: Moment) {
+        self.answers += 1;
+        let Ok(reply) = reply else { return };
+        if let Request::Reclaim(reclaim) = request
+            && reclaim.last
+        {
+            (self.phase, self.trouble, self.unstable) = (Phase::Up, None, Unstable::default());
+        }
+        if self.phase == Phase::Up {
+            self.lease.renew(sent, self.term);
+        }
+        if let Request::Write(write) = request {
+            self.spent = self.spent.saturating_add(write.reserved);
+        }
+        let Some(receipt) = reply.receipt().and_then(|receipt| *receipt) else { return };
+        self.granted = self.granted.max(receipt.granted);
+        // Until the reclaim, what is kept has positions of another run of the server.
+        if self.phase == Phase::Up {
+            if receipt.pending != 0 {
+                self.unstable.keep(receipt.pending, call.sequence, request, reply);
+            }
+            self.unstable.release(receipt.durable);
+        }
+    }
+
+    pub(super) fn count(&mut self, manner: Manner, bytes: impl FnOnce() -> usize) {
+        self.traffic.round_trips += u64::from(manner != Manner::Upkeep);
+        if matches!(manner, Manner::Waited | Manner::Synced) {
+            self.traffic.waits += 1;
+            self.traffic.waited_bytes += bytes() as u64;
+        }
+    }
+}

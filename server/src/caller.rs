@@ -1,0 +1,60 @@
+//! Whose call is being served, and the filter that applies each of its changes exactly once.
+//!
+//! A change logs its outcome under the call's number, in the same transaction. A call that is sent again, after a
+//! lost reply or a restart, finds that outcome and changes nothing.
+
+use spritefs_common::{ClientId, Error, Result};
+use spritefs_proto::{Call, Changed};
+
+use crate::store::schema::Tag;
+use crate::store::{Observer, Transaction};
+
+pub struct Caller {
+    pub client: ClientId,
+    pub call: Call,
+    pub observer: Observer,
+}
+
+impl Caller {
+    pub fn new(client: ClientId, call: Call) -> Caller {
+        let observer = Observer::new(client.0, call.sequence, call.sequence.saturating_sub(call.unanswered));
+        Caller { client, call, observer }
+    }
+
+    /// The server, acting by itself.
+    pub fn server() -> Caller {
+        Caller::new(ClientId(0), Call::default())
+    }
+
+    /// What this call did when it was sent before, if it did anything.
+    pub fn earlier_outcome(&self, transaction: &Transaction) -> Result<Option<Changed>> {
+        let outcome = transaction.get(&self.reply_key(self.call.sequence))?;
+        match outcome {
+            Some(_) => transaction.force(),
+            None if self.call.probe => return Err(Error::lapsed()),
+            None => {}
+        }
+        Ok(outcome)
+    }
+
+    pub fn record(&self, transaction: &mut Transaction, outcome: Changed) -> Result<()> {
+        forget_outcomes(transaction, self.client, self.call.sequence.saturating_sub(self.call.unsettled))?;
+        transaction.put(self.reply_key(self.call.sequence), &outcome);
+        transaction.mark_promised();
+        Ok(())
+    }
+
+    fn reply_key(&self, sequence: u64) -> Vec<u8> {
+        Tag::Reply.key_with(self.client.0, &sequence.to_be_bytes())
+    }
+}
+
+/// Of the client's calls numbered below `below`.
+pub fn forget_outcomes(transaction: &mut Transaction, client: ClientId, below: u64) -> Result<()> {
+    let mut keys = Tag::Reply.under(client.0);
+    keys.to = Tag::Reply.key_with(client.0, &below.to_be_bytes());
+    while let Some((key, _)) = transaction.next::<Changed>(&mut keys)? {
+        transaction.delete(key);
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! Calling a client back, and waiting for its answer or for its lease to lapse.
+
+use spritefs_common::text::quoted;
+use spritefs_common::{ClientId, Error, FileId, Result};
+use spritefs_proto::{AnswerRequest, Callback, Demand, Report};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+
+use super::Sessions;
+use crate::server::Server;
+
+impl Sessions {
+    pub fn answer(&self, client: ClientId, answer: AnswerRequest) {
+        let waiter =
+            self.roll.lock().sessions.get_mut(&client).and_then(|session| session.waiting.remove(&answer.stamp));
+        if let Some((_, waiter)) = waiter {
+            let _ = waiter.send(answer);
+        }
+    }
+
+    /// `None` if the client has nothing to give back: it is gone, or what it held lapsed with its lease.
+    fn send(&self, client: ClientId, callback: Callback, holds_data: bool) -> Option<oneshot::Receiver<AnswerRequest>> {
+        let mut roll = self.roll.lock();
+        let session = roll.sessions.get_mut(&client)?;
+        if session.member.lapsed && !(session.member.retains && holds_data) {
+            return None;
+        }
+        // Without a stream, it is sent at the next attach.
+        session.stream.iter().for_each(|stream| drop(stream.send(Ok(callback))));
+        let (waiter, answer) = oneshot::channel();
+        session.waiting.insert(callback.stamp, (callback, waiter));
+        Some(answer)
+    }
+
+    /// Withdraws the callback, and blames the client.
+    fn give_up(&self, client: ClientId, stamp: u64, failure: Option<String>) -> Error {
+        let mut roll = self.roll.lock();
+        let Some(session) = roll.sessions.get_mut(&client) else {
+            return Error::unavailable("a client has just left; try again");
+        };
+        session.waiting.remove(&stamp);
+        let name = session.describe(client);
+        Error::unavailable(match failure {
+            Some(failure) => format!("{name} holds this file and cannot give it back: {}", quoted(failure)),
+            None if session.member.lapsed => format!(
+                "{name} is silent, and may hold newer data of this file in its NVRAM. Start it again, or run `spritefs \
+                 recover` on its NVRAM file; `spritefs evict {client}` gives up on that data"
+            ),
+            None => format!("{name} holds this file and does not answer"),
+        })
+    }
+}
+
+impl Server {
+    /// `holds_data` says that the client is the file's last writer, and that its data is needed.
+    pub(crate) async fn call_back(
+        &self,
+        client: ClientId,
+        file: FileId,
+        demand: Demand,
+        holds_data: bool,
+    ) -> Result<Option<Report>> {
+        let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
+        let callback = Callback { stamp, file: file.0, demand: demand.into(), welcome: None };
+        while let Some(answer) = self.sessions.send(client, callback, holds_data) {
+            match timeout_at(deadline, answer).await {
+                Ok(Ok(answer)) if answer.failure.is_empty() => return Ok(answer.report),
+                Ok(Ok(answer)) => return Err(self.sessions.give_up(client, stamp, Some(answer.failure))),
+                Ok(Err(_lapsed)) => {}
+                Err(_) => return Err(self.sessions.give_up(client, stamp, None)),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,91 @@
+//! Clients telling the server what they hold, after a broken connection or a restart.
+//!
+//! Claims are believed. They come only from clients whose leases ran unbroken, so they were compatible before the
+//! restart, and nothing has been granted since.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
+use spritefs_common::{ClientId, Error, FileId, Result};
+use spritefs_proto::{Claim, ReclaimRequest};
+
+use crate::caller::Caller;
+use crate::consistency::MAX_HANDLES;
+use crate::namespace::Namespace;
+use crate::server::{Server, blocking};
+use crate::store::schema::{Inode, Tag, split_key};
+
+impl Server {
+    pub(crate) fn reclaim(&self, caller: &Caller, request: ReclaimRequest) -> Result<()> {
+        let handles =
+            request.claims.iter().flat_map(|claim| handles(claim).map(|(handle, _)| (FileId(claim.file), handle)));
+        let is_awaited = {
+            let mut roll = self.sessions.roll.lock();
+            let claimed = &mut roll.current(caller)?.claimed;
+            if claimed.len() > MAX_HANDLES {
+                return Err(Error::invalid(format!("a client can claim {MAX_HANDLES} handles")));
+            }
+            claimed.extend(handles);
+            roll.awaited.contains(&caller.client)
+        };
+        if is_awaited {
+            self.change(caller, 0, |namespace| {
+                request.claims.iter().try_for_each(|claim| self.restore(namespace, caller.client, claim))
+            })?;
+        }
+        if !request.last {
+            return Ok(());
+        }
+        blocking(|| {
+            let _changing = self.sessions.changing.lock();
+            let claimed = std::mem::take(&mut self.sessions.roll.lock().current(caller)?.claimed);
+            self.close_unclaimed(caller.client, &claimed)?;
+            // The client takes this reply to mean that all it has been told of is durable.
+            self.sync_all()?;
+            self.sessions.roll.lock().awaited.remove(&caller.client);
+            self.end_grace_if_due()
+        })
+    }
+
+    fn restore(&self, namespace: &mut Namespace, client: ClientId, claim: &Claim) -> Result<()> {
+        let Some(mut inode) = namespace.transaction.get::<Inode>(&Tag::Inode.key(claim.file))? else { return Ok(()) };
+        handles(claim)
+            .for_each(|(handle, write)| self.sharing.lock().open(inode.id(), client, handle, write, claim.caching));
+        // The crash may have taken the opens that raised the version and named the last writer.
+        if claim.dirty && claim.version >= inode.attributes.version {
+            inode.last_writer = client.0;
+        }
+        inode.attributes.version = inode.attributes.version.max(claim.version);
+        namespace.transaction.mark_essential();
+        namespace.transaction.put_inode(&inode);
+        Ok(())
+    }
+
+    pub(super) fn close_unclaimed(&self, client: ClientId, claimed: &BTreeSet<(FileId, u64)>) -> Result<()> {
+        // In a transaction, so that it follows any open that a fenced session still had under way.
+        let files = self.change(&Caller::server(), 0, |_| Ok(self.sharing.lock().close_all(client, claimed)))?;
+        files.into_iter().try_for_each(|file| self.release(&Caller::server(), file, 0).map(drop))
+    }
+
+    /// Files that lost their last name are kept through the grace, since a claim may still show them to be open.
+    pub(super) fn end_grace_if_due(&self) -> Result<()> {
+        if self.sessions.is_in_grace() && self.sessions.roll.lock().awaited.is_empty() {
+            self.sessions.in_grace.store(false, Ordering::SeqCst);
+            self.sessions.grace_ended.notify_waiters();
+            let (server, mut orphans) = (Caller::server(), Tag::Orphan.all());
+            while let Some((key, ())) = self.view(&server, |view| view.next(&mut orphans))? {
+                self.release(&server, FileId(split_key(&key)?.0), 0)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Each with whether it may write.
+fn handles(claim: &Claim) -> impl Iterator<Item = (u64, bool)> {
+    claim
+        .read_handles
+        .iter()
+        .map(|handle| (*handle, false))
+        .chain(claim.write_handles.iter().map(|handle| (*handle, true)))
+}

@@ -1,0 +1,83 @@
+//! Commit on share: nobody learns of another call's change before that change is durable.
+//!
+//! So what a crash can undo was seen only by the client that made it, and each client can redo its own changes with no
+//! regard to the others'.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::record::Position;
+use super::schema::Tag;
+
+/// Past this many keys, durable ones are weeded out even while newer ones wait.
+const WEED_ABOVE: usize = 16_384;
+
+/// One call, and what its reply has to wait for.
+pub struct Observer {
+    client: u64,
+    sequence: u64,
+    /// The client has the replies to its calls below this, and so will redo them first.
+    answered_below: u64,
+    awaits: AtomicU64,
+    promised: AtomicU64,
+}
+
+impl Observer {
+    pub const fn new(client: u64, sequence: u64, answered_below: u64) -> Observer {
+        Observer { client, sequence, answered_below, awaits: AtomicU64::new(0), promised: AtomicU64::new(0) }
+    }
+
+    pub fn must_await(&self, position: Position) {
+        self.awaits.fetch_max(position, Ordering::Relaxed);
+    }
+
+    /// How far the log must be durable before the reply leaves. It may lie past the log's end.
+    pub fn awaits(&self) -> Position {
+        self.awaits.load(Ordering::Relaxed)
+    }
+
+    /// The end of the call's own promised changes, or 0.
+    pub fn promised(&self) -> Position {
+        self.promised.load(Ordering::Relaxed)
+    }
+}
+
+struct Author {
+    client: u64,
+    sequence: u64,
+    position: Position,
+}
+
+/// Who last changed each inode and directory entry, as far as that may not be durable yet.
+#[derive(Default)]
+pub struct Unsynced {
+    keys: BTreeMap<Vec<u8>, Author>,
+    newest: Position,
+    weeded_to: usize,
+}
+
+impl Unsynced {
+    pub fn note<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>, by: &Observer, position: Position) {
+        for key in keys.filter(|key| Tag::Inode.marks(key) || Tag::Entry.marks(key)) {
+            self.keys.insert(key.to_vec(), Author { client: by.client, sequence: by.sequence, position });
+        }
+        self.newest = position;
+        by.promised.store(position, Ordering::Relaxed);
+    }
+
+    pub fn observe(&self, key: &[u8], by: &Observer) {
+        let is_own = |author: &Author| {
+            author.client == by.client && (author.sequence == by.sequence || author.sequence < by.answered_below)
+        };
+        if let Some(author) = self.keys.get(key).filter(|author| !is_own(author)) {
+            by.must_await(author.position);
+        }
+    }
+
+    pub fn forget_up_to(&mut self, durable: Position) {
+        if self.newest <= durable || self.keys.len() > WEED_ABOVE + 2 * self.weeded_to {
+            self.keys.retain(|_, author| author.position > durable);
+            self.weeded_to = self.keys.len();
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! `spritefs recover` and `spritefs evict`: the two ends of a dead client's NVRAM.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::Args;
+use spritefs_client::transport::{Grpc, check_address};
+use spritefs_client::{Client, ClientConfig, Journal, Policy, Retained};
+use spritefs_common::nvram::MappedNvram;
+use spritefs_common::text::{printable, quoted};
+use spritefs_common::units::show_count;
+use spritefs_common::{Error, Result};
+
+use super::{print, runtime};
+
+#[derive(Args)]
+pub struct Recover {
+    /// The client's NVRAM file, or a copy of it
+    nvram_file: PathBuf,
+    #[arg(long, default_value = "127.0.0.1:7420", value_name = "HOST:PORT")]
+    server: String,
+    /// If the file is damaged, write back what comes before the damage, and give up the rest
+    #[arg(long)]
+    accept_loss: bool,
+}
+
+#[derive(Args)]
+pub struct Evict {
+    /// Its number or its name, as errors and fsck give them
+    client: String,
+    #[arg(long, default_value = "127.0.0.1:7420", value_name = "HOST:PORT")]
+    server: String,
+}
+
+async fn attach(address: &str, config: ClientConfig, journal: Option<(Journal, Retained)>) -> Result<Client> {
+    let client = Client::resume(Arc::new(Grpc::new(address, Arc::default())?), config, journal).await;
+    client.map_err(|error| error.at(format_args!("cannot attach to {address}")))
+}
+
+pub fn recover(arguments: Recover) -> Result<()> {
+    check_address(&arguments.server)?;
+    if !arguments.nvram_file.exists() {
+        return Err(Error::invalid(format!(
+            "{} does not exist; name a client's NVRAM file",
+            arguments.nvram_file.display()
+        )));
+    }
+    let nvram = Box::new(MappedNvram::open(&arguments.nvram_file, false)?);
+    let (journal, retained) = Journal::open_existing(nvram, arguments.accept_loss)?;
+    if retained.identity.is_none() && retained.file_count() == 0 && retained.loss.is_none() {
+        return print("Nothing to recover: the client had detached.\n");
+    }
+    let (bytes, files, name) = (show_count(retained.bytes()), retained.file_count(), retained.name.clone());
+    let reports = runtime()?.block_on(async {
+        let client =
+            attach(&arguments.server, ClientConfig::new(&name, Policy::Unified), Some((journal, retained))).await?;
+        client.drain().await?;
+        let reports = client.take_reports();
+        client.detach().await.map(|()| reports)
+    })?;
+    let reports: String = reports.iter().map(|report| format!("{report}\n")).collect();
+    print(&format!("{reports}Recovered {bytes} bytes of {files} files from client {}.\n", quoted(name)))
+}
+
+pub fn evict(arguments: Evict) -> Result<()> {
+    let evicted = runtime()?.block_on(async {
+        let client = attach(&arguments.server, ClientConfig::new("spritefs evict", Policy::NoCache), None).await?;
+        let evicted = client.evict(&arguments.client).await;
+        client.detach().await.and(evicted)
+    })?;
+    print(&format!("Evicted {}. Its files are served as the server last had them.\n", printable(evicted)))
+}

@@ -1,0 +1,70 @@
+//! The real client and server under concurrent use and faults, on a simulated clock, network and devices.
+//!
+//! One seed draws the configuration, the operations and the faults. `SPRITEFS_SEEDS=0..10000` runs more seeds, and
+//! `SPRITEFS_SEEDS=7..8 SPRITEFS_HISTORY=1` prints all that happened under one.
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod checker;
+mod devices;
+mod network;
+mod scenario;
+mod workload;
+mod world;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+/// Stop looking after this many.
+const MOST_FAILURES: usize = 5;
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("SPRITEFS_SEEDS") else { return 0..300 };
+    let (first, end) = text.split_once("..").expect("SPRITEFS_SEEDS is a range, like 0..10000");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn no_seed_breaks_an_invariant() {
+    let seeds = seeds();
+    let (next, failures, totals) =
+        (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::new()), Mutex::new(BTreeMap::new()));
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
+            && failures.lock().len() < MOST_FAILURES
+        {
+            let Ok(run) = catch_unwind(|| scenario::run(seed)) else {
+                failures.lock().insert(seed, "a panic".to_owned());
+                continue;
+            };
+            if std::env::var_os("SPRITEFS_HISTORY").is_some() {
+                println!("{}", run.history.join("\n"));
+            }
+            failures.lock().extend(run.violations.first().map(|first| (seed, first.clone())));
+            run.tally.into_iter().for_each(|(what, count)| *totals.lock().entry(what).or_insert(0) += count);
+        }
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+
+    let describe = |(seed, first): (u64, String)| format!("\nSPRITEFS_SEEDS={seed}..{}: {first}", seed + 1);
+    let (failures, totals) = (failures.into_inner().into_iter().map(describe).collect::<String>(), totals.into_inner());
+    assert!(failures.is_empty(), "{failures}");
+    println!("{totals:#?}");
+    if seeds.count() >= 300 {
+        for what in scenario::MUST_HAPPEN {
+            assert!(totals.contains_key(what), "no seed had any {what}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_decides_the_history() {
+    for seed in 0..20 {
+        assert!(scenario::run(seed).history == scenario::run(seed).history, "seed {seed}");
+    }
+    assert!(scenario::run(1).history != scenario::run(2).history);
+}

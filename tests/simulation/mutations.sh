@@ -1,0 +1,36 @@
+#!/bin/bash
+# Shows that the simulator can fail: removes one safeguard at a time, and prints the seeds that catch it.
+# It edits the sources in place and puts them back. Its arguments go to cargo.
+set -uo pipefail
+cd "$(dirname "$0")/../.."
+status=0
+
+mutate() {
+    local safeguard=$1 file=$2 edit=$3 original
+    shift 3
+    original=$(mktemp)
+    cp "$file" "$original"
+    trap "cp '$original' '$file'" EXIT
+    sed -i "$edit" "$file"
+    echo "without $safeguard:"
+    if cmp -s "$file" "$original"; then
+        echo "  the edit no longer applies to $file"
+        status=1
+    elif ! cargo "$@" test --test simulation no_seed 2>&1 | grep '^SPRITEFS_SEEDS=' | cut -c1-150 | grep .; then
+        echo "  NOT CAUGHT"
+        status=1
+    fi
+    cp "$original" "$file"
+    trap - EXIT
+    rm "$original"
+}
+
+mutate "the sync before an acknowledgement" server/src/store/flusher.rs \
+    '/flusher.buffer.sync()?;/d' "$@"
+mutate "the recall at open" server/src/consistency/open.rs \
+    's/request.write, last_writer);/request.write, None);/' "$@"
+mutate "the retry filter" server/src/caller.rs \
+    '/transaction.put(self.reply_key/d' "$@"
+mutate "the checkpoint before a segment is freed" server/src/store/checkpoint.rs \
+    's/next.set_state(state);/& self.disk.remove(\&next.freed())?;/' "$@"
+exit $status

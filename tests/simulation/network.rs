@@ -1,0 +1,130 @@
+//! A network that delays, reorders and loses messages, and cuts hosts off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::StreamExt;
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::{AttachRequest, Callbacks, Reply, Request, Transport};
+use spritefs_server::Server;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use crate::devices::Process;
+use crate::world::{LEASE, World};
+
+/// One client process's way to the server.
+#[derive(Clone)]
+pub struct Wire {
+    pub world: Arc<World>,
+    pub host: usize,
+    pub process: Process,
+    /// The process's number in the ledger.
+    pub life: usize,
+}
+
+fn broken() -> Error {
+    Error::disconnected("the connection broke")
+}
+
+impl Wire {
+    /// Returns whether the message arrives.
+    async fn carry(&self) -> bool {
+        let world = &self.world;
+        let is_slow = world.state().has_faults && world.chance(0.02);
+        sleep(world.span(if is_slow { LEASE } else { Duration::from_millis(30) })).await;
+        let healed = world.state().partitions[self.host];
+        let loss_chance = world.state().loss_chance;
+        let is_lost = world.chance(if healed > Instant::now() { 0.5 } else { loss_chance });
+        world.count("lost messages", is_lost.into());
+        if !is_lost {
+            sleep_until(healed).await;
+        }
+        !is_lost
+    }
+
+    /// The sender may never hear that its message was lost.
+    async fn lost<T>(&self) -> Result<T> {
+        sleep(if self.world.chance(0.1) { 100 * LEASE } else { self.world.span(LEASE) }).await;
+        Err(broken())
+    }
+
+    /// The request travels by itself, so it can arrive after its sender has given up or died.
+    async fn exchange<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
+        &self,
+        serve: impl FnOnce(Server) -> F + Send + 'static,
+    ) -> Result<T> {
+        let (wire, (sender, reply)) = (self.clone(), oneshot::channel());
+        {
+            let mut state = self.world.state();
+            let running = state.server.as_mut().filter(|_| self.process.is_alive()).ok_or_else(broken)?;
+            let (server, process) = (running.server.clone(), running.process.clone());
+            while running.tasks.try_join_next().transpose().unwrap().is_some() {}
+            running.tasks.spawn(async move {
+                if wire.carry().await && process.is_alive() {
+                    let arrived = wire.world.moment();
+                    let served = serve(server).await;
+                    if !served.as_ref().is_err_and(|error| error.kind() == ErrorKind::Disconnected) {
+                        wire.world.state().ledger.lives[wire.life].heard.push(arrived.time);
+                    }
+                    let _ = process.is_alive().then(|| sender.send(served));
+                }
+            });
+        }
+        match reply.await {
+            Ok(served) if self.carry().await => served,
+            _ => self.lost().await,
+        }
+    }
+
+    /// In order, as over TCP: a lost callback breaks the stream.
+    async fn forward(
+        self,
+        mut callbacks: Callbacks,
+        sender: mpsc::UnboundedSender<Result<spritefs_proto::Callback>>,
+        server: Process,
+    ) {
+        loop {
+            tokio::select! {
+                biased;
+                () = sender.closed() => return sleep(self.world.span(LEASE)).await,
+                callback = callbacks.next() => match callback {
+                    Some(callback) if server.is_alive() && self.carry().await => {
+                        self.world.note(format_args!("  to {}: {:?}", self.host, callback.as_ref().map(brief)));
+                        drop(sender.send(callback))
+                    }
+                    _ => return,
+                },
+            }
+        }
+    }
+}
+
+fn brief(callback: &spritefs_proto::Callback) -> String {
+    match callback.welcome {
+        Some(welcome) => format!("welcome, {} lapses", welcome.lapses),
+        None => format!("{:?} of file {}", callback.demand(), callback.file),
+    }
+}
+
+#[async_trait]
+impl Transport for Wire {
+    async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
+        let (wire, (sender, mut receiver)) = (self.clone(), mpsc::unbounded_channel());
+        let attach = |server: Server| async move {
+            let (callbacks, world) = (server.attach(request).await?, wire.world.clone());
+            let mut state = world.state();
+            let running = state.server.as_mut().ok_or_else(broken)?;
+            running.tasks.spawn(wire.forward(callbacks, sender, running.process.clone()));
+            Ok(())
+        };
+        self.exchange(attach).await?;
+        Ok(futures::stream::poll_fn(move |context| receiver.poll_recv(context)).boxed())
+    }
+
+    async fn call(&self, request: Request) -> Result<Reply> {
+        self.world.count("redone changes", request.call().redo.into());
+        self.exchange(|server| async move { server.call(request).await }).await
+    }
+}

@@ -1,0 +1,398 @@
+//! One run: set up, work under faults, end the faults, and demand convergence and a clean store.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures::future::join_all;
+use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy, Replacement};
+use spritefs_common::units::KIB;
+use spritefs_common::{ErrorKind, Result};
+use spritefs_server::store::index::MemoryIndex;
+use spritefs_server::store::{Devices, StoreConfig};
+use spritefs_server::{Server, ServerConfig, fsck};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::checker::{Ending, Life};
+use crate::devices::{Machine, Process};
+use crate::network::Wire;
+use crate::workload::{CELLS, FILES, Program, REPLACED, values};
+use crate::world::{LEASE, Run, RunningServer, World};
+
+/// A run of many seeds that lacks any of these has not tested what it claims to.
+pub const MUST_HAPPEN: [&str; 13] = [
+    "lost messages",
+    "partitions",
+    "freezes",
+    "client kills",
+    "client power cuts",
+    "evictions",
+    "server kills",
+    "server power cuts",
+    "crashes in recovery",
+    "full disks",
+    "freed segments",
+    "conflict copies",
+    "redone changes",
+];
+const FAULTY_TIME: Duration = Duration::from_secs(25);
+const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
+
+struct Scenario {
+    world: Arc<World>,
+    store: StoreConfig,
+    server: Arc<Machine>,
+    /// The last is the administrator's, and has no faults of its own.
+    hosts: Vec<Arc<Machine>>,
+}
+
+pub fn run(seed: u64) -> Run {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    runtime.block_on(async {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let store = StoreConfig {
+            segment_size: 16 * KIB,
+            nvram: random.choice([0, 0, 3 * KIB, 16 * KIB, 50 * KIB]).unwrap(),
+            capacity: random.choice([512 * KIB, u64::MAX]).unwrap(),
+            read_cache: random.choice([0, 64 * KIB]).unwrap(),
+            checkpoint_interval: random.choice([16 * KIB, 128 * KIB, 1024 * KIB]).unwrap(),
+            accept_loss: false,
+        };
+        let hosts: Vec<_> = (0..random.usize(3..=5)).map(|_| Machine::new(random.u64(..))).collect();
+        let scenario =
+            Scenario { server: Machine::new(random.u64(..)), world: World::new(random, hosts.len()), store, hosts };
+        let world = &scenario.world;
+        world.note(format_args!("{store:?}"));
+        tokio::select! {
+            biased;
+            () = scenario.keep_server() => {}
+            outcome = timeout(CONVERGENCE_DEADLINE, scenario.play()) => match outcome {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => world.violation(format_args!("after the faults: {error}")),
+                Err(_) => world.violation("the cluster does not converge"),
+            },
+        }
+        world.count("freed segments", scenario.server.hardware().segments_freed);
+        let stopped = world.state().server.take();
+        drop(stopped);
+        let mut state = world.state();
+        let violations = state.ledger.violations();
+        state.run.violations.extend(violations);
+        std::mem::take(&mut state.run)
+    })
+}
+
+fn devices(process: &Process) -> Devices {
+    Devices { disk: Arc::new(process.clone()), nvram: process.nvram(), index: Box::new(MemoryIndex::default()) }
+}
+
+impl Scenario {
+    fn has_faults(&self) -> bool {
+        self.world.state().has_faults
+    }
+
+    fn check_store(&self, when: &str) {
+        match fsck::check(devices(&self.server.start())) {
+            Ok(report) => report
+                .findings
+                .problems
+                .iter()
+                .for_each(|problem| self.world.violation(format_args!("fsck {when}: {problem}"))),
+            Err(error) => self.world.violation(format_args!("fsck {when}: {error}")),
+        }
+        if self.server.hardware().disk_bytes() > self.store.capacity {
+            self.world.violation(format_args!("the store is over its capacity {when}"));
+        }
+    }
+
+    /// Starts the server again whenever it dies. Returns only if it cannot.
+    async fn keep_server(&self) {
+        let world = &self.world;
+        loop {
+            let process = self.server.start();
+            if self.has_faults() && world.chance(0.25) {
+                self.server.set_fuse(Some(world.draw(|random| random.u32(..25))));
+            }
+            let config = ServerConfig {
+                lease: LEASE,
+                ..ServerConfig::new(self.store, world.clone(), world.draw(|random| random.u64(..)))
+            };
+            match Server::start(devices(&process), config) {
+                Ok(server) => {
+                    let mut tasks = JoinSet::new();
+                    tasks.spawn(server.clone().keep_store());
+                    tasks.spawn(server.clone().keep_leases());
+                    world.note("the server is up");
+                    world.state().server = Some(RunningServer { server, process: process.clone(), tasks });
+                    process.death().await;
+                    let dead = world.state().server.take();
+                    drop(dead);
+                }
+                Err(error) if process.is_alive() => {
+                    return world.violation(format_args!("the server cannot start: {error}"));
+                }
+                Err(_) => world.fault("crashes in recovery", "server"),
+            }
+            let loses_power = world.chance(0.6);
+            loses_power.then(|| self.server.cut_power());
+            world.fault(if loses_power { "server power cuts" } else { "server kills" }, "server");
+            self.check_store("after a crash");
+            sleep(world.span(2 * LEASE)).await;
+        }
+    }
+
+    async fn play(&self) -> Result<()> {
+        let world = &self.world;
+        self.administer(async |program| {
+            for name in &FILES[..REPLACED] {
+                program.client.close(program.client.open(name, OpenMode::CreateNew).await?).await?;
+            }
+            program.replace().await
+        })
+        .await?;
+        // The administrator's detach has synced the first version of the replaced file.
+        let (synced, loss_chance) = (world.moment(), world.draw(|random| random.choice([0.0, 0.003, 0.03]).unwrap()));
+        world.state().ledger.writes[0].synced = Some(synced);
+        world.state().has_faults = true;
+        world.state().loss_chance = loss_chance;
+
+        let hosts = join_all((0..self.hosts.len() - 1).map(|host| self.keep_host(host)));
+        tokio::select! {
+            biased;
+            hosts = hosts => hosts.into_iter().collect::<Result<()>>()?,
+            outcome = self.cause_faults() => outcome?,
+        }
+        self.administer(async |program| self.inspect(program).await).await?;
+        let running = world.state().server.take().unwrap();
+        running.server.stop()?;
+        self.check_store("at the end");
+        Ok(())
+    }
+
+    async fn cause_faults(&self) -> Result<()> {
+        let (world, end) = (&self.world, Instant::now() + FAULTY_TIME);
+        // Each seed leaves some kinds out, so that the others get deep.
+        let kinds: Vec<u8> = (0..5).filter(|_| world.chance(0.6)).collect();
+        while Instant::now() < end {
+            sleep(world.span(Duration::from_secs(8))).await;
+            let (host, until) =
+                (world.draw(|random| random.usize(..self.hosts.len() - 1)), Instant::now() + world.span(6 * LEASE));
+            let fuse = Some(world.draw(|random| random.u32(..30)));
+            match world.draw(|random| random.choice(&kinds).copied()) {
+                Some(0) => {
+                    world.state().partitions[host] = until;
+                    world.fault("partitions", host);
+                }
+                Some(1) => {
+                    world.state().freezes[host] = until;
+                    world.fault("freezes", host);
+                }
+                Some(2) if world.chance(0.5) => self.hosts[host].set_fuse(fuse),
+                Some(2) => self.hosts[host].kill(),
+                Some(3) => self.server.set_fuse(fuse),
+                Some(_) => self.server.kill(),
+                None => {}
+            }
+        }
+        self.hosts.iter().chain([&self.server]).for_each(|machine| machine.set_fuse(None));
+        world.state().loss_chance = 0.0;
+        world.state().has_faults = false;
+        world.note("the faults end");
+        // Long after every program has ended, what dead ones left may still keep late data out of a small store.
+        loop {
+            sleep(CONVERGENCE_DEADLINE / 4).await;
+            self.administer(async |program| self.remove_litter(program.client).await).await?;
+        }
+    }
+
+    async fn remove_litter(&self, client: &Client) -> Result<()> {
+        for entry in client.list("/").await? {
+            if [b"filler", b"draft-"].iter().any(|start| entry.name.starts_with(*start))
+                && client.remove_file(&entry.name).await.is_ok()
+            {
+                self.world.note(format_args!("removed {:?}", entry.name));
+            }
+        }
+        Ok(())
+    }
+
+    fn wire(&self, host: usize, has_journal: bool, policy: Policy) -> Wire {
+        let lives = &mut self.world.state().ledger.lives;
+        lives.push(Life { host, has_journal, fsync_secures: has_journal || !policy.uses_nvram(), ..Life::default() });
+        Wire { world: self.world.clone(), host, process: self.hosts[host].start(), life: lives.len() - 1 }
+    }
+
+    fn config(&self, host: usize, policy: Policy) -> ClientConfig {
+        let [seed, process] = [(); 2].map(|()| self.world.draw(|random| random.u64(1..)));
+        let config = ClientConfig::new(format!("host-{host}"), policy);
+        ClientConfig {
+            clock: self.world.clone(),
+            seed,
+            process,
+            runs_cleaner: true,
+            attach_patience: CONVERGENCE_DEADLINE,
+            ..config
+        }
+    }
+
+    fn program<'a>(&self, wire: &'a Wire, client: &'a Client) -> Program<'a> {
+        Program { wire, client, is_cramped: self.store.capacity < u64::MAX, is_unbuffered: self.store.nvram == 0 }
+    }
+
+    /// Each time as a new client, on a machine of its own.
+    async fn administer(&self, work: impl AsyncFnOnce(&Program) -> Result<()>) -> Result<()> {
+        let host = self.hosts.len() - 1;
+        let wire = Wire { process: Machine::new(0).start(), ..self.wire(host, false, Policy::NoCache) };
+        let client = Client::attach(Arc::new(wire.clone()), self.config(host, Policy::NoCache)).await?;
+        work(&self.program(&wire, &client)).await?;
+        client.detach().await
+    }
+
+    /// Runs one client process after another, until one outlives the faults and detaches.
+    async fn keep_host(&self, host: usize) -> Result<()> {
+        let (world, machine) = (&self.world, &self.hosts[host]);
+        let policy = world.draw(|random| {
+            random
+                .choice(Policy::ALL.into_iter().chain([Policy::Delayed, Policy::Unified]).collect::<Vec<_>>())
+                .unwrap()
+        });
+        let has_journal = matches!(policy, Policy::Unified | Policy::WriteAside) && world.chance(0.9);
+        let (cache, nvram) =
+            world.draw(|random| (random.choice([2, 6, 64]).unwrap() * 4096, random.choice([1, 3, 16]).unwrap() * 4096));
+        let (delay, replacement) =
+            world.draw(|random| (Duration::from_secs(random.u64(..12)), random.choice(Replacement::ALL).unwrap()));
+        world.note(format_args!("host {host}: {policy:?}, cache {cache}, NVRAM {nvram}, journal {has_journal}"));
+        loop {
+            let wire = self.wire(host, has_journal, policy);
+            let config = ClientConfig { cache, nvram, delay, replacement, ..self.config(host, policy) };
+            let name = format!("life-{}", wire.life);
+            tokio::select! {
+                biased;
+                () = wire.process.death() => {}
+                outcome = self.freezable(host, self.live(&wire, ClientConfig { name, ..config }, has_journal)) => {
+                    if wire.process.is_alive() {
+                        return outcome;
+                    }
+                }
+            }
+            let ending = world.draw(|random| {
+                random
+                    .choice([Ending::Killed, Ending::Killed, Ending::PowerCut, Ending::PowerCut, Ending::Destroyed])
+                    .unwrap()
+            });
+            let died = world.moment().time;
+            world.state().ledger.lives[wire.life].ending = Some((died, ending));
+            world.fault(
+                if ending == Ending::Killed { "client kills" } else { "client power cuts" },
+                format_args!("{host}, {ending:?}"),
+            );
+            (ending != Ending::Killed).then(|| machine.cut_power());
+            sleep(world.span(4 * LEASE)).await;
+            if has_journal && ending == Ending::Destroyed {
+                machine.hardware().lose_nvram();
+                self.evict_earlier_lives(host).await;
+            }
+        }
+    }
+
+    async fn evict_earlier_lives(&self, host: usize) {
+        let lives: Vec<usize> = self
+            .world
+            .state()
+            .ledger
+            .lives
+            .iter()
+            .enumerate()
+            .filter(|(_, life)| life.host == host)
+            .map(|(number, _)| number)
+            .collect();
+        for life in lives {
+            let evict = async |program: &Program| match program.client.evict(&format!("life-{life}")).await {
+                Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+                evicted => {
+                    self.world.count("evictions", evicted.is_ok().into());
+                    Ok(())
+                }
+            };
+            while self.administer(&evict).await.is_err() {}
+        }
+    }
+
+    async fn live(&self, wire: &Wire, config: ClientConfig, has_journal: bool) -> Result<()> {
+        let journal = has_journal
+            .then(|| Journal::open(wire.process.nvram(), config.nvram, config.process, false))
+            .transpose()?;
+        let (client, background) = Client::unstarted(Arc::new(wire.clone()), config, journal)?;
+        let program = self.program(wire, &client);
+        let work = async {
+            client.attached().await?;
+            join_all((0..self.world.draw(|random| random.u8(1..=3))).map(|_| program.run())).await;
+            // Another host may still be cut off or dead, but not for long.
+            while let Err(error) = self.finish(&program).await {
+                if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::NoSpace | ErrorKind::Stale) {
+                    return Err(error);
+                }
+                sleep(LEASE).await;
+            }
+            Ok(())
+        };
+        let (mut work, mut background) = (pin!(work), pin!(background));
+        tokio::select! {
+            biased;
+            outcome = &mut work => outcome,
+            () = &mut background => work.await,
+        }
+    }
+
+    async fn finish(&self, program: &Program<'_>) -> Result<()> {
+        for file in 0..FILES.len() {
+            program.read_whole(file).await?;
+        }
+        match program.client.detach().await {
+            Err(error) if error.kind() == ErrorKind::Conflict => self.world.note(error),
+            detached => detached?,
+        }
+        Ok(())
+    }
+
+    /// While the host is frozen, none of the process's code runs, not even its timers.
+    async fn freezable<T>(&self, host: usize, work: impl Future<Output = T>) -> T {
+        let (mut work, mut thaw) = (pin!(work), pin!(sleep_until(Instant::now())));
+        std::future::poll_fn(|context| {
+            let until = self.world.state().freezes[host];
+            if until > Instant::now() {
+                thaw.as_mut().reset(until);
+                if thaw.as_mut().poll(context).is_pending() {
+                    return Poll::Pending;
+                }
+            }
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+
+    /// Reads everything, and looks for each surviving client's last word in its file or in a conflict copy.
+    async fn inspect(&self, program: &Program<'_>) -> Result<()> {
+        let (client, mut found) = (program.client, Vec::new());
+        for file in 0..FILES.len() {
+            program.read_whole(file).await?;
+        }
+        for entry in client.list("/").await? {
+            let Some(file) = FILES[..REPLACED].iter().position(|name| entry.name.starts_with(name.as_bytes())) else {
+                continue;
+            };
+            self.world.count("conflict copies", (entry.name != FILES[file]).into());
+            let handle = client.open(&entry.name, OpenMode::Read).await?;
+            let cells = values(&client.read(&handle, 0, u64::MAX).await?, 0..CELLS).unwrap_or_default();
+            found.extend(cells.into_iter().enumerate().map(|(cell, value)| (file, cell, value)));
+            client.close(handle).await?;
+        }
+        let last_words = self.world.state().ledger.last_words();
+        for (file, cell, value) in last_words.into_iter().filter(|word| word.0 != REPLACED && !found.contains(word)) {
+            self.world.violation(format_args!("write {value} to cell {cell} of file {file} was dropped in silence"));
+        }
+        Ok(())
+    }
+}

@@ -72,7 +72,7 @@ impl Client {
                 ));
             }
             reports.untold.extend(retained.loss.take().inspect(|loss| tracing::warn!("{loss}")));
-            inherited = retained.identity;
+            (inherited, reports.was_forgotten) = (retained.identity, retained.was_evicted);
             cache.restore(journal, retained);
             cache.check_journal()?;
         }
@@ -109,7 +109,7 @@ impl Client {
         self.drain().await?;
         self.sync_unstable().await?;
         self.abandon().await?;
-        self.cache().retain_identity(None, &self.config.name)?;
+        self.cache().retain_identity(None, &self.config.name, false)?;
         match self.take_reports() {
             reports if reports.is_empty() => Ok(()),
             reports => Err(Error::new(ErrorKind::Conflict, reports.join("\n"))),

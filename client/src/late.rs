@@ -10,7 +10,7 @@ use futures::StreamExt;
 use spritefs_common::limits::MAX_NAME;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{OpenRequest, Path, Request, StatRequest, WriteRequest};
+use spritefs_proto::{OpenRequest, Path, RemoveRequest, Request, StatRequest, WriteRequest};
 
 use crate::cache::{Selection, Stranded};
 use crate::link::{Manner, Phase};
@@ -133,10 +133,15 @@ impl Client {
     async fn save_copy(&self, file: FileId, stranded: Stranded) -> Result<String> {
         let (copy, original, name) = self.create_copy(file, &stranded.path).await?;
         let written = self.write_copy(&copy, stranded).await;
-        self.close(copy).await.and(written)?;
+        if let Err(error) = self.close(copy).await.and(written) {
+            // The next try makes a whole one, and may need the space.
+            let path = Some(Path { start: original.start, names: name.into() });
+            let _ = self.link.call(RemoveRequest { call: None, path, directory: false }, Manner::Late).await;
+            return Err(error);
+        }
         let report = format!(
             "{} was changed or removed while this client was away; this client's version is saved as {}",
-            quoted(original),
+            quoted(original.names),
             quoted(name)
         );
         self.report(report.clone());
@@ -144,7 +149,7 @@ impl Client {
     }
 
     /// Beside the file; if it is gone, beside where it was opened; failing that, at the top. Also returns both names.
-    async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Bytes, Vec<u8>)> {
+    async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Path, Vec<u8>)> {
         let request = StatRequest {
             path: Some(Path { start: file.0, names: Bytes::new() }),
             locate: true,
@@ -171,7 +176,7 @@ impl Client {
                     ..Default::default()
                 };
                 match self.open_with(request, Manner::Late).await {
-                    Ok((copy, _)) => return Ok((copy, beside.names, name)),
+                    Ok((copy, _)) => return Ok((copy, beside, name)),
                     Err(error) if error.kind() == ErrorKind::Exists => {}
                     Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => return Err(error),
                     Err(error) => {

@@ -140,7 +140,8 @@ impl Keeper {
         });
         (self.identity, self.lapses) = (identity, Some(welcome.lapses));
         self.may_only_probe |= has_lapsed;
-        cache.retain_identity(Some(identity), &self.client.config.name).map(|()| generation)
+        let was_evicted = self.client.reports.lock().was_forgotten;
+        cache.retain_identity(Some(identity), &self.client.config.name, was_evicted).map(|()| generation)
     }
 
     async fn recover(&mut self, generation: u64, epoch: u64) -> Result<()> {

@@ -1,14 +1,16 @@
 //! The server on a TCP socket. This layer only translates.
 
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use rustix::process::{Resource, getrlimit};
 use spritefs_common::limits::MAX_MESSAGE;
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::files_server::{Files, FilesServer};
 use spritefs_proto::*;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_stream::wrappers::TcpListenerStream;
 use tonic::Status;
 
@@ -19,10 +21,14 @@ const MAX_STREAMS: u32 = 256;
 /// Out of descriptors, accept fails at once and for as long as that lasts.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+const STORE_DESCRIPTORS: u64 = 16;
+/// Closes the connections of machines that have lost power.
+const KEEPALIVE: Duration = Duration::from_secs(300);
+
 /// Serves until the future is dropped. Connections then last until their runtime ends.
 pub async fn serve(server: Server, listener: TcpListener) -> Result<()> {
     let connections = TcpListenerStream::new(listener).filter_map(|accepted| async {
-        match accepted.and_then(|socket| socket.set_nodelay(true).map(|()| socket)) {
+        match accepted.and_then(prepare) {
             Ok(socket) => Some(Ok::<_, std::io::Error>(socket)),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -35,10 +41,20 @@ pub async fn serve(server: Server, listener: TcpListener) -> Result<()> {
         .initial_stream_window_size(RECEIVE_WINDOW)
         .initial_connection_window_size(RECEIVE_WINDOW)
         .max_frame_size(MAX_MESSAGE as u32)
+        .http2_keepalive_interval(Some(KEEPALIVE))
         .max_concurrent_streams(MAX_STREAMS)
         .serve_with_incoming(FilesServer::new(Service(server)).max_decoding_message_size(MAX_MESSAGE), connections)
         .await
         .map_err(|error| Error::new(ErrorKind::Io, format!("cannot serve: {error}")))
+}
+
+/// Descriptors are given out lowest first, so a high one shows that few are left. The store needs those.
+fn prepare(socket: TcpStream) -> std::io::Result<TcpStream> {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    if socket.as_raw_fd() as u64 >= limit - STORE_DESCRIPTORS.min(limit / 4) {
+        return Err(std::io::Error::other(format!("there are as many as `ulimit -n` of {limit} allows")));
+    }
+    socket.set_nodelay(true).map(|()| socket)
 }
 
 struct Service(Server);

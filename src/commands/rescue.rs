@@ -9,17 +9,17 @@ use spritefs_client::{Client, ClientConfig, Journal, Policy, Retained};
 use spritefs_common::nvram::MappedNvram;
 use spritefs_common::text::{printable, quoted};
 use spritefs_common::units::show_count;
-use spritefs_common::{Error, Result};
+use spritefs_common::{Error, ErrorKind, Result};
 
 use super::{print, runtime};
 
 #[derive(Args)]
 pub struct Recover {
-    /// The client's NVRAM file, or a copy of it
+    /// The client's NVRAM file, or a copy that was taken after the client died
     nvram_file: PathBuf,
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "HOST:PORT")]
     server: String,
-    /// If the file is damaged, write back what comes before the damage, and give up the rest
+    /// If the file is damaged, save what comes before the damage as conflict copies, and give up the rest
     #[arg(long)]
     accept_loss: bool,
 }
@@ -51,10 +51,18 @@ pub fn recover(arguments: Recover) -> Result<()> {
         return print("Nothing to recover: the client had detached.\n");
     }
     let (bytes, files, name) = (show_count(retained.bytes()), retained.file_count(), retained.name.clone());
+    let disowned = retained.disowned;
     let reports = runtime()?.block_on(async {
         let client =
             attach(&arguments.server, ClientConfig::new(&name, Policy::Unified), Some((journal, retained))).await?;
         client.drain().await?;
+        if let Some(disowned) = disowned {
+            match client.evict(&disowned.to_string()).await {
+                Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
+                // Invalid: it has been evicted already.
+                _ => {}
+            }
+        }
         let reports = client.take_reports();
         client.detach().await.map(|()| reports)
     })?;

@@ -75,7 +75,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let Arguments { nvram, segment_size, read_cache, accept_loss, lease, .. } = arguments;
     let capacity = arguments.capacity.unwrap_or(u64::MAX);
     let store = StoreConfig { nvram, segment_size, capacity, read_cache, accept_loss, ..StoreConfig::default() };
-    store.check()?;
+    // The capacity is judged by the segment size that the store turns out to have.
+    StoreConfig { capacity: u64::MAX, ..store }.check()?;
     if !LEASES.contains(&lease) {
         return Err(Error::invalid("--lease must be from 1s to 1h"));
     }

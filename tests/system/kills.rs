@@ -175,6 +175,30 @@ async fn a_dead_holder_is_named_across_restarts_until_it_is_evicted() {
         .assert_fails(2, &["not a client's NVRAM file"]);
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_damaged_nvram_file_is_refused_or_saved_aside() {
+    let folder = tempfile::tempdir().unwrap();
+    let (server, nvram) =
+        (ServerProcess::start(&folder.path().join("store"), "--lease 1s"), folder.path().join("client.nvram"));
+    let client = Client::connect_with_nvram(&server.address, &nvram, 8192).await.unwrap();
+    let file = client.create("data").await.unwrap();
+    file.write_at(0, b"first").await.and(file.write_at(5, b"second").await).and(file.close().await).unwrap();
+    let mut bytes = std::fs::read(&nvram).unwrap();
+    drop(client);
+    *bytes.iter_mut().rfind(|byte| **byte != 0).unwrap() ^= 1;
+    let damaged = folder.path().join("damaged.nvram");
+    std::fs::write(&damaged, bytes).unwrap();
+
+    let recover =
+        |flag: &str| spritefs(&format!("recover {} --server {} {flag}", damaged.display(), server.address), "");
+    recover("").assert_fails(1, &["is damaged", "--accept-loss"]);
+    assert_eq!(recover("--accept-loss").code, 0);
+    assert_eq!(
+        (read(&server.address, "data", 1).await, read(&server.address, "data.conflict-1", 6).await),
+        (vec![0], b"first\0".into())
+    );
+}
+
 #[test]
 fn a_replay_rides_out_a_restart() {
     let data = tempfile::tempdir().unwrap();

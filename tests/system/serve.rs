@@ -46,6 +46,9 @@ fn a_server_touches_nothing_that_is_not_its_own() {
     let serve = |flags: &str| spritefs_in(folder.path(), &format!("serve --listen 127.0.0.1:0 {flags}"), b"");
     std::fs::write(folder.path().join("thesis"), "precious").unwrap();
     serve("--data .").assert_fails(2, &["holds other files"]);
+    ["ml/checkpoints", "ml/index"].iter().for_each(|inner| std::fs::create_dir_all(folder.path().join(inner)).unwrap());
+    std::fs::write(folder.path().join("ml/index/mine.txt"), "precious").unwrap();
+    serve("--data ml").assert_fails(2, &["holds other files"]);
     serve("--data store --nvram-file thesis").assert_fails(2, &["holds something else"]);
     assert_eq!(std::fs::read(folder.path().join("thesis")).unwrap(), b"precious");
     let _first = ServerProcess::start(&folder.path().join("store"), "");

@@ -69,8 +69,8 @@ impl Cache {
     }
 
     /// `None` after a detach.
-    pub fn retain_identity(&mut self, identity: Option<Identity>, name: &str) -> Result<()> {
-        if let Some(entry) = self.journal.as_mut().and_then(|journal| journal.adopt(identity, name)) {
+    pub fn retain_identity(&mut self, identity: Option<Identity>, name: &str, was_evicted: bool) -> Result<()> {
+        if let Some(entry) = self.journal.as_mut().and_then(|journal| journal.adopt(identity, name, was_evicted)) {
             self.retain([entry]);
         }
         self.sync_journal()

@@ -25,7 +25,7 @@ pub enum Change {
     CutBegun = 5,
     CutMade = 6,
     CutFailed = 7,
-    /// Whose journal this is: `identity`, and the client's name in `bytes`.
+    /// Whose journal this is: `identity`, the client's name in `bytes`, and 1 in `number` if it was evicted.
     Owner = 8,
 }
 
@@ -96,6 +96,10 @@ pub struct Retained {
     /// `None` if its client never attached, or has detached.
     pub identity: Option<Identity>,
     pub name: String,
+    /// The server gave up on an earlier identity, so the data has no claim on its files.
+    pub(crate) was_evicted: bool,
+    /// The client that a damaged journal belonged to. It has to be evicted, since nobody can speak for it any more.
+    pub disowned: Option<u64>,
     pub(crate) files: BTreeMap<FileId, RetainedFile>,
     /// Why the newest writes are missing, if they are.
     pub loss: Option<String>,
@@ -116,6 +120,7 @@ impl Retained {
             (Change::try_from(entry.change).ok().filter(|_| entry.number <= MAX_FILE_SIZE)?, FileId(entry.file));
         if change == Change::Owner {
             (self.identity, self.name) = (entry.identity, String::from_utf8_lossy(&entry.bytes).into());
+            self.was_evicted = entry.number == 1;
             return Some(());
         }
         let file = self.files.entry(id).or_default();
@@ -131,6 +136,13 @@ impl Retained {
             Change::Unknown | Change::Owner => return None,
         }
         Some(())
+    }
+
+    /// Past damage there may have been records of newer writes that reached the server. So what is left must go to
+    /// conflict copies, as a stranger's data of no known version does.
+    pub(super) fn disown(&mut self) {
+        (self.disowned, self.was_evicted) = (self.identity.take().map(|identity| identity.client), true);
+        self.files.values_mut().for_each(|file| file.version = 0);
     }
 
     /// A truncation that was begun may have reached the server, so it has to be finished.

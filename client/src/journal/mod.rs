@@ -58,9 +58,9 @@ fn half_size(capacity: u64) -> u64 {
     2 * capacity + 16 * KIB
 }
 
-fn owner(identity: Option<Identity>, name: &str) -> Entry {
+fn owner(identity: Option<Identity>, name: &str, was_evicted: bool) -> Entry {
     let name = &name.as_bytes()[..name.len().min(MAX_PATH)];
-    Entry { identity, bytes: name.to_vec().into(), ..Entry::of(Change::Owner, FileId(0)) }
+    Entry { identity, number: was_evicted.into(), bytes: name.to_vec().into(), ..Entry::of(Change::Owner, FileId(0)) }
 }
 
 impl Journal {
@@ -100,7 +100,7 @@ impl Journal {
             salt: 0,
             synced: 0,
             written: 0,
-            owner: owner(None, ""),
+            owner: owner(None, "", false),
             is_inherited: true,
             failure: None,
         }
@@ -140,13 +140,14 @@ impl Journal {
                 Some(format!("{place} is torn or damaged; it and the writes after it, none of them synced, are lost"));
         } else if end < written && accept_loss {
             retained.loss = Some(format!("{place} is damaged; it and the writes after it are lost"));
+            retained.disown();
         } else if end < written {
             return Err(Error::damaged(format!(
                 "{place} is damaged; `spritefs recover --accept-loss` saves the writes before it"
             )));
         }
         (self.synced, self.written) = (synced, synced);
-        self.adopt(retained.identity, &retained.name);
+        self.adopt(retained.identity, &retained.name, retained.was_evicted);
         Ok(retained)
     }
 
@@ -190,8 +191,8 @@ impl Journal {
     }
 
     /// Notes whose journal this is. Returns the entry to log, if that has changed.
-    pub(crate) fn adopt(&mut self, identity: Option<Identity>, name: &str) -> Option<Entry> {
-        let owner = owner(identity, name);
+    pub(crate) fn adopt(&mut self, identity: Option<Identity>, name: &str, was_evicted: bool) -> Option<Entry> {
+        let owner = owner(identity, name, was_evicted);
         (self.owner != owner).then(|| self.owner = owner).map(|()| self.owner.clone())
     }
 

@@ -5,7 +5,7 @@ use spritefs_common::nvram::MemoryNvram;
 use super::*;
 
 fn write(offset: u64, bytes: &'static [u8]) -> Entry {
-    Entry { number: offset, bytes: bytes.into(), ..Entry::of(Change::Write, FileId(9)) }
+    Entry { number: offset, version: 3, bytes: bytes.into(), ..Entry::of(Change::Write, FileId(9)) }
 }
 
 /// A journal with one synced write and one that is not, and where each begins.
@@ -53,7 +53,8 @@ fn a_torn_write_is_dropped_aloud_and_only_after_a_reboot() {
     assert_eq!((torn.bytes(), torn.loss.is_some()), (6, true));
     assert_eq!(load(flipped(bytes.clone(), unsynced + 10, 0), false).unwrap_err().kind(), ErrorKind::Damaged);
     assert_eq!(load(rebooted(flipped(bytes.clone(), synced + 10, 0)), false).unwrap_err().kind(), ErrorKind::Damaged);
-    assert_eq!(load(flipped(bytes, unsynced + 10, 0), true).unwrap().bytes(), 6);
+    let salvaged = load(flipped(bytes, unsynced + 10, 0), true).unwrap();
+    assert_eq!((salvaged.bytes(), salvaged.was_evicted, salvaged.files[&FileId(9)].version), (6, true, 0));
 }
 
 #[test]

@@ -143,8 +143,7 @@ impl Server {
         silent.iter().for_each(|(client, _)| roll.end_session(*client));
         drop(roll);
         silent.into_iter().try_for_each(|(client, name)| {
-            tracing::warn!("{name} is silent, and its lease has lapsed");
-            self.lapse(client)
+            self.lapse(client).inspect(|()| tracing::warn!("{name} is silent, and its lease has lapsed"))
         })
     }
 

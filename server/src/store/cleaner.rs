@@ -25,6 +25,15 @@ pub(super) struct Cleaner {
     /// Where the next sample starts.
     cursor: u64,
     damaged: BTreeSet<u64>,
+    /// Where the log ended after the last pass, if that gained nothing.
+    fruitless_at: Option<Position>,
+}
+
+impl Cleaner {
+    /// Keeps an idle store that cannot be cleaned any further from taking checkpoints for ever.
+    pub fn may_gain(&self, log_end: Position) -> bool {
+        self.fruitless_at != Some(log_end)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -61,7 +70,9 @@ impl Store {
         }
         let runs_before = manifest.run_bytes();
         let freed = self.checkpoint(manifest, State::Running)? as u64 * self.layout.segment_size;
-        Ok(freed + runs_before > logged + manifest.run_bytes())
+        let gained = freed + runs_before > logged + manifest.run_bytes();
+        cleaner.fruitless_at = (!gained).then_some(manifest.position);
+        Ok(gained)
     }
 
     fn choose_victims(&self, cleaner: &mut Cleaner) -> Result<Vec<u64>> {

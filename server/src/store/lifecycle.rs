@@ -92,9 +92,7 @@ impl Devices {
 
     /// The buffer is `directory`'s own unless `nvram_file` names another.
     pub fn in_directory(directory: &Path, nvram_file: Option<&Path>, index_cache: u64) -> Result<Devices> {
-        let foreign = |entry: std::fs::DirEntry| entry.file_name() != "lost+found";
-        let occupied = directory.read_dir().is_ok_and(|entries| entries.flatten().any(foreign));
-        if occupied && !DirectoryDisk::exists_at(directory) {
+        if !DirectoryDisk::may_use(directory, nvram_file) {
             let directory = directory.display();
             return Err(Error::invalid(format!(
                 "{directory} holds other files; give --data an empty or new directory"

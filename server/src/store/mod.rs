@@ -106,10 +106,13 @@ struct Core {
 }
 
 impl Core {
+    /// A stop closes the index for a moment, so reads end with it too. Clients ask again after the restart.
+    fn check_open(&self) -> Result<()> {
+        if self.closing { Err(Error::disconnected("the server is stopping")) } else { Ok(()) }
+    }
+
     fn check_writable(&self) -> Result<()> {
-        if self.closing {
-            return Err(Error::disconnected("the server is stopping"));
-        }
+        self.check_open()?;
         self.halted.clone().map_or(Ok(()), Err)
     }
 }
@@ -129,7 +132,9 @@ impl Store {
     }
 
     pub fn view<T>(&self, observer: &Observer, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
-        look(&Transaction::begin(&mut self.core.lock(), observer))
+        let mut core = self.core.lock();
+        core.check_open()?;
+        look(&Transaction::begin(&mut core, observer))
     }
 
     /// Runs `change`, which will log about `bytes` of contents, alone. Unless it fails, commits what it changed.
@@ -140,6 +145,7 @@ impl Store {
         change: impl FnOnce(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
         let mut core = self.lock_with_room(bytes)?;
+        core.check_open()?;
         core.unsynced.forget_up_to(self.durable());
         let mut transaction = Transaction::begin(&mut core, observer);
         let outcome = change(&mut transaction).and_then(|value| transaction.commit().map(|()| value));
@@ -159,7 +165,8 @@ impl Store {
         if core.check_writable().is_err() {
             return Ok(false);
         }
-        let (checkpoint, clean) = (core.intervals_since_checkpoint() > 0, core.cleaning_is_due());
+        let (checkpoint, clean) =
+            (core.intervals_since_checkpoint() > 0, core.cleaning_is_due() && upkeep.0.may_gain(core.tail.end()));
         drop(core);
         self.catch_up(upkeep, checkpoint, clean)
     }

@@ -119,6 +119,7 @@ fn a_stopped_store_needs_no_buffer() {
     let remains = Remains::default();
     let store = remains.open(16 * KIB, false).unwrap();
     append(&store, 10).and_then(|()| store.stop()).unwrap();
+    assert_eq!(size(&store).unwrap_err().kind(), ErrorKind::Disconnected);
     assert_eq!((remains.size(), append(&store, 1).unwrap_err().kind()), (Ok(10), ErrorKind::Disconnected));
 }
 

@@ -53,6 +53,26 @@ impl DirectoryDisk {
         Ok(DirectoryDisk { syncs: false, ..DirectoryDisk::open(root)? })
     }
 
+    /// Whether `root` is a store, or holds nothing that a server would not have made before its first checkpoint.
+    pub fn may_use(root: &Path, nvram_file: Option<&Path>) -> bool {
+        let entries = |folder: &Path| folder.read_dir().into_iter().flatten().flatten();
+        let is_ours = |entry: fs::DirEntry| match entry.file_name().to_str() {
+            Some("lost+found" | "nvram") => true,
+            Some("index") => {
+                entries(&entry.path()).next().is_none()
+                    || entry.path().join("conf").exists()
+                    || entry.path().join("blobs").exists()
+            }
+            // Segments without a checkpoint are refused later, as damage.
+            Some("checkpoints" | "segments") => entries(&entry.path()).all(|inner| {
+                inner.file_name() == "draft"
+                    || inner.path().extension().is_some_and(|kind| kind == "seg" || kind == "run")
+            }),
+            _ => nvram_file.and_then(Path::file_name) == Some(&entry.file_name()),
+        };
+        root.join(Object::Checkpoint.name()).is_file() || entries(root).all(is_ours)
+    }
+
     /// Whether `root` holds a store, or at least the beginnings of one.
     pub fn exists_at(root: &Path) -> bool {
         FOLDERS.iter().any(|folder| root.join(folder).is_dir())

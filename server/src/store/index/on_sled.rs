@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -26,11 +27,19 @@ pub struct SledIndex {
     cache: u64,
     db: RwLock<Option<sled::Db>>,
     stamp: Mutex<Option<IndexStamp>>,
+    /// It is never marked again, until it has been emptied.
+    has_failed: AtomicBool,
 }
 
 impl SledIndex {
     pub fn open(folder: &Path, cache: u64) -> Result<SledIndex> {
-        let mut index = SledIndex { folder: folder.to_owned(), cache, db: RwLock::default(), stamp: Mutex::default() };
+        let mut index = SledIndex {
+            folder: folder.to_owned(),
+            cache,
+            db: RwLock::default(),
+            stamp: Mutex::default(),
+            has_failed: AtomicBool::new(false),
+        };
         let marked = fs::read(folder.join(MARKER)).ok().and_then(|bytes| decode(&bytes));
         match marked.map(|stamp| index.reopen(stamp)) {
             Some(Ok(())) => {}
@@ -78,6 +87,7 @@ impl SledIndex {
 
     fn failed(&self, cause: impl std::fmt::Display) -> Error {
         // Whatever went wrong, the next start must not trust the folder.
+        self.has_failed.store(true, Ordering::SeqCst);
         let _ = self.unsettle();
         let message = format!("the index in {} failed ({cause}); a restart rebuilds it", self.folder.display());
         Error::new(ErrorKind::Io, message)
@@ -98,7 +108,12 @@ impl SledIndex {
             .and_then(|()| File::create(self.folder.join(MARKER))?.write_all(&encode(stamp)))
             .map_err(|cause| self.failed(cause))?;
         *self.stamp.lock() = Some(stamp);
-        Ok(())
+        // Checked last, so that a failure meanwhile is not covered up.
+        if self.has_failed.load(Ordering::SeqCst) {
+            self.unsettle().map_err(|cause| self.failed(cause))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -161,11 +176,27 @@ impl Index for SledIndex {
         if self.folder.exists() {
             fs::remove_dir_all(&self.folder).map_err(|cause| self.failed(cause))?;
         }
+        *self.has_failed.get_mut() = false;
         self.start()
     }
 
     /// sled takes its snapshot only when it opens, at a cost that follows all that was written since the last one.
     fn prepare_for_restart(&self) -> Result<()> {
         self.stamp().map_or(Ok(()), |stamp| self.reopen(stamp))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_checkpoint_does_not_vouch_for_an_index_that_failed() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = SledIndex::open(folder.path(), 1 << 20).unwrap();
+        index.failed("a bad page");
+        index.settle(IndexStamp { store: 1, run: 1 }).unwrap();
+        drop(index);
+        assert_eq!(SledIndex::open(folder.path(), 1 << 20).unwrap().stamp(), None);
     }
 }

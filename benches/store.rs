@@ -85,9 +85,14 @@ async fn fill(store: &Path, files: u64) -> Result<()> {
     Ok(client.detach().await?)
 }
 
+/// `SPRITEFS` names another build to measure.
+fn binary() -> std::ffi::OsString {
+    std::env::var_os("SPRITEFS").unwrap_or(env!("CARGO_BIN_EXE_spritefs").into())
+}
+
 /// Returns once a file has been read.
 async fn serve(store: &Path) -> Result<(Child, spritefs::Client, Duration)> {
-    let (started, mut command) = (Instant::now(), Command::new(env!("CARGO_BIN_EXE_spritefs")));
+    let (started, mut command) = (Instant::now(), Command::new(binary()));
     command
         .args(["serve", "--listen", "127.0.0.1:0", "--read-cache", CACHE, "--index-cache", CACHE, "--data"])
         .arg(store);

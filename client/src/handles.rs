@@ -30,6 +30,7 @@ pub struct Handle {
     file: FileId,
     number: AtomicU64,
     write: bool,
+    _writer: Option<Arc<()>>,
     reopening: tokio::sync::Mutex<()>,
     pub(crate) locks: Arc<FileLocks>,
 }
@@ -91,7 +92,8 @@ impl Client {
             cache.opened(&OpenReply { cacheable, ..reply }, ticket.number);
         }
         let (file, number) = (FileId(attributes.file), AtomicU64::new(ticket.number));
-        Ok((Handle { file, number, write, reopening: Default::default(), locks }, attributes.version))
+        let _writer = write.then(|| locks.writers.clone());
+        Ok((Handle { file, number, write, _writer, reopening: Default::default(), locks }, attributes.version))
     }
 
     /// The handle is closed even if this fails. Data that could not be written stays dirty.

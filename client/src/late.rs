@@ -81,7 +81,7 @@ impl Client {
                     let stranded = self.cache().stranded(file);
                     let report = self.save_copy(file, stranded).await?;
                     *locks.conflict.lock() =
-                        (Arc::strong_count(&locks) > 2).then(|| Error::new(ErrorKind::Conflict, report));
+                        (Arc::strong_count(&locks.writers) > 1).then(|| Error::new(ErrorKind::Conflict, report));
                     self.cache().saved_elsewhere(file, self.link.next_call());
                 }
                 Err(error) => return Err(error),

@@ -22,6 +22,14 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 const HEARTBEATS_PER_TERM: u32 = 4;
 const CLAIMS_PER_CALL: usize = 1024;
 
+/// How far the unstable changes have got with one run of the server. A new session goes on from there.
+#[derive(Default)]
+struct Redo {
+    epoch: u64,
+    tried: usize,
+    lost: Vec<Request>,
+}
+
 /// What lasts from one session to the next.
 pub(crate) struct Keeper {
     client: Client,
@@ -32,13 +40,22 @@ pub(crate) struct Keeper {
     epoch: u64,
     /// The lease has lapsed since the last reclaim, so it is too late to redo them.
     may_only_probe: bool,
+    redo: Redo,
     was_up: bool,
 }
 
 impl Keeper {
     pub fn new(client: Client, inherited: Option<Identity>) -> Keeper {
         let identity = Identity { process: client.config.process, ..inherited.unwrap_or_default() };
-        Keeper { client, identity, lapses: None, epoch: 0, may_only_probe: false, was_up: false }
+        Keeper {
+            client,
+            identity,
+            lapses: None,
+            epoch: 0,
+            may_only_probe: false,
+            redo: Default::default(),
+            was_up: false,
+        }
     }
 
     /// Until the client is closed.
@@ -146,18 +163,20 @@ impl Keeper {
 
     async fn recover(&mut self, generation: u64, epoch: u64) -> Result<()> {
         let link = &self.client.link;
-        let mut lost = Vec::new();
-        for (sequence, request) in
-            link.look(|state| if epoch == self.epoch { Vec::new() } else { state.unstable.to_redo() })
-        {
+        if self.redo.epoch != epoch {
+            self.redo = Redo { epoch, ..Redo::default() };
+        }
+        let unstable = link.look(|state| if epoch == self.epoch { Vec::new() } else { state.unstable.to_redo() });
+        for (sequence, request) in unstable.into_iter().skip(self.redo.tried) {
             let call = Call { sequence, redo: true, probe: self.may_only_probe, ..Call::default() };
             match link.attempt(generation, &request, call).await {
                 Err(error) if matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Io) => return Err(error),
-                Err(_) => lost.push(request),
+                Err(_) => self.redo.lost.push(request),
                 Ok(_) => {}
             }
+            self.redo.tried += 1;
         }
-        self.client.note_lost(lost);
+        self.client.note_lost(self.redo.lost.clone());
 
         let (mut remaining, mut last) = (self.client.cache().claims(), false);
         while !last {
@@ -166,6 +185,7 @@ impl Keeper {
             link.attempt(generation, &ReclaimRequest { call: None, claims, last }.into(), Call::default()).await?;
         }
         (self.epoch, self.may_only_probe, self.was_up) = (epoch, false, true);
+        self.redo.lost.clear();
         link.update(|_| {});
         Ok(())
     }

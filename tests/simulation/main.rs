@@ -43,6 +43,7 @@ fn no_seed_breaks_an_invariant() {
             if std::env::var_os("SPRITEFS_HISTORY").is_some() {
                 println!("{}", run.history.join("\n"));
             }
+            run.violations.first().inspect(|first| println!("seed {seed}: {first}"));
             failures.lock().extend(run.violations.first().map(|first| (seed, first.clone())));
             run.tally.into_iter().for_each(|(what, count)| *totals.lock().entry(what).or_insert(0) += count);
         }
@@ -59,6 +60,16 @@ fn no_seed_breaks_an_invariant() {
             assert!(totals.contains_key(what), "no seed had any {what}");
         }
     }
+}
+
+#[test]
+fn a_lost_redo_does_not_stall_the_restart_until_its_client_lapses() {
+    assert_eq!(scenario::run(5066).violations, [""; 0]);
+}
+
+#[test]
+fn a_writer_is_not_told_of_an_earlier_process_conflict() {
+    assert_eq!(scenario::run(4269).violations, [""; 0]);
 }
 
 #[test]

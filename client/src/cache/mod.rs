@@ -64,6 +64,8 @@ impl Block {
 pub struct FileLocks {
     pub operation: tokio::sync::RwLock<()>,
     pub sending: tokio::sync::Mutex<()>,
+    /// Each handle that may write holds a clone.
+    pub writers: Arc<()>,
     /// For the next fsync or close by a writer.
     pub conflict: parking_lot::Mutex<Option<Error>>,
 }

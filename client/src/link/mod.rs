@@ -187,10 +187,12 @@ impl Link {
             .ok_or_else(ended)?;
         let (mut sent, sent_at) = (request.clone(), Moment::now());
         sent.set_call(call);
+        // These wait for nobody, and the whole server waits for them.
+        let terms = if call.redo || matches!(request, Request::Reclaim(_)) { 1 } else { ATTEMPT_TERMS };
         let unanswered = Unanswered(self, generation);
         let mut reply = tokio::select! {
             biased;
-            reply = timeout(term * ATTEMPT_TERMS, self.transport.call(sent)) => reply.map_err(|_| ended())?,
+            reply = timeout(term * terms, self.transport.call(sent)) => reply.map_err(|_| ended())?,
             () = self.until(|state| (state.generation != generation).then_some(())) => Err(ended()),
         };
         if let Some(error) = reply.as_ref().err().filter(|error| error.kind() == ErrorKind::Disconnected) {

@@ -75,6 +75,8 @@ impl Client {
                     let written = self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await;
                     self.close(handle).await.and(written)?;
                 }
+                // A recall has taken the data meanwhile.
+                Err(_) if !self.cache().has_any(file, Selection::All) => {}
                 // Nobody can have seen an older version in place of what NVRAM held, so this is a plain delete.
                 Err(error) if error.kind() == ErrorKind::Stale && self.has_claim_on_files() => self.discard(file),
                 Err(error) if matches!(error.kind(), ErrorKind::Exists | ErrorKind::Stale) => {

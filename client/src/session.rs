@@ -149,7 +149,8 @@ impl Keeper {
         self.client.reports.lock().was_forgotten |= is_stranger;
         let has_late_data = !cache.late_files().is_empty();
         let generation = self.client.link.update(|state| {
-            state.has_late_data = has_late_data;
+            // Only the work on late data may lift this: it can still be under way when a recall has emptied its files.
+            state.has_late_data |= has_late_data;
             if has_lapsed {
                 state.lease = Default::default();
             }

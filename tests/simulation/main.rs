@@ -68,7 +68,7 @@ fn a_lost_redo_does_not_stall_the_restart_until_its_client_lapses() {
 }
 
 #[test]
-fn a_writer_is_not_told_of_an_earlier_process_conflict() {
+fn late_data_that_a_recall_has_taken_makes_no_conflict() {
     assert_eq!(scenario::run(4269).violations, [""; 0]);
 }
 

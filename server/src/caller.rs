@@ -3,27 +3,33 @@
 //! A change logs its outcome under the call's number, in the same transaction. A call that is sent again, after a
 //! lost reply or a restart, finds that outcome and changes nothing.
 
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use spritefs_common::{ClientId, Error, Result};
 use spritefs_proto::{Call, Changed};
 
-use crate::store::schema::Tag;
+use crate::store::schema::{Keys, Tag};
 use crate::store::{Observer, Transaction};
 
 pub struct Caller {
     pub client: ClientId,
     pub call: Call,
     pub observer: Observer,
+    /// The session's outcomes below this are gone, so no change need step over their deletions again.
+    forgotten_below: Arc<AtomicU64>,
 }
 
 impl Caller {
-    pub fn new(client: ClientId, call: Call) -> Caller {
+    pub fn new(client: ClientId, call: Call, forgotten_below: Arc<AtomicU64>) -> Caller {
         let observer = Observer::new(client.0, call.sequence, call.sequence.saturating_sub(call.unanswered));
-        Caller { client, call, observer }
+        Caller { client, call, observer, forgotten_below }
     }
 
     /// The server, acting by itself.
     pub fn server() -> Caller {
-        Caller::new(ClientId(0), Call::default())
+        Caller::new(ClientId(0), Call::default(), Arc::default())
     }
 
     /// What this call did when it was sent before, if it did anything.
@@ -38,7 +44,8 @@ impl Caller {
     }
 
     pub fn record(&self, transaction: &mut Transaction, outcome: Changed) -> Result<()> {
-        forget_outcomes(transaction, self.client, self.call.sequence.saturating_sub(self.call.unsettled))?;
+        let settled = self.call.sequence.saturating_sub(self.call.unsettled);
+        forget_outcomes(transaction, self.client, self.forgotten_below.fetch_max(settled, Ordering::Relaxed)..settled)?;
         transaction.put(self.reply_key(self.call.sequence), &outcome);
         transaction.mark_promised();
         Ok(())
@@ -49,10 +56,9 @@ impl Caller {
     }
 }
 
-/// Of the client's calls numbered below `below`.
-pub fn forget_outcomes(transaction: &mut Transaction, client: ClientId, below: u64) -> Result<()> {
-    let mut keys = Tag::Reply.under(client.0);
-    keys.to = Tag::Reply.key_with(client.0, &below.to_be_bytes());
+pub fn forget_outcomes(transaction: &mut Transaction, client: ClientId, calls: Range<u64>) -> Result<()> {
+    let [from, to] = [calls.start, calls.end].map(|call| Tag::Reply.key_with(client.0, &call.to_be_bytes()));
+    let mut keys = Keys { from, to };
     while let Some((key, _)) = transaction.next::<Changed>(&mut keys)? {
         transaction.delete(key);
     }

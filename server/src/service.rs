@@ -17,10 +17,10 @@ impl Transport for Server {
 
     async fn call(&self, request: Request) -> Result<Reply> {
         let mut call = request.call();
-        let client = self.sessions.hear_from(call.session)?;
+        let (client, forgotten_below) = self.sessions.hear_from(call.session)?;
         // Once others may have been served, a redo can only ask whether it was applied.
         call.probe |= call.redo && !self.sessions.is_awaited(client);
-        let caller = Caller::new(client, call);
+        let caller = Caller::new(client, call, forgotten_below);
         self.await_turn_after_restart(&caller, &request).await?;
         let sync = call.sync || matches!(request, Request::Sync(_));
         let may_need_room =

@@ -1,7 +1,8 @@
 #!/bin/bash
 # Shows that the simulator can fail: removes one safeguard at a time, and prints the seeds that catch it.
 # It edits the sources in place and puts them back. Its arguments go to cargo.
-set -uo pipefail
+# No pipefail: cargo is meant to fail.
+set -u
 cd "$(dirname "$0")/../.."
 status=0
 

@@ -241,7 +241,7 @@ impl Server {
                 Some(member) => transaction.put(key, member),
                 None => transaction.delete(key),
             }
-            forget_outcomes(transaction, client, if forget_calls { u64::MAX } else { 0 })
+            forget_outcomes(transaction, client, 0..if forget_calls { u64::MAX } else { 0 })
         })?;
         self.sync_all()
     }

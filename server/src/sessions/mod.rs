@@ -12,6 +12,7 @@ mod reclaim;
 mod room;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -37,12 +38,13 @@ struct Session {
     /// Handles claimed so far in this session.
     claimed: BTreeSet<(FileId, u64)>,
     room: Room,
+    forgotten_below: Arc<AtomicU64>,
 }
 
 impl Session {
     fn new(member: Member) -> Session {
-        let (waiting, claimed, room) = Default::default();
-        Session { member, token: 0, heard: Instant::now(), stream: None, waiting, claimed, room }
+        let (waiting, claimed, room, forgotten_below) = Default::default();
+        Session { member, token: 0, heard: Instant::now(), stream: None, waiting, claimed, room, forgotten_below }
     }
 
     fn lease_end(&self) -> Instant {
@@ -68,6 +70,7 @@ impl Roll {
             self.tokens.remove(&std::mem::take(&mut session.token));
             session.stream = None;
             session.claimed.clear();
+            session.forgotten_below = Arc::default();
         }
     }
 
@@ -110,11 +113,12 @@ impl Sessions {
     }
 
     /// Renews the lease of the session's client.
-    pub fn hear_from(&self, token: u64) -> Result<ClientId> {
+    pub fn hear_from(&self, token: u64) -> Result<(ClientId, Arc<AtomicU64>)> {
         let mut roll = self.roll.lock();
         let client = *roll.tokens.get(&token).ok_or_else(ended)?;
-        roll.sessions.entry(client).and_modify(|session| session.heard = Instant::now());
-        Ok(client)
+        let session = roll.sessions.get_mut(&client).ok_or_else(ended)?;
+        session.heard = Instant::now();
+        Ok((client, session.forgotten_below.clone()))
     }
 
     pub fn check_current(&self, caller: &Caller) -> Result<()> {

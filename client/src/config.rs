@@ -1,12 +1,11 @@
 //! A client's settings.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::MIB;
-use spritefs_common::{Clock, FileId, WallClock};
+use spritefs_common::{Clock, FileId, WallClock, fresh_random};
 
 /// When dirty data leaves the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,7 +113,7 @@ impl ClientConfig {
             replacement: Replacement::Lru,
             clock: Arc::new(WallClock),
             seed: 0,
-            process: RandomState::new().hash_one(std::process::id()) | 1,
+            process: fresh_random() | 1,
             runs_cleaner: false,
             attach_patience: Duration::ZERO,
         }

@@ -1,6 +1,7 @@
 //! Identifiers. Each is a `u64` on the wire and on disk.
 
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 
 macro_rules! identifier {
     ($(#[$doc:meta])* $name:ident) => {
@@ -31,4 +32,9 @@ identifier! {
 
 impl FileId {
     pub const ROOT: FileId = FileId(1);
+}
+
+/// From the operating system, for what must differ between processes. Nothing that affects a count may use it.
+pub fn fresh_random() -> u64 {
+    RandomState::new().hash_one(std::process::id())
 }

@@ -11,5 +11,5 @@ pub mod units;
 
 pub use clock::{Clock, ManualClock, Time, WallClock};
 pub use error::{Error, ErrorKind, Result};
-pub use ids::{ClientId, FileId, Version};
+pub use ids::{ClientId, FileId, Version, fresh_random};
 pub use ranges::ByteRanges;

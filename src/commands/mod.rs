@@ -7,7 +7,6 @@ pub mod serve;
 pub mod trace;
 
 use std::fmt::Display;
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -53,11 +52,6 @@ fn interruption() -> Result<impl Future<Output = ()>> {
             _ = terminate.recv() => {}
         }
     })
-}
-
-/// From the operating system, for what must differ between processes.
-fn fresh_seed() -> u64 {
-    RandomState::new().hash_one(std::process::id())
 }
 
 /// Each client is a socket, and the usual soft limit is 1,024.

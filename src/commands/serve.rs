@@ -9,12 +9,12 @@ use std::time::Duration;
 use clap::Args;
 use spritefs_common::text::quoted;
 use spritefs_common::units::{parse_duration, parse_size};
-use spritefs_common::{Error, Result, WallClock};
+use spritefs_common::{Error, Result, WallClock, fresh_random};
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig, grpc};
 use tokio::net::TcpListener;
 
-use super::{fresh_seed, interruption, runtime};
+use super::{interruption, runtime};
 
 const LEASES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
 
@@ -87,7 +87,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         let devices = Devices::in_directory(&arguments.data, arguments.nvram_file.as_deref(), arguments.index_cache)?;
         let server = Server::start(
             devices,
-            ServerConfig { lease, ..ServerConfig::new(store, Arc::new(WallClock), fresh_seed()) },
+            ServerConfig { lease, ..ServerConfig::new(store, Arc::new(WallClock), fresh_random()) },
         )?;
         if arguments.capacity.is_none() {
             let space = rustix::fs::statvfs(&arguments.data)

@@ -1,13 +1,12 @@
 //! The server of one run, and the way to it.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
 use spritefs_client::transport::{Direct, Grpc, WireMeter};
 use spritefs_client::{Client, ClientConfig, Policy};
 use spritefs_common::units::{MIB, show_size};
-use spritefs_common::{Error, FileId, ManualClock, Result};
+use spritefs_common::{Error, FileId, ManualClock, Result, fresh_random};
 use spritefs_proto::{Kind, Transport};
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig};
@@ -95,7 +94,7 @@ impl Cluster {
     pub async fn claim_directory(&mut self) -> Result<()> {
         if self.server.is_none() {
             // Replays from several machines may share the server, so no seed will do.
-            let name = format!("replay-{:016x}", RandomState::new().hash_one(std::process::id()));
+            let name = format!("replay-{:016x}", fresh_random());
             let client = self.observer().await?;
             self.patience = RESTART_PATIENCE;
             client.make_directory(&name).await?;

@@ -29,6 +29,7 @@ pub struct Hardware {
     nvram: Vec<u8>,
     synced_nvram: Vec<u8>,
     pub segments_freed: u64,
+    pub most_disk_bytes: u64,
 }
 
 pub struct Machine {
@@ -58,6 +59,7 @@ impl Machine {
             nvram,
             synced_nvram,
             segments_freed: 0,
+            most_disk_bytes: 0,
         };
         Arc::new(Machine { hardware: Mutex::new(hardware), died: Notify::new() })
     }
@@ -109,7 +111,7 @@ impl Machine {
 }
 
 impl Hardware {
-    pub fn disk_bytes(&self) -> u64 {
+    fn disk_bytes(&self) -> u64 {
         self.files.values().map(|file| file.bytes.len() as u64).sum()
     }
 
@@ -151,6 +153,7 @@ impl Process {
             let dies = hardware.fuse == Some(0);
             hardware.fuse = hardware.fuse.and_then(|left| left.checked_sub(1));
             operation(&mut hardware, dies);
+            hardware.most_disk_bytes = hardware.most_disk_bytes.max(hardware.disk_bytes());
             drop(hardware);
             dies.then(|| self.machine.kill());
         }

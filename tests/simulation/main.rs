@@ -73,6 +73,11 @@ fn late_data_that_a_recall_has_taken_makes_no_conflict() {
 }
 
 #[test]
+fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
+    assert_eq!(scenario::run(9845).violations, [""; 0]);
+}
+
+#[test]
 fn a_seed_decides_the_history() {
     for seed in 0..20 {
         assert!(scenario::run(seed).history == scenario::run(seed).history, "seed {seed}");

@@ -102,8 +102,8 @@ impl Scenario {
                 .for_each(|problem| self.world.violation(format_args!("fsck {when}: {problem}"))),
             Err(error) => self.world.violation(format_args!("fsck {when}: {error}")),
         }
-        if self.server.hardware().disk_bytes() > self.store.capacity {
-            self.world.violation(format_args!("the store is over its capacity {when}"));
+        if self.server.hardware().most_disk_bytes > self.store.capacity {
+            self.world.violation(format_args!("the store has been over its capacity, as seen {when}"));
         }
     }
 

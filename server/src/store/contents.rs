@@ -15,6 +15,8 @@ use super::{Observer, Store, Transaction};
 
 /// Extents removed in one transaction. Deleting a huge file takes many, so that none outgrows the reserve.
 const TRIM_STEP: usize = 256;
+/// At most what a changed extent takes in its commit and in the next run.
+const EXTENT_CHANGE_BYTES: u64 = 128;
 
 /// An extent, and where it lies in its file.
 #[derive(Clone, Copy)]
@@ -73,7 +75,7 @@ impl Transaction<'_> {
 
     /// The caller keeps the file's size.
     pub fn write(&mut self, file: FileId, offset: u64, contents: &[u8]) -> Result<()> {
-        self.core.check_room()?;
+        self.core.check_room(contents.len() as u64 + self.change_count() * EXTENT_CHANGE_BYTES)?;
         self.place(file, offset, contents)
     }
 

@@ -60,9 +60,10 @@ impl Core {
         if grows && !fits { Err(self.full()) } else { Ok(()) }
     }
 
-    /// Contents may not go into the reserve, which cleaning has failed to restore.
-    pub(super) fn check_room(&self) -> Result<()> {
-        if self.free() < self.reserve() / 2 { Err(self.full()) } else { Ok(()) }
+    /// Contents are logged before their transaction is admitted, so they must fit either way, and leave the cleaner
+    /// half its reserve.
+    pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
+        if self.free() < self.reserve() / 2 + bytes { Err(self.full()) } else { Ok(()) }
     }
 
     fn full(&self) -> Error {

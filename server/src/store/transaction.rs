@@ -55,6 +55,10 @@ impl<'a> Transaction<'a> {
         self.put(Tag::Inode.key(inode.attributes.file), inode);
     }
 
+    pub(super) fn change_count(&self) -> u64 {
+        self.changes.len() as u64
+    }
+
     /// Lets this through a full store: it frees space, or keeps the protocol going.
     pub fn mark_essential(&mut self) {
         self.essential = true;

@@ -123,6 +123,7 @@ pub fn records(layout: Layout, segment: u64, bytes: &[u8]) -> impl Iterator<Item
 
 /// A key with its new value, or with none for a deletion.
 pub type Change = (Vec<u8>, Option<Vec<u8>>);
+pub type BorrowedChange<'a> = (&'a [u8], Option<&'a [u8]>);
 
 pub fn encode_change(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
     encode_varint(key.len() as u64, out);
@@ -131,17 +132,22 @@ pub fn encode_change(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
     out.extend_from_slice(value.unwrap_or_default());
 }
 
+/// Takes the first change off `bytes`.
+pub fn take_change<'a>(bytes: &mut &'a [u8]) -> Option<BorrowedChange<'a>> {
+    let take = |bytes: &mut &'a [u8], length: u64| bytes.split_off(..usize::try_from(length).ok()?);
+    let length = decode_varint(bytes).ok()?;
+    let key = take(bytes, length)?;
+    match decode_varint(bytes).ok()? {
+        0 => Some((key, None)),
+        length => Some((key, Some(take(bytes, length - 1)?))),
+    }
+}
+
 pub fn decode_changes(mut bytes: &[u8]) -> Option<Vec<Change>> {
-    let take = |bytes: &mut &[u8], length: u64| bytes.split_off(..usize::try_from(length).ok()?).map(<[u8]>::to_vec);
     let mut changes = Vec::new();
     while !bytes.is_empty() {
-        let length = decode_varint(&mut bytes).ok()?;
-        let key = take(&mut bytes, length)?;
-        let value = match decode_varint(&mut bytes).ok()? {
-            0 => None,
-            length => Some(take(&mut bytes, length - 1)?),
-        };
-        changes.push((key, value));
+        let (key, value) = take_change(&mut bytes)?;
+        changes.push((key.to_vec(), value.map(<[u8]>::to_vec)));
     }
     Some(changes)
 }

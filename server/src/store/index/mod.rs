@@ -4,6 +4,7 @@
 //! whenever the server is stopped.
 
 mod on_sled;
+mod pages;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -11,6 +12,8 @@ use std::ops::Bound;
 pub use on_sled::SledIndex;
 use parking_lot::RwLock;
 use spritefs_common::Result;
+
+use super::record::BorrowedChange;
 
 pub type Pair = (Vec<u8>, Vec<u8>);
 
@@ -25,8 +28,8 @@ pub trait Index: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
     /// The pair with the lowest key in `from..to`.
     fn first_in(&self, from: &[u8], to: &[u8]) -> Result<Option<Pair>>;
-    /// Puts and deletes. The index has no stamp until the next [`Index::settle`].
-    fn apply(&self, changes: &mut dyn Iterator<Item = (&[u8], Option<&[u8]>)>) -> Result<()>;
+    /// Puts and deletes, in the order of their keys. The index has no stamp until the next [`Index::settle`].
+    fn apply(&self, changes: &mut dyn Iterator<Item = BorrowedChange<'_>>) -> Result<()>;
     fn settle(&self, stamp: IndexStamp) -> Result<()>;
     /// `None` if the contents cannot be trusted.
     fn stamp(&self) -> Option<IndexStamp>;
@@ -52,7 +55,7 @@ impl Index for MemoryIndex {
         Ok(first_of(&self.pairs.read(), from, to).map(|(key, value)| (key.to_vec(), value.clone())))
     }
 
-    fn apply(&self, changes: &mut dyn Iterator<Item = (&[u8], Option<&[u8]>)>) -> Result<()> {
+    fn apply(&self, changes: &mut dyn Iterator<Item = BorrowedChange<'_>>) -> Result<()> {
         *self.stamp.write() = None;
         let mut pairs = self.pairs.write();
         for (key, value) in changes {

@@ -6,6 +6,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::iter::Peekable;
+use std::ops::Bound;
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,18 +16,21 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use spritefs_common::{Error, ErrorKind, Result};
 
-use super::{Index, IndexStamp, Pair};
+use super::{BorrowedChange, Index, IndexStamp, Pair, pages};
 
-const MARKER: &str = "settled";
+/// An index of another layout has another marker, and so is rebuilt.
+const MARKER: &str = "settled-pages";
 /// The stamp is kept inside sled too, in case sled loses its newest writes. No table key starts with 0.
 const STAMP_KEY: &[u8] = b"\0stamp";
-/// sled holds several times its `cache_capacity`, which counts pages as they are on disk.
-const MEMORY_PER_CACHED_BYTE: u64 = 8;
+/// sled holds more than its `cache_capacity`, which counts nodes as they are on disk.
+const MEMORY_PER_CACHED_BYTE: u64 = 4;
 
 pub struct SledIndex {
     folder: PathBuf,
     cache: u64,
     db: RwLock<Option<sled::Db>>,
+    /// Held alone while pages are replaced, so that a reader finds each pair in one of them.
+    replacing: RwLock<()>,
     stamp: Mutex<Option<IndexStamp>>,
     /// It is never marked again, until it has been emptied.
     has_failed: AtomicBool,
@@ -37,6 +42,7 @@ impl SledIndex {
             folder: folder.to_owned(),
             cache,
             db: RwLock::default(),
+            replacing: RwLock::default(),
             stamp: Mutex::default(),
             has_failed: AtomicBool::new(false),
         };
@@ -83,6 +89,38 @@ impl SledIndex {
         let db = db.as_ref().ok_or_else(|| self.failed("it is closed"))?;
         let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| action(db)));
         outcome.map_err(|_| self.failed("sled could not read it"))?.map_err(|cause| self.failed(cause))
+    }
+
+    /// The first pair from `key` on, if its key `is_wanted`.
+    fn first_from(&self, key: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Pair>> {
+        let _whole = self.replacing.read();
+        let Some((_, page)) = self.with(|db| db.range(key..).next().transpose())? else { return Ok(None) };
+        let first = pages::pairs(&page).find(|(found, _)| *found >= key).filter(|(found, _)| is_wanted(found));
+        Ok(first.map(|(key, value)| (key.to_vec(), value.to_vec())))
+    }
+
+    /// Applies the changes that fall in the page of `first`, the next one's key.
+    fn change_page<'a>(
+        &self,
+        db: &sled::Db,
+        first: &[u8],
+        changes: &mut Peekable<impl Iterator<Item = BorrowedChange<'a>>>,
+    ) -> sled::Result<()> {
+        let covering = db.range(first..).next().transpose()?;
+        let is_past_the_end = covering.is_none();
+        let mut old = Vec::from_iter(if is_past_the_end { db.last()? } else { covering });
+        if let Some((key, _)) = old.first().filter(|(_, page)| pages::is_sparse(page)) {
+            old.extend(db.range::<&[u8], _>((Bound::Excluded(&key[..]), Bound::Unbounded)).next().transpose()?);
+        }
+        let joined = old.iter().map(|(_, page)| &page[..]).collect::<Vec<_>>().concat();
+        let last = old.last().filter(|_| !is_past_the_end).map(|(key, _)| &key[..]);
+        let new = pages::rewrite(&joined, last, changes);
+
+        let _alone = self.replacing.write();
+        for (key, _) in old.iter().filter(|(key, _)| new.iter().all(|(kept, _)| key != kept)) {
+            db.remove(key)?;
+        }
+        new.into_iter().try_for_each(|(key, page)| db.insert(key, page).map(drop))
     }
 
     fn failed(&self, cause: impl std::fmt::Display) -> Error {
@@ -139,23 +177,20 @@ fn decode(bytes: &[u8]) -> Option<IndexStamp> {
 
 impl Index for SledIndex {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.with(|db| db.get(key))?.map(|value| value.to_vec()))
+        Ok(self.first_from(key, |found| found == key)?.map(|(_, value)| value))
     }
 
     fn first_in(&self, from: &[u8], to: &[u8]) -> Result<Option<Pair>> {
-        let first = self.with(|db| db.range(from..).next().transpose())?;
-        Ok(first.filter(|(key, _)| &**key < to).map(|(key, value)| (key.to_vec(), value.to_vec())))
+        self.first_from(from, |found| found < to)
     }
 
-    fn apply(&self, changes: &mut dyn Iterator<Item = (&[u8], Option<&[u8]>)>) -> Result<()> {
+    fn apply(&self, changes: &mut dyn Iterator<Item = BorrowedChange<'_>>) -> Result<()> {
         self.unsettle().map_err(|cause| self.failed(cause))?;
         // Not a batch: the marker makes this atomic, and a batch would lock readers out.
         self.with(|db| {
-            for (key, value) in changes {
-                match value {
-                    Some(value) => db.insert(key, value)?,
-                    None => db.remove(key)?,
-                };
+            let mut changes = changes.peekable();
+            while let Some(&(first, _)) = changes.peek() {
+                self.change_page(db, first, &mut changes)?;
             }
             Ok(())
         })
@@ -188,7 +223,34 @@ impl Index for SledIndex {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
+    use crate::store::index::MemoryIndex;
+
+    #[test]
+    fn pages_split_and_join_and_hold_what_a_map_would() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let (index, map) = (SledIndex::open(folder.path(), 1 << 20).unwrap(), MemoryIndex::default());
+        let key = |number: u32| number.to_be_bytes().to_vec();
+        let page_count = || index.with(|db| Ok(db.len())).unwrap();
+        for (round, deleted_percent) in [0, 0, 30, 30, 100, 100, 100, 100, 100, 100].into_iter().enumerate() {
+            let changes: BTreeMap<_, _> = (0..12_000)
+                .map(|_| (key(random.u32(..10_000)), (random.u8(..100) >= deleted_percent).then(|| random.usize(..90))))
+                .map(|(key, length)| (key, length.map(|length| vec![round as u8; length])))
+                .collect();
+            for each in [&index as &dyn Index, &map] {
+                each.apply(&mut changes.iter().map(|(key, value)| (&key[..], value.as_deref()))).unwrap();
+            }
+            for number in 0..10_001 {
+                let (from, to) = (key(number), key(number + 3));
+                assert_eq!(index.get(&from).unwrap(), map.get(&from).unwrap());
+                assert_eq!(index.first_in(&from, &to).unwrap(), map.first_in(&from, &to).unwrap());
+            }
+            assert!(page_count() < 500, "{} pages", page_count());
+        }
+        assert!(page_count() < 20, "{} pages for a handful of pairs", page_count());
+    }
 
     #[test]
     fn a_later_checkpoint_does_not_vouch_for_an_index_that_failed() {

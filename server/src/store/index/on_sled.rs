@@ -10,7 +10,7 @@ use std::iter::Peekable;
 use std::ops::Bound;
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -24,6 +24,10 @@ const MARKER: &str = "settled-pages";
 const STAMP_KEY: &[u8] = b"\0stamp";
 /// sled holds more than its `cache_capacity`, which counts nodes as they are on disk.
 const MEMORY_PER_CACHED_BYTE: u64 = 4;
+/// A node of 16 pages.
+const LARGEST_NODE: u64 = 32 << 10;
+/// Each of the 256 shards of sled's cache evicts only once it has had this many accesses.
+const ACCESSES_PER_EVICTION: usize = 64;
 
 pub struct SledIndex {
     folder: PathBuf,
@@ -31,6 +35,8 @@ pub struct SledIndex {
     db: RwLock<Option<sled::Db>>,
     /// Held alone while pages are replaced, so that a reader finds each pair in one of them.
     replacing: RwLock<()>,
+    /// Hashes of the keys of pages read lately, one for each node that the cache has room for.
+    warm: Vec<AtomicU32>,
     stamp: Mutex<Option<IndexStamp>>,
     /// It is never marked again, until it has been emptied.
     has_failed: AtomicBool,
@@ -43,6 +49,7 @@ impl SledIndex {
             cache,
             db: RwLock::default(),
             replacing: RwLock::default(),
+            warm: (0..(cache / LARGEST_NODE).clamp(1, 1 << 20)).map(|_| AtomicU32::new(0)).collect(),
             stamp: Mutex::default(),
             has_failed: AtomicBool::new(false),
         };
@@ -91,10 +98,21 @@ impl SledIndex {
         outcome.map_err(|_| self.failed("sled could not read it"))?.map_err(|cause| self.failed(cause))
     }
 
+    /// The page that `key` falls in, with its own key. Left to itself, sled would keep up to 16,384 cold nodes beyond
+    /// its capacity; so a cold page is touched until its shard evicts.
+    fn page_from(&self, db: &sled::Db, key: &[u8]) -> sled::Result<Option<(sled::IVec, sled::IVec)>> {
+        let Some((last, page)) = db.range(key..).next().transpose()? else { return Ok(None) };
+        let hash = crc32c::crc32c(&last);
+        if self.warm[hash as usize % self.warm.len()].swap(hash, Ordering::Relaxed) != hash {
+            (0..ACCESSES_PER_EVICTION).try_for_each(|_| db.get(&last).map(drop))?;
+        }
+        Ok(Some((last, page)))
+    }
+
     /// The first pair from `key` on, if its key `is_wanted`.
     fn first_from(&self, key: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Pair>> {
         let _whole = self.replacing.read();
-        let Some((_, page)) = self.with(|db| db.range(key..).next().transpose())? else { return Ok(None) };
+        let Some((_, page)) = self.with(|db| self.page_from(db, key))? else { return Ok(None) };
         let first = pages::pairs(&page).find(|(found, _)| *found >= key).filter(|(found, _)| is_wanted(found));
         Ok(first.map(|(key, value)| (key.to_vec(), value.to_vec())))
     }
@@ -106,7 +124,7 @@ impl SledIndex {
         first: &[u8],
         changes: &mut Peekable<impl Iterator<Item = BorrowedChange<'a>>>,
     ) -> sled::Result<()> {
-        let covering = db.range(first..).next().transpose()?;
+        let covering = self.page_from(db, first)?;
         let is_past_the_end = covering.is_none();
         let mut old = Vec::from_iter(if is_past_the_end { db.last()? } else { covering });
         if let Some((key, _)) = old.first().filter(|(_, page)| pages::is_sparse(page)) {

@@ -5,7 +5,7 @@ mod commands;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use commands::{fsck, replay, rescue, serve, trace};
+use commands::{fsck, replay, rescue, serve, study, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -23,6 +23,8 @@ enum Command {
     /// Generate, convert and describe traces
     #[command(subcommand)]
     Trace(trace::Command),
+    /// Rerun the papers' experiments, and print their figures beside ours
+    Study(study::Arguments),
     /// Run a server
     Serve(serve::Arguments),
     /// Write back what a dead client left in its NVRAM file, from any machine
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Replay(arguments) => replay::run(*arguments),
         Command::Trace(command) => trace::run(command),
+        Command::Study(arguments) => study::run(arguments),
         Command::Serve(arguments) => serve::run(arguments),
         Command::Recover(arguments) => rescue::recover(arguments),
         Command::Evict(arguments) => rescue::evict(arguments),

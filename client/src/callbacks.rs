@@ -64,6 +64,7 @@ impl Client {
     pub(crate) fn discard(&self, file: FileId) {
         if file != FileId(0) {
             self.cache().forget(file, 0, self.link.next_call());
+            self.prefetcher.iter().for_each(|prefetcher| prefetcher.lock().forget(file));
         }
         self.sweep();
     }

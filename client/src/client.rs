@@ -6,11 +6,13 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::{DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
 use crate::cache::Cache;
 use crate::late::Reports;
 use crate::link::{Link, Manner, Phase};
+use crate::prefetch::Prefetcher;
 use crate::session::Keeper;
 use crate::{ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
 
@@ -29,6 +31,11 @@ pub struct State {
     /// Locked before `reports` and the link.
     cache: Mutex<Cache>,
     pub(crate) reports: Mutex<Reports>,
+    /// Locked with nothing else.
+    pub(crate) prefetcher: Option<Mutex<Prefetcher>>,
+    pub(crate) prefetch_due: Notify,
+    /// How many are waiting for the server.
+    pub(crate) demand_reads: watch::Sender<usize>,
 }
 
 impl Deref for Client {
@@ -78,7 +85,10 @@ impl Client {
         }
         let (link, cache, reports) =
             (Link::new(transport, policy.uses_nvram()), Mutex::new(cache), Mutex::new(reports));
-        let client = Client { state: Arc::new(State { config, policy, link, cache, reports }), _background: None };
+        let prefetcher = Prefetcher::new(&config).filter(|_| policy != Policy::NoCache).map(Mutex::new);
+        let (prefetch_due, demand_reads) = Default::default();
+        let state = State { config, policy, link, cache, reports, prefetcher, prefetch_due, demand_reads };
+        let client = Client { state: Arc::new(state), _background: None };
         let worker = client.clone();
         let background = async move {
             let (orders, received) = tokio::sync::mpsc::channel(callbacks::QUEUE);
@@ -89,6 +99,7 @@ impl Client {
                 () = worker.obey_all(received) => {}
                 () = worker.settle_late_data() => {}
                 () = worker.run_cleaner(), if worker.config.runs_cleaner => {}
+                () = worker.run_prefetcher(), if worker.config.runs_cleaner => {}
             }
         };
         Ok((client, background))
@@ -146,6 +157,8 @@ impl Client {
     pub fn traffic(&self) -> Traffic {
         let mut traffic = self.cache().traffic;
         traffic += self.link.look(|state| state.traffic);
+        let prefetch = self.prefetcher.as_ref().map(|prefetcher| prefetcher.lock().counts).unwrap_or_default();
+        traffic += Traffic { prefetch, ..Traffic::default() };
         traffic
     }
 

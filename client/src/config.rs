@@ -7,6 +7,8 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::MIB;
 use spritefs_common::{Clock, FileId, WallClock, fresh_random};
 
+use crate::{ModelledLink, Negotiation};
+
 /// When dirty data leaves the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Policy {
@@ -77,6 +79,31 @@ impl Replacement {
     }
 }
 
+/// What is done about the files that are likely to be opened next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Prefetch {
+    Off,
+    /// Their cached blocks become the newest. Nothing is fetched.
+    Rescue,
+    /// The rest is fetched too.
+    On,
+    /// As on, with a predictor that needs no lookahead or minimum chance.
+    Auto,
+}
+
+impl Prefetch {
+    pub const ALL: [Prefetch; 4] = [Prefetch::Off, Prefetch::Rescue, Prefetch::On, Prefetch::Auto];
+
+    pub fn name(self) -> &'static str {
+        ["off", "rescue", "on", "auto"][self as usize]
+    }
+
+    /// Whether the lookahead and the minimum chance matter.
+    pub fn is_tuned(self) -> bool {
+        matches!(self, Prefetch::Rescue | Prefetch::On)
+    }
+}
+
 #[derive(Clone)]
 pub struct ClientConfig {
     /// How the server's messages name this client.
@@ -84,17 +111,25 @@ pub struct ClientConfig {
     /// The directory that paths start from; 0 is the server's root.
     pub root: FileId,
     pub policy: Policy,
-    /// Room for data blocks in volatile memory.
+    /// Room for data blocks in volatile memory; with a negotiation, the most that it can come to.
     pub cache: u64,
+    pub negotiation: Option<Negotiation>,
     /// Room for data blocks in NVRAM.
     pub nvram: u64,
     pub delay: Duration,
     pub replacement: Replacement,
+    pub prefetch: Prefetch,
+    /// In opens.
+    pub lookahead: usize,
+    pub min_chance: f32,
+    /// Where calls take no time on `clock`: says which prefetches would have come late.
+    pub modelled_link: Option<ModelledLink>,
     pub clock: Arc<dyn Clock>,
     pub seed: u64,
     /// Tells this process from every other that ever attaches. Not 0.
     pub process: u64,
-    /// Whether the client runs its own cleaner, in real time. A replay calls [`crate::Client::tick`] instead.
+    /// Whether the client runs its own cleaner and prefetcher, in real time. A replay calls [`crate::Client::tick`]
+    /// and [`crate::Client::prefetch`] instead.
     pub runs_cleaner: bool,
     /// How long the first attach keeps trying to reach the server.
     pub attach_patience: Duration,
@@ -108,9 +143,14 @@ impl ClientConfig {
             root: FileId(0),
             policy,
             cache: 8 * MIB,
+            negotiation: None,
             nvram: MIB,
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
+            prefetch: Prefetch::Off,
+            lookahead: 1,
+            min_chance: 0.3,
+            modelled_link: None,
             clock: Arc::new(WallClock),
             seed: 0,
             process: fresh_random() | 1,

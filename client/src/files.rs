@@ -10,11 +10,28 @@ use parking_lot::MutexGuard;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::{Extent, ReadRequest, TruncateRequest, WriteRequest};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::cache::{Cache, Fetched, Obstacle, Selection, blocks_of};
 use crate::link::{Manner, State};
 use crate::{Cause, Client, Fetch, Handle, Policy};
+
+/// Counts a read for as long as it waits for the server.
+struct DemandRead<'a>(&'a watch::Sender<usize>);
+
+impl<'a> DemandRead<'a> {
+    fn begin(count: &'a watch::Sender<usize>) -> DemandRead<'a> {
+        count.send_modify(|count| *count += 1);
+        DemandRead(count)
+    }
+}
+
+impl Drop for DemandRead<'_> {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
+}
 
 impl Client {
     /// Short only at the end of the file.
@@ -25,6 +42,7 @@ impl Client {
             if let Some(outcome) =
                 self.unless_lapsed(self.try_read(handle, &mut wanted, &mut out).await, deadline).await
             {
+                self.note_read(handle.file(), offset..offset.saturating_add(out.len() as u64));
                 return outcome.map(|()| out);
             }
         }
@@ -51,13 +69,7 @@ impl Client {
 
     pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {
         handle.check_writable(Some(size))?;
-        let deadline = self.link.deadline();
-        loop {
-            self.make_usable(handle, deadline).await?;
-            if let Some(outcome) = self.unless_lapsed(self.try_truncate(handle, size).await, deadline).await {
-                return outcome;
-            }
-        }
+        self.persist(handle, || self.try_truncate(handle, size)).await
     }
 
     /// Returns once the file's data would survive a power cut: on the server, or in this client's NVRAM.
@@ -72,8 +84,23 @@ impl Client {
         self.reports.lock().loss.take().map_or(Ok(()), Err)
     }
 
+    /// For an operation that can start over.
+    pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(
+        &self,
+        handle: &Handle,
+        attempt: impl Fn() -> F,
+    ) -> Result<T> {
+        let deadline = self.link.deadline();
+        loop {
+            self.make_usable(handle, deadline).await?;
+            if let Some(outcome) = self.unless_lapsed(attempt().await, deadline).await {
+                return outcome;
+            }
+        }
+    }
+
     /// `None` if the operation is to be tried again. What stopped it may be another file's late data, in its way.
-    async fn unless_lapsed(&self, outcome: Result<()>, deadline: Instant) -> Option<Result<()>> {
+    async fn unless_lapsed<T>(&self, outcome: Result<T>, deadline: Instant) -> Option<Result<T>> {
         match outcome {
             Err(error) if error.kind() == ErrorKind::Lapsed && Instant::now() >= deadline => {
                 Some(Err(self.link.look(State::excuse)))
@@ -86,7 +113,7 @@ impl Client {
     }
 
     /// The cache, if the handle may still use it.
-    fn cache_for(&self, handle: &Handle) -> Result<MutexGuard<'_, Cache>> {
+    pub(crate) fn cache_for(&self, handle: &Handle) -> Result<MutexGuard<'_, Cache>> {
         let cache = self.cache();
         let is_usable =
             self.link.look(|state| state.lease.is_valid()) && cache.is_usable(handle.file(), handle.number());
@@ -173,7 +200,7 @@ impl Client {
     }
 
     /// Before the server is asked directly, it must have what is left of a file that may no longer be cached.
-    async fn clear_leftovers(&self, file: FileId) -> Result<()> {
+    pub(crate) async fn clear_leftovers(&self, file: FileId) -> Result<()> {
         if self.cache().has_leftovers(file) {
             self.write_back(file, Selection::All, Cause::Recall).await?;
             self.cache().distrust(file, 0, self.link.next_call());
@@ -192,9 +219,10 @@ impl Client {
         Ok(())
     }
 
-    async fn fetch(&self, file: FileId, bytes: Range<u64>, why: Fetch) -> Result<Bytes> {
+    pub(crate) async fn fetch(&self, file: FileId, bytes: Range<u64>, why: Fetch) -> Result<Bytes> {
         let length = (bytes.end - bytes.start) as u32;
         let request = ReadRequest { call: None, file: file.0, offset: bytes.start, length };
+        let _ahead_of_prefetches = self.prefetcher.is_some().then(|| DemandRead::begin(&self.demand_reads));
         let mut data = self.link.call(request, Manner::Waited).await?.data;
         data.truncate(length as usize);
         self.cache().traffic.fetched[why as usize] += data.len() as u64;

@@ -28,6 +28,7 @@ pub enum OpenMode {
 /// An open file. It stays open on the server until it is given to [`Client::close`].
 pub struct Handle {
     file: FileId,
+    version: u64,
     number: AtomicU64,
     write: bool,
     _writer: Option<Arc<()>>,
@@ -38,6 +39,11 @@ pub struct Handle {
 impl Handle {
     pub fn file(&self) -> FileId {
         self.file
+    }
+
+    /// The file's, when it was opened.
+    pub fn version(&self) -> u64 {
+        self.version
     }
 
     pub(crate) fn number(&self) -> u64 {
@@ -60,6 +66,11 @@ impl Handle {
 
 impl Client {
     pub async fn open(&self, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
+        self.open_for(0, path, mode).await
+    }
+
+    /// `process` tells the prefetcher whose open or exec this is.
+    pub async fn open_for(&self, process: u64, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
         let request = OpenRequest {
             path: self.path(path),
             write: mode != OpenMode::Read,
@@ -68,11 +79,10 @@ impl Client {
             writes_through: self.policy.writes_through(),
             ..OpenRequest::default()
         };
-        Ok(self.open_with(request, Manner::Waited).await?.0)
+        self.open_with(request, Manner::Waited).await.inspect(|handle| self.note_open(process, handle.file))
     }
 
-    /// Also returns the file's version.
-    pub(crate) async fn open_with(&self, request: OpenRequest, manner: Manner) -> Result<(Handle, u64)> {
+    pub(crate) async fn open_with(&self, request: OpenRequest, manner: Manner) -> Result<Handle> {
         let (ticket, write) = (self.link.ticket(), request.write);
         let path = request.path.as_ref().map(|path| path.names.clone()).unwrap_or_default();
         let (reply, attributes, locks) = loop {
@@ -93,7 +103,7 @@ impl Client {
         }
         let (file, number) = (FileId(attributes.file), AtomicU64::new(ticket.number));
         let _writer = write.then(|| locks.writers.clone());
-        Ok((Handle { file, number, write, _writer, reopening: Default::default(), locks }, attributes.version))
+        Ok(Handle { file, version: attributes.version, number, write, _writer, reopening: Default::default(), locks })
     }
 
     /// The handle is closed even if this fails. Data that could not be written stays dirty.
@@ -129,7 +139,7 @@ impl Client {
                 let (path, writes_through) =
                     (Some(Path { start: handle.file.0, names: Bytes::new() }), self.policy.writes_through());
                 let request = OpenRequest { path, write: handle.write, writes_through, ..OpenRequest::default() };
-                handle.number.store(self.open_with(request, Manner::Waited).await?.0.number(), Ordering::Relaxed);
+                handle.number.store(self.open_with(request, Manner::Waited).await?.number(), Ordering::Relaxed);
             }
         }
     }

@@ -70,8 +70,8 @@ impl Client {
             let path = Some(Path { start: file.0, names: Bytes::new() });
             let request = OpenRequest { path, write: true, unchanged_since: Some(version), ..OpenRequest::default() };
             match self.open_with(request, Manner::Late).await {
-                Ok((handle, version)) => {
-                    self.cache().vindicated(file, version);
+                Ok(handle) => {
+                    self.cache().vindicated(file, handle.version());
                     let written = self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await;
                     self.close(handle).await.and(written)?;
                 }
@@ -178,7 +178,7 @@ impl Client {
                     ..Default::default()
                 };
                 match self.open_with(request, Manner::Late).await {
-                    Ok((copy, _)) => return Ok((copy, beside, name)),
+                    Ok(copy) => return Ok((copy, beside, name)),
                     Err(error) if error.kind() == ErrorKind::Exists => {}
                     Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => return Err(error),
                     Err(error) => {

@@ -2,7 +2,8 @@
 //!
 //! `cache` decides, without any I/O, what stays and what must leave. `files`, `names`, `write_back` and `callbacks`
 //! act on those decisions through the `link` to the server, over any `transport`. `session` keeps that link up, `late`
-//! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM.
+//! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM. `prefetch` fetches
+//! ahead of applications, and `paging` serves a pager.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback.
@@ -17,14 +18,17 @@ mod journal;
 mod late;
 mod link;
 mod names;
+mod paging;
+mod prefetch;
 mod session;
 mod traffic;
 pub mod transport;
 mod write_back;
 
+pub use cache::{CACHE_FLOOR, Negotiation, Rival};
 pub use client::Client;
-pub use config::{ClientConfig, Policy, Replacement};
+pub use config::{ClientConfig, Policy, Prefetch, Replacement};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
-pub use traffic::{Cause, Fetch, Traffic};
+pub use traffic::{Cause, Fetch, ModelledLink, PrefetchCounts, Trades, Traffic};
 pub use write_back::CLEANER_PERIOD;

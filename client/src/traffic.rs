@@ -3,6 +3,7 @@
 //! Invariant: written = sent + overwritten + deleted + what is still dirty.
 
 use std::ops::AddAssign;
+use std::time::Duration;
 
 /// Why bytes went to the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +50,42 @@ impl Fetch {
     }
 }
 
+/// Puts a time to waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ModelledLink {
+    pub rtt: Duration,
+    /// In bits a second.
+    pub bandwidth: u64,
+}
+
+impl ModelledLink {
+    pub fn price(self, round_trips: u64, bytes: u64) -> Duration {
+        let seconds = round_trips as f64 * self.rtt.as_secs_f64() + bytes as f64 * 8.0 / self.bandwidth as f64;
+        Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PrefetchCounts {
+    /// Files named as likely to be opened within the lookahead, and those that were.
+    pub predictions: u64,
+    pub correct: u64,
+    /// Prefetched bytes that were there when they were first read, and those that were still on their way.
+    pub used: u64,
+    pub late: u64,
+    /// For the late ones, on the modelled link.
+    pub waited: Duration,
+}
+
+/// How often each side wanted a frame when none was unused, and how often it got one from the other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trades {
+    pub cache_asks: u64,
+    pub cache_grants: u64,
+    pub rival_asks: u64,
+    pub rival_grants: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     /// By applications.
@@ -66,6 +103,11 @@ pub struct Traffic {
     /// The round trips that an application waited for, and the size of their messages.
     pub waits: u64,
     pub waited_bytes: u64,
+    /// Pages that crossed the link.
+    pub page_ins: u64,
+    pub page_outs: u64,
+    pub prefetch: PrefetchCounts,
+    pub trades: Trades,
 }
 
 impl Traffic {
@@ -83,6 +125,16 @@ impl Traffic {
 
     pub fn from_server(&self) -> u64 {
         self.fetched.iter().sum()
+    }
+
+    /// Prefetched bytes that nobody has read.
+    pub fn wasted(&self) -> u64 {
+        self.fetched(Fetch::Prefetch).saturating_sub(self.prefetch.used + self.prefetch.late)
+    }
+
+    /// How long applications would have waited on `link`.
+    pub fn stall(&self, link: ModelledLink) -> Duration {
+        link.price(self.waits, self.waited_bytes).saturating_add(self.prefetch.waited)
     }
 
     /// Whether every written byte has been sent or absorbed.
@@ -104,5 +156,16 @@ impl AddAssign for Traffic {
         self.round_trips += other.round_trips;
         self.waits += other.waits;
         self.waited_bytes += other.waited_bytes;
+        self.page_ins += other.page_ins;
+        self.page_outs += other.page_outs;
+        self.prefetch.predictions += other.prefetch.predictions;
+        self.prefetch.correct += other.prefetch.correct;
+        self.prefetch.used += other.prefetch.used;
+        self.prefetch.late += other.prefetch.late;
+        self.prefetch.waited = self.prefetch.waited.saturating_add(other.prefetch.waited);
+        self.trades.cache_asks += other.trades.cache_asks;
+        self.trades.cache_grants += other.trades.cache_grants;
+        self.trades.rival_asks += other.trades.rival_asks;
+        self.trades.rival_grants += other.trades.rival_grants;
     }
 }

@@ -14,3 +14,5 @@ pub const MAX_TRANSFER: u64 = 1 << 20;
 pub const MAX_EXTENTS: usize = 4096;
 /// A full transfer, and as much again for its framing.
 pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;
+/// In one prefetch.
+pub const MAX_PREFETCHED_FILES: usize = 64;

@@ -1,6 +1,7 @@
 //! Describes a workload in the terms of Baker et al., "Measurements of a Distributed File System" (1991).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use spritefs_common::units::{KIB, MIB};
@@ -12,6 +13,9 @@ use crate::trace::Trace;
 pub const SIZES: [u64; 7] = [100, KIB, 4 * KIB, 10 * KIB, 100 * KIB, MIB, 10 * MIB];
 /// In seconds.
 pub const AGES: [u64; 7] = [1, 10, 30, 60, 600, 3_600, 86_400];
+/// In milliseconds.
+pub const DURATIONS: [u64; 7] = [10, 50, 100, 250, 1_000, 10_000, 100_000];
+const ACTIVITY_INTERVAL: Duration = Duration::from_secs(600);
 /// An open this soon after another client's write would recall it under Sprite's policy.
 const RECALL_WINDOW: Duration = Duration::from_secs(30);
 
@@ -34,6 +38,9 @@ impl Cumulative {
 pub struct Accesses {
     pub count: u64,
     pub bytes: u64,
+    /// Those that were one run over the whole file, and those that were any other single run.
+    pub whole: u64,
+    pub sequential: u64,
 }
 
 #[derive(Debug, Default)]
@@ -52,6 +59,13 @@ pub struct Stats {
     /// File sizes at close, by [`SIZES`].
     pub sizes_by_access: Cumulative,
     pub sizes_by_bytes: Cumulative,
+    /// Lengths of sequential runs, by [`SIZES`].
+    pub runs_by_count: Cumulative,
+    pub runs_by_bytes: Cumulative,
+    /// By [`DURATIONS`].
+    pub open_durations: Cumulative,
+    /// The mean number of clients that read or write in ten minutes.
+    pub active_clients: f64,
     /// By [`AGES`]: of files written here and then deleted or emptied, and of written bytes that died in any way.
     pub file_lifetimes: Cumulative,
     pub byte_lifetimes: Cumulative,
@@ -62,9 +76,21 @@ pub struct Stats {
 }
 
 #[derive(Default)]
+struct Access {
+    client: u32,
+    may_write: bool,
+    since: Time,
+    read: u64,
+    written: u64,
+    /// The last of its sequential runs, and how many there are.
+    run: Range<u64>,
+    runs: u64,
+}
+
+#[derive(Default)]
 struct FileUse {
-    /// By the open's number: the client, whether it may write, and bytes read and written.
-    opens: BTreeMap<u64, (u32, bool, u64, u64)>,
+    /// By the open's number.
+    opens: BTreeMap<u64, Access>,
     first_write: Option<Time>,
     last_write: Option<(u32, Time)>,
 }
@@ -78,24 +104,34 @@ struct Collector {
 impl Stats {
     pub fn of(trace: &Trace, survey: &Survey) -> Result<Stats> {
         let (mut model, mut collector) = (Model::new(&survey.beforehand), Collector::default());
-        let (mut span, mut acts) = (None, vec![false; trace.clients.len()]);
+        let ((start, end), mut acts) = (survey.span, vec![false; trace.clients.len()]);
+        let interval_of = |time: Time| time.since(start).as_secs() / ACTIVITY_INTERVAL.as_secs();
+        let (mut interval, mut active, mut activity) = (0, BTreeSet::new(), 0);
         for event in trace.events() {
             let event = event?;
             model.apply(&event)?;
             *collector.stats.ops.entry(event.action.op.name()).or_default() += 1;
-            if !matches!(event.action.op, crate::trace::Op::Exists { .. }) {
-                span.get_or_insert((event.slot.time, event.slot.time)).1 = event.slot.time;
-                acts[event.action.client as usize] = true;
+            acts[event.action.client as usize] |= !matches!(event.action.op, crate::trace::Op::Exists { .. });
+            if std::mem::replace(&mut interval, interval_of(event.slot.time)) != interval {
+                active.clear();
             }
+            let moves_bytes = model.steps().iter().any(|step| matches!(step, Step::Read { .. } | Step::Write { .. }));
+            activity += u64::from(moves_bytes && active.insert(event.action.client));
             model.steps().iter().for_each(|step| collector.take(step, event.action.client, event.slot.time));
         }
-        let (start, end) = span.unwrap_or_default();
+        collector.stats.active_clients = activity as f64 / (interval_of(end) + 1) as f64;
         for client in 0..trace.clients.len() as u32 {
             model.end_client(client);
             model.steps().iter().for_each(|step| collector.take(step, client, end));
         }
         let (clients, most_live_bytes) = (acts.into_iter().map(u64::from).sum(), survey.most_live_bytes);
         Ok(Stats { events: trace.events, clients, duration: end.since(start), most_live_bytes, ..collector.stats })
+    }
+
+    fn end_run(&mut self, run: Range<u64>) {
+        let length = run.end - run.start;
+        self.runs_by_count.add(u64::from(length > 0), SIZES.map(|bound| length <= bound));
+        self.runs_by_bytes.add(length, SIZES.map(|bound| length <= bound));
     }
 }
 
@@ -107,15 +143,15 @@ impl Collector {
     fn take(&mut self, step: &Step, client: u32, now: Time) {
         match *step {
             Step::Open { opened, .. } => self.open(opened, client, now),
-            Step::Close { opened, size } => self.close(opened, size),
-            Step::Read { opened, returned, .. } => {
+            Step::Close { opened, size } => self.close(opened, size, now),
+            Step::Read { opened, offset, returned, .. } => {
                 self.stats.read += returned;
-                self.files.entry(opened.node).or_default().opens.entry(opened.number).or_default().2 += returned;
+                self.transfer(opened, offset..offset + returned).read += returned;
             }
-            Step::Write { opened, length, .. } => {
+            Step::Write { opened, offset, length } => {
                 self.stats.written += length;
+                self.transfer(opened, offset..offset + length).written += length;
                 let file = self.files.entry(opened.node).or_default();
-                file.opens.entry(opened.number).or_default().3 += length;
                 (file.first_write, file.last_write) = (file.first_write.or(Some(now)), Some((client, now)));
             }
             Step::Truncate { opened, size: 0 } => self.end_life(opened.node, now),
@@ -133,24 +169,40 @@ impl Collector {
 
     fn open(&mut self, opened: Opened, client: u32, now: Time) {
         let (file, writes) = (self.files.entry(opened.node).or_default(), opened.access.writes());
-        let shared = file.opens.values().any(|(other, other_writes, ..)| *other != client && (writes || *other_writes));
+        let shared = file.opens.values().any(|other| other.client != client && (writes || other.may_write));
         let recalled = file.last_write.take_if(|(writer, _)| *writer != client);
         self.stats.opens += 1;
         self.stats.write_shared_opens += u64::from(shared);
         self.stats.recalling_opens += u64::from(recalled.is_some_and(|(_, time)| now.since(time) <= RECALL_WINDOW));
-        file.opens.insert(opened.number, (client, writes, 0, 0));
+        file.opens.insert(opened.number, Access { client, may_write: writes, since: now, ..Access::default() });
     }
 
-    fn close(&mut self, opened: Opened, size: u64) {
-        let (_, _, read, written) =
+    fn transfer(&mut self, opened: Opened, bytes: Range<u64>) -> &mut Access {
+        let access = self.files.entry(opened.node).or_default().opens.entry(opened.number).or_default();
+        if access.runs > 0 && access.run.end == bytes.start {
+            access.run.end = bytes.end;
+        } else if !bytes.is_empty() {
+            self.stats.end_run(std::mem::replace(&mut access.run, bytes));
+            access.runs += 1;
+        }
+        access
+    }
+
+    fn close(&mut self, opened: Opened, size: u64, now: Time) {
+        let Access { since, read, written, run, runs, .. } =
             self.files.entry(opened.node).or_default().opens.remove(&opened.number).unwrap_or_default();
+        let is_whole = runs == 1 && run == (0..size);
+        self.stats.end_run(run);
+        self.stats.open_durations.add(1, DURATIONS.map(|bound| now.since(since) <= Duration::from_millis(bound)));
         let kind = match (read > 0, written > 0) {
             (true, false) => &mut self.stats.read_only,
             (false, true) => &mut self.stats.write_only,
             (true, true) => &mut self.stats.read_write,
             (false, false) => return,
         };
-        *kind = Accesses { count: kind.count + 1, bytes: kind.bytes + read + written };
+        (kind.count, kind.bytes) = (kind.count + 1, kind.bytes + read + written);
+        kind.whole += u64::from(is_whole);
+        kind.sequential += u64::from(runs == 1 && !is_whole);
         self.stats.sizes_by_access.add(1, SIZES.map(|bound| size <= bound));
         self.stats.sizes_by_bytes.add(read + written, SIZES.map(|bound| size <= bound));
     }

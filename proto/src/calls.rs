@@ -17,6 +17,7 @@ macro_rules! with_unary_calls {
             open Open(OpenRequest) -> OpenReply;
             close Close(CloseRequest) -> Changed;
             read Read(ReadRequest) -> ReadReply;
+            prefetch Prefetch(PrefetchRequest) -> PrefetchReply;
             write Write(WriteRequest) -> Changed;
             truncate Truncate(TruncateRequest) -> Changed;
             sync Sync(SyncRequest) -> Changed;
@@ -108,7 +109,7 @@ impl Request {
             Open(open) => open.create.is_some(),
             Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
             Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) => false,
-            Close(_) | Read(_) | Sync(_) | Stat(_) | List(_) => false,
+            Close(_) | Read(_) | Prefetch(_) | Sync(_) | Stat(_) | List(_) => false,
         }
     }
 }
@@ -130,7 +131,7 @@ impl Reply {
             | Remove(changed)
             | Rename(changed)
             | SetAttributes(changed) => Some(&mut changed.receipt),
-            Answer(_) | Detach(_) | Evict(_) | Read(_) | Stat(_) | List(_) | Statistics(_) => None,
+            Answer(_) | Detach(_) | Evict(_) | Read(_) | Prefetch(_) | Stat(_) | List(_) | Statistics(_) => None,
         }
     }
 }

@@ -67,6 +67,7 @@ impl Server {
             Request::Open(request) => Reply::Open(self.open(caller, request).await?),
             Request::Close(request) => Reply::Close(self.close(caller, request).await?),
             Request::Read(request) => Reply::Read(self.read(caller, request)?),
+            Request::Prefetch(request) => Reply::Prefetch(self.prefetch(caller, request)?),
             Request::Write(request) => Reply::Write(self.write(caller, request).await?),
             Request::Truncate(request) => Reply::Truncate(self.truncate(caller, request).await?),
             Request::Sync(_) => Reply::Sync(Changed::default()),

@@ -1,9 +1,11 @@
 //! One module for each command, and what they share: output, flags and signals.
 
 pub mod fsck;
+mod progress;
 pub mod replay;
 pub mod rescue;
 pub mod serve;
+pub mod study;
 pub mod trace;
 
 use std::fmt::Display;
@@ -14,6 +16,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use spritefs_common::{Error, Result};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
+
+use self::progress::watching;
 
 /// A result, on standard output. A reader that has seen enough, as `head` has, is no error.
 pub fn print(text: &str) -> Result<()> {

@@ -1,25 +1,21 @@
 //! `spritefs replay`.
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use indicatif::{ProgressBar, ProgressStyle};
 use spritefs_client::transport::check_address;
-use spritefs_client::{Policy, Replacement};
+use spritefs_client::{Policy, Prefetch, Replacement};
 use spritefs_common::units::{parse_bandwidth, parse_duration, parse_size, spell_duration};
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_lab::generate::Workload;
-use spritefs_lab::model::Survey;
-use spritefs_lab::replay::{Consistency, Options, Progress, Route, Sweep, replay};
-use spritefs_lab::report;
-use spritefs_lab::trace::Trace;
+use spritefs_lab::replay::{Chance, Consistency, Options, Route, Sweep, replay};
+use spritefs_lab::report::{self, PageFile};
+use spritefs_lab::study::Subject;
 use spritefs_server::store::StoreConfig;
 
 use super::trace::Reading;
-use super::{interruption, note, one_of, print, runtime};
+use super::{note, one_of, print, watching};
 
 const LISTS: &str = "Settings (each takes a comma-separated list, and every combination is run)";
 
@@ -43,6 +39,9 @@ pub struct Arguments {
     /// Print CSV, not a table
     #[arg(long)]
     csv: bool,
+    /// Also write a page with charts
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
     #[command(flatten)]
     reading: Reading,
     #[command(flatten, next_help_heading = LISTS)]
@@ -63,7 +62,7 @@ struct Lists {
     /// How caches are kept coherent [default: sprite]
     #[arg(long, value_delimiter = ',', value_parser = one_of(&Consistency::ALL, Consistency::name))]
     consistency: Vec<Consistency>,
-    /// Each client's volatile cache [default: 8MiB]
+    /// Each client's volatile cache [default: 8MiB; with --memory, what it can negotiate]
     #[arg(long, value_delimiter = ',', value_parser = parse_size, value_name = "SIZE")]
     cache: Vec<u64>,
     /// Each client's NVRAM, under write-aside, unified and hybrid [default: 1MiB]
@@ -78,6 +77,21 @@ struct Lists {
     /// The server's write buffer; 0 is none [default: 512KiB]
     #[arg(long, value_delimiter = ',', value_parser = parse_size, value_name = "SIZE")]
     server_nvram: Vec<u64>,
+    /// Each client's memory for its cache and its processes, which then page [default: none]
+    #[arg(long, value_delimiter = ',', value_parser = parse_size, value_name = "SIZE")]
+    memory: Vec<u64>,
+    /// How much newer a process's page seems when the cache asks for it [default: 20m]
+    #[arg(long, value_delimiter = ',', value_parser = parse_duration, value_name = "TIME")]
+    vm_penalty: Vec<Duration>,
+    /// Keep (rescue) or also fetch (on) the files likely to be opened next; auto needs no tuning [default: off]
+    #[arg(long, value_delimiter = ',', value_parser = one_of(&Prefetch::ALL, Prefetch::name))]
+    prefetch: Vec<Prefetch>,
+    /// How many opens ahead rescue and on look [default: 1]
+    #[arg(long, value_delimiter = ',', value_name = "OPENS")]
+    lookahead: Vec<usize>,
+    /// How likely a file must be for rescue and on [default: 0.3]
+    #[arg(long, value_delimiter = ',', value_parser = Chance::parse, value_name = "FRACTION")]
+    min_chance: Vec<Chance>,
     /// The round trip that prices waits; it changes no count [default: 1ms]
     #[arg(long, value_delimiter = ',', value_parser = parse_duration, value_name = "TIME")]
     rtt: Vec<Duration>,
@@ -98,30 +112,50 @@ impl Arguments {
         }
     }
 
-    fn trace(&self) -> Result<(Trace, Survey)> {
+    fn subject(&self) -> Result<Subject> {
         if !self.traces.is_empty() {
-            return self.reading.read(&self.traces);
+            return self.reading.subject(&self.traces);
         }
         let workload = Workload::built_in(self.seed);
         let Workload { clients, duration, seed, .. } = workload;
         note(format_args!("the built-in workload: {clients} clients for {}, seed {seed}", spell_duration(duration)));
-        let trace = workload.generate()?;
-        Survey::of(&trace).map(|survey| (trace, survey))
+        Subject::generate(workload)
+    }
+}
+
+impl From<Lists> for Sweep {
+    fn from(lists: Lists) -> Sweep {
+        Sweep {
+            policy: lists.policy,
+            consistency: lists.consistency,
+            cache: lists.cache,
+            nvram: lists.nvram,
+            delay: lists.delay,
+            replacement: lists.replacement,
+            server_nvram: lists.server_nvram,
+            memory: lists.memory,
+            vm_penalty: lists.vm_penalty,
+            prefetch: lists.prefetch,
+            lookahead: lists.lookahead,
+            min_chance: lists.min_chance,
+            rtt: lists.rtt,
+            bandwidth: lists.bandwidth,
+        }
     }
 }
 
 pub fn run(mut arguments: Arguments) -> Result<()> {
     let options = Options { route: arguments.route()?, seed: arguments.seed };
-    let Lists { policy, consistency, cache, nvram, delay, replacement, server_nvram, rtt, bandwidth } =
-        std::mem::take(&mut arguments.lists);
-    server_nvram.iter().try_for_each(|nvram| StoreConfig { nvram: *nvram, ..StoreConfig::default() }.check())?;
-    let mut runs =
-        Sweep { policy, consistency, cache, nvram, delay, replacement, server_nvram, rtt, bandwidth }.combinations()?;
+    let sweep = Sweep::from(std::mem::take(&mut arguments.lists));
+    sweep.server_nvram.iter().try_for_each(|nvram| StoreConfig { nvram: *nvram, ..StoreConfig::default() }.check())?;
+    let mut runs = sweep.combinations()?;
+    sweep.idle_settings().for_each(|idle| note(format_args!("warning: {idle}")));
+    let file = arguments.report.as_deref().map(|path| PageFile::claim(path, &arguments.traces)).transpose()?;
     let asked = runs.len();
-    if !arguments.json && !arguments.csv {
+    if file.is_some() || (!arguments.json && !arguments.csv) {
         runs.extend(runs.clone().into_iter().map(|settings| settings.baseline()));
     }
-    let (trace, survey) = arguments.trace()?;
+    let Subject { name, trace, survey } = arguments.subject()?;
 
     let outcomes = watching(|progress| replay(&trace, &survey, &runs, &options, progress))?;
     let (shown, baselines) = outcomes.split_at(asked);
@@ -130,36 +164,12 @@ pub fn run(mut arguments: Arguments) -> Result<()> {
         (_, true) => report::replay_csv(shown),
         _ => report::replay_table(shown, baselines),
     })?;
+    if let Some(file) = file {
+        let section = report::replay_section(&format!("A replay of {name}"), shown, baselines);
+        file.write(&report::page("What crosses the link", &[section])?)?;
+    }
     let fault = outcomes
         .iter()
         .find_map(|outcome| Some(format!("under {}: {}", outcome.settings.policy.name(), outcome.fault()?)));
     fault.map_or(Ok(()), |fault| Err(Error::new(ErrorKind::Damaged, fault)))
-}
-
-/// Shows a bar on a terminal. An interrupt lets the runs clean up after themselves; a second one does not wait.
-fn watching<T>(work: impl FnOnce(&Progress) -> Result<T>) -> Result<T> {
-    let (runtime, progress) = (runtime()?, Arc::new(Progress::default()));
-    let style = ProgressStyle::with_template("replaying {wide_bar} {percent:>3}%, {eta} left");
-    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let (first, watched) = (runtime.block_on(async { interruption() })?, progress.clone());
-    runtime.spawn(async move {
-        first.await;
-        watched.cancelled.store(true, Ordering::Relaxed);
-        if let Ok(second) = interruption() {
-            second.await;
-            std::process::exit(1);
-        }
-    });
-    let (shown, watched) = (bar.clone(), progress.clone());
-    runtime.spawn(async move {
-        loop {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            shown.set_length(watched.total.load(Ordering::Relaxed).max(1));
-            shown.set_position(watched.done.load(Ordering::Relaxed));
-        }
-    });
-    let outcome = work(&progress);
-    drop(runtime);
-    bar.finish_and_clear();
-    outcome
 }

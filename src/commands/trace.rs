@@ -11,6 +11,7 @@ use spritefs_lab::generate::{Profile, Workload};
 use spritefs_lab::model::Survey;
 use spritefs_lab::report;
 use spritefs_lab::stats::Stats;
+use spritefs_lab::study::Subject;
 use spritefs_lab::trace::{Format, ReadOptions, Trace};
 
 use super::{note, one_of, print};
@@ -22,14 +23,20 @@ pub enum Command {
         /// Where to write it: `-` is standard output, and .gz or .zst compresses
         #[arg(short, long, value_name = "FILE")]
         output: PathBuf,
-        #[arg(long, default_value_t = Workload::built_in(0).clients)]
-        clients: u64,
-        #[arg(long, default_value = "2h", value_parser = parse_duration, value_name = "TIME")]
-        duration: Duration,
+        /// [default: 8; 1 for ecd and ifs]
+        #[arg(long)]
+        clients: Option<u64>,
+        /// [default: 2h; for ecd and ifs, two rounds]
+        #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+        duration: Option<Duration>,
         #[arg(long, default_value_t = 1)]
         seed: u64,
+        /// An ordinary day, one with large simulations, a database benchmark, or one of Nelson's two benchmarks
         #[arg(long, default_value = "typical", value_parser = one_of(&Profile::ALL, Profile::name))]
         profile: Profile,
+        /// How long the interactive program of ifs sleeps
+        #[arg(long, default_value = "30s", value_parser = parse_duration, value_name = "TIME")]
+        sleep: Duration,
     },
     /// Turn traces of any supported format into one native trace
     Convert {
@@ -42,7 +49,7 @@ pub enum Command {
         #[command(flatten)]
         reading: Reading,
     },
-    /// Describe a workload: sizes, lifetimes, sharing
+    /// Describe a workload beside Sprite's: sizes, lifetimes, sharing
     Stats {
         /// Native, strace, dbench or fio; `-` is standard input
         #[arg(required = true, value_name = "TRACE")]
@@ -67,7 +74,7 @@ pub struct Reading {
 
 impl Reading {
     /// Reads and checks the traces, and says what was skipped, assumed or odd.
-    pub fn read(&self, files: &[PathBuf]) -> Result<(Trace, Survey)> {
+    pub fn subject(&self, files: &[PathBuf]) -> Result<Subject> {
         let root = self.root.as_ref().map(std::path::absolute).transpose();
         let root = root.map_err(|cause| Error::invalid(format!("--root is no usable path: {cause}")))?;
         let root = root.map(|root| printable(root.as_os_str().as_encoded_bytes()));
@@ -76,14 +83,21 @@ impl Reading {
         noteworthy.for_each(|import| note(import.summary()));
         let survey = Survey::of(&trace)?;
         survey.notes(&trace).for_each(|text| note(format_args!("warning: {text}")));
-        Ok((trace, survey))
+        let name = match files {
+            [only] if only.as_os_str() == "-" => "standard input".into(),
+            [only] => only.display().to_string(),
+            _ => format!("{} traces", files.len()),
+        };
+        Ok(Subject { name, trace, survey })
     }
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Generate { output, clients, duration, seed, profile } => {
-            save(&Workload { clients, duration, seed, profile }.generate()?, output)
+        Command::Generate { output, clients, duration, seed, profile, sleep } => {
+            let usual = Workload::of(profile, seed);
+            let (clients, duration) = (clients.unwrap_or(usual.clients), duration.unwrap_or(usual.duration));
+            save(&Workload { clients, duration, sleep, ..usual }.generate()?, output)
         }
         Command::Convert { inputs, output, reading } => {
             if let Ok(target) = output.canonicalize()
@@ -92,10 +106,10 @@ pub fn run(command: Command) -> Result<()> {
             {
                 return Err(Error::invalid(format!("{} is an input too; give -o another name", output.display())));
             }
-            save(&reading.read(&inputs)?.0, output)
+            save(&reading.subject(&inputs)?.trace, output)
         }
         Command::Stats { traces, json, reading } => {
-            let (trace, survey) = reading.read(&traces)?;
+            let Subject { trace, survey, .. } = reading.subject(&traces)?;
             let stats = Stats::of(&trace, &survey)?;
             print(&if json { report::stats_json(&stats) } else { report::stats_table(&stats) })
         }

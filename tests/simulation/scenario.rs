@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::join_all;
-use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy, Replacement};
+use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy, Prefetch, Replacement};
 use spritefs_common::units::KIB;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_server::store::index::MemoryIndex;
@@ -22,7 +22,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, RunningServer, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 13] = [
+pub const MUST_HAPPEN: [&str; 14] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -36,11 +36,13 @@ pub const MUST_HAPPEN: [&str; 13] = [
     "freed segments",
     "conflict copies",
     "redone changes",
+    "prefetched bytes read",
 ];
 const FAULTY_TIME: Duration = Duration::from_secs(25);
 const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
 
 struct Scenario {
+    seed: u64,
     world: Arc<World>,
     store: StoreConfig,
     server: Arc<Machine>,
@@ -61,8 +63,13 @@ pub fn run(seed: u64) -> Run {
             accept_loss: false,
         };
         let hosts: Vec<_> = (0..random.usize(3..=5)).map(|_| Machine::new(random.u64(..))).collect();
-        let scenario =
-            Scenario { server: Machine::new(random.u64(..)), world: World::new(random, hosts.len()), store, hosts };
+        let scenario = Scenario {
+            seed,
+            server: Machine::new(random.u64(..)),
+            world: World::new(random, hosts.len()),
+            store,
+            hosts,
+        };
         let world = &scenario.world;
         world.note(format_args!("{store:?}"));
         tokio::select! {
@@ -263,10 +270,20 @@ impl Scenario {
             world.draw(|random| (random.choice([2, 6, 64]).unwrap() * 4096, random.choice([1, 3, 16]).unwrap() * 4096));
         let (delay, replacement) =
             world.draw(|random| (Duration::from_secs(random.u64(..12)), random.choice(Replacement::ALL).unwrap()));
+        // Not drawn, so that the seeds that tests name keep their histories.
+        let prefetch = if self.seed % 3 == 1 { [Prefetch::On, Prefetch::Auto][host % 2] } else { Prefetch::Off };
         world.note(format_args!("host {host}: {policy:?}, cache {cache}, NVRAM {nvram}, journal {has_journal}"));
         loop {
             let wire = self.wire(host, has_journal, policy);
-            let config = ClientConfig { cache, nvram, delay, replacement, ..self.config(host, policy) };
+            let config = ClientConfig {
+                cache,
+                nvram,
+                delay,
+                replacement,
+                prefetch,
+                min_chance: 0.1,
+                ..self.config(host, policy)
+            };
             let name = format!("life-{}", wire.life);
             tokio::select! {
                 biased;
@@ -329,6 +346,7 @@ impl Scenario {
         let work = async {
             client.attached().await?;
             join_all((0..self.world.draw(|random| random.u8(1..=3))).map(|_| program.run())).await;
+            self.world.count("prefetched bytes read", client.traffic().prefetch.used);
             // Another host may still be cut off or dead, but not for long.
             while let Err(error) = self.finish(&program).await {
                 if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::NoSpace | ErrorKind::Stale) {

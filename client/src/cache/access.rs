@@ -69,6 +69,7 @@ impl Cache {
             let key = BlockKey { file, index: wanted.start / BLOCK_SIZE };
             if self.block(key).is_some() {
                 self.traffic.hits += 1;
+                self.note_use(key);
             } else {
                 let data = self.contents_of_absent(key, fetched).ok_or_else(|| self.run_of_misses(file, wanted))?;
                 self.place_clean(key).map_err(Obstacle::WriteBack)?;
@@ -85,6 +86,13 @@ impl Cache {
             self.traffic.read += part.len() as u64;
         }
         Ok(())
+    }
+
+    /// The block, if the server need not be asked for it. It becomes no newer.
+    pub fn copy_block(&mut self, file: FileId, index: u64) -> Option<Vec<u8>> {
+        let key = self.size(file).map(|_| BlockKey { file, index })?;
+        self.note_use(key);
+        self.block(key).map(|block| block.data.clone()).or_else(|| self.contents_of_absent(key, &Fetched::default()))
     }
 
     /// Makes dirty as much of `data` as lies in its first block. Returns how much that was.
@@ -117,7 +125,7 @@ impl Cache {
         self.use_block(key, |block| {
             copy_into(block, part.clone(), data);
             overwritten = block.dirty.insert(part.clone());
-            block.next_change = next_change;
+            (block.next_change, block.prefetched) = (next_change, None);
         });
         self.traffic.overwritten += overwritten;
         self.traffic.written += part.len() as u64;
@@ -160,11 +168,11 @@ impl Cache {
         file.note_change(next_call);
     }
 
-    fn use_block(&mut self, key: BlockKey, access: impl FnOnce(&mut Block)) {
+    pub(super) fn use_block(&mut self, key: BlockKey, access: impl FnOnce(&mut Block)) {
         self.uses += 1;
-        let now = self.uses;
+        let now = (self.uses, self.negotiation.as_ref().map_or(Time(0), |_| self.clock.now()));
         if let Some(block) = self.block_mut(key) {
-            block.last_use = now;
+            (block.last_use, block.used_at) = now;
             access(block);
             self.reindex(key);
         }

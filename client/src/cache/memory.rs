@@ -11,7 +11,7 @@ use crate::Replacement;
 type Rank = (u64, u64);
 
 pub(super) struct Memory {
-    capacity: u64,
+    pub capacity: u64,
     replacement: Replacement,
     ranks: IndexMap<BlockKey, Rank>,
     order: BTreeSet<(Rank, BlockKey)>,
@@ -30,8 +30,12 @@ impl Memory {
         self.ranks.contains_key(&key)
     }
 
+    pub fn len(&self) -> u64 {
+        self.ranks.len() as u64
+    }
+
     pub fn has_room(&self) -> bool {
-        (self.ranks.len() as u64) < self.capacity
+        self.len() < self.capacity
     }
 
     /// The block gets its place in the order from the next [`Memory::reorder`].

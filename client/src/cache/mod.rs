@@ -7,10 +7,12 @@
 //!   the file. While it may not, its blocks are only leftovers on their way out, and are never read.
 
 mod access;
+mod arbiter;
 mod dirty;
 mod lapse;
 mod memory;
 mod placement;
+mod prefetched;
 mod retention;
 mod validity;
 
@@ -22,6 +24,7 @@ use bytes::Bytes;
 use spritefs_proto::{EXTENT_RESERVATION, Request};
 
 pub use access::{Fetched, Obstacle, blocks_of};
+pub use arbiter::{CACHE_FLOOR, Negotiation, Rival};
 pub use dirty::{Batch, Selection};
 pub use lapse::Stranded;
 pub use placement::Victims;
@@ -44,6 +47,10 @@ struct Block {
     /// Bytes in a write-back that has not been answered. They may be dirty again too.
     sending: ByteRanges,
     last_use: u64,
+    /// Kept only for a negotiation.
+    used_at: Time,
+    /// When it arrived, until it is first used.
+    prefetched: Option<Time>,
     /// When the block will next be written or die, if that was foreseen.
     next_change: u64,
     /// An fsync has vouched for the dirty bytes, so they may not move to volatile memory.
@@ -139,6 +146,9 @@ pub struct Cache {
     files: BTreeMap<FileId, CachedFile>,
     volatile: Memory,
     nvram: Memory,
+    negotiation: Option<Negotiation>,
+    /// The count of uses at which the rival last refused a frame.
+    refused_at: Option<u64>,
     /// Counts uses of blocks; the order of LRU.
     uses: u64,
     /// Files with exposed blocks, oldest first.
@@ -151,18 +161,23 @@ pub struct Cache {
     pub lapses: u64,
     pub journal: Option<Journal>,
     pub traffic: Traffic,
+    /// The arrivals and sizes of prefetched blocks that reads under way have used.
+    pub first_uses: Vec<(Time, u64)>,
 }
 
 impl Cache {
     pub fn new(config: &ClientConfig) -> Cache {
         let policy = config.effective_policy();
         let nvram = if policy.uses_nvram() { config.nvram } else { 0 };
+        let volatile = if config.negotiation.is_some() { CACHE_FLOOR } else { config.cache / BLOCK_SIZE };
         Cache {
             policy,
             clock: config.clock.clone(),
             files: BTreeMap::new(),
-            volatile: Memory::new(config.cache / BLOCK_SIZE, Replacement::Lru, 0),
+            volatile: Memory::new(volatile, Replacement::Lru, 0),
             nvram: Memory::new(nvram / BLOCK_SIZE, config.replacement, config.seed),
+            negotiation: config.negotiation.clone(),
+            refused_at: None,
             uses: 0,
             timers: BTreeSet::new(),
             lingering: VecDeque::new(),
@@ -170,6 +185,7 @@ impl Cache {
             lapses: 0,
             journal: None,
             traffic: Traffic::default(),
+            first_uses: Vec::new(),
         }
     }
 

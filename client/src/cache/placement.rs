@@ -14,6 +14,12 @@ pub struct Victims {
     pub blocks: Vec<u64>,
 }
 
+impl Victims {
+    pub(super) fn only(victim: BlockKey) -> Victims {
+        Victims { file: victim.file, blocks: vec![victim.index] }
+    }
+}
+
 /// A block that is not clean, and is in the way.
 type Blocked = Result<(), BlockKey>;
 
@@ -21,7 +27,7 @@ impl Cache {
     /// Makes room for a clean block that is not cached, and enters it in a memory.
     pub(super) fn place_clean(&mut self, key: BlockKey) -> Result<(), Victims> {
         let placed = if self.nvram_holds_clean() { self.place_in_either(key) } else { self.place_in_volatile(key) };
-        placed.map_err(|victim| Victims { file: victim.file, blocks: vec![victim.index] })
+        placed.map_err(Victims::only)
     }
 
     /// Makes room for `key` to be dirty, and enters it in its memories. `rest` is what the write has yet to cover.
@@ -35,7 +41,7 @@ impl Cache {
         placed.map_err(|victim| self.with_certain_followers(victim, key.file, rest))
     }
 
-    fn nvram_holds_clean(&self) -> bool {
+    pub(super) fn nvram_holds_clean(&self) -> bool {
         matches!(self.policy, Policy::Unified | Policy::Hybrid)
     }
 
@@ -57,7 +63,7 @@ impl Cache {
     }
 
     fn place_in_either(&mut self, key: BlockKey) -> Blocked {
-        if !self.volatile.has_room() && !self.nvram.has_room() {
+        if !self.volatile.has_room() && !self.nvram.has_room() && !self.try_to_grow() {
             self.evict_the_older_victim()?;
         }
         if self.volatile.has_room() { &mut self.volatile } else { &mut self.nvram }.insert(key);
@@ -74,7 +80,7 @@ impl Cache {
             if !self.block(victim).is_some_and(may_move) {
                 return Err(victim);
             }
-            if !self.volatile.has_room() && !self.volatile.contains(key) {
+            if !self.volatile.has_room() && !self.volatile.contains(key) && !self.try_to_grow() {
                 self.evict_the_older_victim()?;
             }
             displaced = self.nvram.contains(victim).then_some(victim);
@@ -90,7 +96,7 @@ impl Cache {
     }
 
     fn free_volatile_for(&mut self, key: BlockKey) -> Blocked {
-        if self.volatile.contains(key) || self.volatile.has_room() {
+        if self.volatile.contains(key) || self.volatile.has_room() || self.try_to_grow() {
             return Ok(());
         }
         self.volatile.victim().map_or(Ok(()), |victim| self.evict(victim))
@@ -102,7 +108,7 @@ impl Cache {
         older.map_or(Ok(()), |victim| self.evict(victim))
     }
 
-    fn evict(&mut self, victim: BlockKey) -> Blocked {
+    pub(super) fn evict(&mut self, victim: BlockKey) -> Blocked {
         if !self.block(victim).is_none_or(Block::is_clean) {
             return Err(victim);
         }
@@ -118,8 +124,9 @@ impl Cache {
             rest.clone().filter(|index| !memory.contains(BlockKey { file: writing, index: *index })).count();
         let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
         let mut blocks = vec![victim.index];
-        // Under hybrid, the followers may find a place in volatile memory instead.
-        if self.policy != Policy::Hybrid && !memory.has_room() {
+        // Under hybrid, the followers may find a place in volatile memory instead. So they may if that grows.
+        let may_stay = self.policy == Policy::Hybrid || (self.negotiation.is_some() && !self.policy.uses_nvram());
+        if !may_stay && !memory.has_room() {
             blocks.extend(untouched.take(newcomers).filter(|key| key.file == victim.file).map(|key| key.index));
         }
         blocks.sort_unstable();

@@ -41,6 +41,8 @@ impl Cache {
         let Some(handle) = file.handles.get_mut(&call) else { return };
         handle.applied = true;
         if reply.stamp < file.stamp {
+            // A prefetch since that later word has left blocks that no open has vouched for.
+            file.version = file.version.filter(|_| held);
             return;
         }
         file.stamp = reply.stamp;

@@ -1,11 +1,12 @@
-//! A seeded model of people at Sprite's workstations. `docs/traces.md` says what it is fitted to.
+//! Seeded models of Sprite's workloads. `docs/traces.md` says what each is fitted to.
 
-mod activities;
+mod benchmarks;
+mod jobs;
+mod office;
+mod people;
 mod script;
 mod world;
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use spritefs_common::{Error, Result};
@@ -17,23 +18,30 @@ use crate::trace::{Builder, Trace};
 
 /// A year of forty clients. It bounds the time and temporary space that one command can ask for.
 const MOST_CLIENT_HOURS: u64 = 350_400;
-/// In Sprite's traces, about 9 of 40 users were active in any ten minutes.
-const MEAN_SESSION_SECONDS: f64 = 3_000.0;
-const MEAN_ABSENCE_SECONDS: f64 = 10_000.0;
-/// Gives Sprite's 150,000 to 200,000 opens a day on 40 clients.
-const MEAN_PAUSE_SECONDS: f64 = 45.0;
+const LEAST_SLEEP: Duration = Duration::from_millis(100);
+/// Two of about forty users ran the simulations.
+const USERS_PER_SIMULATION: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Profile {
     /// An ordinary day: the six traces that no large simulation dominates.
     Typical,
+    /// The other two.
+    Simulation,
+    /// The database benchmark on Sprite's busiest file system.
+    Transactions,
+    /// Nelson's edit-compile-debug loop.
+    Ecd,
+    /// Nelson's interactive program beside a sort.
+    Ifs,
 }
 
 impl Profile {
-    pub const ALL: [Profile; 1] = [Profile::Typical];
+    pub const ALL: [Profile; 5] =
+        [Profile::Typical, Profile::Simulation, Profile::Transactions, Profile::Ecd, Profile::Ifs];
 
     pub fn name(self) -> &'static str {
-        "typical"
+        ["typical", "simulation", "transactions", "ecd", "ifs"][self as usize]
     }
 }
 
@@ -43,43 +51,84 @@ pub struct Workload {
     pub duration: Duration,
     pub seed: u64,
     pub profile: Profile,
+    /// Of the interactive program in [`Profile::Ifs`].
+    pub sleep: Duration,
 }
 
 impl Workload {
     /// A morning that all seven policies replay in a few seconds.
     pub fn built_in(seed: u64) -> Workload {
-        Workload { clients: 8, duration: Duration::from_secs(2 * 3600), seed, profile: Profile::Typical }
+        Workload::of(Profile::Typical, seed)
+    }
+
+    /// The benchmarks run as in the paper: on one client, twice round the loop.
+    pub fn of(profile: Profile, seed: u64) -> Workload {
+        let (clients, seconds) = match profile {
+            Profile::Typical | Profile::Simulation | Profile::Transactions => (8, 2 * 3600),
+            Profile::Ecd => (1, 2 * benchmarks::ECD_LOOP_SECONDS),
+            Profile::Ifs => (1, 2 * benchmarks::SORT_SECONDS + 5),
+        };
+        Workload { clients, duration: Duration::from_secs(seconds), seed, profile, sleep: Duration::from_secs(30) }
     }
 
     pub fn generate(&self) -> Result<Trace> {
-        if self.clients == 0 || self.duration.is_zero() {
-            return Err(Error::invalid("a workload needs at least one client, and a duration above 0"));
+        if self.clients == 0 || self.duration.is_zero() || self.sleep < LEAST_SLEEP {
+            return Err(Error::invalid(
+                "a workload needs at least one client, a duration above 0, and a sleep of 100ms or more",
+            ));
         }
         check_count(self.clients, CLIENTS, "clients", "ask for fewer")?;
         let hours = self.clients * self.duration.as_secs() / 3600;
-        check_count(hours, MOST_CLIENT_HOURS, "client-hours", "ask for fewer clients or a shorter time")?;
+        // The others never rest.
+        let most_hours = MOST_CLIENT_HOURS / if self.profile == Profile::Typical { 1 } else { 100 };
+        check_count(hours, most_hours, "client-hours", "ask for fewer clients or a shorter time")?;
 
         let mut builder = Builder::new(None)?;
         builder.add_input("the generated workload");
         (1..=self.clients).try_for_each(|number| builder.client(&format!("client{number}")).map(drop))?;
-        let (mut world, end) = (World::new(self.seed, self.clients as u32), self.duration.as_secs_f64());
-        // Microsecond of the user's next activity, the user, and the second at which the session ends.
-        let mut turns = BinaryHeap::new();
-        for user in 0..self.clients as u32 {
-            // Everyone begins at work, so that a short trace is not empty.
-            let start = world.random.f64() * MEAN_PAUSE_SECONDS.min(end / 2.0);
-            turns.push(Reverse(((start * 1e6) as u64, user, world.exponential(MEAN_SESSION_SECONDS) as u64)));
+        let (users, end) = (0..self.clients as u32, self.duration.as_secs_f64());
+        let mut stage = Stage { world: World::new(self.seed, users.end), builder, end };
+        if matches!(self.profile, Profile::Typical | Profile::Simulation) {
+            stage.people_come_and_go()?;
         }
-        while let Some(Reverse((start, user, mut session_end))) = turns.pop() {
-            let mut script = Script::new(&mut world, user, start as f64 / 1e6);
-            script.pick_activity();
-            let mut next = script.finish(&mut builder, end)? + world.exponential(MEAN_PAUSE_SECONDS);
-            if next > session_end as f64 {
-                next += world.exponential(MEAN_ABSENCE_SECONDS);
-                session_end = (next + world.exponential(MEAN_SESSION_SECONDS)) as u64;
+        for user in users.step_by(if self.profile == Profile::Simulation { USERS_PER_SIMULATION } else { 1 }) {
+            match self.profile {
+                Profile::Typical => {}
+                Profile::Simulation => stage.repeat(user, Script::simulate)?,
+                Profile::Transactions => stage.repeat(user, Script::transact)?,
+                Profile::Ecd => stage.repeat(user, Script::edit_compile_debug)?,
+                Profile::Ifs => {
+                    stage.repeat(user, |script| script.interact(self.sleep.as_secs_f64()))?;
+                    stage.repeat(user, Script::merge_sort)?;
+                }
             }
-            turns.extend((next < end).then_some(Reverse(((next * 1e6) as u64, user, session_end))));
         }
-        builder.finish(Vec::new())
+        stage.builder.finish(Vec::new())
+    }
+}
+
+/// Where scripts are played. Times are in seconds.
+struct Stage {
+    world: World,
+    builder: Builder,
+    end: f64,
+}
+
+impl Stage {
+    /// Returns when the user is free again.
+    fn play(&mut self, user: u32, start: f64, steps: impl FnOnce(&mut Script)) -> Result<f64> {
+        let mut script = Script::new(std::mem::take(&mut self.world), user, start);
+        steps(&mut script);
+        script.hand_over(&mut self.builder, self.end)?;
+        self.world = script.world;
+        Ok(script.now)
+    }
+
+    fn repeat(&mut self, user: u32, steps: impl Fn(&mut Script)) -> Result<()> {
+        let mut now = 0.0;
+        while now < self.end {
+            now = self.play(user, now, &steps)?;
+        }
+        Ok(())
     }
 }

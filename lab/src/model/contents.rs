@@ -24,6 +24,13 @@ impl Node {
     }
 }
 
+/// Contents that belong to no file.
+pub fn made_up(seed: u64, number: u64, length: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length as usize];
+    fill(mix(mix(seed) ^ number), 0, &mut bytes);
+    bytes
+}
+
 fn fill(key: u64, offset: u64, out: &mut [u8]) {
     let word = |index: u64| mix(key.wrapping_add(index.wrapping_mul(GOLDEN))).to_le_bytes();
     let skipped = (offset % 8) as usize;

@@ -2,6 +2,7 @@
 //! application would make, and knows what each must return.
 
 mod contents;
+mod memory;
 mod names;
 mod step;
 mod survey;
@@ -9,6 +10,7 @@ mod tree;
 
 use std::collections::BTreeMap;
 
+pub use contents::made_up;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 pub use step::{Anomaly, NameChange, Opened, Step};
@@ -24,6 +26,8 @@ type OpenKey = (u32, String);
 
 pub struct Model {
     pub tree: Tree,
+    /// A pager reads a program for as long as it runs. Otherwise an exec is an open and a close.
+    pub keeps_programs_open: bool,
     opens: BTreeMap<OpenKey, Vec<Opened>>,
     open_count: u64,
     /// Numbers opens and writes.
@@ -42,6 +46,7 @@ impl Model {
     pub fn new(beforehand: &Beforehand) -> Model {
         let mut model = Model {
             tree: Tree::default(),
+            keeps_programs_open: false,
             opens: BTreeMap::new(),
             open_count: 0,
             serial: 0,
@@ -61,6 +66,7 @@ impl Model {
             Op::Open(access) => self.open_and_keep(action, *access),
             Op::Close => Ok(self.close_latest(action)),
             Op::Exit => Ok(self.close_all((action.client, format!("{}\0", action.pid)))),
+            Op::Exec if self.keeps_programs_open => self.exec(action),
             Op::Read { .. } | Op::Write { .. } | Op::Truncate { .. } | Op::Fsync | Op::Exec => self.use_file(action),
             Op::Exists { .. } | Op::Touch { .. } | Op::Hint => Ok(None),
             Op::Stat => Ok(self.stat(&action.path)),
@@ -102,6 +108,21 @@ impl Model {
         self.opens.entry(open_key(action)).or_default().push(opened);
         self.open_count += 1;
         check_count(self.open_count, OPEN_FILES, "files are open at once", "are the trace's closes missing?")
+            .map(|()| None)
+    }
+
+    fn exec(&mut self, action: &Action) -> Outcome {
+        let Some(opened) = self.open(&action.path, Access::Read)? else { return Ok(Some(Anomaly::Missing)) };
+        if self.tree.is_directory(opened.node) {
+            self.close(opened);
+            return Ok(None);
+        }
+        // No action has an empty path, so none goes through this open.
+        let key = (action.client, format!("{}\0\0", action.pid));
+        self.close_all(key.clone());
+        self.opens.insert(key, vec![opened]);
+        self.open_count += 1;
+        check_count(self.open_count, OPEN_FILES, "files are open at once", "are the trace's exits missing?")
             .map(|()| None)
     }
 

@@ -7,12 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use rangemap::RangeSet;
-use spritefs_common::Result;
 use spritefs_common::units::KIB;
+use spritefs_common::{Result, Time};
 
+use super::memory::Touched;
 use super::tree::Walk;
 use super::{Anomaly, Model, NodeId, Stamp, Step, Tree};
-use crate::trace::limits::{LIVE_BYTES, check_bytes};
+use crate::trace::limits::{LIVE_BYTES, TEXT_BYTES, check_bytes};
 use crate::trace::{Access, Action, Op, Slot, Trace, paths};
 
 /// An existing file gets contents around what the trace touches, in pieces of this size; the rest is a hole. Holes
@@ -73,7 +74,12 @@ pub struct Survey {
     /// How often each happens, and where first.
     pub anomalies: BTreeMap<Anomaly, (u64, Slot)>,
     pub most_live_bytes: u64,
-    /// Those that make any call, in the order of their first.
+    pub reads: bool,
+    pub writes: bool,
+    pub touched: Touched,
+    /// Of the first and the last action.
+    pub span: (Time, Time),
+    /// Those that make any call, hint or touch, in the order of their first.
     pub active_clients: Vec<u32>,
 }
 
@@ -83,13 +89,23 @@ impl Survey {
         let beforehand = Surveyor::run(trace)?;
         let (mut model, mut anomalies, mut most_live_bytes) = (Model::new(&beforehand), BTreeMap::new(), 0);
         let (mut active_clients, mut is_active) = (Vec::new(), vec![false; trace.clients.len()]);
+        let (mut touched, mut span, mut reads, mut writes) = (Touched::default(), None, false, false);
         for event in trace.events() {
             let event = event?;
             let placed = |error: spritefs_common::Error| error.at(trace.place(event.slot));
             if let Some(anomaly) = model.apply(&event).map_err(placed)? {
                 anomalies.entry(anomaly).or_insert((0, event.slot)).0 += 1;
             }
-            if !model.steps().is_empty() && !std::mem::replace(&mut is_active[event.action.client as usize], true) {
+            if touched.excess.is_none() {
+                touched.excess = touched.take(&event.action).map_err(placed).err();
+            }
+            if !matches!(event.action.op, Op::Exists { .. }) {
+                span.get_or_insert((event.slot.time, event.slot.time)).1 = event.slot.time;
+            }
+            reads |= model.steps().iter().any(|step| matches!(step, Step::Read { returned: 1.., .. }));
+            writes |= model.steps().iter().any(|step| matches!(step, Step::Write { length: 1.., .. }));
+            let acts = !model.steps().is_empty() || matches!(event.action.op, Op::Touch { .. } | Op::Hint);
+            if acts && !std::mem::replace(&mut is_active[event.action.client as usize], true) {
                 active_clients.push(event.action.client);
             }
             most_live_bytes = model.tree.live_bytes.max(most_live_bytes);
@@ -101,7 +117,16 @@ impl Survey {
             .tree
             .paths()
             .try_for_each(|(path, _)| paths::check(&path).map_err(|error| error.at("at the end of the trace")))?;
-        Ok(Survey { beforehand, anomalies, most_live_bytes, active_clients })
+        Ok(Survey {
+            beforehand,
+            anomalies,
+            most_live_bytes,
+            reads,
+            writes,
+            touched,
+            span: span.unwrap_or_default(),
+            active_clients,
+        })
     }
 
     pub fn notes(&self, trace: &Trace) -> impl Iterator<Item = String> {
@@ -138,7 +163,7 @@ impl Surveyor {
             if let Walk::Missing { parent, prefix } = was_missing {
                 surveyor.note_created(parent, prefix, path);
             }
-            surveyor.note_steps();
+            surveyor.note_steps(event.action.op == Op::Exec);
         }
         Ok(surveyor.beforehand)
     }
@@ -236,13 +261,14 @@ impl Surveyor {
         }
     }
 
-    fn note_steps(&mut self) {
+    fn note_steps(&mut self, is_exec: bool) {
         for step in self.model.steps() {
             let (node, touched) = match *step {
                 Step::Read { opened, offset, length, .. } | Step::Write { opened, offset, length } => {
                     (opened.node, offset..offset + length)
                 }
                 Step::Truncate { opened, .. } => (opened.node, 0..0),
+                Step::Open { opened, .. } if is_exec => (opened.node, 0..TEXT_BYTES),
                 Step::Open { opened, .. } if opened.access.writes() => (opened.node, 0..0),
                 Step::Gone { node } => {
                     self.origins.remove(&node);
@@ -251,7 +277,7 @@ impl Surveyor {
                 _ => continue,
             };
             let Some(origin) = self.origins.get_mut(&node) else { continue };
-            origin.undecided = false;
+            origin.undecided &= is_exec;
             origin.truncated |= matches!(step, Step::Truncate { .. });
             if let Some(existing) =
                 self.beforehand.0.get_mut(&origin.path).filter(|_| !touched.is_empty() && !origin.truncated)

@@ -39,6 +39,10 @@ fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     })
 }
 
+fn process_number(pid: &str) -> u64 {
+    pid.bytes().fold(0, |hash: u64, byte| hash.wrapping_mul(1_000_003) ^ u64::from(byte))
+}
+
 /// Tells a refusal that a file system may give from a failure of this one.
 fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
     use ErrorKind::*;
@@ -51,11 +55,11 @@ fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 impl Driver<'_> {
-    pub async fn perform(&mut self, client: &Client, tree: &Tree, step: &Step) -> Result<()> {
+    pub async fn perform(&mut self, client: &Client, pid: &str, tree: &Tree, step: &Step) -> Result<()> {
         match step {
             Step::Open { opened, path } => {
                 let mode = if opened.access.writes() { OpenMode::Create } else { OpenMode::Read };
-                self.handles.insert(opened.number, client.open(path, mode).await?);
+                self.handles.insert(opened.number, client.open_for(process_number(pid), path, mode).await?);
             }
             Step::FailedOpen { path } => {
                 if let Some(handle) = refusal(client.open(path, OpenMode::Read).await)? {
@@ -190,7 +194,12 @@ impl Driver<'_> {
         Ok(())
     }
 
-    fn handle(&self, opened: &Opened) -> Result<&Handle> {
+    pub fn check_page(&mut self, got: &[u8], expected: &[u8]) {
+        self.verified.bytes += got.len() as u64;
+        self.check(got == expected, || "a page came in wrong".into());
+    }
+
+    pub fn handle(&self, opened: &Opened) -> Result<&Handle> {
         self.handles.get(&opened.number).ok_or_else(lost_handle)
     }
 

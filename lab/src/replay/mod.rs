@@ -3,8 +3,10 @@
 mod cluster;
 mod driver;
 mod foresight;
+mod machine;
 mod run;
 mod settings;
+mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -12,11 +14,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 pub use driver::Verified;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
-pub use settings::{Consistency, Settings, Sweep};
+pub use settings::{Chance, Consistency, Memory, Settings, Sweep};
 use spritefs_client::transport::WireMeter;
 use spritefs_client::{Replacement, Traffic};
 use spritefs_common::{Error, Result};
 use spritefs_proto::StatisticsReply;
+pub use usage::{Response, Usage};
 
 use self::foresight::Foresight;
 use crate::model::Survey;
@@ -64,7 +67,7 @@ impl Wire {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Counts {
     pub traffic: Traffic,
     pub wire: Wire,
@@ -72,6 +75,8 @@ pub struct Counts {
     pub uncounted: Wire,
     pub disk: StatisticsReply,
     pub verified: Verified,
+    /// Empty without a pager.
+    pub usage: Usage,
 }
 
 #[derive(Clone, Debug)]
@@ -85,8 +90,7 @@ pub struct Outcome {
 impl Outcome {
     /// How long applications would wait on the modelled link.
     pub fn stall_seconds(&self) -> f64 {
-        let Traffic { waits, waited_bytes, .. } = self.counts.traffic;
-        waits as f64 * self.settings.rtt.as_secs_f64() + waited_bytes as f64 * 8.0 / self.settings.bandwidth as f64
+        self.counts.traffic.stall(self.settings.link()).as_secs_f64()
     }
 
     /// What is wrong with the run, if anything.
@@ -113,9 +117,14 @@ pub fn replay(
     options: &Options,
     progress: &Progress,
 ) -> Result<Vec<Outcome>> {
+    runs.iter().try_for_each(Settings::check)?;
+    if let Some(excess) = survey.touched.excess.as_ref().filter(|_| runs.iter().any(|run| run.memory.is_some())) {
+        return Err(excess.clone());
+    }
     let distinct: BTreeSet<Settings> = runs.iter().map(|settings| settings.essence()).collect();
     let omniscient = distinct.iter().any(|settings| settings.replacement == Replacement::Omniscient);
     let foresight = omniscient.then(|| Foresight::of(trace, survey)).transpose()?;
+    progress.done.store(0, Ordering::Relaxed);
     progress.total.store(trace.events * distinct.len() as u64, Ordering::Relaxed);
     let counts = Replay { trace, survey, options, progress, foresight }.run_all(distinct)?;
     let outcome = |settings: &Settings| {

@@ -11,9 +11,10 @@ use spritefs_proto::StatisticsReply;
 
 use super::cluster::Cluster;
 use super::driver::Driver;
-use super::{Counts, Replay, Settings, Wire};
+use super::machine::{Machine, Surroundings};
+use super::{Counts, Replay, Settings, Usage, Wire};
 use crate::model::Model;
-use crate::trace::Op;
+use crate::trace::{Event, Op};
 
 /// Events between two reports of progress.
 const PROGRESS_STEP: u64 = 256;
@@ -26,14 +27,17 @@ struct Run<'a> {
     model: Model,
     driver: Driver<'a>,
     clients: BTreeMap<u32, Client>,
+    /// Only with a pager.
+    machines: BTreeMap<u32, Machine>,
+    usage: Usage,
     /// The cleaners look at this time, and every period after it. Set by the first action.
     next_look: Option<Time>,
 }
 
 pub async fn run(replay: &Replay<'_>, settings: Settings) -> Result<Counts> {
     let was_reached = replay.progress.done.load(Ordering::Relaxed) > 0;
-    let mut cluster =
-        Cluster::start(&replay.options.route, settings, replay.survey.most_live_bytes, was_reached).await?;
+    let live_bytes = replay.survey.most_live_bytes + settings.memory.map_or(0, |_| replay.survey.touched.most_bytes);
+    let mut cluster = Cluster::start(&replay.options.route, settings, live_bytes, was_reached).await?;
     let counts = match cluster.claim_directory().await {
         Ok(()) => Run::new(replay, settings, &cluster).complete().await,
         Err(error) => Err(error),
@@ -49,8 +53,10 @@ impl<'a> Run<'a> {
         let prophecies = foresight.map(|foresight| foresight.reader());
         let driver =
             Driver { seed: replay.options.seed, prophecies, verified: Default::default(), handles: BTreeMap::new() };
-        let model = Model::new(&replay.survey.beforehand);
-        Run { replay, settings, cluster, model, driver, clients: BTreeMap::new(), next_look: None }
+        let (mut model, (start, end)) = (Model::new(&replay.survey.beforehand), replay.survey.span);
+        model.keeps_programs_open = settings.memory.is_some();
+        let (usage, (clients, machines)) = (Usage::over(end.since(start)), Default::default());
+        Run { replay, settings, cluster, model, driver, clients, machines, usage, next_look: None }
     }
 
     async fn complete(mut self) -> Result<Counts> {
@@ -65,10 +71,25 @@ impl<'a> Run<'a> {
     }
 
     async fn attach_clients(&mut self) -> Result<()> {
-        let Settings { policy, cache, nvram, delay, replacement, .. } = self.settings;
+        let Settings { policy, cache, nvram, delay, replacement, prefetch, lookahead, .. } = self.settings;
         for (number, order) in self.replay.survey.active_clients.iter().zip(0..) {
             let (name, seed) = (&self.replay.trace.clients[*number as usize], self.replay.options.seed ^ order);
-            let config = ClientConfig { cache, nvram, delay, replacement, seed, ..ClientConfig::new(name, policy) };
+            let (machine, negotiation) =
+                self.settings.memory.map(|memory| Machine::new(name, memory, self.settings)).unzip();
+            self.machines.extend(machine.map(|machine| (*number, machine)));
+            let config = ClientConfig {
+                cache,
+                negotiation: negotiation.flatten(),
+                nvram,
+                delay,
+                replacement,
+                prefetch,
+                lookahead,
+                min_chance: self.settings.min_chance.fraction() as f32,
+                modelled_link: Some(self.settings.link()),
+                seed,
+                ..ClientConfig::new(name, policy)
+            };
             self.clients.insert(*number, self.cluster.client(config).await?);
         }
         Ok(())
@@ -100,7 +121,8 @@ impl<'a> Run<'a> {
             nvram_syncs: after.nvram_syncs.saturating_sub(before.nvram_syncs),
             ..after
         };
-        Ok(Counts { traffic, wire, uncounted: Wire::default(), disk, verified: self.driver.verified.clone() })
+        let (verified, usage) = (self.driver.verified.clone(), std::mem::take(&mut self.usage));
+        Ok(Counts { traffic, wire, uncounted: Wire::default(), disk, verified, usage })
     }
 
     async fn replay_events(&mut self) -> Result<()> {
@@ -108,15 +130,7 @@ impl<'a> Run<'a> {
         for (event, done) in trace.events().zip(1..) {
             let event = event?;
             let was_right = self.driver.verified.mismatches == 0;
-            let step = async {
-                // What existed beforehand has no time, and must not set the cleaners' phase.
-                if !matches!(event.action.op, Op::Exists { .. }) {
-                    self.advance_to(event.slot.time).await?;
-                }
-                self.model.apply(&event)?;
-                self.perform_steps(event.action.client).await
-            };
-            step.await.map_err(|error| error.at(trace.place(event.slot)))?;
+            self.perform(&event).await.map_err(|error| error.at(trace.place(event.slot)))?;
             if let Some(first) = self.driver.verified.first_mismatch.as_mut().filter(|_| was_right) {
                 *first = format!("{}: {first}", trace.place(event.slot));
             }
@@ -129,11 +143,35 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    async fn perform_steps(&mut self, number: u32) -> Result<()> {
-        for step in self.model.steps() {
-            self.driver.perform(&self.clients[&number], &self.model.tree, step).await?;
+    async fn perform(&mut self, event: &Event) -> Result<()> {
+        let (action, now) = (&event.action, event.slot.time);
+        // What existed beforehand has no time, and must not set the cleaners' phase.
+        if matches!(action.op, Op::Exists { .. }) {
+            return Ok(());
         }
-        Ok(())
+        self.advance_to(now).await?;
+        if !self.machines.is_empty() {
+            let mean = || self.clients.values().map(Client::cached_bytes).sum::<u64>() / self.clients.len() as u64;
+            self.usage.sample(now.since(self.replay.survey.span.0), mean);
+        }
+        self.model.apply(event)?;
+        let Some(client) = self.clients.get(&action.client) else { return Ok(()) };
+        let (mut machine, tree, steps) = (self.machines.get_mut(&action.client), &self.model.tree, self.model.steps());
+        let around = &mut Surroundings { client, driver: &mut self.driver, tree, usage: &mut self.usage, now };
+        if let Some(machine) = &mut machine {
+            machine.begin_event(around).await?;
+        }
+        for step in steps {
+            around.driver.perform(client, &action.pid, tree, step).await?;
+        }
+        if action.op == Op::Hint {
+            client.hint(&action.path);
+        }
+        if let Some(machine) = machine {
+            machine.end_event(action, steps, around).await?;
+            self.usage.largest_cache = self.usage.largest_cache.max(client.cached_bytes());
+        }
+        client.prefetch().await
     }
 
     /// Lets the cleaners look at every period up to `time`, passing over those at which none has work.
@@ -162,9 +200,15 @@ impl<'a> Run<'a> {
         for client in self.clients.values() {
             client.drain().await?;
         }
-        for number in self.clients.keys().copied().collect::<Vec<_>>() {
-            self.model.end_client(number);
-            self.perform_steps(number).await?;
+        for (number, client) in &self.clients {
+            if let Some(machine) = self.machines.remove(number) {
+                let (driver, tree, now) = (&mut self.driver, &self.model.tree, self.replay.survey.span.1);
+                machine.finish(&mut Surroundings { client, driver, tree, usage: &mut self.usage, now }).await?;
+            }
+            self.model.end_client(*number);
+            for step in self.model.steps() {
+                self.driver.perform(client, "", &self.model.tree, step).await?;
+            }
         }
         if let Some((server, due)) = self.cluster.server.as_ref().and_then(|server| Some((server, server.next_sync()?)))
         {

@@ -2,8 +2,16 @@
 
 use std::time::Duration;
 
-use spritefs_client::{Policy, Replacement};
-use spritefs_common::units::{KIB, MIB};
+use spritefs_client::{CACHE_FLOOR, ModelledLink, Policy, Prefetch, Replacement};
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::text::quoted;
+use spritefs_common::units::{KIB, MIB, spell_size};
+use spritefs_common::{Error, Result};
+
+use crate::paging::LEAST_FRAMES;
+
+/// The graph's memory grows with it.
+const MOST_LOOKAHEAD: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Consistency {
@@ -18,15 +26,50 @@ impl Consistency {
     }
 }
 
+/// In millionths, so that settings can be ordered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Chance(u32);
+
+impl Chance {
+    pub fn percent(percent: u32) -> Chance {
+        Chance(percent * 10_000)
+    }
+
+    pub fn parse(text: &str) -> Result<Chance> {
+        let fraction = text.trim().parse::<f64>().ok().filter(|fraction| (0.0..=1.0).contains(fraction));
+        let chance = fraction.map(|fraction| Chance((fraction * 1e6).round() as u32));
+        chance.ok_or_else(|| Error::invalid(format!("{} is not a fraction from 0 to 1, such as 0.3", quoted(text))))
+    }
+
+    pub fn fraction(self) -> f64 {
+        f64::from(self.0) / 1e6
+    }
+}
+
+/// What each client has for its cache and its pager together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Memory {
+    pub size: u64,
+    /// If not, the pager has what the cache leaves.
+    pub is_negotiated: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Settings {
     pub policy: Policy,
     pub consistency: Consistency,
+    /// If the memory is negotiated, all of it.
     pub cache: u64,
     pub nvram: u64,
     pub delay: Duration,
     pub replacement: Replacement,
     pub server_nvram: u64,
+    /// Without it, nothing pages.
+    pub memory: Option<Memory>,
+    pub vm_penalty: Duration,
+    pub prefetch: Prefetch,
+    pub lookahead: usize,
+    pub min_chance: Chance,
     pub rtt: Duration,
     /// In bits a second.
     pub bandwidth: u64,
@@ -43,29 +86,73 @@ impl Settings {
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
             server_nvram: 512 * KIB,
+            memory: None,
+            vm_penalty: Duration::from_secs(20 * 60),
+            prefetch: Prefetch::Off,
+            lookahead: 1,
+            min_chance: Chance::percent(30),
             rtt: Duration::from_millis(1),
             bandwidth: 100_000_000,
         }
     }
 
+    /// With memory of this size, of which the cache has a fixed part or what it can negotiate.
+    pub fn paging(self, size: u64, cache: Option<u64>) -> Settings {
+        Settings { memory: Some(Memory { size, is_negotiated: cache.is_none() }), cache: cache.unwrap_or(size), ..self }
+    }
+
+    pub fn without_prefetch(self) -> Settings {
+        Settings { prefetch: Prefetch::Off, ..self }
+    }
+
+    pub fn is_negotiated(&self) -> bool {
+        self.memory.is_some_and(|memory| memory.is_negotiated)
+    }
+
+    pub fn link(&self) -> ModelledLink {
+        ModelledLink { rtt: self.rtt, bandwidth: self.bandwidth }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let cache = if self.is_negotiated() { CACHE_FLOOR * BLOCK_SIZE } else { self.cache };
+        let least = cache.saturating_add(LEAST_FRAMES * BLOCK_SIZE);
+        if let Some(Memory { size, .. }) = self.memory.filter(|memory| memory.size < least) {
+            let (size, cache, least) = (spell_size(size), spell_size(cache), spell_size(least));
+            return Err(Error::invalid(format!(
+                "--memory {size} leaves processes no room beside a cache of {cache}; give at least {least}"
+            )));
+        }
+        let is_sound = (1..=MOST_LOOKAHEAD).contains(&self.lookahead);
+        is_sound
+            .then_some(())
+            .ok_or_else(|| Error::invalid(format!("--lookahead must be from 1 to {MOST_LOOKAHEAD} opens")))
+    }
+
     /// With all that cannot change a count set back to its default. Settings that are then equal share one run.
     pub fn essence(self) -> Settings {
         let (policy, usual) = (self.policy, Settings::of(self.policy));
+        let prefetch = if policy == Policy::NoCache { Prefetch::Off } else { self.prefetch };
+        // Response times and late prefetches are priced as the run goes.
+        let link = if self.memory.is_some() || prefetch >= Prefetch::On { self } else { usual };
         Settings {
-            cache: if policy == Policy::NoCache { usual.cache } else { self.cache },
+            cache: if policy == Policy::NoCache && self.memory.is_none() { usual.cache } else { self.cache },
             nvram: if policy.uses_nvram() { self.nvram } else { usual.nvram },
             replacement: if policy.uses_nvram() { self.replacement } else { usual.replacement },
             delay: if policy.uses_timer() { self.delay } else { usual.delay },
-            rtt: usual.rtt,
-            bandwidth: usual.bandwidth,
+            vm_penalty: if self.is_negotiated() { self.vm_penalty } else { usual.vm_penalty },
+            prefetch,
+            lookahead: if prefetch.is_tuned() { self.lookahead } else { usual.lookahead },
+            min_chance: if prefetch.is_tuned() { self.min_chance } else { usual.min_chance },
+            rtt: link.rtt,
+            bandwidth: link.bandwidth,
             ..self
         }
     }
 
-    /// Sprite's 30 s policy, on the same volatile cache.
+    /// Sprite's 30 s policy, on the same volatile cache, with no prefetching.
     pub fn baseline(self) -> Settings {
-        let Settings { cache, server_nvram, .. } = self;
-        Settings { cache, server_nvram, ..Settings::of(Policy::Delayed) }
+        let Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, .. } = self;
+        Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, ..Settings::of(Policy::Delayed) }
     }
 }
 
@@ -79,6 +166,11 @@ pub struct Sweep {
     pub delay: Vec<Duration>,
     pub replacement: Vec<Replacement>,
     pub server_nvram: Vec<u64>,
+    pub memory: Vec<u64>,
+    pub vm_penalty: Vec<Duration>,
+    pub prefetch: Vec<Prefetch>,
+    pub lookahead: Vec<usize>,
+    pub min_chance: Vec<Chance>,
     pub rtt: Vec<Duration>,
     pub bandwidth: Vec<u64>,
 }
@@ -87,8 +179,25 @@ pub struct Sweep {
 const MOST_RUNS: usize = 10_000;
 
 impl Sweep {
+    /// Lists that were given, and that no run will heed.
+    pub fn idle_settings(&self) -> impl Iterator<Item = &'static str> {
+        let negotiates = !self.memory.is_empty() && self.cache.is_empty();
+        let tunes = !self.lookahead.is_empty() || !self.min_chance.is_empty();
+        let idle = [
+            (
+                !self.vm_penalty.is_empty() && !negotiates,
+                "--vm-penalty matters only with --memory, and without --cache",
+            ),
+            (
+                tunes && !self.prefetch.iter().any(|prefetch| prefetch.is_tuned()),
+                "--lookahead and --min-chance matter only with --prefetch on or rescue",
+            ),
+        ];
+        idle.into_iter().filter_map(|(is_idle, why)| is_idle.then_some(why))
+    }
+
     /// Every combination; the policy varies slowest.
-    pub fn combinations(&self) -> spritefs_common::Result<Vec<Settings>> {
+    pub fn combinations(&self) -> Result<Vec<Settings>> {
         fn vary<T: Copy>(runs: &mut Vec<Settings>, values: &[T], field: fn(&mut Settings) -> &mut T) {
             let varied = |mut settings: Settings| {
                 values.iter().map(move |value| {
@@ -108,13 +217,21 @@ impl Sweep {
         vary(&mut runs, &self.delay, |settings| &mut settings.delay);
         vary(&mut runs, &self.replacement, |settings| &mut settings.replacement);
         vary(&mut runs, &self.server_nvram, |settings| &mut settings.server_nvram);
+        let memories: Vec<_> =
+            self.memory.iter().map(|size| Some(Memory { size: *size, is_negotiated: self.cache.is_empty() })).collect();
+        vary(&mut runs, &memories, |settings| &mut settings.memory);
+        for settings in runs.iter_mut().filter(|settings| settings.is_negotiated()) {
+            settings.cache = settings.memory.map_or(0, |memory| memory.size);
+        }
+        vary(&mut runs, &self.vm_penalty, |settings| &mut settings.vm_penalty);
+        vary(&mut runs, &self.prefetch, |settings| &mut settings.prefetch);
+        vary(&mut runs, &self.lookahead, |settings| &mut settings.lookahead);
+        vary(&mut runs, &self.min_chance, |settings| &mut settings.min_chance);
         vary(&mut runs, &self.rtt, |settings| &mut settings.rtt);
         vary(&mut runs, &self.bandwidth, |settings| &mut settings.bandwidth);
         if runs.len() > MOST_RUNS {
-            return Err(spritefs_common::Error::invalid(format!(
-                "the lists make over {MOST_RUNS} combinations; shorten them"
-            )));
+            return Err(Error::invalid(format!("the lists make over {MOST_RUNS} combinations; shorten them")));
         }
-        Ok(runs)
+        runs.iter().try_for_each(Settings::check).map(|()| runs)
     }
 }

@@ -1,19 +1,43 @@
 //! Results for people and for programs.
 
+mod chart;
+pub mod figure;
 mod grid;
+mod page;
+mod page_file;
 mod records;
+mod replay_page;
+mod rows;
 mod table;
 mod workload;
 
+pub use page::page;
+pub use page_file::PageFile;
 pub use records::{replay_csv, replay_json};
+pub use replay_page::{cache_sizes, replay_section};
 pub use table::replay_table;
 pub use workload::{stats_json, stats_table};
 
 /// `part` as a share of `whole`. A share that is not zero never shows as zero.
-fn percent(part: u64, whole: u64) -> String {
-    match 100.0 * part as f64 / whole as f64 {
+pub(crate) fn percent(part: u64, whole: u64) -> String {
+    match share(part, whole) {
         _ if whole == 0 => "-".into(),
         share if part > 0 && share < 0.05 => "<0.1%".into(),
         share => format!("{share:.1}%"),
+    }
+}
+
+/// In percent. Not finite if `whole` is 0.
+pub(crate) fn share(part: u64, whole: u64) -> f64 {
+    100.0 * part as f64 / whole as f64
+}
+
+/// As "3.1% more than", "the same as" and so on.
+pub(crate) fn compared(value: f64, other: f64) -> String {
+    let change = 100.0 * (value - other).abs() / other;
+    match change {
+        _ if value == other || change < 0.05 || change.is_nan() => "the same as".into(),
+        _ if change.is_infinite() => "more than".into(),
+        _ => format!("{change:.1}% {} than", if value > other { "more" } else { "less" }),
     }
 }

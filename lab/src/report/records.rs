@@ -1,15 +1,15 @@
 //! Replay results as JSON and CSV. Scripts depend on every key: add, never rename.
 
 use serde_json::{Map, Value, json};
-use spritefs_client::{Cause, Fetch};
+use spritefs_client::{Cause, Fetch, Traffic};
 
-use crate::replay::{Counts, Outcome};
+use crate::replay::{Counts, Outcome, Response, Usage};
 
 pub fn replay_json(outcomes: &[Outcome]) -> String {
     format!("{:#}\n", json!({ "runs": outcomes.iter().map(record).collect::<Vec<_>>() }))
 }
 
-/// A row for each run; a column for each JSON key, as `to_server.timer`. No cell holds a comma or a trace's text.
+/// A row for each run; a column for each JSON key, as `to_server.timer`, lists aside. No cell holds a comma or a trace's text.
 pub fn replay_csv(outcomes: &[Outcome]) -> String {
     let rows: Vec<_> = outcomes.iter().map(|outcome| flatten("", &record(outcome))).collect();
     let header = rows.first().map(|row| row.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>());
@@ -24,6 +24,7 @@ fn flatten(name: &str, value: &Value) -> Vec<(String, String)> {
             .flat_map(|(key, value)| flatten(format!("{name}.{key}").trim_start_matches('.'), value))
             .collect(),
         Value::String(text) => vec![(name.into(), text.clone())],
+        Value::Array(_) => Vec::new(),
         Value::Null => vec![(name.into(), String::new())],
         number => vec![(name.into(), number.to_string())],
     }
@@ -34,18 +35,23 @@ fn with_total(total: u64, parts: impl IntoIterator<Item = (&'static str, u64)>) 
 }
 
 fn record(outcome: &Outcome) -> Value {
-    let (settings, Counts { traffic, wire, uncounted, disk, verified }) = (outcome.settings, &outcome.counts);
+    let (settings, Counts { traffic, wire, uncounted, disk, verified, usage }) = (outcome.settings, &outcome.counts);
     json!({
         "config": {
             "policy": settings.policy.name(),
             "consistency": settings.consistency.name(),
-            "cache": settings.cache,
+            "cache": (!settings.is_negotiated()).then_some(settings.cache),
             "nvram": settings.nvram,
             "delay": settings.delay.as_secs_f64(),
             "replacement": settings.replacement.name(),
             "server_nvram": settings.server_nvram,
             "rtt": settings.rtt.as_secs_f64(),
             "bandwidth": settings.bandwidth as f64 / 8.0,
+            "memory": settings.memory.map(|memory| memory.size),
+            "vm_penalty": settings.vm_penalty.as_secs_f64(),
+            "prefetch": settings.prefetch.name(),
+            "lookahead": settings.lookahead,
+            "min_chance": settings.min_chance.fraction(),
         },
         "events": outcome.events,
         "app": { "read": traffic.read, "written": traffic.written },
@@ -61,7 +67,7 @@ fn record(outcome: &Outcome) -> Value {
         "round_trips": traffic.round_trips,
         "stall_seconds": (outcome.stall_seconds() * 1e9).round() / 1e9,
         "cache": { "hits": traffic.hits, "misses": traffic.misses },
-        "vm": { "page_ins": pages(traffic.fetched(Fetch::Paging)), "page_outs": pages(traffic.sent(Cause::Paging)) },
+        "vm": vm(traffic, usage),
         "disk": {
             "full_segments": disk.full_segments,
             "partial_segments": disk.partial_segments,
@@ -69,9 +75,47 @@ fn record(outcome: &Outcome) -> Value {
             "nvram_syncs": disk.nvram_syncs,
         },
         "verified": { "bytes": verified.bytes, "mismatches": verified.mismatches },
+        "prefetch": {
+            "predictions": traffic.prefetch.predictions,
+            "correct": traffic.prefetch.correct,
+            "accuracy": traffic.prefetch.correct as f64 / traffic.prefetch.predictions.max(1) as f64,
+            "used": traffic.prefetch.used,
+            "late": traffic.prefetch.late,
+            "wasted": traffic.wasted(),
+        },
     })
 }
 
-fn pages(bytes: u64) -> u64 {
-    bytes / spritefs_common::limits::BLOCK_SIZE
+fn vm(traffic: &Traffic, usage: &Usage) -> Value {
+    let process = |process: &Response| {
+        json!({
+            "client": process.client,
+            "pid": process.pid,
+            "program": process.program,
+            "page_ins": process.page_ins,
+            "page_outs": process.page_outs,
+            "responses": process.responses,
+            "total_seconds": process.total.as_secs_f64(),
+            "mean_seconds": process.mean().as_secs_f64(),
+            "longest_seconds": process.longest.as_secs_f64(),
+        })
+    };
+    json!({
+        "page_ins": traffic.page_ins,
+        "page_outs": traffic.page_outs,
+        "zero_fills": usage.faults.zero_fills,
+        "text_fills": usage.faults.text_fills,
+        "swap_fills": usage.faults.swap_fills,
+        "reclaims": usage.faults.reclaims,
+        "swap_outs": usage.faults.processes_swapped_out,
+        "cache_asks": traffic.trades.cache_asks,
+        "cache_grants": traffic.trades.cache_grants,
+        "pager_asks": traffic.trades.rival_asks,
+        "pager_grants": traffic.trades.rival_grants,
+        "largest_cache": usage.largest_cache,
+        "cache_sizes": usage.cache_sizes,
+        "sample_seconds": usage.sample_period.as_secs_f64(),
+        "process_count": usage.process_count,
+        "processes": usage.processes.iter().map(process).collect::<Value>(),
+    })
 }

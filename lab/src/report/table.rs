@@ -1,61 +1,36 @@
 //! Replay results to read at a glance.
 
-use spritefs_client::{Cause, Policy};
-use spritefs_common::units::{show_count, show_size, spell_bandwidth, spell_duration, spell_size};
+use spritefs_client::{Cause, Fetch, Trades};
+use spritefs_common::units::{show_count, show_size};
 
-use super::grid::Grid;
+use super::figure::{Table, Unit};
 use super::percent;
-use crate::replay::{Outcome, Settings};
+use super::rows::{Row, file_bytes, rows};
+use crate::replay::{Outcome, Response};
 
-/// A setting as a flag would give it, where it can matter to the policy.
-type Describe = fn(&Settings) -> Option<String>;
-
-const SETTINGS: [Describe; 8] = [
-    |run| Some(format!("{} consistency", run.consistency.name())),
-    |run| (run.policy != Policy::NoCache).then(|| format!("cache {}", spell_size(run.cache))),
-    |run| run.policy.uses_nvram().then(|| format!("NVRAM {}", spell_size(run.nvram))),
-    |run| run.policy.uses_nvram().then(|| run.replacement.name().into()),
-    |run| run.policy.uses_timer().then(|| format!("delay {}", spell_duration(run.delay))),
-    |run| Some(format!("server buffer {}", spell_size(run.server_nvram))),
-    |run| Some(format!("rtt {}", spell_duration(run.rtt))),
-    |run| Some(spell_bandwidth(run.bandwidth)),
-];
-
-struct Row<'a> {
-    label: String,
-    outcome: &'a Outcome,
-}
+/// Of each run, those that waited longest.
+const PROCESSES_SHOWN: usize = 3;
 
 /// `baselines` has, for each outcome, that of the 30 s policy on the same cache.
 pub fn replay_table(outcomes: &[Outcome], baselines: &[Outcome]) -> String {
-    let Some(first) = outcomes.first() else { return String::new() };
-    let (mut common, mut varying) = (Vec::new(), Vec::new());
-    for describe in SETTINGS {
-        let values: Vec<String> = outcomes.iter().filter_map(|outcome| describe(&outcome.settings)).collect();
-        if values.iter().all(|value| *value == values[0]) {
-            common.extend(values.into_iter().next())
-        } else {
-            varying.push(describe)
-        }
-    }
-    let mut rows: Vec<(Row, &Outcome)> = Vec::new();
-    for (outcome, baseline) in outcomes.iter().zip(baselines) {
-        let details = varying.iter().filter_map(|describe| describe(&outcome.settings));
-        let label =
-            details.fold(outcome.settings.policy.name().to_owned(), |label, detail| format!("{label}, {detail}"));
-        if rows.iter().all(|(row, _)| row.label != label) {
-            rows.push((Row { label, outcome }, baseline));
-        }
-    }
+    let (rows, common) = rows(outcomes, baselines);
+    let Some(first) = rows.first() else { return String::new() };
+    let fates = if first.traffic().written == 0 { "Nothing was written.\n".into() } else { fates(&rows).text() };
+    let mut parts = vec![format!("{}\n{common}\n", heading(first)), traffic(&rows).text(), fates];
+    parts.extend(details(&rows, PROCESSES_SHOWN).iter().map(Table::text));
+    parts.push(verdict(&rows) + "\n");
+    parts.join("\n")
+}
 
-    let (read, written) = (show_size(first.counts.traffic.read), show_size(first.counts.traffic.written));
-    let heading = format!(
-        "{} events. Applications wrote {written} and read {read}.\n{}\n",
-        show_count(first.events),
-        common.join(", ")
-    );
-    let (rows, baselines): (Vec<Row>, Vec<&Outcome>) = rows.into_iter().unzip();
-    [heading, traffic(&rows, &baselines), fates(&rows), costs(&rows), verdict(&rows)].join("\n")
+pub(super) fn heading(row: &Row) -> String {
+    let (read, written) = (show_size(row.traffic().read), show_size(row.traffic().written));
+    format!("{} events. Applications wrote {written} and read {read}.", show_count(row.outcome.events))
+}
+
+/// The tables that have anything to say of these runs.
+pub(super) fn details(rows: &[Row], processes_shown: usize) -> Vec<Table> {
+    let tables = [prefetching(rows), paging(rows), trades(rows), processes(rows, processes_shown), costs(rows)];
+    tables.into_iter().filter(|table| table.rows.len() > 1).collect()
 }
 
 fn change(bytes: u64, baseline: u64) -> String {
@@ -66,63 +41,116 @@ fn change(bytes: u64, baseline: u64) -> String {
     }
 }
 
-fn traffic(rows: &[Row], baselines: &[&Outcome]) -> String {
-    let mut grid = Grid::default();
-    grid.row(["File bytes", "to server", "of written", "vs 30 s", "from server", "of read", "vs 30 s"]);
-    for (Row { label, outcome }, baseline) in rows.iter().zip(baselines) {
-        let (traffic, baseline) = (outcome.counts.traffic, baseline.counts.traffic);
-        let side = |bytes, whole, baseline| [show_size(bytes), percent(bytes, whole), change(bytes, baseline)];
-        let up = side(traffic.to_server(), traffic.written, baseline.to_server());
-        grid.row([label.clone()].into_iter().chain(up).chain(side(
-            traffic.from_server(),
-            traffic.read,
-            baseline.from_server(),
-        )));
-    }
-    grid.render()
+pub(super) fn traffic(rows: &[Row]) -> Table {
+    let header = ["File bytes", "to server", "of written", "vs 30 s", "from server", "of read", "vs 30 s"];
+    let row = |row: &Row| {
+        let ((up, down), (usual_up, usual_down)) =
+            (file_bytes(row.traffic()), file_bytes(&row.baseline.counts.traffic));
+        let (of_written, of_read) = (percent(up, row.traffic().written), percent(down, row.traffic().read));
+        [
+            row.label.clone(),
+            show_size(up),
+            of_written,
+            change(up, usual_up),
+            show_size(down),
+            of_read,
+            change(down, usual_down),
+        ]
+    };
+    Table::new("Against what applications moved, and against the 30 s policy", header, rows.iter().map(row))
 }
 
-fn fates(rows: &[Row]) -> String {
-    let occurs = |cause: &Cause| rows.iter().any(|row| row.outcome.counts.traffic.sent(*cause) > 0);
+fn fates(rows: &[Row]) -> Table {
+    let occurs = |cause: &Cause| *cause != Cause::Paging && rows.iter().any(|row| row.traffic().sent(*cause) > 0);
     let causes: Vec<Cause> = Cause::ALL.into_iter().filter(occurs).collect();
-    if rows.iter().all(|row| row.outcome.counts.traffic.written == 0) {
-        return "Nothing was written.\n".into();
-    }
-    let mut grid = Grid::default();
-    grid.row(["Why bytes left"].into_iter().chain(causes.iter().map(|cause| cause.name())).chain(["never sent"]));
-    for Row { label, outcome } in rows {
-        let traffic = outcome.counts.traffic;
+    let header = ["Why bytes left"].into_iter().chain(causes.iter().map(|cause| cause.name())).chain(["never sent"]);
+    let row = |row: &Row| {
+        let traffic = row.traffic();
         let bytes = causes.iter().map(|cause| traffic.sent(*cause)).chain([traffic.overwritten + traffic.deleted]);
         let shares = bytes.map(|bytes| if bytes == 0 { "-".into() } else { percent(bytes, traffic.written) });
-        grid.row([label.clone()].into_iter().chain(shares));
+        [row.label.clone()].into_iter().chain(shares).collect()
+    };
+    Table {
+        title: String::new(),
+        rows: [header.map(String::from).collect()].into_iter().chain(rows.iter().map(row)).collect(),
     }
-    grid.render()
 }
 
-fn costs(rows: &[Row]) -> String {
-    let mut grid = Grid::default();
+fn prefetching(rows: &[Row]) -> Table {
+    let header = ["Prefetching", "misses", "vs none", "predictions", "accuracy", "used", "late", "wasted"];
+    let row = |row: &Row| {
+        let (traffic, counts) = (row.traffic(), row.traffic().prefetch);
+        let same_but_off = rows
+            .iter()
+            .find(|other| other.outcome.settings.essence() == row.outcome.settings.without_prefetch().essence());
+        let none = same_but_off.map_or(row.baseline, |other| other.outcome).counts.traffic.misses;
+        let [misses, predictions] = [traffic.misses, counts.predictions].map(show_count);
+        let [used, late, wasted] = [counts.used, counts.late, traffic.wasted()].map(show_size);
+        let accuracy = percent(counts.correct, counts.predictions);
+        [row.label.clone(), misses, change(traffic.misses, none), predictions, accuracy, used, late, wasted]
+    };
+    Table::new("Prefetching", header, rows.iter().filter(|row| row.prefetches()).map(row))
+}
+
+fn paging(rows: &[Row]) -> Table {
+    let header = ["Paging", "page-ins", "page-outs", "bytes", "of all bytes", "swap-outs", "largest cache"];
+    let row = |row: &Row| {
+        let (traffic, usage) = (row.traffic(), &row.outcome.counts.usage);
+        let bytes = traffic.sent(Cause::Paging) + traffic.fetched(Fetch::Paging);
+        let [ins, outs, swaps] =
+            [traffic.page_ins, traffic.page_outs, usage.faults.processes_swapped_out].map(show_count);
+        let share = percent(bytes, traffic.to_server() + traffic.from_server());
+        [row.label.clone(), ins, outs, show_size(bytes), share, swaps, show_size(usage.largest_cache)]
+    };
+    Table::new("Paging", header, rows.iter().filter(|row| row.outcome.settings.memory.is_some()).map(row))
+}
+
+fn trades(rows: &[Row]) -> Table {
+    let row = |row: &Row| {
+        let Trades { cache_asks, cache_grants, rival_asks, rival_grants } = row.traffic().trades;
+        let [a, b, c, d] = [cache_asks, cache_grants, rival_asks, rival_grants].map(show_count);
+        [row.label.clone(), a, b, c, d]
+    };
+    let header = ["Frames", "cache asked", "and got", "pager asked", "and got"];
+    Table::new("Frames traded", header, rows.iter().filter(|row| row.outcome.settings.is_negotiated()).map(row))
+}
+
+fn processes(rows: &[Row], shown: usize) -> Table {
+    let header = ["Longest waits", "process", "page-ins", "responses", "mean", "longest"];
+    let process = |label: &str, process: &Response| {
+        let [mean, longest] = [process.mean(), process.longest].map(|wait| Unit::Seconds.show(wait.as_secs_f64()));
+        let name = [&process.client, &process.pid, process.program.rsplit('/').next().unwrap_or_default()].join(" ");
+        [label.into(), name.trim().into(), show_count(process.page_ins), show_count(process.responses), mean, longest]
+    };
+    let each = rows
+        .iter()
+        .flat_map(|row| row.outcome.counts.usage.processes.iter().take(shown).map(|each| process(&row.label, each)));
+    Table::new("Response times of the processes that waited longest", header, each)
+}
+
+fn costs(rows: &[Row]) -> Table {
     let wire = if rows.iter().any(|row| row.outcome.at_socket) { "at socket" } else { "in messages" };
-    grid.row(["All costs", wire, "round trips", "stall", "full segments", "partial", "buffer syncs"]);
-    for Row { label, outcome } in rows {
-        let counts = &outcome.counts;
-        let link = [
-            label.clone(),
-            show_size(counts.wire.to_server + counts.wire.from_server),
-            show_count(counts.traffic.round_trips),
-            format!("{:.*} s", if outcome.stall_seconds() < 1.0 { 3 } else { 1 }, outcome.stall_seconds()),
-        ];
-        let disk = [counts.disk.full_segments, counts.disk.partial_segments, counts.disk.nvram_syncs];
-        grid.row(link.into_iter().chain(disk.map(show_count)));
-    }
-    grid.render()
+    let header = ["All costs", wire, "round trips", "stall", "full segments", "partial", "buffer syncs"];
+    let row = |Row { label, outcome, .. }: &Row| {
+        let (counts, stall) = (&outcome.counts, Unit::Seconds.show(outcome.stall_seconds()));
+        let [trips, full, partial, syncs] = [
+            counts.traffic.round_trips,
+            counts.disk.full_segments,
+            counts.disk.partial_segments,
+            counts.disk.nvram_syncs,
+        ]
+        .map(show_count);
+        [label.clone(), show_size(counts.wire.to_server + counts.wire.from_server), trips, stall, full, partial, syncs]
+    };
+    Table::new("The link and the server's disk", header, rows.iter().map(row))
 }
 
-fn verdict(rows: &[Row]) -> String {
+pub(super) fn verdict(rows: &[Row]) -> String {
     let verified = rows.iter().map(|row| &row.outcome.counts.verified);
     let (bytes, mismatches) =
         verified.fold((0, 0), |sums, verified| (sums.0 + verified.bytes, sums.1 + verified.mismatches));
     match mismatches {
-        0 => format!("Checked {} of reads: no mismatch.\n", show_size(bytes)),
-        _ => format!("Checked {} of reads: {} MISMATCHES.\n", show_size(bytes), show_count(mismatches)),
+        0 => format!("Checked {} of reads: no mismatch.", show_size(bytes)),
+        _ => format!("Checked {} of reads: {} MISMATCHES.", show_size(bytes), show_count(mismatches)),
     }
 }

@@ -12,6 +12,8 @@ pub const CLIENTS: u64 = 10_000;
 pub const OPEN_FILES: u64 = 1_000_000;
 /// Of one read or write. Linux moves at most 2 GiB in one call.
 pub const TRANSFER_BYTES: u64 = 16 * GIB;
+/// Of a program, for the pager. The rest of a larger one is taken to be symbols.
+pub const TEXT_BYTES: u64 = 256 * MIB;
 /// What all files hold at one time, holes aside.
 pub const LIVE_BYTES: u64 = 256 * GIB;
 /// All reads and writes together.

@@ -6,6 +6,7 @@
 //! - Between two grants of caching to different clients, any write came with a new version.
 
 mod open;
+mod prefetch;
 mod sharing;
 
 pub use open::MAX_HANDLES;

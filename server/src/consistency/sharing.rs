@@ -49,6 +49,10 @@ impl Sharing {
         self.user(file, client).is_some_and(|user| !user.write_handles.is_empty())
     }
 
+    pub fn has_writer(&self, file: FileId) -> bool {
+        self.files.get(&file).is_some_and(|shared| shared.users.values().any(|user| !user.write_handles.is_empty()))
+    }
+
     pub fn has_open(&self, file: FileId, client: ClientId) -> bool {
         self.user(file, client).is_some()
     }

@@ -1,0 +1,79 @@
+//! Blocks that nobody has asked for yet.
+
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::{FileId, Time, Version};
+use spritefs_proto::Attributes;
+
+use super::{Block, BlockKey, Cache, Victims};
+
+impl Cache {
+    /// In blocks.
+    pub fn room_for_prefetch(&self) -> u64 {
+        let nvram = if self.nvram_holds_clean() { self.nvram.capacity } else { 0 };
+        self.volatile.capacity + nvram + self.unused_frames()
+    }
+
+    pub fn is_open(&self, file: FileId) -> bool {
+        self.files.get(&file).is_some_and(|file| !file.handles.is_empty())
+    }
+
+    /// Makes a block the newest. Returns whether it is cached.
+    pub fn rescue(&mut self, file: FileId, index: u64) -> bool {
+        let key = BlockKey { file, index };
+        self.block(key).is_some() && {
+            self.use_block(key, |_| {});
+            true
+        }
+    }
+
+    /// Whether, as far as is known here, the server has the block and would part with it.
+    pub fn may_prefetch(&self, id: FileId, index: u64) -> bool {
+        self.files.get(&id).is_none_or(|file| {
+            let is_there =
+                if file.version.is_some() { index * BLOCK_SIZE < file.size } else { file.handles.is_empty() };
+            is_there && !file.holds_changes() && !file.is_writing()
+        })
+    }
+
+    /// Takes a block from the reply to call number `call`, unless the file has moved on since.
+    pub fn enter_prefetched(
+        &mut self,
+        attributes: &Attributes,
+        index: u64,
+        data: &[u8],
+        call: u64,
+        arrival: Time,
+    ) -> Result<(), Victims> {
+        let (key, version) = (BlockKey { file: FileId(attributes.file), index }, Version(attributes.version));
+        let is_whole =
+            data.len() as u64 == attributes.size.saturating_sub(index.saturating_mul(BLOCK_SIZE)).min(BLOCK_SIZE);
+        let file = self.file(key.file);
+        let is_settled = !file.holds_changes() && !file.late && call >= file.changed_before;
+        let may_replace = file.handles.is_empty() && version >= file.known_version;
+        if is_whole && is_settled && file.version != Some(version) && may_replace {
+            (file.version, file.modified) = (Some(version), Time(attributes.modified));
+            (file.size, file.server_size) = (attributes.size, attributes.size);
+            self.remove_blocks_from(key.file, 0);
+        }
+        self.linger(key.file);
+        if !is_whole || !is_settled || self.file(key.file).version != Some(version) {
+            return Ok(());
+        }
+        if self.block(key).is_some() {
+            // A demand read has overtaken it.
+            self.traffic.prefetch.late += data.len() as u64;
+            return Ok(());
+        }
+        self.place_clean(key)?;
+        let block = Block { data: data.to_vec(), prefetched: Some(arrival), ..Block::default() };
+        self.file(key.file).blocks.insert(index, block);
+        self.use_block(key, |_| {});
+        Ok(())
+    }
+
+    /// An application has come for the block.
+    pub(super) fn note_use(&mut self, key: BlockKey) {
+        let first_use = self.block_mut(key).and_then(|block| Some((block.prefetched.take()?, block.data.len() as u64)));
+        self.first_uses.extend(first_use);
+    }
+}

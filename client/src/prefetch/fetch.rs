@@ -1,0 +1,184 @@
+//! Granting the prefetcher's wishes: rescuing what is cached, and fetching the rest in batches, behind demand reads.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES};
+use spritefs_common::units::{KIB, MIB};
+use spritefs_common::{FileId, Result, Time};
+use spritefs_proto::{Path, PrefetchRequest, Prefetched, Span, Wanted};
+
+use super::{Urge, Wish, enqueue};
+use crate::cache::{Selection, blocks_of};
+use crate::link::Manner;
+use crate::{Cause, Client, Fetch, Prefetch};
+
+/// One batch is under way at a time, so this is the most that a demand read can find ahead of it on the link.
+const BATCH_BLOCKS: u64 = 256 * KIB / BLOCK_SIZE;
+/// For one open or round of hints, however large the cache.
+const MOST_BLOCKS: u64 = 16 * MIB / BLOCK_SIZE;
+/// What is needed later may take this part of the cache, so that it pushes out nothing that is needed sooner.
+const JOINING_SHARE: u64 = 8;
+
+type Batch = Vec<(FileId, Vec<Range<u64>>)>;
+
+impl Client {
+    /// Says that the file will be read. It costs no wait, and does nothing unless the client prefetches.
+    pub fn hint(&self, path: impl AsRef<[u8]>) {
+        if let Some(prefetcher) = &self.prefetcher {
+            enqueue(&mut prefetcher.lock().hints, Bytes::copy_from_slice(path.as_ref()));
+            self.prefetch_due.notify_one();
+        }
+    }
+
+    /// Does the prefetching that is due. A client that runs its own cleaner does this by itself too.
+    pub async fn prefetch(&self) -> Result<()> {
+        let Some(prefetcher) = &self.prefetcher else { return Ok(()) };
+        let (hints, mut wishes) = {
+            let prefetcher = &mut *prefetcher.lock();
+            (Vec::from_iter(prefetcher.hints.drain(..)), Vec::from_iter(prefetcher.wishes.drain(..)))
+        };
+        for hints in hints.chunks(MAX_PREFETCHED_FILES) {
+            wishes.extend(self.resolve(hints).await?);
+        }
+        for batch in batches(self.rescue(wishes)) {
+            self.fetch_batch(batch).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn run_prefetcher(&self) {
+        loop {
+            self.prefetch_due.notified().await;
+            if let Err(error) = self.prefetch().await {
+                tracing::debug!("{}: cannot prefetch: {error}", self.config.name);
+            }
+        }
+    }
+
+    pub(crate) fn note_open(&self, process: u64, file: FileId) {
+        if let Some(prefetcher) = &self.prefetcher {
+            prefetcher.lock().opened(process, file);
+            self.prefetch_due.notify_one();
+        }
+    }
+
+    /// Learns what is read of the file, and judges the prefetched blocks that the read was the first to use.
+    pub(crate) fn note_read(&self, file: FileId, bytes: Range<u64>) {
+        let Some(prefetcher) = &self.prefetcher else { return };
+        let first_uses = std::mem::take(&mut self.cache().first_uses);
+        let now = self.time_on_link();
+        let late: u64 = first_uses.iter().filter(|(arrival, _)| *arrival > now).map(|(_, bytes)| bytes).sum();
+        let prefetcher = &mut *prefetcher.lock();
+        prefetcher.read(file, blocks_of(&bytes));
+        prefetcher.counts.used += first_uses.iter().map(|(_, bytes)| bytes).sum::<u64>() - late;
+        prefetcher.counts.late += late;
+        if let Some((link, (arrival, _))) = self.config.modelled_link.zip(first_uses.iter().max()) {
+            // A read that would wait longer than a fetch of its own makes one.
+            prefetcher.counts.waited =
+                prefetcher.counts.waited.saturating_add(arrival.since(now).min(link.price(1, late)));
+        }
+    }
+
+    /// The clock, set forward by all that applications have waited on the modelled link.
+    fn time_on_link(&self) -> Time {
+        let now = self.config.clock.now();
+        self.config.modelled_link.map_or(Time(i64::MIN), |link| now.after(self.traffic().stall(link)))
+    }
+
+    async fn resolve(&self, hints: &[Bytes]) -> Result<Vec<Wish>> {
+        let files = hints.iter().map(|path| Wanted { path: self.path(path), spans: Vec::new() }).collect();
+        self.demand_reads_done().await;
+        let reply = self.link.call(PrefetchRequest { call: None, files }, Manner::Background).await?;
+        let found = reply.files.into_iter().filter_map(|found| found.attributes);
+        let whole = |size: u64| vec![blocks_of(&(0..size))];
+        Ok(found.map(|found| Wish { file: FileId(found.file), urge: Urge::Fetch, blocks: whole(found.size) }).collect())
+    }
+
+    /// Makes the wished blocks that are cached the newest, and returns those to fetch. Together they fit the cache.
+    fn rescue(&self, wishes: Vec<Wish>) -> Vec<(FileId, u64)> {
+        let (mut cache, mut missing) = (self.cache(), Vec::new());
+        let (room, mut taken) = (cache.room_for_prefetch().min(MOST_BLOCKS), 0);
+        for Wish { file, urge, blocks } in wishes {
+            let most = match urge {
+                Urge::Protect if !cache.is_open(file) => 0,
+                // A large file in use must not keep the next from being fetched at all.
+                Urge::Protect => room / 2,
+                Urge::Join => room / JOINING_SHARE,
+                Urge::Rescue | Urge::Fetch => room,
+            };
+            let fetches = self.config.prefetch != Prefetch::Rescue
+                && (urge == Urge::Fetch || (urge == Urge::Join && !missing.is_empty()));
+            for index in blocks.into_iter().flatten().take(most.saturating_sub(taken) as usize) {
+                let is_cached = cache.rescue(file, index);
+                let is_fetched = !is_cached && fetches && cache.may_prefetch(file, index);
+                missing.extend(is_fetched.then_some((file, index)));
+                taken += u64::from(is_cached || is_fetched || urge == Urge::Protect);
+            }
+        }
+        missing
+    }
+
+    async fn fetch_batch(&self, batch: Batch) -> Result<()> {
+        let span = |blocks: &Range<u64>| Span {
+            offset: blocks.start * BLOCK_SIZE,
+            length: ((blocks.end - blocks.start) * BLOCK_SIZE) as u32,
+        };
+        let wanted = |(file, runs): &(FileId, Vec<Range<u64>>)| Wanted {
+            path: Some(Path { start: file.0, names: Bytes::new() }),
+            spans: runs.iter().map(span).collect(),
+        };
+        let request = PrefetchRequest { call: None, files: batch.iter().map(wanted).collect() };
+        self.demand_reads_done().await;
+        let ticket = self.link.ticket();
+        let reply = self.link.call_as(&ticket, request, Manner::Background).await?;
+        let bytes = reply.files.iter().flat_map(|file| &file.extents).map(|extent| extent.data.len() as u64).sum();
+        self.cache().traffic.fetched[Fetch::Prefetch as usize] += bytes;
+        let arrival = self.arrival_of(bytes);
+        for ((file, _), prefetched) in batch.iter().zip(reply.files) {
+            self.take_in(*file, prefetched, ticket.number, arrival).await?;
+        }
+        drop(ticket);
+        self.sweep();
+        Ok(())
+    }
+
+    fn arrival_of(&self, bytes: u64) -> Time {
+        let now = self.time_on_link();
+        let Some((link, prefetcher)) = self.config.modelled_link.zip(self.prefetcher.as_ref()) else { return now };
+        let free_at = &mut prefetcher.lock().link_free_at;
+        *free_at = now.max(*free_at).after(link.price(0, bytes));
+        free_at.after(link.rtt)
+    }
+
+    async fn take_in(&self, file: FileId, prefetched: Prefetched, call: u64, arrival: Time) -> Result<()> {
+        let Some(attributes) = prefetched.attributes.filter(|attributes| attributes.file == file.0) else {
+            self.prefetcher.iter().for_each(|prefetcher| prefetcher.lock().forget(file));
+            return Ok(());
+        };
+        for extent in prefetched.extents.iter().filter(|extent| extent.offset.is_multiple_of(BLOCK_SIZE)) {
+            for (data, index) in extent.data.chunks(BLOCK_SIZE as usize).zip(extent.offset / BLOCK_SIZE..) {
+                loop {
+                    let entered = self.cache().enter_prefetched(&attributes, index, data, call, arrival);
+                    let Err(victims) = entered else { break };
+                    self.write_back(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn demand_reads_done(&self) {
+        let _ = self.demand_reads.subscribe().wait_for(|under_way| *under_way == 0).await;
+    }
+}
+
+fn batches(missing: Vec<(FileId, u64)>) -> Vec<Batch> {
+    let batch = |blocks: &[(FileId, u64)]| {
+        let runs = |blocks: &[(FileId, u64)]| {
+            blocks.chunk_by(|a, b| a.1 + 1 == b.1).map(|run| run[0].1..run[0].1 + run.len() as u64).collect()
+        };
+        blocks.chunk_by(|a, b| a.0 == b.0).map(|blocks| (blocks[0].0, runs(blocks))).collect()
+    };
+    missing.chunks(BATCH_BLOCKS as usize).map(batch).collect()
+}

@@ -1,0 +1,91 @@
+//! How a run used memory: its faults, the caches' size over time, and what each process waited.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use spritefs_common::Time;
+
+use crate::paging::Faults;
+
+/// A day has tens of thousands. Those that waited longest are kept.
+const MOST_PROCESSES: usize = 200;
+const SAMPLES: u32 = 240;
+/// A process that pauses this long has answered, and its next event begins another response.
+const PAUSE: Duration = Duration::from_millis(500);
+
+/// One process's waits on the modelled link, for files and pages alike.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Response {
+    pub client: String,
+    pub pid: String,
+    /// Empty if the trace shows no exec.
+    pub program: String,
+    pub page_ins: u64,
+    pub page_outs: u64,
+    pub responses: u64,
+    pub total: Duration,
+    pub longest: Duration,
+    /// When the process last ran, and what it has waited since its last pause.
+    current: Option<(Time, Duration)>,
+}
+
+impl Response {
+    pub(super) fn new(client: &str, pid: &str, program: &str) -> Response {
+        Response { client: client.into(), pid: pid.into(), program: program.into(), ..Response::default() }
+    }
+
+    pub(super) fn waited(&mut self, now: Time, wait: Duration) {
+        let before = self.current.filter(|(last, _)| now.since(*last) < PAUSE).map(|(_, waited)| waited);
+        let waited = before.unwrap_or_default().saturating_add(wait);
+        self.responses += u64::from(before.is_none());
+        (self.current, self.total, self.longest) =
+            (Some((now, waited)), self.total.saturating_add(wait), self.longest.max(waited));
+    }
+
+    pub fn mean(&self) -> Duration {
+        self.total / u32::try_from(self.responses.max(1)).unwrap_or(u32::MAX)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Usage {
+    pub faults: Faults,
+    pub process_count: u64,
+    /// The longest total wait first.
+    pub processes: Vec<Response>,
+    /// The mean over the clients' volatile caches, at even steps from the trace's start to its end.
+    pub cache_sizes: Vec<u64>,
+    pub sample_period: Duration,
+    /// The most that any one held.
+    pub largest_cache: u64,
+}
+
+impl Usage {
+    pub(super) fn over(duration: Duration) -> Usage {
+        Usage { sample_period: duration / SAMPLES, ..Usage::default() }
+    }
+
+    /// Takes the samples that are due `elapsed` into the trace.
+    pub(super) fn sample(&mut self, elapsed: Duration, mean_size: impl Fn() -> u64) {
+        while self.cache_sizes.len() <= SAMPLES as usize
+            && self.sample_period * self.cache_sizes.len() as u32 <= elapsed
+        {
+            self.cache_sizes.push(mean_size());
+        }
+    }
+
+    pub(super) fn add_process(&mut self, process: Response) {
+        self.process_count += 1;
+        let rank = |process: &Response| Reverse(process.total);
+        self.processes.insert(self.processes.partition_point(|other| rank(other) <= rank(&process)), process);
+        self.processes.truncate(MOST_PROCESSES);
+    }
+
+    pub(super) fn add_faults(&mut self, faults: Faults) {
+        self.faults.zero_fills += faults.zero_fills;
+        self.faults.text_fills += faults.text_fills;
+        self.faults.swap_fills += faults.swap_fills;
+        self.faults.reclaims += faults.reclaims;
+        self.faults.processes_swapped_out += faults.processes_swapped_out;
+    }
+}

@@ -1,0 +1,200 @@
+//! What a report says, apart from how it is shown: as text, as JSON or as a page.
+
+use serde_json::{Value, json};
+use spritefs_common::text::printable;
+use spritefs_common::units::{show_count, show_size};
+
+use super::grid::Grid;
+
+/// A table under a chart has room for this many columns of numbers.
+const MOST_COLUMNS: usize = 10;
+const TEXT_WIDTH: usize = 110;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unit {
+    Percent,
+    Bytes,
+    Count,
+    Seconds,
+}
+
+impl Unit {
+    pub fn show(self, value: f64) -> String {
+        match self {
+            _ if !value.is_finite() => "-".into(),
+            Unit::Percent => format!("{value:.1}%"),
+            Unit::Bytes => show_size(value as u64),
+            Unit::Count => show_count(value.round() as u64),
+            Unit::Seconds => format!("{value:.*} s", if value < 1.0 { 3 } else { 1 }),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    Ours,
+    Paper,
+    /// One edge of the paper's range. The other is the next series, or the one before.
+    PaperRange,
+}
+
+pub struct Series {
+    pub name: String,
+    pub source: Source,
+    /// The paper's series has the hue of ours.
+    pub hue: usize,
+    /// One for each column; NaN where there is none.
+    pub values: Vec<f64>,
+}
+
+impl Series {
+    pub fn ours(name: impl Into<String>, hue: usize, values: impl IntoIterator<Item = f64>) -> Series {
+        Series { name: name.into(), source: Source::Ours, hue, values: values.into_iter().collect() }
+    }
+
+    pub fn paper(name: &str, hue: usize, values: impl IntoIterator<Item = f64>) -> Series {
+        Series { source: Source::Paper, ..Series::ours(format!("paper: {name}"), hue, values) }
+    }
+
+    pub fn paper_range<const N: usize>(name: &str, hue: usize, lowest: [f64; N], highest: [f64; N]) -> [Series; 2] {
+        [("lowest", lowest), ("highest", highest)].map(|(edge, values)| Series {
+            source: Source::PaperRange,
+            ..Series::paper(&format!("{name}, {edge}"), hue, values)
+        })
+    }
+}
+
+pub enum Shape {
+    /// With each column's place along the axis.
+    Lines(Vec<f64>),
+    Bars,
+    StackedBars,
+}
+
+impl Shape {
+    pub fn linear(values: impl IntoIterator<Item = u64>) -> Shape {
+        Shape::Lines(values.into_iter().map(|value| value as f64).collect())
+    }
+
+    pub fn logarithmic(values: impl IntoIterator<Item = u64>) -> Shape {
+        Shape::Lines(values.into_iter().map(|value| (value as f64).ln_1p()).collect())
+    }
+}
+
+pub struct Figure {
+    /// For programs.
+    pub id: &'static str,
+    /// What is measured.
+    pub title: String,
+    /// One sentence, worked out from the numbers.
+    pub finding: String,
+    pub axis: &'static str,
+    pub columns: Vec<String>,
+    pub shape: Shape,
+    pub unit: Unit,
+    pub series: Vec<Series>,
+}
+
+pub struct Table {
+    pub title: String,
+    /// The first is the header.
+    pub rows: Vec<Vec<String>>,
+}
+
+pub struct Section {
+    pub name: &'static str,
+    pub title: String,
+    /// What was run, and how far it is evidence.
+    pub about: String,
+    pub figures: Vec<Figure>,
+    pub tables: Vec<Table>,
+}
+
+impl Table {
+    pub fn new<const N: usize>(title: &str, header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Table {
+        Table { title: title.into(), rows: [header.map(String::from)].into_iter().chain(rows).map(Vec::from).collect() }
+    }
+
+    pub fn text(&self) -> String {
+        let mut grid = Grid::default();
+        self.rows.iter().for_each(|row| grid.row(row.iter().map(printable)));
+        grid.render()
+    }
+}
+
+impl Figure {
+    /// The columns that get a tick and a number.
+    pub fn labelled_columns(&self) -> impl Iterator<Item = usize> + Clone + use<> {
+        let step = if let Shape::Lines(_) = self.shape { self.columns.len().div_ceil(MOST_COLUMNS).max(1) } else { 1 };
+        (0..self.columns.len()).step_by(step)
+    }
+
+    /// Laid out as the chart is: a row for each line, or for each group of bars.
+    pub fn numbers(&self) -> Table {
+        let header = [self.axis.to_owned()]
+            .into_iter()
+            .chain(self.labelled_columns().map(|column| self.columns[column].clone()));
+        let row = |series: &Series| {
+            let values = self.labelled_columns().map(|column| self.unit.show(series.values[column]));
+            [series.name.clone()].into_iter().chain(values).collect()
+        };
+        let mut rows: Vec<Vec<String>> = [header.collect()].into_iter().chain(self.series.iter().map(row)).collect();
+        if !matches!(self.shape, Shape::Lines(_)) {
+            rows = (0..rows[0].len()).map(|column| rows.iter().map(|row| row[column].clone()).collect()).collect();
+        }
+        Table { title: self.title.clone(), rows }
+    }
+}
+
+fn wrap(text: &str) -> String {
+    let mut lines = vec![String::new()];
+    for word in printable(text).split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.is_empty() => *line += word,
+            Some(line) if line.len() + word.len() < TEXT_WIDTH => *line += &format!(" {word}"),
+            _ => lines.push(word.into()),
+        }
+    }
+    lines.join("\n")
+}
+
+pub fn sections_text(sections: &[Section]) -> String {
+    let section = |section: &Section| {
+        let figures = section.figures.iter();
+        let figures =
+            figures.map(|figure| format!("{}\n{}\n\n{}", figure.title, wrap(&figure.finding), figure.numbers().text()));
+        let tables = section.tables.iter().map(|table| format!("{}\n\n{}", table.title, table.text()));
+        let heading = format!("== {}: {}\n{}\n", section.name, section.title, wrap(&section.about));
+        figures.chain(tables).fold(heading, |text, part| format!("{text}\n-- {part}"))
+    };
+    sections.iter().map(section).collect::<Vec<_>>().join("\n")
+}
+
+/// Scripts depend on every key and id: add, never rename.
+pub fn sections_json(sections: &[Section]) -> String {
+    let series = |series: &Series| {
+        let source = if series.source == Source::Ours { "ours" } else { "paper" };
+        json!({ "name": series.name, "source": source, "values": series.values })
+    };
+    let figure = |figure: &Figure| {
+        json!({
+            "id": figure.id,
+            "title": figure.title,
+            "finding": figure.finding,
+            "axis": figure.axis,
+            "columns": figure.columns,
+            "unit": (["percent", "bytes", "count", "seconds"][figure.unit as usize]),
+            "series": figure.series.iter().map(series).collect::<Value>(),
+        })
+    };
+    let section = |section: &Section| {
+        json!({
+            "name": section.name,
+            "title": section.title,
+            "about": section.about,
+            "figures": section.figures.iter().map(figure).collect::<Value>(),
+            "tables": section.tables.iter().map(|table| json!({ "title": table.title, "rows": table.rows })).collect::<Value>(),
+        })
+    };
+    format!("{:#}\n", json!({ "studies": sections.iter().map(section).collect::<Value>() }))
+}

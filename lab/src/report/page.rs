@@ -1,0 +1,83 @@
+//! A report as one HTML page, with no script and nothing to load.
+
+use plotters::style::RGBColor;
+use spritefs_common::Result;
+use spritefs_common::text::printable;
+
+use super::chart::{self, PALE};
+use super::figure::{Figure, Section, Series, Shape, Source, Table};
+
+/// A cell longer than this may break into lines.
+const LONGEST_NUMBER: usize = 16;
+
+fn escape(text: &str) -> String {
+    let entities = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")];
+    entities.iter().fold(printable(text), |text, (sign, entity)| text.replace(sign, entity))
+}
+
+pub fn page(title: &str, sections: &[Section]) -> Result<String> {
+    let link = |section: &Section| format!("<a href=\"#{}\">{}</a>\n", section.name, escape(&section.title));
+    let links: String = sections.iter().filter(|_| sections.len() > 1).map(link).collect();
+    let (title, style) = (escape(title), include_str!("page.css"));
+    let body = sections.iter().map(section).collect::<Result<String>>()?;
+    Ok(format!(
+        "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+         <title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{title}</h1>\n<nav>\n{links}</nav>\n\
+         {body}</body>\n</html>\n"
+    ))
+}
+
+fn section(section: &Section) -> Result<String> {
+    let figures = section.figures.iter().map(figure).collect::<Result<String>>()?;
+    let tables: String =
+        section.tables.iter().map(|each| format!("<h3>{}</h3>\n{}", escape(&each.title), table(each))).collect();
+    let (name, title, about) = (section.name, escape(&section.title), escape(&section.about));
+    Ok(format!("<section id=\"{name}\">\n<h2>{title}</h2>\n<p>{about}</p>\n{figures}{tables}</section>\n"))
+}
+
+fn figure(figure: &Figure) -> Result<String> {
+    let (finding, title) = (escape(&figure.finding), escape(&figure.title));
+    let svg = chart::svg(figure)?.replacen("<svg ", &format!("<svg role=\"img\" aria-label=\"{title}\" "), 1);
+    let keys: String = figure.series.iter().filter_map(|series| legend_key(figure, series)).collect();
+    Ok(format!(
+        "<figure id=\"{}\">\n<figcaption><h3>{finding}</h3><p>{title}</p></figcaption>\n<ul class=\"legend\">{keys}</ul>\n\
+         <div class=\"scrolls\">{svg}</div>\n{}</figure>\n",
+        figure.id,
+        table(&figure.numbers())
+    ))
+}
+
+fn legend_key(figure: &Figure, series: &Series) -> Option<String> {
+    let (name, mark, opacity) = match (series.source, &figure.shape) {
+        (Source::PaperRange, _) => (series.name.strip_suffix(", lowest")?, "block", PALE / 2.0),
+        (Source::Ours, Shape::Lines(_)) => (&series.name[..], "line", 1.0),
+        (Source::Paper, Shape::Lines(_)) => (&series.name[..], "dashes", 1.0),
+        (Source::Ours, _) => (&series.name[..], "block", 1.0),
+        (Source::Paper, _) => (&series.name[..], "block", PALE),
+    };
+    let RGBColor(red, green, blue) = chart::colour(series);
+    Some(format!(
+        "<li><i class=\"{mark}\" style=\"color:rgba({red},{green},{blue},{opacity})\"></i>{}</li>",
+        escape(name)
+    ))
+}
+
+fn table(table: &Table) -> String {
+    let Some((header, rows)) = table.rows.split_first() else { return String::new() };
+    let header: String = header.iter().map(|cell| format!("<th scope=\"col\">{}</th>", escape(cell))).collect();
+    let cell = |(column, text): (usize, &String)| match column {
+        0 => format!("<th scope=\"row\">{}</th>", escape(text)),
+        _ if text.len() > LONGEST_NUMBER => format!("<td class=\"words\">{}</td>", escape(text)),
+        _ => format!("<td>{}</td>", escape(text)),
+    };
+    let row = |row: &Vec<String>| {
+        let class = if row[0].starts_with("paper:") { " class=\"paper\"" } else { "" };
+        format!("<tr{class}>{}</tr>\n", row.iter().enumerate().map(cell).collect::<String>())
+    };
+    let rows: String = rows.iter().map(row).collect();
+    format!(
+        "<div class=\"scrolls\"><table>\n<thead><tr>{header}</tr></thead>\n<tbody>\n{rows}</tbody>\n</table></div>\n"
+    )
+}

@@ -153,19 +153,19 @@ pub fn run(mut arguments: Arguments) -> Result<()> {
     let file = arguments.report.as_deref().map(|path| PageFile::claim(path, &arguments.traces)).transpose()?;
     let asked = runs.len();
     if file.is_some() || (!arguments.json && !arguments.csv) {
-        runs.extend(runs.clone().into_iter().map(|settings| settings.baseline()));
+        runs.extend(report::references(&runs));
     }
     let Subject { name, trace, survey } = arguments.subject()?;
 
     let outcomes = watching(|progress| replay(&trace, &survey, &runs, &options, progress))?;
-    let (shown, baselines) = outcomes.split_at(asked);
+    let (shown, references) = outcomes.split_at(asked);
     print(&match (arguments.json, arguments.csv) {
         (true, _) => report::replay_json(shown),
         (_, true) => report::replay_csv(shown),
-        _ => report::replay_table(shown, baselines),
+        _ => report::replay_table(shown, references),
     })?;
     if let Some(file) = file {
-        let section = report::replay_section(&format!("A replay of {name}"), shown, baselines);
+        let section = report::replay_section(&format!("A replay of {name}"), shown, references);
         file.write(&report::page("What crosses the link", &[section])?)?;
     }
     let fault = outcomes

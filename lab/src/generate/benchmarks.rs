@@ -61,6 +61,9 @@ impl Script {
             script.with_open(&kernel, Access::Read, |script| {
                 for step in 0..MODULES {
                     script.transfer(&kernel, false, step * MODULE..(step + 1) * MODULE);
+                    // New symbols refer to old ones.
+                    let start = script.world.random.u64(..=160 + 120 * step);
+                    script.touch(start..start + 160 + 120 * step, Access::Read);
                     script.compute(1.5, 320 + 240 * step..320 + 240 * (step + 1));
                 }
             });

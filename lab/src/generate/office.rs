@@ -4,12 +4,12 @@ use super::script::{Program, Script};
 use super::world::favourite;
 use crate::trace::{Access, Op};
 
-const WINDOW_SYSTEM: Program = Program("X", 900, 3_000);
+const WINDOW_SYSTEM: Program = Program("X", 900, 2_000);
 const WINDOWS: [Program; 4] = [
     Program("tx", 400, 900),
-    Program("emacs", 1_100, 2_400),
+    Program("emacs", 1_100, 1_600),
     Program("xmh", 500, 1_500),
-    Program("preview", 700, 4_000),
+    Program("preview", 700, 2_000),
 ];
 const COMMANDS: [Program; 6] = [
     Program("ls", 24, 40),
@@ -28,16 +28,16 @@ type Weighted = (u32, fn(&mut Script));
 
 const ACTIVITIES: [Weighted; 11] = [
     (420, Script::browse),
-    (80, Script::edit),
+    (95, Script::edit),
     (200, Script::compile),
     (9, Script::sort),
     (90, Script::mail),
     (90, Script::share),
     (14, Script::share_log),
     (60, Script::update_database),
-    (14, Script::debug),
+    (19, Script::debug),
     (2, Script::experiment),
-    (62, Script::keep_results),
+    (56, Script::keep_results),
 ];
 
 impl Script {
@@ -70,7 +70,8 @@ impl Script {
     /// A file that exists for a moment.
     fn lock(&mut self, steps: impl FnOnce(&mut Self)) {
         let lock = self.temporary("lock");
-        self.create(&lock, 0);
+        let length = self.world.random.u64(..2) * 8;
+        self.create(&lock, length);
         steps(self);
         self.act(&lock, Op::Delete);
     }
@@ -91,7 +92,7 @@ impl Script {
                 (0, number) => script.home(&format!("doc/folder{}", number / 3)),
                 (_, number) => format!("/lib/folder{number}"),
             };
-            for number in 0..script.world.between(2.0, 26.0) as u64 {
+            for number in 0..script.world.between(3.0, 36.0) as u64 {
                 script.look_at(&format!("{folder}/text{number}"));
             }
             if script.world.chance(0.85) {
@@ -128,7 +129,7 @@ impl Script {
                 size = (size as f64 * script.world.between(0.95, 1.05)) as u64 + 10;
                 let (backup, sync) = (script.temporary("backup"), script.world.chance(0.6));
                 script.create(&backup, size);
-                script.rewrite(&source, size, sync);
+                script.lock(|script| script.rewrite(&source, size, sync));
                 script.act(&backup, Op::Delete);
             }
         });
@@ -192,9 +193,9 @@ impl Script {
             script.run(Program("gdb", 700, 500), |script| {
                 script.with_open(&program, Access::Read, |script| {
                     script.transfer(&program, false, 0..size);
-                    script.touch(0..8_000, Access::Write);
+                    script.touch(0..5_000, Access::Write);
                     script.wait(20.0, 600.0);
-                    script.touch(0..4_000, Access::Read);
+                    script.touch(0..2_500, Access::Read);
                 })
             })
         });
@@ -203,7 +204,7 @@ impl Script {
     /// A large output that is looked at, and thrown away within the hour or so.
     fn experiment(&mut self) {
         let size = self.world.size("experiment", &[(0.0, 2e6), (1.0, 3.6e6)]);
-        self.run(Program("model", 300, 6_000), |script| {
+        self.run(Program("model", 300, 4_000), |script| {
             let output = script.home(&format!("data/output{}", script.pid));
             script.create(&output, size);
             script.meanwhile(script.user, |script| {

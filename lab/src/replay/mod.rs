@@ -19,7 +19,7 @@ use spritefs_client::transport::WireMeter;
 use spritefs_client::{Replacement, Traffic};
 use spritefs_common::{Error, Result};
 use spritefs_proto::StatisticsReply;
-pub use usage::{Response, Usage};
+pub use usage::{Response, SAMPLES_PER_STEP, Usage};
 
 use self::foresight::Foresight;
 use crate::model::Survey;

@@ -9,7 +9,10 @@ use crate::paging::Faults;
 
 /// A day has tens of thousands. Those that waited longest are kept.
 const MOST_PROCESSES: usize = 200;
-const SAMPLES: u32 = 240;
+/// The trace is cut into at most this many steps of a round length, and each is sampled this often.
+const MOST_STEPS: u32 = 8;
+const ROUND_SECONDS: [u64; 13] = [1, 5, 10, 30, 60, 120, 300, 900, 1_800, 3_600, 10_800, 21_600, 86_400];
+pub const SAMPLES_PER_STEP: u32 = 40;
 /// A process that pauses this long has answered, and its next event begins another response.
 const PAUSE: Duration = Duration::from_millis(500);
 
@@ -62,14 +65,14 @@ pub struct Usage {
 
 impl Usage {
     pub(super) fn over(duration: Duration) -> Usage {
-        Usage { sample_period: duration / SAMPLES, ..Usage::default() }
+        let least = (duration / MOST_STEPS).as_secs_f64().ceil() as u64;
+        let step = ROUND_SECONDS.into_iter().find(|round| *round >= least).unwrap_or(least.next_multiple_of(86_400));
+        Usage { sample_period: Duration::from_secs(step) / SAMPLES_PER_STEP, ..Usage::default() }
     }
 
     /// Takes the samples that are due `elapsed` into the trace.
     pub(super) fn sample(&mut self, elapsed: Duration, mean_size: impl Fn() -> u64) {
-        while self.cache_sizes.len() <= SAMPLES as usize
-            && self.sample_period * self.cache_sizes.len() as u32 <= elapsed
-        {
+        while self.sample_period * self.cache_sizes.len() as u32 <= elapsed {
             self.cache_sizes.push(mean_size());
         }
     }

@@ -38,13 +38,13 @@ pub fn colour(series: &Series) -> RGBColor {
 pub fn svg(figure: &Figure) -> Result<String> {
     let bars = if let Shape::Bars = figure.shape { figure.series.len() } else { 1 };
     let height = match figure.shape {
-        Shape::Lines(_) => 360,
+        Shape::Lines { .. } => 360,
         Shape::Bars | Shape::StackedBars => 50 + (figure.columns.len() * (14 + 18 * bars)) as u32,
     };
     let mut svg = String::new();
     let draw = |area: Area| -> Drawn {
         match &figure.shape {
-            Shape::Lines(places) => draw_lines(&area, figure, places)?,
+            Shape::Lines { places, .. } => draw_lines(&area, figure, places)?,
             Shape::Bars | Shape::StackedBars => draw_bars(&area, figure, bars as i32)?,
         }
         Ok(area.present()?)
@@ -53,7 +53,7 @@ pub fn svg(figure: &Figure) -> Result<String> {
     drawn.map(|()| svg).map_err(|cause| Error::new(ErrorKind::Io, format!("cannot draw {}: {cause}", figure.id)))
 }
 
-/// An axis of values from zero, in a unit that gives round ticks.
+/// An axis of values, in a unit that gives round ticks.
 struct Scale {
     divisor: f64,
     suffix: &'static str,
@@ -90,7 +90,11 @@ fn draw_lines(area: &Area, figure: &Figure, places: &[f64]) -> Drawn {
     let axis = (-STEPS / 40..STEPS + STEPS / 40).with_key_points(ticks);
     let mut builder = ChartBuilder::on(area);
     builder.margin(12).margin_right(24).x_label_area_size(48).y_label_area_size(66);
-    let mut chart = builder.build_cartesian_2d(axis, 0.0..scale.top)?;
+    // Lines that all lie high would otherwise lie on top of each other.
+    let least = figure.series.iter().flat_map(|series| &series.values).fold(f64::MAX, |least, value| least.min(*value))
+        / scale.divisor;
+    let bottom = if (scale.top / 2.0..scale.top).contains(&least) { 0.9 * least } else { 0.0 };
+    let mut chart = builder.build_cartesian_2d(axis, bottom..scale.top)?;
     let column_at =
         |step: &i32| steps.iter().position(|other| other == step).map(|column| figure.columns[column].clone());
     (chart.configure_mesh().disable_x_mesh().max_light_lines(0).bold_line_style(RULE).axis_style(INK.mix(0.5)))
@@ -111,7 +115,9 @@ fn draw_lines(area: &Area, figure: &Figure, places: &[f64]) -> Drawn {
         chart.draw_series([Polygon::new(outline, colour(lowest).mix(PALE / 2.0))])?;
     }
     for series in figure.series.iter().filter(|series| series.source == Source::Paper) {
-        chart.draw_series(DashedLineSeries::new(points(series), 6, 5, colour(series).stroke_width(2)))?;
+        // Two points are no curve.
+        let curve = Some(points(series)).filter(|points| points.len() > 2).unwrap_or_default();
+        chart.draw_series(DashedLineSeries::new(curve, 6, 5, colour(series).stroke_width(2)))?;
         chart.draw_series(points(series).into_iter().map(|point| Circle::new(point, 4, colour(series))))?;
     }
     let marker = if figure.labelled_columns().count() == steps.len() { 4 } else { 0 };
@@ -136,7 +142,7 @@ fn draw_bars(area: &Area, figure: &Figure, bars: i32) -> Drawn {
         .margin(8)
         .margin_right(32)
         .x_label_area_size(30)
-        .y_label_area_size((16 + 8 * longest_label).min(WIDTH * 3 / 4));
+        .y_label_area_size((16 + 7 * longest_label).min(WIDTH * 3 / 4));
     let mut chart = builder.build_cartesian_2d(0.0..scale.top, axis)?;
     (chart.configure_mesh().disable_y_mesh().max_light_lines(0).bold_line_style(RULE).axis_style(INK.mix(0.5)))
         .label_style(FONT.into_font().color(&INK))

@@ -6,8 +6,6 @@ use spritefs_common::units::{show_count, show_size};
 
 use super::grid::Grid;
 
-/// A table under a chart has room for this many columns of numbers.
-const MOST_COLUMNS: usize = 10;
 const TEXT_WIDTH: usize = 110;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -65,19 +63,22 @@ impl Series {
 }
 
 pub enum Shape {
-    /// With each column's place along the axis.
-    Lines(Vec<f64>),
+    Lines {
+        /// Of each column, along the axis.
+        places: Vec<f64>,
+        columns_per_label: usize,
+    },
     Bars,
     StackedBars,
 }
 
 impl Shape {
     pub fn linear(values: impl IntoIterator<Item = u64>) -> Shape {
-        Shape::Lines(values.into_iter().map(|value| value as f64).collect())
+        Shape::Lines { places: values.into_iter().map(|value| value as f64).collect(), columns_per_label: 1 }
     }
 
     pub fn logarithmic(values: impl IntoIterator<Item = u64>) -> Shape {
-        Shape::Lines(values.into_iter().map(|value| (value as f64).ln_1p()).collect())
+        Shape::Lines { places: values.into_iter().map(|value| (value as f64).ln_1p()).collect(), columns_per_label: 1 }
     }
 }
 
@@ -125,7 +126,7 @@ impl Table {
 impl Figure {
     /// The columns that get a tick and a number.
     pub fn labelled_columns(&self) -> impl Iterator<Item = usize> + Clone + use<> {
-        let step = if let Shape::Lines(_) = self.shape { self.columns.len().div_ceil(MOST_COLUMNS).max(1) } else { 1 };
+        let step = if let Shape::Lines { columns_per_label, .. } = self.shape { columns_per_label } else { 1 };
         (0..self.columns.len()).step_by(step)
     }
 
@@ -139,7 +140,7 @@ impl Figure {
             [series.name.clone()].into_iter().chain(values).collect()
         };
         let mut rows: Vec<Vec<String>> = [header.collect()].into_iter().chain(self.series.iter().map(row)).collect();
-        if !matches!(self.shape, Shape::Lines(_)) {
+        if !matches!(self.shape, Shape::Lines { .. }) {
             rows = (0..rows[0].len()).map(|column| rows.iter().map(|row| row[column].clone()).collect()).collect();
         }
         Table { title: self.title.clone(), rows }

@@ -15,6 +15,7 @@ pub use page::page;
 pub use page_file::PageFile;
 pub use records::{replay_csv, replay_json};
 pub use replay_page::{cache_sizes, replay_section};
+pub use rows::references;
 pub use table::replay_table;
 pub use workload::{stats_json, stats_table};
 

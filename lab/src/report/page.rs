@@ -52,8 +52,8 @@ fn figure(figure: &Figure) -> Result<String> {
 fn legend_key(figure: &Figure, series: &Series) -> Option<String> {
     let (name, mark, opacity) = match (series.source, &figure.shape) {
         (Source::PaperRange, _) => (series.name.strip_suffix(", lowest")?, "block", PALE / 2.0),
-        (Source::Ours, Shape::Lines(_)) => (&series.name[..], "line", 1.0),
-        (Source::Paper, Shape::Lines(_)) => (&series.name[..], "dashes", 1.0),
+        (Source::Ours, Shape::Lines { .. }) => (&series.name[..], "line", 1.0),
+        (Source::Paper, Shape::Lines { .. }) => (&series.name[..], "dashes", 1.0),
         (Source::Ours, _) => (&series.name[..], "block", 1.0),
         (Source::Paper, _) => (&series.name[..], "block", PALE),
     };

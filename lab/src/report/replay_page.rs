@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use spritefs_client::{Cause, Fetch, Policy, Replacement};
-use spritefs_common::units::{show_size, spell_size};
+use spritefs_common::units::{show_size, spell_duration, spell_size};
 
 use super::figure::{Figure, Section, Series, Shape, Unit};
 use super::rows::{Row, file_bytes, rows};
 use super::{compared, percent, share, table};
-use crate::replay::{Outcome, Settings, Usage};
+use crate::replay::{Outcome, SAMPLES_PER_STEP, Settings, Usage};
 use crate::study::published::{NVRAM_SIZES, TRACE_7_BY_REPLACEMENT};
 
 /// More lines than hues cannot be told apart.
@@ -16,8 +16,8 @@ const MOST_LINES: usize = 8;
 const PROCESSES_SHOWN: usize = 10;
 
 /// `workload` names what was replayed.
-pub fn replay_section(workload: &str, outcomes: &[Outcome], baselines: &[Outcome]) -> Section {
-    let (rows, common) = rows(outcomes, baselines);
+pub fn replay_section(workload: &str, outcomes: &[Outcome], references: &[Outcome]) -> Section {
+    let (rows, common) = rows(outcomes, references);
     let heading = rows.first().map(table::heading).unwrap_or_default();
     let paged: Vec<_> = rows.iter().map(|row| (row.label.clone(), &row.outcome.counts.usage)).collect();
     Section {
@@ -51,13 +51,16 @@ fn stacked(
     })
 }
 
+fn under(best: &Row, rows: &[Row]) -> String {
+    format!("{} {}", if rows.len() > 1 { "At best, under" } else { "Under" }, best.label)
+}
+
 fn sent(rows: &[Row]) -> Option<Figure> {
     let least = rows.iter().min_by_key(|row| row.traffic().to_server())?;
     let (traffic, usual) = (least.traffic(), least.baseline.counts.traffic.to_server());
     let mut finding = format!(
-        "{} sends {}{}, {} the 30 s policy",
-        least.label,
-        if rows.len() > 1 { "the least: " } else { "" },
+        "{}, clients send {}, {} under the 30 s policy",
+        under(least, rows),
         show_size(traffic.to_server()),
         compared(traffic.to_server() as f64, usual as f64),
     );
@@ -87,9 +90,8 @@ fn sent(rows: &[Row]) -> Option<Figure> {
 fn fetched(rows: &[Row]) -> Option<Figure> {
     let least = rows.iter().min_by_key(|row| row.traffic().from_server())?;
     let finding = format!(
-        "{} fetches {}{}, where applications read {}.",
-        least.label,
-        if rows.len() > 1 { "the least: " } else { "" },
+        "{}, clients fetch {}, where applications read {}.",
+        under(least, rows),
         show_size(least.traffic().from_server()),
         show_size(least.traffic().read),
     );
@@ -141,15 +143,11 @@ fn by_nvram(rows: &[Row]) -> Option<Figure> {
 pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
     let runs: Vec<_> = runs
         .iter()
-        .filter(|(_, usage)| !usage.sample_period.is_zero() && usage.largest_cache > 0)
+        .filter(|(_, usage)| usage.cache_sizes.len() > 1 && usage.largest_cache > 0)
         .take(MOST_LINES)
         .collect();
     let (label, usage) = runs.first()?;
-    let (seconds, samples) = (usage.sample_period.as_secs_f64(), usage.cache_sizes.len());
-    let (unit, name) = [(3600.0, "h"), (60.0, "min")]
-        .into_iter()
-        .find(|(unit, _)| seconds * samples as f64 > 4.0 * unit)
-        .unwrap_or((1.0, "s"));
+    let samples = usage.cache_sizes.len() as u32;
     let since_peak = usage.cache_sizes.iter().skip_while(|size| Some(*size) < usage.cache_sizes.iter().max());
     let [peak, trough] = [usage.cache_sizes.iter().max(), since_peak.min()].map(|size| size.copied().unwrap_or(0));
     let then =
@@ -162,10 +160,11 @@ pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
         title: "What a client's volatile cache holds, on average over the clients".into(),
         finding: format!("Under {label}, the cache grows to {} and {then}.", show_size(peak)),
         axis: "Time",
-        columns: (0..samples)
-            .map(|sample| format!("{} {name}", (sample as f64 * seconds / unit * 10.0).round() / 10.0))
-            .collect(),
-        shape: Shape::linear(0..samples as u64),
+        columns: (0..samples).map(|sample| spell_duration(usage.sample_period * sample)).collect(),
+        shape: Shape::Lines {
+            places: (0..samples).map(f64::from).collect(),
+            columns_per_label: SAMPLES_PER_STEP as usize,
+        },
         unit: Unit::Bytes,
         series: runs.iter().enumerate().map(line).collect(),
     })

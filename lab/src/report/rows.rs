@@ -32,6 +32,7 @@ pub struct Row<'a> {
     pub outcome: &'a Outcome,
     /// The 30 s policy on the same cache.
     pub baseline: &'a Outcome,
+    pub without_prefetch: &'a Outcome,
 }
 
 impl Row<'_> {
@@ -49,8 +50,13 @@ pub fn file_bytes(traffic: &Traffic) -> (u64, u64) {
     (traffic.to_server() - traffic.sent(Cause::Paging), traffic.from_server() - traffic.fetched(Fetch::Paging))
 }
 
-/// Also returns the settings that all have in common.
-pub fn rows<'a>(outcomes: &'a [Outcome], baselines: &'a [Outcome]) -> (Vec<Row<'a>>, String) {
+/// The other runs that a table or a page compares `runs` with.
+pub fn references(runs: &[Settings]) -> Vec<Settings> {
+    runs.iter().flat_map(|run| [run.baseline(), run.without_prefetch()]).collect()
+}
+
+/// `references` are the outcomes of [`references`]. Also returns the settings that all have in common.
+pub fn rows<'a>(outcomes: &'a [Outcome], references: &'a [Outcome]) -> (Vec<Row<'a>>, String) {
     let (mut common, mut varying) = (Vec::new(), Vec::new());
     for describe in SETTINGS {
         let values: Vec<String> = outcomes.iter().filter_map(|outcome| describe(&outcome.settings)).collect();
@@ -61,12 +67,12 @@ pub fn rows<'a>(outcomes: &'a [Outcome], baselines: &'a [Outcome]) -> (Vec<Row<'
         }
     }
     let mut rows: Vec<Row> = Vec::new();
-    for (outcome, baseline) in outcomes.iter().zip(baselines) {
+    for (outcome, [baseline, without_prefetch]) in outcomes.iter().zip(references.as_chunks().0) {
         let details = varying.iter().filter_map(|describe| describe(&outcome.settings));
         let label =
             details.fold(outcome.settings.policy.name().to_owned(), |label, detail| format!("{label}, {detail}"));
         if rows.iter().all(|row| row.label != label) {
-            rows.push(Row { label, outcome, baseline });
+            rows.push(Row { label, outcome, baseline, without_prefetch });
         }
     }
     (rows, common.join(", "))

@@ -11,9 +11,9 @@ use crate::replay::{Outcome, Response};
 /// Of each run, those that waited longest.
 const PROCESSES_SHOWN: usize = 3;
 
-/// `baselines` has, for each outcome, that of the 30 s policy on the same cache.
-pub fn replay_table(outcomes: &[Outcome], baselines: &[Outcome]) -> String {
-    let (rows, common) = rows(outcomes, baselines);
+/// `references` are the outcomes of [`super::references`].
+pub fn replay_table(outcomes: &[Outcome], references: &[Outcome]) -> String {
+    let (rows, common) = rows(outcomes, references);
     let Some(first) = rows.first() else { return String::new() };
     let fates = if first.traffic().written == 0 { "Nothing was written.\n".into() } else { fates(&rows).text() };
     let mut parts = vec![format!("{}\n{common}\n", heading(first)), traffic(&rows).text(), fates];
@@ -80,10 +80,7 @@ fn prefetching(rows: &[Row]) -> Table {
     let header = ["Prefetching", "misses", "vs none", "predictions", "accuracy", "used", "late", "wasted"];
     let row = |row: &Row| {
         let (traffic, counts) = (row.traffic(), row.traffic().prefetch);
-        let same_but_off = rows
-            .iter()
-            .find(|other| other.outcome.settings.essence() == row.outcome.settings.without_prefetch().essence());
-        let none = same_but_off.map_or(row.baseline, |other| other.outcome).counts.traffic.misses;
+        let none = row.without_prefetch.counts.traffic.misses;
         let [misses, predictions] = [traffic.misses, counts.predictions].map(show_count);
         let [used, late, wasted] = [counts.used, counts.late, traffic.wasted()].map(show_size);
         let accuracy = percent(counts.correct, counts.predictions);

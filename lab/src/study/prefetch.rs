@@ -35,7 +35,7 @@ pub fn run(plan: &Plan) -> Result<Section> {
         ([by_cache, by_lookahead, by_chance, accuracy, fates].map(|figure| figure(results)), claims(results))
     })?;
     let about = format!(
-        "Griffioen and Appleton, 1994, rerun on {}.{caveat} The paper's curves are not to hand; its claims are.",
+        "Griffioen and Appleton, 1994, rerun on {}.{caveat} Only the figures in the paper's text are given, not its curves.",
         subject.name
     );
     Ok(Section {
@@ -69,14 +69,12 @@ fn by_cache(results: &Results) -> Figure {
     let line = |(prefetch, hue): (Prefetch, usize)| {
         Series::ours(prefetch.name(), hue, CACHES.map(|cache| misses(results, cache, prefetch)))
     };
-    let claim = Series::paper(
-        "on does as well as LRU with twice the cache",
-        0,
-        CACHES.map(|cache| misses(results, 2 * cache, Prefetch::Off)),
-    );
+    let doubled =
+        Series::ours("off, with twice the cache", 8, CACHES.map(|cache| misses(results, 2 * cache, Prefetch::Off)));
     Figure {
         id: "misses-by-cache",
-        title: "Blocks that miss the cache, by its size".into(),
+        title: "Blocks that miss the cache, by its size; in the paper, on does as well as off with twice the cache"
+            .into(),
         finding: format!(
             "In 800 KiB, misses under the paper's graph are {} under LRU, and under auto {} under LRU.",
             compared(on, lru),
@@ -86,7 +84,7 @@ fn by_cache(results: &Results) -> Figure {
         columns: CACHES.map(spell_size).into(),
         shape: Shape::logarithmic(CACHES),
         unit: Unit::Count,
-        series: Prefetch::ALL.into_iter().zip([6, 2, 0, 1]).map(line).chain([claim]).collect(),
+        series: Prefetch::ALL.into_iter().zip([6, 2, 0, 1]).map(line).chain([doubled]).collect(),
     }
 }
 

@@ -93,10 +93,14 @@ fn variable_cache(results: &Results) -> Figure {
     let fixed = ECD_MEMORIES.map(best_fixed);
     let [equal, penalised] =
         [0, 1200].map(|penalty| ECD_MEMORIES.map(|memory| total(ecd_run(results, memory, None, penalty))));
-    let ratios = equal.iter().chain(&penalised).zip(fixed.iter().cycle()).map(|(variable, fixed)| variable / fixed);
-    let worst = compared(ratios.fold(0.0, f64::max), 1.0);
-    let finding =
-        format!("At its worst, the variable cache moves {worst} the best fixed size; in the paper, slightly less.");
+    let worst = |variable: [f64; 5]| {
+        compared(variable.iter().zip(fixed).map(|(ours, fixed)| ours / fixed).fold(0.0, f64::max), 1.0)
+    };
+    let finding = format!(
+        "At its worst, the variable cache moves {} the best fixed size, and with no penalty {} it; in the paper, slightly less.",
+        worst(penalised),
+        worst(equal)
+    );
     let series = vec![
         Series::ours("best fixed cache", 6, fixed),
         Series::ours("variable, no penalty", 0, equal),

@@ -28,7 +28,8 @@ fn lists_run_every_combination_and_the_link_changes_no_count() {
     let runs = spritefs(&format!("{flags} --json"), "").json()["runs"].as_array().unwrap().clone();
     assert_eq!(runs.len(), 8);
     let config = json!({"policy": "unified", "consistency": "sprite", "cache": 8_388_608, "nvram": 16_384, "delay": 30.0,
-        "replacement": "lru", "server_nvram": 524_288, "rtt": 0.011, "bandwidth": 12_500_000.0});
+        "replacement": "lru", "server_nvram": 524_288, "rtt": 0.011, "bandwidth": 12_500_000.0, "memory": null,
+        "vm_penalty": 1200.0, "prefetch": "off", "lookahead": 1, "min_chance": 0.3});
     assert_eq!((&runs[1]["config"], &runs[0]["to_server"]), (&config, &runs[1]["to_server"]));
     // An open, two evictions and a close are waited for; the drain is not.
     let stall = |run: usize| runs[run]["stall_seconds"].as_f64().unwrap();
@@ -46,6 +47,13 @@ fn bad_arguments_and_input_exit_with_two() {
         ("replay --policy lazy", "write-on-close"),
         ("replay --cache 8parsecs", "is not a size"),
         ("replay --server-nvram 1T", "at most 1GiB"),
+        ("replay --memory 8MiB --cache 8MiB", "leaves processes no room"),
+        ("replay --memory 100K", "give at least 160KiB"),
+        ("replay --lookahead 0", "from 1 to 64"),
+        ("replay --min-chance NaN", "not a fraction"),
+        ("study nvarm", "neither a study nor a file"),
+        ("study vm cases/fsync.csv", "only nvram and prefetch"),
+        ("trace generate -o - --profile ifs --sleep 0", "a sleep of"),
         ("replay --server nowhere", "HOST:PORT"),
         ("replay missing.csv", "cannot open missing.csv"),
         ("replay cases", "cannot read cases"),

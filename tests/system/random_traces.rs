@@ -1,8 +1,10 @@
 //! Random traces of several clients, over a few names so that they collide.
 
+use std::time::Duration;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use spritefs_client::{Policy, Replacement, Traffic};
+use spritefs_client::{Policy, Prefetch, Replacement, Traffic};
 use spritefs_lab::replay::{Route, Settings};
 
 use crate::support::{HEADER, parse, replay_trace};
@@ -27,6 +29,9 @@ fn row() -> impl Strategy<Value = (u32, String)> {
         2 => (naming, file(), file()).prop_map(|(op, from, to)| format!("{op},{from},,,{to}")),
         2 => (prop::sample::select(vec!["list", "mkdir", "rmdir"]), directory()).prop_map(|(op, path)| format!("{op},{path},,,")),
         1 => (directory(), directory()).prop_map(|(from, to)| format!("rename,{from},,,{to}")),
+        2 => plain("exec"),
+        2 => plain("hint"),
+        2 => (amount(), amount(), prop::sample::select(vec!["r", "w"])).prop_map(|(at, n, mode)| format!("touch,,{},{},{mode}", 4 * at, 4 * n)),
         4 => Just("exit,,,,".to_owned()),
     ];
     let pause = prop_oneof![4 => 0..3u32, 1 => 0..40u32];
@@ -45,6 +50,9 @@ proptest! {
         nvram in 0..8u64,
         replacement in prop::sample::select(Replacement::ALL.to_vec()),
         server_nvram in prop::sample::select(vec![0, 8192, 524_288]),
+        prefetch in prop::sample::select(Prefetch::ALL.to_vec()),
+        memory in prop::option::of((8..20u64, any::<bool>())),
+        penalty in 0..30u64,
     ) {
         let mut time = 0;
         let rows = rows.iter().map(|(pause, row)| {
@@ -53,7 +61,12 @@ proptest! {
         });
         let trace = parse(HEADER.to_owned() + &rows.collect::<String>()).unwrap();
         let (cache, nvram) = (cache * 4096, nvram * 4096);
-        let runs = Policy::ALL.map(|policy| Settings { cache, nvram, replacement, server_nvram, ..Settings::of(policy) });
+        let runs = Policy::ALL.map(|policy| Settings { cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
+        let runs = runs.map(|run| match memory {
+            None => run,
+            Some((frames, true)) => run.paging((32 + frames) * 4096, None),
+            Some((frames, false)) => run.paging(cache + frames * 4096, Some(cache)),
+        });
         let (direct, grpc) = (replay_trace(&trace, &runs, Route::Direct), replay_trace(&trace, &runs, Route::Grpc));
         let application = |traffic: Traffic| (traffic.read, traffic.written);
         for (one, other) in direct.iter().zip(&grpc) {

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use spritefs_common::Time;
-
 use super::Pager;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -39,14 +37,14 @@ impl Pager {
         self.available(spare) < self.upper_threshold()
     }
 
-    pub fn is_daemon_due(&self, now: Time) -> bool {
-        self.swept_until.is_none_or(|until| now.since(until) >= TICK)
+    pub fn is_daemon_due(&self) -> bool {
+        self.swept_until.is_none_or(|until| self.now.since(until) >= TICK)
     }
 
     /// Runs the daemon for the time that has passed. The cache would give up `spare` frames, so they are as good as free.
-    pub fn run_daemon(&mut self, now: Time, spare: u64) {
-        let until = *self.swept_until.get_or_insert(now);
-        let ticks = (now.since(until).as_nanos() / TICK.as_nanos()) as u64;
+    pub fn run_daemon(&mut self, spare: u64) {
+        let until = *self.swept_until.get_or_insert(self.now);
+        let ticks = (self.now.since(until).as_nanos() / TICK.as_nanos()) as u64;
         self.swept_until = Some(until.after(Duration::from_millis(ticks * TICK.as_millis() as u64)));
         self.shortfall = self.shortfall.saturating_sub(self.top_speed().saturating_mul(ticks));
         for _ in 0..ticks {

@@ -1,10 +1,15 @@
 //! Page frames under a global clock. A page is valid, reclaimable (in the loop, or on the free list), or absent.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use spritefs_common::Time;
 
 use super::{Page, Segment};
+
+/// A fault that finds the free list empty drives the hand in no time. A real turn takes seconds, in which a page that
+/// was used this lately would be used again; so the hand passes over those while there are others.
+const IN_USE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -31,6 +36,8 @@ pub struct Frames {
     free_list: BTreeMap<u64, usize>,
     freed: u64,
     hand: usize,
+    /// When a whole turn last found every page in use.
+    all_in_use_at: Option<Time>,
 }
 
 impl Frames {
@@ -90,13 +97,19 @@ impl Frames {
     }
 
     /// The page to give up next: the head of the free list, or else the one that the hand would free.
-    pub fn oldest(&mut self) -> Option<&Frame> {
+    pub fn oldest(&mut self, now: Time) -> Option<&Frame> {
         let mut oldest = self.free_list.values().next().copied();
+        let mut patience = if self.all_in_use_at == Some(now) { 0 } else { self.len() };
         while oldest.is_none() {
             let slot = self.next_in_loop()?;
-            match self.slots[slot].as_ref()?.state {
-                State::Valid => drop(self.sweep()),
-                _ => oldest = Some(slot),
+            let frame = self.slots[slot].as_ref()?;
+            if frame.state == State::Valid {
+                self.sweep();
+            } else if patience > 0 && now.since(frame.last_use) < IN_USE {
+                (patience, self.hand) = (patience - 1, slot + 1);
+                self.all_in_use_at = (patience == 0).then_some(now);
+            } else {
+                oldest = Some(slot);
             }
         }
         self.slots[oldest?].as_ref()

@@ -111,7 +111,11 @@ impl Pager {
     }
 
     pub fn oldest_use(&mut self) -> Option<Time> {
-        self.frames.oldest().map(|frame| frame.last_use)
+        self.frames.oldest(self.now).map(|frame| frame.last_use)
+    }
+
+    pub fn set_time(&mut self, now: Time) {
+        self.now = now;
     }
 
     pub fn gain_frame(&mut self) {
@@ -156,7 +160,7 @@ impl Pager {
     }
 
     fn evict_oldest(&mut self) {
-        let oldest = self.frames.oldest().map(|frame| frame.page);
+        let oldest = self.frames.oldest(self.now).map(|frame| frame.page);
         if let Some(frame) = oldest.and_then(|page| self.frames.remove(page)).filter(|frame| frame.is_dirty) {
             self.page_out(frame.page, true);
         }

@@ -5,8 +5,6 @@
 
 use std::time::Duration;
 
-use spritefs_common::Time;
-
 use super::daemon::TICKS_PER_TURN;
 use super::{Pager, Process, ProcessId, STATE_PAGE, Segment};
 
@@ -18,9 +16,9 @@ const TICKS_BEHIND: u64 = 20;
 const PAGE_IN: Duration = Duration::from_micros(6500);
 
 impl Pager {
-    /// `process` runs at `now`, and is swapped in if it was out.
-    pub fn run(&mut self, process: ProcessId, now: Time) {
-        self.now = now;
+    /// `process` runs now, and is swapped in if it was out.
+    pub fn run(&mut self, process: ProcessId) {
+        let now = self.now;
         let running = self.processes.entry(process).or_insert(Process { resident_since: now, ..Process::default() });
         running.last_ran = now;
         if std::mem::take(&mut running.is_swapped_out) {

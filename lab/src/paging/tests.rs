@@ -12,8 +12,9 @@ fn at(seconds: i64) -> Time {
 
 /// Returns the page-ins and the page-outs since the last call, the daemon's included.
 fn touch(pager: &mut Pager, seconds: i64, process: ProcessId, pages: Range<u64>, writes: bool) -> (usize, usize) {
-    pager.run_daemon(at(seconds), 0);
-    pager.run(process, at(seconds));
+    pager.set_time(at(seconds));
+    pager.run_daemon(0);
+    pager.run(process);
     for page in pages.map(|number| (Segment::Data(process), number)) {
         if !pager.reference(page, writes) {
             pager.fault(process, page, writes);

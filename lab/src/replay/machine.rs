@@ -76,12 +76,13 @@ impl Machine {
 
     /// Before an event's calls: the daemon catches up.
     pub async fn begin_event(&mut self, around: &mut Surroundings<'_, '_>) -> Result<()> {
-        if self.pager().is_daemon_due(around.now) {
+        self.pager().set_time(around.now);
+        if self.pager().is_daemon_due() {
             // Asking for the oldest page may move the hand, which only a shortage should do.
             let is_short = self.pager().is_short(around.client.spare_frames(None));
             let oldest = is_short.then(|| self.pager().oldest_use()).flatten();
             let spare = around.client.spare_frames(oldest);
-            self.pager().run_daemon(around.now, spare);
+            self.pager().run_daemon(spare);
             self.transfer(around, None).await?;
         }
         self.stall = around.client.traffic().stall(self.link);
@@ -167,7 +168,7 @@ impl Machine {
         let (id, program) = (*id, text.map(|(opened, ..)| opened));
         let text =
             text.into_iter().flat_map(|(_, segment, pages)| (0..pages).map(move |page| ((segment, page), false)));
-        self.pager().run(id, around.now);
+        self.pager().run(id);
         self.transfer(around, None).await?;
         for (page, writes) in text.chain(data.map(|page| ((Segment::Data(id), page), writes))) {
             if self.pager().reference(page, writes) {

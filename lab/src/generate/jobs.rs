@@ -16,7 +16,7 @@ impl Script {
         self.run(Program("simulate", 400, 8_000), |script| {
             let (scratch, output) = (script.temporary("scratch"), script.home(&format!("data/run{}", script.pid)));
             script.read_to(&input, input_size);
-            script.wait(30.0, 120.0);
+            script.wait(100.0, 280.0);
             script.create(&scratch, size / 16);
             script.act(&scratch, Op::Delete);
             script.create(&output, size);

@@ -26,7 +26,7 @@ const MAIL: Program = Program("mail", 90, 160);
 
 type Weighted = (u32, fn(&mut Script));
 
-const ACTIVITIES: [Weighted; 11] = [
+const ACTIVITIES: [Weighted; 12] = [
     (420, Script::browse),
     (95, Script::edit),
     (200, Script::compile),
@@ -35,7 +35,8 @@ const ACTIVITIES: [Weighted; 11] = [
     (90, Script::share),
     (14, Script::share_log),
     (60, Script::update_database),
-    (19, Script::debug),
+    (14, Script::debug),
+    (50, Script::analyse),
     (2, Script::experiment),
     (56, Script::keep_results),
 ];
@@ -198,6 +199,18 @@ impl Script {
                     script.touch(0..2_500, Access::Read);
                 })
             })
+        });
+    }
+
+    /// Data sets that are read again and again, and that together compete for the cache.
+    fn analyse(&mut self) {
+        self.run(Program("awk", 90, 400), |script| {
+            for _ in 0..3 {
+                let number = script.world.random.u8(..12);
+                let data = script.home(&format!("data/set{number}"));
+                script.size_from(&data, &[(0.0, 150e3), (1.0, 900e3)]);
+                script.read(&data);
+            }
         });
     }
 

@@ -11,7 +11,7 @@ use super::{Script, Stage};
 const MEAN_SESSION_SECONDS: f64 = 2_400.0;
 const MEAN_ABSENCE_SECONDS: f64 = 11_500.0;
 /// Gives Sprite's 150,000 to 200,000 opens a day on 40 clients.
-const MEAN_PAUSE_SECONDS: f64 = 38.0;
+const MEAN_PAUSE_SECONDS: f64 = 35.0;
 
 impl Stage {
     pub(super) fn people_come_and_go(&mut self) -> Result<()> {

@@ -16,17 +16,18 @@
 //! ```
 #![warn(missing_docs)]
 
-use std::path::Path;
-use std::sync::Arc;
+mod options;
 
-use spritefs_client::transport::Grpc;
-use spritefs_client::{ClientConfig, Handle, Journal, OpenMode, Policy, Retained};
+use std::path::Path;
+
+pub use options::Options;
+use spritefs_client::{Domains, Handle, OpenMode};
 use spritefs_common::Result;
-use spritefs_common::nvram::MappedNvram;
 pub use spritefs_common::{Error, ErrorKind};
 
-/// A connection to a server, with a cache. It needs a tokio runtime. Paths start at the server's root.
-pub struct Client(spritefs_client::Client);
+/// A connection to a tree of one or more servers, with a cache for each. It needs a tokio runtime. Paths start at the
+/// tree's root.
+pub struct Client(Domains);
 
 /// What [`Client::metadata`] tells of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,32 +39,15 @@ pub struct Metadata {
     pub is_directory: bool,
 }
 
-fn configure(policy: Policy) -> ClientConfig {
-    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let config = ClientConfig::new(format!("{}:{}", host.trim(), std::process::id()), policy);
-    ClientConfig { runs_cleaner: true, seed: config.process, ..config }
-}
-
 impl Client {
-    /// Connects to `HOST:PORT`. From then on the client reconnects by itself.
+    /// [`Options::connect`], with no credentials.
     pub async fn connect(address: &str) -> Result<Client> {
-        Client::attach(address, configure(Policy::Delayed), None).await
+        Options::default().connect(address).await
     }
 
-    /// Connects, and keeps up to `size` bytes of writes in an NVRAM file instead of sending them after 30 s.
-    ///
-    /// Every completed write then survives this process, and [`File::sync`] stays local. If the file holds writes of
-    /// an earlier process, they are written back first. The file takes about four times `size`.
+    /// The same, with [`Options::nvram`].
     pub async fn connect_with_nvram(address: &str, file: impl AsRef<Path>, size: u64) -> Result<Client> {
-        let config = configure(Policy::Unified);
-        let journal = Journal::open(Box::new(MappedNvram::open(file.as_ref(), true)?), size, config.process, false)?;
-        Client::attach(address, config, Some(journal)).await
-    }
-
-    async fn attach(address: &str, config: ClientConfig, journal: Option<(Journal, Retained)>) -> Result<Client> {
-        let client =
-            spritefs_client::Client::resume(Arc::new(Grpc::new(address, Arc::default())?), config, journal).await;
-        client.map(Client).map_err(|error| error.at(format_args!("cannot attach to {address}")))
+        Options::default().nvram(file, size).connect(address).await
     }
 
     /// Writes back all that is held, and ends the session.
@@ -86,37 +70,48 @@ impl Client {
 
     /// Describes what is at `path`, following symbolic links.
     pub async fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        let attributes = self.0.stat(path).await?;
+        let attributes = self.0.at(path.as_ref(), |client, path| async move { client.stat(path).await }).await?;
         Ok(Metadata { size: attributes.size, is_directory: attributes.kind() == spritefs_proto::Kind::Directory })
     }
 
     /// The names in a directory, in byte order.
     pub async fn list(&self, path: impl AsRef<[u8]>) -> Result<Vec<Vec<u8>>> {
-        Ok(self.0.list(path).await?.into_iter().map(|entry| entry.name.into()).collect())
+        Ok(self
+            .0
+            .at(path.as_ref(), |client, path| async move { client.list(path).await })
+            .await?
+            .into_iter()
+            .map(|entry| entry.name.into())
+            .collect())
     }
 
     /// Makes a directory. Its parent must exist.
     pub async fn make_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.0.make_directory(path).await
+        self.0.at(path.as_ref(), |client, path| async move { client.make_directory(path).await }).await
     }
 
     /// Removes a file's name. The file lasts while it is open anywhere.
     pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.0.remove_file(path).await
+        self.0.at(path.as_ref(), |client, path| async move { client.remove_file(path).await }).await
     }
 
     /// Removes an empty directory.
     pub async fn remove_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.0.remove_directory(path).await
+        self.0.at(path.as_ref(), |client, path| async move { client.remove_directory(path).await }).await
     }
 
-    /// Moves a file or a directory, atomically replacing what is at `to`.
+    /// Moves a file or a directory, atomically replacing what is at `to`. Both must be on one server.
     pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.0.rename(from, to).await
+        self.0
+            .between([from.as_ref(), to.as_ref()], |client, from, to| async move { client.rename(from, to).await })
+            .await
     }
 
     async fn open_as(&self, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<File> {
-        Ok(File { client: self.0.clone(), handle: Some(self.0.open(path, mode).await?) })
+        let open = |client: spritefs_client::Client, path| async move {
+            Ok(File { handle: Some(client.open(path, mode).await?), client })
+        };
+        self.0.at(path.as_ref(), open).await
     }
 }
 

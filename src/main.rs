@@ -4,8 +4,9 @@ mod commands;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use commands::{fsck, replay, rescue, serve, study, trace};
+use clap::{CommandFactory, Parser, Subcommand};
+use commands::logging::Logging;
+use commands::{agent, fsck, replay, rescue, serve, status, study, token, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -14,6 +15,8 @@ use spritefs_common::ErrorKind;
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 #[derive(Subcommand)]
@@ -26,27 +29,46 @@ enum Command {
     /// Rerun the papers' experiments, and print their figures beside ours
     Study(study::Arguments),
     /// Run a server
-    Serve(serve::Arguments),
+    Serve(Box<serve::Arguments>),
+    /// Host clients for `replay --agents`
+    Agent(agent::Arguments),
+    /// Show servers' clients, their bytes by cause, their dirty data, and who is waiting for whom
+    Status(status::Status),
+    /// Ask a server or an agent whether it is up
+    Health(status::Health),
+    /// Make a token
+    Token(token::Arguments),
     /// Write back what a dead client left in its NVRAM file, from any machine
     Recover(rescue::Recover),
     /// Give up on a silent client, and on what its NVRAM holds
     Evict(rescue::Evict),
     /// Check a store that no server is using; it changes nothing
     Fsck(fsck::Arguments),
+    /// Print a script that completes this command's arguments
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
-    let command = Arguments::parse().command;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    let Arguments { command, logging } = Arguments::parse();
+    logging.start();
     commands::raise_descriptor_limit();
     let outcome = match command {
         Command::Replay(arguments) => replay::run(*arguments),
         Command::Trace(command) => trace::run(command),
         Command::Study(arguments) => study::run(arguments),
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Serve(arguments) => serve::run(*arguments),
+        Command::Agent(arguments) => agent::run(arguments),
+        Command::Status(arguments) => status::status(arguments),
+        Command::Health(arguments) => status::health(arguments),
+        Command::Token(arguments) => token::run(arguments),
         Command::Recover(arguments) => rescue::recover(arguments),
         Command::Evict(arguments) => rescue::evict(arguments),
         Command::Fsck(arguments) => fsck::run(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "spritefs", &mut script);
+            commands::print(&String::from_utf8_lossy(&script))
+        }
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     commands::note(format_args!("error: {error}"));

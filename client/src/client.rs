@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
+use spritefs_proto::{Activity, DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
@@ -131,7 +131,7 @@ impl Client {
     pub async fn abandon(&self) -> Result<()> {
         self.link.update(|state| state.is_leaving = true);
         self.link
-            .call(DetachRequest::default(), Manner::Upkeep)
+            .call(DetachRequest { call: None, activity: Some(self.activity()) }, Manner::Upkeep)
             .await
             .inspect_err(|_| self.link.update(|state| state.is_leaving = false))?;
         self.shut(Error::unavailable("this client has detached"));
@@ -160,6 +160,13 @@ impl Client {
         let prefetch = self.prefetcher.as_ref().map(|prefetcher| prefetcher.lock().counts).unwrap_or_default();
         traffic += Traffic { prefetch, ..Traffic::default() };
         traffic
+    }
+
+    pub fn activity(&self) -> Activity {
+        let Traffic { sent, fetched, hits, misses, .. } = self.traffic();
+        let (dirty_bytes, since) = self.cache().dirty_bytes();
+        let dirty_milliseconds = since.map_or(0, |since| self.config.clock.now().since(since).as_millis() as u64);
+        Activity { to_server: sent.into(), from_server: fetched.into(), hits, misses, dirty_bytes, dirty_milliseconds }
     }
 
     /// How many files the client keeps any state for.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::MIB;
 use spritefs_common::{Clock, FileId, WallClock, fresh_random};
@@ -10,7 +11,7 @@ use spritefs_common::{Clock, FileId, WallClock, fresh_random};
 use crate::{ModelledLink, Negotiation};
 
 /// When dirty data leaves the client.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Policy {
     /// Nothing is cached.
     NoCache,
@@ -59,7 +60,7 @@ impl Policy {
 }
 
 /// Which block leaves a full NVRAM.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Replacement {
     Lru,
     Random,
@@ -80,7 +81,7 @@ impl Replacement {
 }
 
 /// What is done about the files that are likely to be opened next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Prefetch {
     Off,
     /// Their cached blocks become the newest. Nothing is fetched.

@@ -46,6 +46,10 @@ impl Handle {
         self.version
     }
 
+    pub fn may_write(&self) -> bool {
+        self.write
+    }
+
     pub(crate) fn number(&self) -> u64 {
         self.number.load(Ordering::Relaxed)
     }
@@ -69,6 +73,12 @@ impl Client {
         self.open_for(0, path, mode).await
     }
 
+    /// For a file that an earlier process had open.
+    pub async fn open_by_number(&self, file: FileId, write: bool) -> Result<Handle> {
+        let (path, writes_through) = (Some(Path { start: file.0, names: Bytes::new() }), self.policy.writes_through());
+        self.open_with(OpenRequest { path, write, writes_through, ..OpenRequest::default() }, Manner::Waited).await
+    }
+
     /// `process` tells the prefetcher whose open or exec this is.
     pub async fn open_for(&self, process: u64, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
         let request = OpenRequest {
@@ -79,7 +89,9 @@ impl Client {
             writes_through: self.policy.writes_through(),
             ..OpenRequest::default()
         };
-        self.open_with(request, Manner::Waited).await.inspect(|handle| self.note_open(process, handle.file))
+        self.open_with(request, Manner::Waited)
+            .await
+            .inspect(|handle| self.note_open(process, handle.file, handle.write))
     }
 
     pub(crate) async fn open_with(&self, request: OpenRequest, manner: Manner) -> Result<Handle> {
@@ -115,6 +127,7 @@ impl Client {
         let (file, number, conflict) = (handle.file, handle.number(), handle.check_conflict());
         let clean_version = self.cache().closed(file, number, self.link.next_call());
         drop(handle);
+        self.note_close(file);
         if let Some(clean_version) = clean_version {
             let request = CloseRequest { call: None, file: file.0, handle: number, clean_version };
             self.discard(FileId(self.link.call(request, Manner::Waited).await?.destroyed));
@@ -136,10 +149,7 @@ impl Client {
             }
             let _alone = handle.reopening.lock().await;
             if !self.cache().has_handle(handle.file, handle.number()) {
-                let (path, writes_through) =
-                    (Some(Path { start: handle.file.0, names: Bytes::new() }), self.policy.writes_through());
-                let request = OpenRequest { path, write: handle.write, writes_through, ..OpenRequest::default() };
-                handle.number.store(self.open_with(request, Manner::Waited).await?.number(), Ordering::Relaxed);
+                handle.number.store(self.open_by_number(handle.file, handle.write).await?.number(), Ordering::Relaxed);
             }
         }
     }

@@ -3,7 +3,7 @@
 //! `cache` decides, without any I/O, what stays and what must leave. `files`, `names`, `write_back` and `callbacks`
 //! act on those decisions through the `link` to the server, over any `transport`. `session` keeps that link up, `late`
 //! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM. `prefetch` fetches
-//! ahead of applications, and `paging` serves a pager.
+//! ahead of applications, and `paging` serves a pager. `domains` joins the clients of several servers in one tree.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback.
@@ -12,6 +12,7 @@ mod cache;
 mod callbacks;
 mod client;
 mod config;
+mod domains;
 mod files;
 mod handles;
 mod journal;
@@ -28,6 +29,7 @@ mod write_back;
 pub use cache::{CACHE_FLOOR, Negotiation, Rival};
 pub use client::Client;
 pub use config::{ClientConfig, Policy, Prefetch, Replacement};
+pub use domains::{Domains, learn_prefixes};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
 pub use traffic::{Cause, Fetch, ModelledLink, PrefetchCounts, Trades, Traffic};

@@ -41,7 +41,7 @@ impl Client {
     pub async fn open_swap(&self) -> Result<Handle> {
         let mut attempt = 0;
         let (name, handle) = loop {
-            let name = format!(".swap-{:016x}-{attempt}", self.config.process);
+            let name = format!(".swap-{:08x}-{attempt}", crc32c::crc32c(&self.config.process.to_le_bytes()));
             let (path, create) = (self.path(&name), Some(owned(0o600)));
             let request = OpenRequest {
                 path,

@@ -193,12 +193,18 @@ impl Keeper {
 }
 
 async fn beat(client: &Client, generation: u64) -> Result<()> {
-    let (link, renew) = (&client.link, RenewRequest::default().into());
+    let (link, mut reported) = (&client.link, Activity::default());
     let term = link.look(|state| state.term);
     loop {
         // At once, if the reclaim has taken so long that it earned no lease.
         let unleased = link.until(|state| (state.phase == Phase::Up && !state.lease.is_valid()).then_some(()));
         let _ = timeout(term / HEARTBEATS_PER_TERM, unleased).await;
+        let activity = Some(client.activity()).filter(|now| {
+            // The server ages dirty data by itself.
+            let ageless = Activity { dirty_milliseconds: 0, ..now.clone() };
+            std::mem::replace(&mut reported, ageless) != reported
+        });
+        let renew = RenewRequest { call: None, activity }.into();
         let mut heartbeat = std::pin::pin!(link.attempt(generation, &renew, Call::default()));
         loop {
             // On a slow link it may queue behind data. Any answer shows that the connection lives.

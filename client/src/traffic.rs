@@ -5,6 +5,9 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+use spritefs_proto::{CAUSES, FETCHES};
+
 /// Why bytes went to the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -27,7 +30,7 @@ impl Cause {
     };
 
     pub fn name(self) -> &'static str {
-        ["timer", "fsync", "recall", "eviction", "close", "uncached", "paging", "drain"][self as usize]
+        CAUSES[self as usize]
     }
 }
 
@@ -46,7 +49,7 @@ impl Fetch {
     pub const ALL: [Fetch; 5] = [Fetch::Demand, Fetch::WriteFetch, Fetch::Prefetch, Fetch::Uncached, Fetch::Paging];
 
     pub fn name(self) -> &'static str {
-        ["demand", "write_fetch", "prefetch", "uncached", "paging"][self as usize]
+        FETCHES[self as usize]
     }
 }
 
@@ -65,7 +68,7 @@ impl ModelledLink {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PrefetchCounts {
     /// Files named as likely to be opened within the lookahead, and those that were.
     pub predictions: u64,
@@ -78,7 +81,7 @@ pub struct PrefetchCounts {
 }
 
 /// How often each side wanted a frame when none was unused, and how often it got one from the other.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trades {
     pub cache_asks: u64,
     pub cache_grants: u64,
@@ -86,7 +89,7 @@ pub struct Trades {
     pub rival_grants: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Traffic {
     /// By applications.
     pub read: u64,

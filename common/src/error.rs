@@ -36,6 +36,13 @@ pub enum ErrorKind {
     Io,
     /// Writes could not be applied as they were made. The message says where they were saved.
     Conflict,
+    /// The token is missing or wrong, or does not allow this.
+    Denied,
+    /// A rename or a link would cross from one server to another: POSIX's EXDEV.
+    CrossServer,
+    /// The path goes on at another server. The client follows it, and no program sees this.
+    #[doc(hidden)]
+    Elsewhere,
     /// The session has ended. The client attaches again, and no program sees this.
     #[doc(hidden)]
     Disconnected,

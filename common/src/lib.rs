@@ -1,6 +1,7 @@
 //! Vocabulary that client and server share. Internal to spritefs: nothing here is a stable API.
 
 mod clock;
+mod credentials;
 mod error;
 mod ids;
 pub mod limits;
@@ -10,6 +11,7 @@ pub mod text;
 pub mod units;
 
 pub use clock::{Clock, ManualClock, Time, WallClock};
+pub use credentials::{read_pem, token_lines};
 pub use error::{Error, ErrorKind, Result};
 pub use ids::{ClientId, FileId, Version, fresh_random};
 pub use ranges::ByteRanges;

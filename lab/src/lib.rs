@@ -4,6 +4,7 @@
 //! `replay` does them through the real client and server, with `paging` as each client's virtual memory. `study`
 //! reruns the papers' experiments, and `report` shows the counts.
 
+pub mod agent;
 pub mod generate;
 pub mod model;
 pub mod paging;

@@ -29,6 +29,8 @@ macro_rules! with_unary_calls {
             rename Rename(RenameRequest) -> Changed;
             set_attributes SetAttributes(SetAttributesRequest) -> Changed;
             statistics Statistics(StatisticsRequest) -> StatisticsReply;
+            prefixes Prefixes(PrefixesRequest) -> PrefixesReply;
+            status Status(StatusRequest) -> StatusReply;
         }
     };
 }
@@ -54,6 +56,12 @@ macro_rules! define_calls {
         }
 
         impl Request {
+            pub fn name(&self) -> &'static str {
+                match self {
+                    $(Request::$variant(_) => stringify!($method),)*
+                }
+            }
+
             pub fn call(&self) -> Call {
                 match self {
                     $(Request::$variant(request) => request.call.unwrap_or_default(),)*
@@ -108,7 +116,7 @@ impl Request {
         match self {
             Open(open) => open.create.is_some(),
             Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
-            Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) => false,
+            Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) | Prefixes(_) | Status(_) => false,
             Close(_) | Read(_) | Prefetch(_) | Sync(_) | Stat(_) | List(_) => false,
         }
     }
@@ -131,7 +139,8 @@ impl Reply {
             | Remove(changed)
             | Rename(changed)
             | SetAttributes(changed) => Some(&mut changed.receipt),
-            Answer(_) | Detach(_) | Evict(_) | Read(_) | Prefetch(_) | Stat(_) | List(_) | Statistics(_) => None,
+            Answer(_) | Detach(_) | Evict(_) | Read(_) | Prefetch(_) | Stat(_) | List(_) | Statistics(_)
+            | Prefixes(_) | Status(_) => None,
         }
     }
 }

@@ -1,12 +1,16 @@
 //! The wire protocol, and the seam that carries it. Internal to spritefs: the stable form is `files.proto`.
 
+mod activity;
 mod calls;
+mod socket;
 mod status;
 mod transport;
 
+pub use activity::{CAUSES, FETCHES};
 pub use calls::{Reply, Request, Unary};
 pub use generated::*;
-pub use status::{from_status, to_status};
+pub use socket::{CountedSocket, WireMeter};
+pub use status::{from_status, redirect, redirection, root_cause, to_status};
 pub use transport::{Callbacks, Transport};
 
 /// The value of `AttachRequest::protocol`.
@@ -18,6 +22,12 @@ pub const EXTENT_RESERVATION: u64 = 512;
 
 /// HTTP/2 receive window: fills a 1 Gbit link at a round trip of 130 ms. tonic's default stalls at 8 ms.
 pub const RECEIVE_WINDOW: u32 = 16 << 20;
+
+/// The metadata key of a call's token. Servers take `authorization: Bearer` too, but HPACK sends that whole each time.
+pub const TOKEN_KEY: &str = "spritefs-token";
+
+/// An encoded `FileDescriptorSet` of the services.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
 
 mod generated {
     tonic::include_proto!("spritefs.v1");

@@ -26,7 +26,26 @@ const FAULTS: &[(ErrorKind, &str, Code)] = &[
     (ErrorKind::Damaged, "EBADMSG", Code::DataLoss),
     (ErrorKind::Disconnected, "ENOTCONN", Code::Unavailable),
     (ErrorKind::Lapsed, "ENOLCK", Code::FailedPrecondition),
+    (ErrorKind::Denied, "EACCES", Code::PermissionDenied),
+    (ErrorKind::CrossServer, "EXDEV", Code::FailedPrecondition),
+    (ErrorKind::Elsewhere, "EREMOTE", Code::FailedPrecondition),
 ];
+
+/// Says that a path goes on as `path`. That is the message, in hexadecimal, since names need not be text.
+pub fn redirect(path: &[u8]) -> Error {
+    Error::new(ErrorKind::Elsewhere, path.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
+}
+
+/// The path in an error from [`redirect`].
+pub fn redirection(error: &Error) -> Vec<u8> {
+    let byte = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
+    error.to_string().as_bytes().chunks(2).map_while(byte).collect()
+}
+
+/// tonic's own errors say only "transport error".
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |cause| (*cause).source()).last().unwrap_or(error).to_string()
+}
 
 pub fn to_status(error: Error) -> Status {
     let (_, name, code) = FAULTS.iter().find(|(kind, ..)| *kind == error.kind()).unwrap_or(&FAULTS[0]);
@@ -38,8 +57,7 @@ pub fn to_status(error: Error) -> Status {
 pub fn from_status(status: Status) -> Error {
     let Some(fault) = status.metadata().get(FAULT_KEY) else {
         // No spritefs server chose this status: the connection failed, or something else is listening.
-        let cause = std::iter::successors(status.source(), |cause| (*cause).source()).last();
-        let cause = cause.map_or_else(|| format!("{} {}", status.code(), status.message()), ToString::to_string);
+        let cause = status.source().map_or_else(|| format!("{} {}", status.code(), status.message()), root_cause);
         return Error::disconnected(printable(cause));
     };
     let (kind, ..) = FAULTS.iter().find(|(_, name, _)| fault == name).unwrap_or(&FAULTS[0]);

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use spritefs_common::{ClientId, Error, Result};
 use spritefs_proto::{Call, Changed};
 
+use crate::namespace::Scope;
 use crate::store::schema::{Keys, Tag};
 use crate::store::{Observer, Transaction};
 
@@ -17,19 +18,21 @@ pub struct Caller {
     pub client: ClientId,
     pub call: Call,
     pub observer: Observer,
+    pub scope: Arc<Scope>,
     /// The session's outcomes below this are gone, so no change need step over their deletions again.
     forgotten_below: Arc<AtomicU64>,
 }
 
 impl Caller {
-    pub fn new(client: ClientId, call: Call, forgotten_below: Arc<AtomicU64>) -> Caller {
+    pub fn new(scope: Arc<Scope>, call: Call, forgotten_below: Arc<AtomicU64>) -> Caller {
+        let client = scope.client;
         let observer = Observer::new(client.0, call.sequence, call.sequence.saturating_sub(call.unanswered));
-        Caller { client, call, observer, forgotten_below }
+        Caller { client, call, observer, scope, forgotten_below }
     }
 
     /// The server, acting by itself.
     pub fn server() -> Caller {
-        Caller::new(ClientId(0), Call::default(), Arc::default())
+        Caller::new(Arc::default(), Call::default(), Arc::default())
     }
 
     /// What this call did when it was sent before, if it did anything.

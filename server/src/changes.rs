@@ -6,7 +6,7 @@ use spritefs_proto::*;
 
 use crate::caller::Caller;
 use crate::consistency::{MAX_RESTARTS, keeps_changing, outcome};
-use crate::namespace::{self, Blueprint, Destroyed, Namespace};
+use crate::namespace::{Blueprint, Destroyed, Namespace};
 use crate::server::Server;
 use crate::store::schema::{self, Inode, Tag};
 
@@ -67,6 +67,7 @@ impl Server {
     ) -> Result<Inode> {
         let mut inode = namespace.transaction.inode(file)?;
         if caller.call.redo && inode.kind() == Kind::File {
+            caller.scope.inode(namespace.transaction, file)?;
             inode.attributes.version = inode.attributes.version.max(version);
         } else if inode.last_writer != caller.client.0 && !self.sharing.lock().is_writing(file, caller.client) {
             return Err(Error::lapsed());
@@ -87,7 +88,7 @@ impl Server {
                 return Err(Error::invalid(format!("file {file} cannot be made again")));
             }
             // An open creates through a dangling symbolic link, and so does its redo.
-            let place = namespace::locate(namespace.transaction, &path, caller.call.redo && kind == Kind::File)?;
+            let place = namespace.locate(&path, caller.call.redo && kind == Kind::File)?;
             namespace.make(&place, Blueprint { file, kind, ownership, target: request.target.clone() })?;
             Ok(Attempt::Done(Changed { made: file.0, ..Changed::default() }))
         };
@@ -108,8 +109,8 @@ impl Server {
     pub(crate) async fn rename(&self, caller: &Caller, request: RenameRequest) -> Result<Changed> {
         let (from, to) = (request.from.unwrap_or_default(), request.to.unwrap_or_default());
         let rename = |namespace: &mut Namespace, is_recalled: &dyn Fn(&Inode) -> bool| {
-            let from = namespace::locate(namespace.transaction, &from, false)?;
-            let to = namespace::locate(namespace.transaction, &to, false)?;
+            let from = namespace.locate(&from, false)?;
+            let to = namespace.locate(&to, false)?;
             let moved = from.inode(namespace.transaction)?;
             let replaces = to.entry.is_some_and(|old| old.kind() != Kind::Directory && old.file != moved.id().0);
             if replaces && !is_recalled(&moved) {
@@ -124,7 +125,7 @@ impl Server {
     pub(crate) async fn set_attributes(&self, caller: &Caller, request: SetAttributesRequest) -> Result<Changed> {
         let path = request.path.clone().unwrap_or_default();
         let set = |namespace: &mut Namespace, is_recalled: &dyn Fn(&Inode) -> bool| {
-            let inode = namespace::find(namespace.transaction, &path, !request.no_follow)?;
+            let inode = namespace.find(&path, !request.no_follow)?;
             if request.modified.is_some() && !is_recalled(&inode) {
                 return Ok(Attempt::Needs(inode));
             }
@@ -168,7 +169,7 @@ impl Server {
                     return self.discard(caller, destroyed).await.map(|()| outcome(destroyed));
                 }
                 Attempt::Needs(dirty) => {
-                    self.recall(&dirty).await?;
+                    self.recall(caller, &dirty).await?;
                     recalled = Some((dirty.id(), dirty.last_writer));
                 }
             }

@@ -1,17 +1,21 @@
 //! The file server. Internal to spritefs: nothing here is a stable API.
 //!
-//! A request goes from `grpc` to `service`, waits in `consistency` for any callbacks, and is applied by `namespace`
+//! A request passes the layers in `net`, goes from `grpc` to `service`, waits in `consistency` for any callbacks, and is applied by `namespace`
 //! as one transaction of the `store`.
 
+pub mod access;
 mod caller;
 mod changes;
 mod consistency;
 pub mod fsck;
 pub mod grpc;
 mod namespace;
+pub mod net;
+pub mod prefixes;
 mod server;
 mod service;
 mod sessions;
+pub mod status;
 pub mod store;
 
 pub use server::{Server, ServerConfig};

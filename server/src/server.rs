@@ -1,8 +1,8 @@
 //! The server's state, its background work, and when its changes become durable.
 
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,10 +10,13 @@ use spritefs_common::{ClientId, Clock, FileId, Result, Time};
 use spritefs_proto::Receipt;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
+use crate::access::Secrets;
 use crate::caller::Caller;
-use crate::consistency::Sharing;
+use crate::consistency::{MAX_HANDLES, Sharing};
 use crate::namespace::Namespace;
+use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
+use crate::status::Counts;
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
 
 /// Without a write buffer, how long a change may wait for its segment to fill. Sprite's.
@@ -27,8 +30,13 @@ const TICK: Duration = Duration::from_millis(200);
 pub struct ServerConfig {
     pub store: StoreConfig,
     pub clock: Arc<dyn Clock>,
-    /// Draws the identity of a new store, and clients' secrets.
+    /// Draws the identity of a new store.
     pub seed: u64,
+    /// With the seed, draws clients' secrets.
+    pub secret: [u8; 32],
+    pub prefixes: PrefixTable,
+    /// For each client.
+    pub max_open_files: usize,
     /// How long a silent client keeps what it holds, and so how long it can hold up others.
     pub lease: Duration,
 }
@@ -38,7 +46,15 @@ impl ServerConfig {
     pub const LEASE: Duration = Duration::from_secs(15);
 
     pub fn new(store: StoreConfig, clock: Arc<dyn Clock>, seed: u64) -> ServerConfig {
-        ServerConfig { store, clock, seed, lease: ServerConfig::LEASE }
+        ServerConfig {
+            store,
+            clock,
+            seed,
+            secret: [0; 32],
+            prefixes: PrefixTable::default(),
+            max_open_files: MAX_HANDLES,
+            lease: ServerConfig::LEASE,
+        }
     }
 }
 
@@ -51,6 +67,8 @@ pub struct State {
     pub(crate) sessions: Sessions,
     /// Locked inside transactions, never around them.
     pub(crate) sharing: Mutex<Sharing>,
+    pub(crate) borders: OnceLock<Borders>,
+    pub(crate) counts: Counts,
     next_file: AtomicU64,
     next_client: AtomicU64,
     /// The newest promised change that waits for the timer, and since when any has.
@@ -78,18 +96,21 @@ impl Server {
         let mut random = fastrand::Rng::with_seed(config.seed);
         let store = blocking(|| Store::open(devices, config.store, random.u64(..)))?;
         let first = store.epoch() << COUNTER_BITS;
-        // The same seed must not give a token of an earlier run.
-        let random = fastrand::Rng::with_seed(random.u64(..) ^ first);
+        let secrets = Secrets::new(&[&config.secret[..], &config.seed.to_le_bytes()].concat(), store.epoch());
         let server = Server(Arc::new(State {
             store,
             config,
-            sessions: Sessions::new(random, first + 1),
+            sessions: Sessions::new(secrets, first + 1),
             sharing: Mutex::default(),
+            borders: OnceLock::new(),
+            counts: Counts::default(),
             next_file: AtomicU64::new(first + FileId::ROOT.0 + 1),
             next_client: AtomicU64::new(first + 1),
             unsynced: Mutex::default(),
         }));
         server.change(&Caller::server(), 0, |namespace| namespace.ensure_root())?;
+        let borders = server.make_borders()?;
+        server.borders.get_or_init(|| borders);
         server.load_members().map(|()| server)
     }
 
@@ -194,7 +215,7 @@ impl Server {
         blocking(|| {
             self.store.transact(&caller.observer, bytes, |transaction| {
                 self.sessions.check_current(caller)?;
-                change(&mut Namespace { transaction, now, in_use: &in_use })
+                change(&mut Namespace { transaction, scope: &caller.scope, now, in_use: &in_use })
             })
         })
     }

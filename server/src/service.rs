@@ -4,6 +4,7 @@ use async_trait::async_trait;
 use spritefs_common::{Error, FileId, Result};
 use spritefs_proto::*;
 
+use crate::access::Grant;
 use crate::caller::Caller;
 use crate::changes::check_transfer;
 use crate::namespace;
@@ -12,15 +13,29 @@ use crate::server::{Server, blocking};
 #[async_trait]
 impl Transport for Server {
     async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
-        blocking(|| self.admit(request))
+        blocking(|| self.admit(&Grant::default(), request))
     }
 
     async fn call(&self, request: Request) -> Result<Reply> {
+        self.call_as(&Grant::default(), request).await
+    }
+}
+
+impl Server {
+    pub(crate) async fn call_as(&self, grant: &Grant, request: Request) -> Result<Reply> {
+        grant.check(&request)?;
+        match request {
+            Request::Prefixes(_) => return Ok(Reply::Prefixes(self.config.prefixes.reply(grant))),
+            Request::Status(_) => return Ok(Reply::Status(self.status())),
+            _ => {}
+        }
         let mut call = request.call();
-        let (client, forgotten_below) = self.sessions.hear_from(call.session)?;
+        let (scope, forgotten_below) = self.sessions.hear_from(call.session, grant)?;
+        let client = scope.client;
+        tracing::Span::current().record("client", client.0);
         // Once others may have been served, a redo can only ask whether it was applied.
         call.probe |= call.redo && !self.sessions.is_awaited(client);
-        let caller = Caller::new(client, call, forgotten_below);
+        let caller = Caller::new(scope, call, forgotten_below);
         self.await_turn_after_restart(&caller, &request).await?;
         let sync = call.sync || matches!(request, Request::Sync(_));
         let may_need_room =
@@ -38,9 +53,7 @@ impl Transport for Server {
         }
         reply
     }
-}
 
-impl Server {
     async fn await_turn_after_restart(&self, caller: &Caller, request: &Request) -> Result<()> {
         use Request::*;
         match request {
@@ -60,8 +73,14 @@ impl Server {
                 self.sessions.answer(caller.client, answer);
                 Reply::Answer(Done {})
             }
-            Request::Detach(_) => blocking(|| self.detach(caller)).map(|()| Reply::Detach(Done {}))?,
-            Request::Renew(_) => Reply::Renew(Changed::default()),
+            Request::Detach(request) => {
+                self.sessions.note_activity(caller.client, request.activity);
+                blocking(|| self.detach(caller)).map(|()| Reply::Detach(Done {}))?
+            }
+            Request::Renew(request) => {
+                self.sessions.note_activity(caller.client, request.activity);
+                Reply::Renew(Changed::default())
+            }
             Request::Reclaim(request) => self.reclaim(caller, request).map(|()| Reply::Reclaim(Changed::default()))?,
             Request::Evict(request) => Reply::Evict(self.evict(&request.client).await?),
             Request::Open(request) => Reply::Open(self.open(caller, request).await?),
@@ -72,15 +91,16 @@ impl Server {
             Request::Truncate(request) => Reply::Truncate(self.truncate(caller, request).await?),
             Request::Sync(_) => Reply::Sync(Changed::default()),
             Request::Stat(request) => Reply::Stat(self.stat(caller, request).await?),
-            Request::List(ListRequest { path, after, .. }) => {
-                Reply::List(self.view(caller, |view| namespace::list(view, &path.unwrap_or_default(), &after))?)
-            }
+            Request::List(ListRequest { path, after, .. }) => Reply::List(
+                self.view(caller, |view| namespace::list(view, &caller.scope, &path.unwrap_or_default(), &after))?,
+            ),
             Request::Make(request) => Reply::Make(self.make(caller, request).await?),
             Request::Link(request) => Reply::Link(self.link(caller, request).await?),
             Request::Remove(request) => Reply::Remove(self.remove(caller, request).await?),
             Request::Rename(request) => Reply::Rename(self.rename(caller, request).await?),
             Request::SetAttributes(request) => Reply::SetAttributes(self.set_attributes(caller, request).await?),
             Request::Statistics(_) => Reply::Statistics(self.statistics()),
+            Request::Prefixes(_) | Request::Status(_) => unreachable!("these are answered without a session"),
         })
     }
 
@@ -92,16 +112,5 @@ impl Server {
             self.sharing.lock().has_open(file, caller.client).then_some(()).ok_or_else(Error::lapsed)
         };
         Ok(ReadReply { data: blocking(|| self.store.read(&caller.observer, file, request.offset, length, is_open))? })
-    }
-
-    fn statistics(&self) -> StatisticsReply {
-        let counts = blocking(|| self.store.disk_counts());
-        StatisticsReply {
-            full_segments: counts.full_segments,
-            partial_segments: counts.partial_segments,
-            segment_bytes: counts.segment_bytes,
-            nvram_syncs: counts.nvram_syncs,
-            nvram_size: self.config.store.nvram,
-        }
     }
 }

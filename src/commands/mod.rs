@@ -1,11 +1,16 @@
 //! One module for each command, and what they share: output, flags and signals.
 
+pub mod agent;
 pub mod fsck;
+pub mod logging;
+mod network;
 mod progress;
 pub mod replay;
 pub mod rescue;
 pub mod serve;
+pub mod status;
 pub mod study;
+pub mod token;
 pub mod trace;
 
 use std::fmt::Display;
@@ -21,10 +26,15 @@ use self::progress::watching;
 
 /// A result, on standard output. A reader that has seen enough, as `head` has, is no error.
 pub fn print(text: &str) -> Result<()> {
+    print_while_read(text).map(drop)
+}
+
+/// Returns whether anyone is still reading.
+fn print_while_read(text: &str) -> Result<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
         Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(Error::io("write the result", cause)),
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
 }
 

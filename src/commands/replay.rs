@@ -10,16 +10,20 @@ use spritefs_common::units::{parse_bandwidth, parse_duration, parse_size, spell_
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_lab::generate::Workload;
 use spritefs_lab::replay::{Chance, Consistency, Options, Route, Sweep, replay};
-use spritefs_lab::report::{self, PageFile};
+use spritefs_lab::report::{self, ResultFile};
 use spritefs_lab::study::Subject;
 use spritefs_server::store::StoreConfig;
 
+use super::network::Connecting;
 use super::trace::Reading;
 use super::{note, one_of, print, watching};
 
+const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 const LISTS: &str = "Settings (each takes a comma-separated list, and every combination is run)";
 
 #[derive(Args)]
+// So that arguments after a script's own can replace them.
+#[command(args_override_self = true)]
 pub struct Arguments {
     /// Native, strace, dbench or fio; `-` is standard input [default: a built-in Sprite-like workload]
     #[arg(value_name = "TRACE")]
@@ -27,9 +31,18 @@ pub struct Arguments {
     /// How clients reach the server; grpc starts one on loopback
     #[arg(long, value_enum)]
     transport: Option<Transport>,
-    /// Use a running server. Each run works in a directory of its own, and removes it
+    /// Use a running server, and the others of its tree. Each run works in a directory of its own, and removes it
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "server_nvram")]
     server: Option<String>,
+    /// Spread the trace's clients over running agents
+    #[arg(long, value_delimiter = ',', value_parser = parse_address, value_name = "HOST:PORT,...")]
+    agents: Vec<String>,
+    /// How long to wait for servers and agents that are still starting
+    #[arg(long, default_value = "0s", value_parser = parse_duration, value_name = "TIME")]
+    wait: Duration,
+    /// Replay at N times real time, with the clients side by side, and report throughput and latency
+    #[arg(long, value_parser = parse_speed, value_name = "N")]
+    speed: Option<f64>,
     /// For the built-in workload, file contents and random replacement
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -42,10 +55,24 @@ pub struct Arguments {
     /// Also write a page with charts
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
+    /// Also write report.html and result.json into this directory
+    #[arg(long, value_name = "DIR")]
+    results: Option<PathBuf>,
     #[command(flatten)]
     reading: Reading,
     #[command(flatten, next_help_heading = LISTS)]
     lists: Lists,
+    #[command(flatten)]
+    connecting: Connecting,
+}
+
+fn parse_address(text: &str) -> Result<String> {
+    check_address(text).map(|()| text.into())
+}
+
+fn parse_speed(text: &str) -> Result<f64> {
+    let speed = text.trim_end_matches('x').parse::<f64>().ok().filter(|speed| speed.is_finite() && *speed > 0.0);
+    speed.ok_or_else(|| Error::invalid("the speed is a number above 0, such as 60 for a minute a second"))
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -106,9 +133,14 @@ impl Arguments {
             (Some(_), Some(Transport::Direct)) => {
                 Err(Error::invalid("--server is reached over gRPC; leave out --transport direct"))
             }
-            (Some(address), _) => check_address(address).map(|()| Route::Server(address.clone())),
-            (None, Some(Transport::Grpc)) => Ok(Route::Grpc),
-            (None, _) => Ok(Route::Direct),
+            (Some(addresses), _) => {
+                addresses.split(',').try_for_each(check_address).map(|()| Route::Server(addresses.clone()))
+            }
+            (None, Some(Transport::Direct)) if !self.agents.is_empty() => {
+                Err(Error::invalid("agents use gRPC; leave out --transport direct"))
+            }
+            (None, Some(Transport::Direct) | None) if self.agents.is_empty() => Ok(Route::Direct),
+            (None, _) => Ok(Route::Grpc),
         }
     }
 
@@ -145,14 +177,25 @@ impl From<Lists> for Sweep {
 }
 
 pub fn run(mut arguments: Arguments) -> Result<()> {
-    let options = Options { route: arguments.route()?, seed: arguments.seed };
+    let Arguments { seed, wait, speed, .. } = arguments;
+    let (route, credentials) = (arguments.route()?, arguments.connecting.credentials()?);
+    let options =
+        Options { route, seed, agents: arguments.agents.clone(), credentials, wait: wait.min(LONGEST_WAIT), speed };
     let sweep = Sweep::from(std::mem::take(&mut arguments.lists));
     sweep.server_nvram.iter().try_for_each(|nvram| StoreConfig { nvram: *nvram, ..StoreConfig::default() }.check())?;
     let mut runs = sweep.combinations()?;
     sweep.idle_settings().for_each(|idle| note(format_args!("warning: {idle}")));
-    let file = arguments.report.as_deref().map(|path| PageFile::claim(path, &arguments.traces)).transpose()?;
+    let in_results = |name| arguments.results.as_ref().map(|folder| folder.join(name));
+    if let Some(folder) = &arguments.results {
+        std::fs::create_dir_all(folder)
+            .map_err(|cause| Error::invalid(format!("cannot make {}: {cause}", folder.display())))?;
+    }
+    let claim = |path: Option<PathBuf>| path.map(|path| ResultFile::claim(path, &arguments.traces)).transpose();
+    let pages: Vec<_> =
+        [claim(arguments.report.clone())?, claim(in_results("report.html"))?].into_iter().flatten().collect();
+    let json_file = claim(in_results("result.json"))?;
     let asked = runs.len();
-    if file.is_some() || (!arguments.json && !arguments.csv) {
+    if !pages.is_empty() || (!arguments.json && !arguments.csv) {
         runs.extend(report::references(&runs));
     }
     let Subject { name, trace, survey } = arguments.subject()?;
@@ -164,7 +207,8 @@ pub fn run(mut arguments: Arguments) -> Result<()> {
         (_, true) => report::replay_csv(shown),
         _ => report::replay_table(shown, references),
     })?;
-    if let Some(file) = file {
+    json_file.map_or(Ok(()), |file| file.write(&report::replay_json(shown)))?;
+    for file in pages {
         let section = report::replay_section(&format!("A replay of {name}"), shown, references);
         file.write(&report::page("What crosses the link", &[section])?)?;
     }

@@ -11,6 +11,7 @@ use spritefs_common::text::{printable, quoted};
 use spritefs_common::units::show_count;
 use spritefs_common::{Error, ErrorKind, Result};
 
+use super::network::Connecting;
 use super::{print, runtime};
 
 #[derive(Args)]
@@ -22,6 +23,8 @@ pub struct Recover {
     /// If the file is damaged, save what comes before the damage as conflict copies, and give up the rest
     #[arg(long)]
     accept_loss: bool,
+    #[command(flatten)]
+    connecting: Connecting,
 }
 
 #[derive(Args)]
@@ -30,10 +33,19 @@ pub struct Evict {
     client: String,
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "HOST:PORT")]
     server: String,
+    #[command(flatten)]
+    connecting: Connecting,
 }
 
-async fn attach(address: &str, config: ClientConfig, journal: Option<(Journal, Retained)>) -> Result<Client> {
-    let client = Client::resume(Arc::new(Grpc::new(address, Arc::default())?), config, journal).await;
+async fn attach(
+    address: &str,
+    connecting: &Connecting,
+    config: ClientConfig,
+    journal: Option<(Journal, Retained)>,
+) -> Result<Client> {
+    let client =
+        Client::resume(Arc::new(Grpc::new(address, &connecting.credentials()?, Arc::default())?), config, journal)
+            .await;
     client.map_err(|error| error.at(format_args!("cannot attach to {address}")))
 }
 
@@ -53,8 +65,13 @@ pub fn recover(arguments: Recover) -> Result<()> {
     let (bytes, files, name) = (show_count(retained.bytes()), retained.file_count(), retained.name.clone());
     let disowned = retained.disowned;
     let reports = runtime()?.block_on(async {
-        let client =
-            attach(&arguments.server, ClientConfig::new(&name, Policy::Unified), Some((journal, retained))).await?;
+        let client = attach(
+            &arguments.server,
+            &arguments.connecting,
+            ClientConfig::new(&name, Policy::Unified),
+            Some((journal, retained)),
+        )
+        .await?;
         client.drain().await?;
         if let Some(disowned) = disowned {
             match client.evict(&disowned.to_string()).await {
@@ -72,7 +89,13 @@ pub fn recover(arguments: Recover) -> Result<()> {
 
 pub fn evict(arguments: Evict) -> Result<()> {
     let evicted = runtime()?.block_on(async {
-        let client = attach(&arguments.server, ClientConfig::new("spritefs evict", Policy::NoCache), None).await?;
+        let client = attach(
+            &arguments.server,
+            &arguments.connecting,
+            ClientConfig::new("spritefs evict", Policy::NoCache),
+            None,
+        )
+        .await?;
         let evicted = client.evict(&arguments.client).await;
         client.detach().await.and(evicted)
     })?;

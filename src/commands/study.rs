@@ -8,7 +8,7 @@ use spritefs_common::text::quoted;
 use spritefs_common::units::parse_duration;
 use spritefs_common::{Error, Result};
 use spritefs_lab::report::figure::{sections_json, sections_text};
-use spritefs_lab::report::{PageFile, page};
+use spritefs_lab::report::{ResultFile, page};
 use spritefs_lab::study::{Plan, Study};
 
 use super::trace::Reading;
@@ -76,7 +76,7 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let (mut studies, traces) = arguments.studies_and_traces()?;
-    let file = arguments.report.as_deref().map(|path| PageFile::claim(path, &traces)).transpose()?;
+    let file = arguments.report.clone().map(|path| ResultFile::claim(path, &traces)).transpose()?;
     let subject = (!traces.is_empty()).then(|| arguments.reading.subject(&traces)).transpose()?;
     let Arguments { clients, duration, seed, json, .. } = arguments;
     studies.retain(|study| {

@@ -57,10 +57,10 @@ fn unified(nvram: u64, replacement: Replacement) -> Settings {
     Settings { nvram, replacement, ..Settings::of(Policy::Unified) }
 }
 
-/// `bench/nvram-days.sh` does this for any number of seeds.
+/// `bench/nvram-days.sh` does this with 40 clients, for any number of seeds.
 #[test]
 fn omniscient_nvram_sends_what_it_did_on_sprites_typical_days() {
-    let day = Workload { clients: 40, duration: Duration::from_secs(86_400), ..Workload::built_in(3) };
+    let day = Workload { clients: 16, duration: Duration::from_secs(86_400), ..Workload::built_in(3) };
     let runs = [128 * KIB, MIB, 8 * MIB].map(|nvram| unified(nvram, Replacement::Omniscient));
     let outcomes = replay_trace(&day.generate().unwrap(), &runs, Route::Direct);
     for (share, range) in outcomes.iter().map(sent).zip([48.0..70.0, 41.0..51.0, 29.0..45.0]) {

@@ -1,6 +1,7 @@
 //! Whole-system tests. They are one program, so that they link once.
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod agents;
 mod cases;
 mod command_line;
 mod consistency;
@@ -13,9 +14,12 @@ mod namespace;
 mod paging;
 mod policies;
 mod prefetching;
+mod prefixes;
 mod random_traces;
 mod requests;
+mod security;
 mod serve;
 mod space;
 mod studies;
 mod support;
+mod watching;

@@ -122,6 +122,44 @@ fn a_hint_fetches_ahead_unless_prefetching_is_off() {
 }
 
 #[test]
+fn hints_share_a_batch_and_wait_for_room() {
+    let each = |op: &str, time, more: &str| {
+        String::from_iter((0..100).map(|file| format!("{time},a,1,{op},/f{file},{more}, ")))
+    };
+    let rows = each("hint", 0, ",") + &each("read", 1, "0,8192");
+    let [ample, small] = [2048, 40].map(|blocks| run(&rows, settings(blocks, Prefetch::On)));
+    assert_eq!((ample.misses, ample.round_trips), (0, 200 + 2 + 4));
+    assert_eq!((small.misses, small.wasted()), (0, 0));
+}
+
+#[test]
+fn the_open_file_does_not_push_out_what_was_fetched_for_the_next() {
+    let open = |turn: u64| {
+        ["open,/f{},,,r", "read,/f{},0,122880,", "close,/f{},,,"]
+            .map(|op| format!("{turn},a,1,{} ", op.replace("{}", &(turn % 4).to_string())))
+    };
+    let traffic = run(&String::from_iter((0..40).flat_map(open)), settings(40, Prefetch::On));
+    assert_eq!((traffic.misses, traffic.wasted()), (5 * 30, 30 * 4096));
+}
+
+#[test]
+fn a_prefetch_pushes_out_nothing_dirty() {
+    let traffic = run("0,a,,exists,/g,,409600, 0,a,1,write,/f,0,368640, 1,a,1,hint,/g,,,", settings(100, Prefetch::On));
+    assert_eq!((traffic.sent(Cause::Eviction), traffic.fetched(Fetch::Prefetch)), (0, 8 * 4096));
+}
+
+#[test]
+fn text_that_the_pager_holds_is_not_fetched_again_and_again() {
+    let lap = |lap| {
+        format!(
+            "{lap},a,1,read,/data,0,200000, {lap},a,1,read,/script,0,9, {lap},a,2,exec,/program,,, {lap},a,2,exit,,,, "
+        )
+    };
+    let rows = "0,a,,exists,/program,,40960, ".to_owned() + &String::from_iter((0..50).map(lap));
+    assert!(run(&rows, settings(0, Prefetch::On).paging(1024 * KIB, Some(160 * KIB))).wasted() < 100 * 4096);
+}
+
+#[test]
 fn a_prefetch_recalls_nothing_and_what_it_brought_is_dropped_when_stale() {
     let dirty = run("0,b,1,write,/f,0,8192, 1,a,1,hint,/f,,, 2,b,1,delete,/f,,,", settings(64, Prefetch::On));
     assert_eq!((dirty.sent(Cause::Recall), dirty.deleted, dirty.from_server()), (0, 8192, 0));

@@ -1,9 +1,11 @@
 //! Ways to run the product from a test.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -58,7 +60,7 @@ pub fn parse(text: impl Into<Vec<u8>>) -> Result<Trace> {
 
 /// Every run is checked for mismatches and for its books.
 pub fn replay_trace(trace: &Trace, runs: &[Settings], route: Route) -> Vec<Outcome> {
-    let options = Options { route, seed: 1 };
+    let options = Options { route, seed: 1, ..Options::default() };
     let outcomes = replay(trace, &Survey::of(trace).unwrap(), runs, &options, &Progress::default()).unwrap();
     outcomes.iter().for_each(|outcome| assert_eq!(outcome.fault(), None, "{:?}", outcome.settings));
     outcomes
@@ -104,7 +106,26 @@ pub async fn get(client: &Client, path: &str) -> Result<Vec<u8>> {
     client.close(handle).await.and(data)
 }
 
-/// `spritefs serve` on loopback. Killed when dropped.
+/// For a process that must be named before it starts. Each is on a loopback address of its own, where no connection
+/// can take its port meanwhile.
+pub fn free_address() -> String {
+    static TAKEN: AtomicU8 = AtomicU8::new(2);
+    let host = Ipv4Addr::new(127, 0, 0, TAKEN.fetch_add(1, Ordering::Relaxed));
+    TcpListener::bind((host, 0)).unwrap().local_addr().unwrap().to_string()
+}
+
+pub fn scrape(address: &str) -> String {
+    let (mut socket, mut page) = (TcpStream::connect(address).unwrap(), String::new());
+    socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").and_then(|()| socket.read_to_string(&mut page)).unwrap();
+    page
+}
+
+/// 0 for one that is not there yet.
+pub fn metric(address: &str, name: &str) -> f64 {
+    scrape(address).lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+}
+
+/// `spritefs serve` or `spritefs agent` on loopback. Killed when dropped.
 pub struct ServerProcess {
     child: Child,
     pub address: String,
@@ -116,8 +137,18 @@ impl ServerProcess {
     }
 
     pub fn start_on(address: &str, data: &Path, flags: &str) -> ServerProcess {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_spritefs"));
-        command.args(["serve", "--listen", address, "--data"]).arg(data).args(flags.split_whitespace());
+        ServerProcess::spawn(
+            Command::new(env!("CARGO_BIN_EXE_spritefs")).args(["serve", "--listen", address, "--data"]).arg(data),
+            flags,
+        )
+    }
+
+    pub fn agent(address: &str, flags: &str) -> ServerProcess {
+        ServerProcess::spawn(Command::new(env!("CARGO_BIN_EXE_spritefs")).args(["agent", "--listen", address]), flags)
+    }
+
+    fn spawn(command: &mut Command, flags: &str) -> ServerProcess {
+        command.args(flags.split_whitespace());
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (mut log, mut said) = (BufReader::new(child.stderr.take().unwrap()).lines(), String::new());
         let address = log.by_ref().map(Result::unwrap).find_map(|line| {

@@ -134,6 +134,16 @@ impl Cache {
         }
     }
 
+    /// What the server lacks, and since when it has lacked anything of the oldest file.
+    pub fn dirty_bytes(&self) -> (u64, Option<Time>) {
+        let files = self.unclean_since.keys().filter_map(|id| self.files.get(id));
+        let blocks = files.flat_map(|file| file.unclean.iter().filter_map(|index| file.blocks.get(index)));
+        (
+            blocks.map(|block| block.dirty.bytes().max(block.sending.bytes())).sum(),
+            self.unclean_since.values().min().copied(),
+        )
+    }
+
     pub fn dirty_files(&self) -> Vec<FileId> {
         self.files.iter().filter(|(_, file)| file.holds_changes()).map(|(id, _)| *id).collect()
     }

@@ -153,6 +153,8 @@ pub struct Cache {
     uses: u64,
     /// Files with exposed blocks, oldest first.
     timers: BTreeSet<(Time, FileId)>,
+    /// Files with blocks that are not clean, and since when.
+    unclean_since: BTreeMap<FileId, Time>,
     /// Entries that may have become useless.
     lingering: VecDeque<FileId>,
     /// The sum of the blocks' reservations.
@@ -180,6 +182,7 @@ impl Cache {
             refused_at: None,
             uses: 0,
             timers: BTreeSet::new(),
+            unclean_since: BTreeMap::new(),
             lingering: VecDeque::new(),
             reserved: 0,
             lapses: 0,
@@ -274,12 +277,18 @@ impl Cache {
             self.nvram.reorder(key, block);
         }
         let exposed = unclean && !self.nvram.contains(key);
+        let was_clean = file.unclean.is_empty();
         for (set, member) in [(&mut file.unclean, unclean), (&mut file.exposed, exposed)] {
             if member {
                 set.insert(key.index)
             } else {
                 set.remove(&key.index)
             };
+        }
+        match (was_clean, file.unclean.is_empty()) {
+            (true, false) => drop(self.unclean_since.insert(key.file, self.clock.now())),
+            (false, true) => drop(self.unclean_since.remove(&key.file)),
+            _ => {}
         }
         match (file.exposed_since, file.exposed.is_empty()) {
             (None, false) => {

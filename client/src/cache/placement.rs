@@ -41,7 +41,7 @@ impl Cache {
         placed.map_err(|victim| self.with_certain_followers(victim, key.file, rest))
     }
 
-    pub(super) fn nvram_holds_clean(&self) -> bool {
+    fn nvram_holds_clean(&self) -> bool {
         matches!(self.policy, Policy::Unified | Policy::Hybrid)
     }
 

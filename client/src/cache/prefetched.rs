@@ -4,13 +4,24 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::Attributes;
 
-use super::{Block, BlockKey, Cache, Victims};
+use super::{Block, BlockKey, Cache};
+use crate::Policy;
 
 impl Cache {
-    /// In blocks.
+    /// In blocks of volatile memory. A prefetch pushes out no dirty block: that would cost a write, and a lock.
     pub fn room_for_prefetch(&self) -> u64 {
-        let nvram = if self.nvram_holds_clean() { self.nvram.capacity } else { 0 };
-        self.volatile.capacity + nvram + self.unused_frames()
+        let files = self.unclean_since.keys().filter_map(|id| self.files.get(id));
+        let dirty =
+            files.map(|file| if self.policy == Policy::WriteAside { file.unclean.len() } else { file.exposed.len() });
+        (self.volatile.capacity + self.unused_frames()).saturating_sub(dirty.sum::<usize>() as u64)
+    }
+
+    fn make_room_for_prefetch(&mut self) -> bool {
+        if self.volatile.has_room() || self.try_to_grow() {
+            return true;
+        }
+        let victim = self.volatile.certain_victims().find(|key| self.block(*key).is_some_and(Block::is_clean));
+        victim.inspect(|victim| self.remove_block(*victim)).is_some()
     }
 
     pub fn is_open(&self, file: FileId) -> bool {
@@ -36,14 +47,7 @@ impl Cache {
     }
 
     /// Takes a block from the reply to call number `call`, unless the file has moved on since.
-    pub fn enter_prefetched(
-        &mut self,
-        attributes: &Attributes,
-        index: u64,
-        data: &[u8],
-        call: u64,
-        arrival: Time,
-    ) -> Result<(), Victims> {
+    pub fn enter_prefetched(&mut self, attributes: &Attributes, index: u64, data: &[u8], call: u64, arrival: Time) {
         let (key, version) = (BlockKey { file: FileId(attributes.file), index }, Version(attributes.version));
         let is_whole =
             data.len() as u64 == attributes.size.saturating_sub(index.saturating_mul(BLOCK_SIZE)).min(BLOCK_SIZE);
@@ -57,18 +61,20 @@ impl Cache {
         }
         self.linger(key.file);
         if !is_whole || !is_settled || self.file(key.file).version != Some(version) {
-            return Ok(());
+            return;
         }
         if self.block(key).is_some() {
             // A demand read has overtaken it.
             self.traffic.prefetch.late += data.len() as u64;
-            return Ok(());
+            return;
         }
-        self.place_clean(key)?;
+        if !self.make_room_for_prefetch() {
+            return;
+        }
+        self.volatile.insert(key);
         let block = Block { data: data.to_vec(), prefetched: Some(arrival), ..Block::default() };
         self.file(key.file).blocks.insert(index, block);
         self.use_block(key, |_| {});
-        Ok(())
     }
 
     /// An application has come for the block.

@@ -1,5 +1,6 @@
 //! Granting the prefetcher's wishes: rescuing what is cached, and fetching the rest in batches, behind demand reads.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -9,9 +10,9 @@ use spritefs_common::{FileId, Result, Time};
 use spritefs_proto::{Path, PrefetchRequest, Prefetched, Span, Wanted};
 
 use super::{Urge, Wish, enqueue};
-use crate::cache::{Selection, blocks_of};
+use crate::cache::blocks_of;
 use crate::link::Manner;
-use crate::{Cause, Client, Fetch, Prefetch};
+use crate::{Client, Fetch, Prefetch};
 
 /// One batch is under way at a time, so this is the most that a demand read can find ahead of it on the link.
 const BATCH_BLOCKS: u64 = 256 * KIB / BLOCK_SIZE;
@@ -19,7 +20,13 @@ const BATCH_BLOCKS: u64 = 256 * KIB / BLOCK_SIZE;
 const MOST_BLOCKS: u64 = 16 * MIB / BLOCK_SIZE;
 /// What is needed later may take this part of the cache, so that it pushes out nothing that is needed sooner.
 const JOINING_SHARE: u64 = 8;
+/// Hints leave this part of the cache to whatever else goes on.
+const UNHINTED_SHARE: u64 = 4;
 
+/// How far down the hints one round looks.
+const MOST_HINTED_FILES: usize = 256;
+
+type Missing = Vec<(FileId, u64)>;
 type Batch = Vec<(FileId, Vec<Range<u64>>)>;
 
 impl Client {
@@ -34,14 +41,25 @@ impl Client {
     /// Does the prefetching that is due. A client that runs its own cleaner does this by itself too.
     pub async fn prefetch(&self) -> Result<()> {
         let Some(prefetcher) = &self.prefetcher else { return Ok(()) };
-        let (hints, mut wishes) = {
-            let prefetcher = &mut *prefetcher.lock();
-            (Vec::from_iter(prefetcher.hints.drain(..)), Vec::from_iter(prefetcher.wishes.drain(..)))
-        };
+        let hints = Vec::from_iter(prefetcher.lock().hints.drain(..));
         for hints in hints.chunks(MAX_PREFETCHED_FILES) {
-            wishes.extend(self.resolve(hints).await?);
+            let (wishes, prefetcher) = (self.resolve(hints).await?, &mut *prefetcher.lock());
+            for wish in wishes {
+                prefetcher.hinted.retain(|earlier| earlier.file != wish.file);
+                enqueue(&mut prefetcher.hinted, wish);
+            }
+            (prefetcher.is_due, prefetcher.opens_since_hint) = (true, 0);
         }
-        for batch in batches(self.rescue(wishes)) {
+        let wishes = {
+            let prefetcher = &mut *prefetcher.lock();
+            if !std::mem::take(&mut prefetcher.is_due) {
+                return Ok(());
+            }
+            Vec::from_iter(prefetcher.wishes.drain(..).chain(prefetcher.hinted.iter().take(MOST_HINTED_FILES).cloned()))
+        };
+        let (missing, deferred) = self.rescue(wishes);
+        prefetcher.lock().deferred = deferred;
+        for batch in batches(missing) {
             self.fetch_batch(batch).await?;
         }
         Ok(())
@@ -56,9 +74,16 @@ impl Client {
         }
     }
 
-    pub(crate) fn note_open(&self, process: u64, file: FileId) {
+    pub(crate) fn note_open(&self, process: u64, file: FileId, write: bool) {
         if let Some(prefetcher) = &self.prefetcher {
-            prefetcher.lock().opened(process, file);
+            prefetcher.lock().opened(process, file, write);
+            self.prefetch_due.notify_one();
+        }
+    }
+
+    pub(crate) fn note_close(&self, file: FileId) {
+        if let Some(prefetcher) = &self.prefetcher {
+            prefetcher.lock().closed(file);
             self.prefetch_due.notify_one();
         }
     }
@@ -92,31 +117,40 @@ impl Client {
         let reply = self.link.call(PrefetchRequest { call: None, files }, Manner::Background).await?;
         let found = reply.files.into_iter().filter_map(|found| found.attributes);
         let whole = |size: u64| vec![blocks_of(&(0..size))];
-        Ok(found.map(|found| Wish { file: FileId(found.file), urge: Urge::Fetch, blocks: whole(found.size) }).collect())
+        Ok(found
+            .map(|found| Wish { file: FileId(found.file), urge: Urge::Hinted, blocks: whole(found.size) })
+            .collect())
     }
 
-    /// Makes the wished blocks that are cached the newest, and returns those to fetch. Together they fit the cache.
-    fn rescue(&self, wishes: Vec<Wish>) -> Vec<(FileId, u64)> {
-        let (mut cache, mut missing) = (self.cache(), Vec::new());
-        let (room, mut taken) = (cache.room_for_prefetch().min(MOST_BLOCKS), 0);
-        for Wish { file, urge, blocks } in wishes {
+    /// Makes the wished blocks that are cached the newest, and returns those to fetch. Together they fit the cache,
+    /// beside what the file just opened will read. Also returns the wishes that must wait for its close.
+    fn rescue(&self, wishes: Vec<Wish>) -> (Missing, Option<(FileId, Vec<Wish>)>) {
+        let (mut cache, mut missing, mut deferred) = (self.cache(), Missing::new(), None);
+        let (room, mut taken, mut wished) = (cache.room_for_prefetch().min(MOST_BLOCKS), 0, BTreeSet::new());
+        for wish in wishes.into_iter().filter(|wish| wished.insert(wish.file)) {
+            let Wish { file, urge, .. } = wish;
             let most = match urge {
-                Urge::Protect if !cache.is_open(file) => 0,
-                // A large file in use must not keep the next from being fetched at all.
-                Urge::Protect => room / 2,
+                Urge::Protect if !cache.is_open(file) => continue,
                 Urge::Join => room / JOINING_SHARE,
-                Urge::Rescue | Urge::Fetch => room,
+                Urge::Hinted => room - room / UNHINTED_SHARE,
+                Urge::Protect | Urge::Rescue | Urge::Fetch => room,
             };
             let fetches = self.config.prefetch != Prefetch::Rescue
-                && (urge == Urge::Fetch || (urge == Urge::Join && !missing.is_empty()));
-            for index in blocks.into_iter().flatten().take(most.saturating_sub(taken) as usize) {
+                && (matches!(urge, Urge::Fetch | Urge::Hinted) || (urge == Urge::Join && !missing.is_empty()));
+            let mut blocks = wish.blocks.iter().cloned().flatten();
+            for index in blocks.by_ref().take(most.saturating_sub(taken) as usize) {
                 let is_cached = cache.rescue(file, index);
                 let is_fetched = !is_cached && fetches && cache.may_prefetch(file, index);
                 missing.extend(is_fetched.then_some((file, index)));
                 taken += u64::from(is_cached || is_fetched || urge == Urge::Protect);
             }
+            match (urge, &mut deferred) {
+                (Urge::Protect, _) => deferred = Some((file, Vec::new())),
+                (Urge::Fetch, Some((_, waiting))) if blocks.next().is_some() => waiting.push(wish.clone()),
+                _ => {}
+            }
         }
-        missing
+        (missing, deferred.filter(|(_, waiting)| !waiting.is_empty() || taken + room / UNHINTED_SHARE >= room))
     }
 
     async fn fetch_batch(&self, batch: Batch) -> Result<()> {
@@ -136,7 +170,7 @@ impl Client {
         self.cache().traffic.fetched[Fetch::Prefetch as usize] += bytes;
         let arrival = self.arrival_of(bytes);
         for ((file, _), prefetched) in batch.iter().zip(reply.files) {
-            self.take_in(*file, prefetched, ticket.number, arrival).await?;
+            self.take_in(*file, prefetched, ticket.number, arrival);
         }
         drop(ticket);
         self.sweep();
@@ -151,21 +185,19 @@ impl Client {
         free_at.after(link.rtt)
     }
 
-    async fn take_in(&self, file: FileId, prefetched: Prefetched, call: u64, arrival: Time) -> Result<()> {
+    fn take_in(&self, file: FileId, prefetched: Prefetched, call: u64, arrival: Time) {
+        let Some(prefetcher) = &self.prefetcher else { return };
         let Some(attributes) = prefetched.attributes.filter(|attributes| attributes.file == file.0) else {
-            self.prefetcher.iter().for_each(|prefetcher| prefetcher.lock().forget(file));
-            return Ok(());
+            return prefetcher.lock().forget(file);
         };
+        if prefetched.extents.is_empty() {
+            prefetcher.lock().hinted.retain(|wish| wish.file != file);
+        }
         for extent in prefetched.extents.iter().filter(|extent| extent.offset.is_multiple_of(BLOCK_SIZE)) {
             for (data, index) in extent.data.chunks(BLOCK_SIZE as usize).zip(extent.offset / BLOCK_SIZE..) {
-                loop {
-                    let entered = self.cache().enter_prefetched(&attributes, index, data, call, arrival);
-                    let Err(victims) = entered else { break };
-                    self.write_back(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?;
-                }
+                self.cache().enter_prefetched(&attributes, index, data, call, arrival);
             }
         }
-        Ok(())
     }
 
     async fn demand_reads_done(&self) {
@@ -173,7 +205,7 @@ impl Client {
     }
 }
 
-fn batches(missing: Vec<(FileId, u64)>) -> Vec<Batch> {
+fn batches(missing: Missing) -> Vec<Batch> {
     let batch = |blocks: &[(FileId, u64)]| {
         let runs = |blocks: &[(FileId, u64)]| {
             blocks.chunk_by(|a, b| a.1 + 1 == b.1).map(|run| run[0].1..run[0].1 + run.len() as u64).collect()

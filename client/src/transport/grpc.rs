@@ -1,57 +1,54 @@
 //! A server across the network: one HTTP/2 connection for each session, since a broken one may never say so.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
-use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use spritefs_common::limits::MAX_MESSAGE;
-use spritefs_common::text::quoted;
-use spritefs_common::{Error, Result};
+use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::files_client::FilesClient;
-use spritefs_proto::{AttachRequest, Callbacks, RECEIVE_WINDOW, Reply, Request, Transport, from_status};
-use tonic::transport::{Channel, Endpoint};
+use spritefs_proto::{AttachRequest, Callbacks, Reply, Request, Transport, Unary, from_status};
+use tonic::transport::Channel;
 
-use super::WireMeter;
-use super::socket::CountedSocket;
+use super::{Credentials, WireMeter};
+
+const ASKING_DEADLINE: Duration = Duration::from_secs(5);
 
 pub struct Grpc {
-    address: Arc<str>,
+    address: String,
+    credentials: Credentials,
     meter: Arc<WireMeter>,
     stub: Mutex<FilesClient<Channel>>,
 }
 
-/// Whether `address` is of the form HOST:PORT.
-pub fn check_address(address: &str) -> Result<()> {
-    endpoint(address).map(drop)
-}
-
-fn endpoint(address: &str) -> Result<Endpoint> {
-    let has_port = |(host, port): (&str, &str)| !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok();
-    let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
-    endpoint.filter(|_| address.rsplit_once(':').is_some_and(has_port)).ok_or_else(|| {
-        Error::invalid(format!("{} is not an address; write it as HOST:PORT, like 127.0.0.1:7420", quoted(address)))
-    })
+fn stub(address: &str, credentials: &Credentials, meter: &Arc<WireMeter>) -> Result<FilesClient<Channel>> {
+    let channel = credentials.channel(address, meter.clone(), |endpoint| endpoint)?;
+    Ok(FilesClient::new(channel).max_decoding_message_size(MAX_MESSAGE))
 }
 
 impl Grpc {
-    pub fn new(address: &str, meter: Arc<WireMeter>) -> Result<Grpc> {
-        Ok(Grpc { stub: Mutex::new(stub(address.into(), meter.clone())?), address: address.into(), meter })
+    pub fn new(address: &str, credentials: &Credentials, meter: Arc<WireMeter>) -> Result<Grpc> {
+        let stub = Mutex::new(stub(address, credentials, &meter)?);
+        Ok(Grpc { address: address.into(), credentials: credentials.clone(), meter, stub })
     }
-}
 
-/// Connects at its first call.
-fn stub(address: Arc<str>, meter: Arc<WireMeter>) -> Result<FilesClient<Channel>> {
-    let endpoint = endpoint(&address)?
-        .initial_stream_window_size(RECEIVE_WINDOW)
-        .initial_connection_window_size(RECEIVE_WINDOW)
-        .max_frame_size(MAX_MESSAGE as u32);
-    let connector = tower::service_fn(move |_| {
-        let (address, meter) = (address.clone(), meter.clone());
-        async move { CountedSocket::connect(&address, meter).await.map(TokioIo::new) }
-    });
-    Ok(FilesClient::new(endpoint.connect_with_connector_lazy(connector)).max_decoding_message_size(MAX_MESSAGE))
+    /// For a call that needs no session. It is tried once.
+    pub async fn ask<R: Unary>(&self, request: R) -> Result<R::Reply> {
+        let reply = tokio::time::timeout(ASKING_DEADLINE, self.call(request.into())).await;
+        let reply = reply
+            .ok()
+            .transpose()
+            .and_then(|reply| reply.and_then(R::unwrap_reply).ok_or_else(|| Error::disconnected("no answer")));
+        reply.map_err(|error| match error.kind() {
+            ErrorKind::Disconnected => Error::unavailable(format!(
+                "cannot reach {} (is `spritefs serve` running there, and is TLS on at both ends or neither?): {error}",
+                self.address
+            )),
+            _ => error.at(&self.address),
+        })
+    }
 }
 
 macro_rules! implement_transport {
@@ -59,16 +56,18 @@ macro_rules! implement_transport {
         #[async_trait]
         impl Transport for Grpc {
             async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
-                let mut fresh = stub(self.address.clone(), self.meter.clone())?;
+                let mut fresh = stub(&self.address, &self.credentials, &self.meter)?;
                 *self.stub.lock() = fresh.clone();
-                let callbacks = fresh.attach(request).await.map_err(from_status)?;
+                let callbacks = fresh.attach(self.credentials.sign(request)).await.map_err(from_status)?;
                 Ok(callbacks.into_inner().map_err(from_status).boxed())
             }
 
             async fn call(&self, request: Request) -> Result<Reply> {
                 let mut stub = self.stub.lock().clone();
                 let reply = match request {
-                    $(Request::$variant(request) => stub.$method(request).await.map(|reply| Reply::$variant(reply.into_inner())),)*
+                    $(Request::$variant(request) => {
+                        stub.$method(self.credentials.sign(request)).await.map(|reply| Reply::$variant(reply.into_inner()))
+                    })*
                 };
                 reply.map_err(from_status)
             }

@@ -42,6 +42,11 @@ fn open_key(action: &Action) -> OpenKey {
     (action.client, [&action.pid, "\0", &action.path, "\0", &action.handle, "\0"].concat())
 }
 
+/// No action has an empty path, so none goes through this open.
+fn program_key(action: &Action) -> OpenKey {
+    (action.client, format!("{}\0\0", action.pid))
+}
+
 impl Model {
     pub fn new(beforehand: &Beforehand) -> Model {
         let mut model = Model {
@@ -89,6 +94,17 @@ impl Model {
         &self.steps
     }
 
+    /// The steps, without the consequences.
+    pub fn take_calls(&mut self) -> Vec<Step> {
+        self.steps.drain(..).filter(|step| !matches!(step, Step::Died { .. } | Step::Gone { .. })).collect()
+    }
+
+    /// What the action's process runs, if the action makes it run.
+    pub fn program_of(&self, action: &Action) -> Option<NodeId> {
+        let runs = self.keeps_programs_open && matches!(action.op, Op::Exec | Op::Touch { .. });
+        Some(self.opens.get(&runs.then(|| program_key(action))?)?.first()?.node)
+    }
+
     /// The open that an action goes through, if it has one. Without a handle, any open of the path will do.
     fn matching_open(&self, action: &Action, must_write: bool) -> Option<(&OpenKey, Opened)> {
         let (client, mut prefix) = open_key(action);
@@ -117,8 +133,7 @@ impl Model {
             self.close(opened);
             return Ok(None);
         }
-        // No action has an empty path, so none goes through this open.
-        let key = (action.client, format!("{}\0\0", action.pid));
+        let key = program_key(action);
         self.close_all(key.clone());
         self.opens.insert(key, vec![opened]);
         self.open_count += 1;

@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use super::NodeId;
 use crate::trace::Access;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Opened {
     pub number: u64,
     pub node: NodeId,
     pub access: Access,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum NameChange {
     Mkdir,
     Rmdir,
@@ -22,7 +23,7 @@ pub enum NameChange {
 }
 
 /// A call with its right outcome, or, for the last two, a consequence.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Step {
     Open {
         opened: Opened,

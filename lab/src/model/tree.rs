@@ -4,22 +4,24 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rangemap::RangeMap;
-use spritefs_common::Time;
+use serde::{Deserialize, Serialize};
+use spritefs_common::{Error, Result, Time};
 
+use super::Step;
 use crate::trace::paths;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NodeId(pub u64);
 
 /// One write. Its contents follow from its number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub number: u64,
     /// `None` if it was before the trace.
     pub time: Option<Time>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Node {
     /// Set for a directory.
     pub entries: Option<BTreeMap<String, NodeId>>,
@@ -45,6 +47,7 @@ pub enum Walk<'a> {
     },
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Tree {
     nodes: BTreeMap<NodeId, Node>,
     made: u64,
@@ -64,6 +67,32 @@ impl Tree {
 
     pub fn node(&self, id: NodeId) -> &Node {
         &self.nodes[&id]
+    }
+
+    /// For a tree that may be an excerpt.
+    pub fn known(&self, id: NodeId) -> Result<&Node> {
+        self.nodes.get(&id).ok_or_else(|| Error::invalid("an order names a file that it does not describe"))
+    }
+
+    /// Just enough to make `steps`, and to page in `program`.
+    pub fn excerpt(&self, steps: &[Step], program: Option<NodeId>) -> Tree {
+        let needs = steps.iter().filter_map(|step| match *step {
+            Step::Read { opened, offset, length, .. } | Step::Write { opened, offset, length } => {
+                Some((opened.node, offset..offset + length, false))
+            }
+            Step::Stat { node, .. } => Some((node?, 0..0, false)),
+            Step::List { node, .. } => Some((node?, 0..0, true)),
+            _ => None,
+        });
+        let mut excerpt = Tree { nodes: BTreeMap::new(), made: 0, live_bytes: 0 };
+        for (id, bytes, lists) in needs.chain(program.map(|program| (program, 0..u64::MAX, false))) {
+            let Some(whole) = self.nodes.get(&id) else { continue };
+            let part = excerpt.nodes.entry(id).or_default();
+            part.size = whole.size;
+            part.entries = whole.entries.as_ref().map(|entries| if lists { entries.clone() } else { BTreeMap::new() });
+            part.contents.extend(whole.contents.overlapping(&bytes).map(|(range, stamp)| (range.clone(), *stamp)));
+        }
+        excerpt
     }
 
     pub fn node_mut(&mut self, id: NodeId) -> &mut Node {

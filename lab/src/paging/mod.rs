@@ -10,6 +10,7 @@ mod swapper;
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use spritefs_client::Rival;
 use spritefs_common::{FileId, Time};
 
@@ -59,7 +60,7 @@ pub enum Transfer {
     },
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Faults {
     pub zero_fills: u64,
     pub text_fills: u64,

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use spritefs_client::transport::{Direct, Grpc, WireMeter};
+use spritefs_client::transport::{Credentials, Direct, Grpc, WireMeter};
 use spritefs_client::{Client, ClientConfig, Policy};
 use spritefs_common::units::{MIB, show_size};
 use spritefs_common::{Error, FileId, ManualClock, Result, fresh_random};
 use spritefs_proto::{Kind, Transport};
+use spritefs_server::net::Door;
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-use super::{Route, Settings};
+use super::{Options, Route, Settings};
 use crate::trace::paths;
 use crate::trace::spool::scratch_failed;
 
@@ -24,8 +25,8 @@ const FOOTPRINT_PER_LIVE_BYTE: u64 = 3;
 
 /// The run's own server cannot lose its clients. With no heartbeats, `wire` is the same each time.
 const OWN_LEASE: Duration = Duration::from_secs(7 * 86_400);
-/// How long a client that starts in the middle of a replay waits for a server that is restarting.
-const RESTART_PATIENCE: Duration = Duration::from_secs(120);
+/// How long a replay waits for a server or an agent that has stopped answering.
+pub const RESTART_PATIENCE: Duration = Duration::from_secs(120);
 
 enum Way {
     Direct(Server),
@@ -34,8 +35,6 @@ enum Way {
 
 pub struct Cluster {
     pub clock: Arc<ManualClock>,
-    /// Of the trace's clients.
-    pub counted: Arc<WireMeter>,
     /// Of set-up and read-back.
     pub uncounted: Arc<WireMeter>,
     /// Unless somebody else runs it.
@@ -43,17 +42,22 @@ pub struct Cluster {
     way: Way,
     /// The run's own directory on somebody else's server.
     directory: Option<String>,
-    root: FileId,
-    patience: Duration,
+    pub root: FileId,
+    credentials: Credentials,
     _scratch: Option<TempDir>,
 }
 
 impl Cluster {
-    pub async fn start(route: &Route, settings: Settings, live_bytes: u64, was_reached: bool) -> Result<Cluster> {
+    pub async fn start(
+        options: &Options,
+        server: Option<&str>,
+        settings: Settings,
+        live_bytes: u64,
+    ) -> Result<Cluster> {
         let clock = Arc::new(ManualClock::default());
-        let (server, way, _scratch) = match route {
-            Route::Server(address) => (None, Way::Address(address.clone()), None),
-            Route::Direct | Route::Grpc => {
+        let (server, way, _scratch) = match server {
+            Some(address) => (None, Way::Address(address.into()), None),
+            None => {
                 let scratch = (live_bytes > MOST_IN_MEMORY).then(|| scratch_directory(live_bytes)).transpose()?;
                 let devices = scratch
                     .as_ref()
@@ -70,24 +74,46 @@ impl Cluster {
                     devices,
                     ServerConfig { lease: OWN_LEASE, ..ServerConfig::new(store, clock.clone(), 0) },
                 )?;
-                let way = if *route == Route::Grpc { listen(&server).await? } else { Way::Direct(server.clone()) };
+                let way =
+                    if options.route == Route::Grpc { listen(&server).await? } else { Way::Direct(server.clone()) };
                 (Some(server), way, scratch)
             }
         };
-        let patience = if was_reached { RESTART_PATIENCE } else { Duration::ZERO };
-        let (counted, uncounted) = Default::default();
-        Ok(Cluster { clock, counted, uncounted, server, way, directory: None, root: FileId(0), patience, _scratch })
+        let credentials = if server.is_none() { options.credentials.clone() } else { Credentials::default() };
+        Ok(Cluster {
+            clock,
+            uncounted: Arc::default(),
+            server,
+            way,
+            directory: None,
+            root: FileId(0),
+            credentials,
+            _scratch,
+        })
     }
 
-    pub async fn client(&self, config: ClientConfig) -> Result<Client> {
-        self.attach(ClientConfig { root: self.root, clock: self.clock.clone(), ..config }, self.counted.clone()).await
+    pub fn address(&self) -> Option<&str> {
+        if let Way::Address(address) = &self.way { Some(address) } else { None }
+    }
+
+    pub fn transport(&self, meter: Arc<WireMeter>) -> Result<Arc<dyn Transport>> {
+        Ok(match &self.way {
+            Way::Direct(server) => Arc::new(Direct { server: Arc::new(server.clone()), meter }),
+            Way::Address(address) => Arc::new(Grpc::new(address, &self.credentials, meter)?),
+        })
     }
 
     /// A client that caches nothing, and whose traffic is in no count.
     pub async fn observer(&self) -> Result<Client> {
         let config =
             ClientConfig { root: self.root, clock: self.clock.clone(), ..ClientConfig::new("replay", Policy::NoCache) };
-        self.attach(config, self.uncounted.clone()).await
+        let attached = Client::attach(
+            self.transport(self.uncounted.clone())?,
+            ClientConfig { attach_patience: RESTART_PATIENCE, ..config },
+        );
+        attached
+            .await
+            .map_err(|error| error.at(format_args!("cannot attach to {}", self.address().unwrap_or("the server"))))
     }
 
     /// On somebody else's server, makes a directory that all later clients start from.
@@ -96,11 +122,12 @@ impl Cluster {
             // Replays from several machines may share the server, so no seed will do.
             let name = format!("replay-{:016x}", fresh_random());
             let client = self.observer().await?;
-            self.patience = RESTART_PATIENCE;
-            client.make_directory(&name).await?;
-            self.directory = Some(name.clone());
-            self.root = FileId(client.stat(name).await?.file);
-            client.detach().await?;
+            let made = client.make_directory(&name).await;
+            if made.is_ok() {
+                self.directory = Some(name.clone());
+                self.root = FileId(client.stat(name).await?.file);
+            }
+            client.detach().await.and(made)?;
         }
         Ok(())
     }
@@ -115,25 +142,13 @@ impl Cluster {
         };
         removal.await.map_err(|error| error.at(format_args!("cannot remove /{name} from the server")))
     }
-
-    async fn attach(&self, config: ClientConfig, meter: Arc<WireMeter>) -> Result<Client> {
-        let (transport, place): (Arc<dyn Transport>, _) = match &self.way {
-            Way::Direct(server) => (Arc::new(Direct { server: Arc::new(server.clone()), meter }), "the server".into()),
-            Way::Address(address) => {
-                (Arc::new(Grpc::new(address, meter)?), format!("{address} (is `spritefs serve` running there?)"))
-            }
-        };
-        Client::attach(transport, ClientConfig { attach_patience: self.patience, ..config })
-            .await
-            .map_err(|error| error.at(format_args!("cannot reach {place}")))
-    }
 }
 
 async fn listen(server: &Server) -> Result<Way> {
     let failed = |cause| Error::io("listen on loopback", cause);
     let listener = TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    tokio::spawn(spritefs_server::grpc::serve(server.clone(), listener));
+    tokio::spawn(spritefs_server::grpc::serve(server.clone(), listener, Door::default()));
     Ok(Way::Address(address.to_string()))
 }
 

@@ -3,29 +3,45 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use spritefs_client::{Client, Handle, OpenMode};
-use spritefs_common::limits::MAX_TRANSFER;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::text::quoted;
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::Kind;
 
-use super::foresight::{Prophecies, blocks};
+use super::foresight::blocks;
 use crate::model::{NameChange, Node, NodeId, Opened, Step, Tree};
+use crate::trace::Slot;
 
 /// Read-back reads through holes up to this size, and looks at the edges of larger ones.
 const SMALL_HOLE: u64 = 64 << 10;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Verified {
     pub bytes: u64,
     /// Reads, lookups and listings that differed from the model, and calls that succeeded or failed against it.
     pub mismatches: u64,
     pub first_mismatch: Option<String>,
+    /// Its event, unless it was in the read-back.
+    pub first_at: Option<Slot>,
 }
 
-pub struct Driver<'a> {
+impl Verified {
+    pub(super) fn add(&mut self, other: Verified) {
+        if self.mismatches == 0 || other.first_at.zip(self.first_at).is_some_and(|(theirs, ours)| theirs < ours) {
+            (self.first_mismatch, self.first_at) = (other.first_mismatch, other.first_at);
+        }
+        (self.bytes, self.mismatches) = (self.bytes + other.bytes, self.mismatches + other.mismatches);
+    }
+}
+
+pub struct Driver {
     pub seed: u64,
-    pub prophecies: Option<Prophecies<'a>>,
+    /// The event under way.
+    pub at: Option<Slot>,
+    /// An earlier process may have made the next call already.
+    is_in_doubt: bool,
     pub verified: Verified,
     pub handles: BTreeMap<u64, Handle>,
 }
@@ -54,8 +70,38 @@ fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-impl Driver<'_> {
-    pub async fn perform(&mut self, client: &Client, pid: &str, tree: &Tree, step: &Step) -> Result<()> {
+impl Driver {
+    pub fn new(seed: u64) -> Driver {
+        Driver { seed, at: None, is_in_doubt: false, verified: Verified::default(), handles: BTreeMap::new() }
+    }
+
+    /// Opens again what an earlier process had open, as far as it still exists.
+    pub async fn take_over(
+        &mut self,
+        client: &Client,
+        handles: &[(u64, FileId, bool)],
+        verified: Verified,
+    ) -> Result<()> {
+        (self.verified, self.is_in_doubt) = (verified, true);
+        for (number, file, write) in handles {
+            match client.open_by_number(*file, *write).await {
+                Err(error) if error.kind() == ErrorKind::Stale => {}
+                handle => drop(self.handles.insert(*number, handle?)),
+            }
+        }
+        Ok(())
+    }
+
+    /// `foreseen` is for the blocks of a write.
+    pub async fn perform(
+        &mut self,
+        client: &Client,
+        pid: &str,
+        tree: &Tree,
+        step: &Step,
+        foreseen: &[u64],
+    ) -> Result<()> {
+        let was_in_doubt = std::mem::take(&mut self.is_in_doubt);
         match step {
             Step::Open { opened, path } => {
                 let mode = if opened.access.writes() { OpenMode::Create } else { OpenMode::Read };
@@ -74,20 +120,24 @@ impl Driver<'_> {
             Step::Truncate { opened, size } => client.truncate(self.handle(opened)?, *size).await?,
             Step::Read { opened, offset, length, .. } => {
                 let handle = self.handles.remove(&opened.number).ok_or_else(lost_handle)?;
-                self.read(client, &handle, tree.node(opened.node), *offset..offset + length).await?;
+                self.read(client, &handle, tree.known(opened.node)?, *offset..offset + length).await?;
                 self.handles.insert(opened.number, handle);
             }
             Step::Write { opened, offset, length } => {
                 for Range { start, end } in pieces(*offset..offset + length) {
-                    let data = tree.node(opened.node).bytes(self.seed, start, end - start);
-                    let foreseen =
-                        self.prophecies.as_mut().map(|prophecies| prophecies.take(blocks(start, end - start)));
-                    let next_changes = foreseen.transpose()?.unwrap_or_default();
-                    client.write_foreseen(self.handle(opened)?, start, &data, &next_changes).await?;
+                    let data = tree.known(opened.node)?.bytes(self.seed, start, end - start);
+                    let next_changes = foreseen
+                        .get((start / BLOCK_SIZE - blocks(*offset, *length).start) as usize..)
+                        .unwrap_or_default();
+                    client.write_foreseen(self.handle(opened)?, start, &data, next_changes).await?;
                 }
             }
-            Step::Stat { path, node } => self.stat(client, path, node.map(|node| tree.node(node))).await?,
-            Step::List { path, node } => self.list(client, path, node.map(|node| tree.node(node))).await?,
+            Step::Stat { path, node } => {
+                self.stat(client, path, node.map(|node| tree.known(node)).transpose()?).await?
+            }
+            Step::List { path, node } => {
+                self.list(client, path, node.map(|node| tree.known(node)).transpose()?).await?
+            }
             Step::Name { path, change, succeeds } => {
                 let outcome = match change {
                     NameChange::Mkdir => client.make_directory(path).await,
@@ -97,7 +147,7 @@ impl Driver<'_> {
                     NameChange::Link(to) => client.link(path, to).await,
                 };
                 let should = if *succeeds { "succeeded" } else { "failed" };
-                self.check(refusal(outcome)?.is_some() == *succeeds, || {
+                self.check(refusal(outcome)?.is_some() == *succeeds || was_in_doubt, || {
                     format!("a change to {} should have {should}", quoted(path))
                 });
             }
@@ -205,6 +255,7 @@ impl Driver<'_> {
 
     fn check(&mut self, holds: bool, describe: impl FnOnce() -> String) {
         if !holds {
+            self.verified.first_at = self.verified.first_at.or(self.at);
             self.verified.mismatches += 1;
             self.verified.first_mismatch.get_or_insert_with(describe);
         }

@@ -36,9 +36,9 @@ struct Running {
 }
 
 /// What a transfer needs of the run.
-pub struct Surroundings<'a, 'b> {
+pub struct Surroundings<'a> {
     pub client: &'a Client,
-    pub driver: &'a mut Driver<'b>,
+    pub driver: &'a mut Driver,
     pub tree: &'a Tree,
     pub usage: &'a mut Usage,
     pub now: Time,
@@ -75,7 +75,7 @@ impl Machine {
     }
 
     /// Before an event's calls: the daemon catches up.
-    pub async fn begin_event(&mut self, around: &mut Surroundings<'_, '_>) -> Result<()> {
+    pub async fn begin_event(&mut self, around: &mut Surroundings<'_>) -> Result<()> {
         self.pager().set_time(around.now);
         if self.pager().is_daemon_due() {
             // Asking for the oldest page may move the hand, which only a shortage should do.
@@ -90,12 +90,7 @@ impl Machine {
     }
 
     /// After an event's calls, which are `steps`.
-    pub async fn end_event(
-        &mut self,
-        action: &Action,
-        steps: &[Step],
-        around: &mut Surroundings<'_, '_>,
-    ) -> Result<()> {
+    pub async fn end_event(&mut self, action: &Action, steps: &[Step], around: &mut Surroundings<'_>) -> Result<()> {
         // The cache may have taken dirty pages' frames.
         self.transfer(around, None).await?;
         let opened =
@@ -104,7 +99,7 @@ impl Machine {
             (Op::Exit, _) => return self.end(&action.pid, around).await,
             (Op::Exec, Some(opened)) => {
                 self.end(&action.pid, around).await?;
-                let (handle, size) = (around.driver.handle(&opened)?, around.tree.node(opened.node).size);
+                let (handle, size) = (around.driver.handle(&opened)?, around.tree.known(opened.node)?.size);
                 let (segment, pages) =
                     (Segment::Text(handle.file(), handle.version()), size.min(TEXT_BYTES).div_ceil(BLOCK_SIZE));
                 self.start(action, Some(Text { opened, segment, pages, referenced: None }));
@@ -125,12 +120,12 @@ impl Machine {
     }
 
     /// Ends the processes that the trace left running.
-    pub async fn finish(mut self, around: &mut Surroundings<'_, '_>) -> Result<()> {
+    pub async fn finish(mut self, around: &mut Surroundings<'_>) -> Result<()> {
         self.transfer(around, None).await?;
         while let Some(pid) = self.running.keys().next().cloned() {
             self.end(&pid, around).await?;
         }
-        around.usage.add_faults(self.pager().faults);
+        around.usage.faults = self.pager().faults;
         Ok(())
     }
 
@@ -141,7 +136,7 @@ impl Machine {
         self.responses.insert(id, Response::new(&self.name, &action.pid, &action.path));
     }
 
-    async fn end(&mut self, pid: &str, around: &mut Surroundings<'_, '_>) -> Result<()> {
+    async fn end(&mut self, pid: &str, around: &mut Surroundings<'_>) -> Result<()> {
         let Some(Running { id, .. }) = self.running.remove(pid) else { return Ok(()) };
         self.pager().end(id);
         self.responses.remove(&id).into_iter().for_each(|response| around.usage.add_process(response));
@@ -151,13 +146,7 @@ impl Machine {
         }
     }
 
-    async fn run(
-        &mut self,
-        pid: &str,
-        data: Range<u64>,
-        writes: bool,
-        around: &mut Surroundings<'_, '_>,
-    ) -> Result<()> {
+    async fn run(&mut self, pid: &str, data: Range<u64>, writes: bool, around: &mut Surroundings<'_>) -> Result<()> {
         let Some(Running { id, text }) = self.running.get_mut(pid) else { return Ok(()) };
         let text =
             text.as_mut().filter(|text| text.referenced.is_none_or(|last| around.now.since(last) >= TEXT_PERIOD));
@@ -184,11 +173,7 @@ impl Machine {
         Ok(())
     }
 
-    async fn transfer(
-        &mut self,
-        around: &mut Surroundings<'_, '_>,
-        program: Option<(ProcessId, Opened)>,
-    ) -> Result<()> {
+    async fn transfer(&mut self, around: &mut Surroundings<'_>, program: Option<(ProcessId, Opened)>) -> Result<()> {
         let (client, seed) = (around.client, around.driver.seed);
         let contents = |copy: SwapCopy| made_up(!seed, copy.serial, BLOCK_SIZE);
         let transfers = std::mem::take(&mut self.pager().transfers);
@@ -210,7 +195,7 @@ impl Machine {
                     let got = client.page_in(around.driver.handle(&opened)?, page).await?;
                     around
                         .driver
-                        .check_page(&got, &around.tree.node(opened.node).bytes(seed, page * BLOCK_SIZE, BLOCK_SIZE));
+                        .check_page(&got, &around.tree.known(opened.node)?.bytes(seed, page * BLOCK_SIZE, BLOCK_SIZE));
                     self.responses
                         .entry(id)
                         .and_modify(|response| response.page_ins += client.traffic().page_ins - before);

@@ -1,23 +1,35 @@
 //! Replays a trace through the real client and server, once for each of several settings, on all cores.
 
 mod cluster;
+mod conflicts;
 mod driver;
 mod foresight;
+mod lockstep;
 mod machine;
+mod paced;
+mod peers;
 mod run;
+mod script;
+mod seat;
 mod settings;
 mod usage;
+pub(crate) mod workstation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
+pub(crate) use cluster::RESTART_PATIENCE;
+pub(crate) use driver::Driver;
 pub use driver::Verified;
+pub use paced::{PERCENTILES, Pace};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
+use serde::{Deserialize, Serialize};
 pub use settings::{Chance, Consistency, Memory, Settings, Sweep};
-use spritefs_client::transport::WireMeter;
+use spritefs_client::transport::{Credentials, WireMeter};
 use spritefs_client::{Replacement, Traffic};
-use spritefs_common::{Error, Result};
+use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::StatisticsReply;
 pub use usage::{Response, SAMPLES_PER_STEP, Usage};
 
@@ -27,6 +39,8 @@ use crate::trace::Trace;
 
 /// A run's runtime, listener and temporary files, with plenty to spare.
 const OTHER_DESCRIPTORS: usize = 32;
+/// Of one run, where agents restart and lose their clients.
+const MOST_ATTEMPTS: u64 = 3;
 
 /// How clients reach their server.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -35,15 +49,29 @@ pub enum Route {
     Direct,
     /// A server of the run's own, on loopback.
     Grpc,
-    /// A server that is running already.
+    /// Servers that are running already, by the addresses of any of them.
     Server(String),
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     pub route: Route,
     /// For contents, and for random replacement.
     pub seed: u64,
+    /// With none, the clients are in this process. With any, the route is not direct.
+    pub agents: Vec<String>,
+    pub credentials: Credentials,
+    /// How long servers and agents may take to come up.
+    pub wait: Duration,
+    /// Trace seconds to a real one. With none, events go in lockstep.
+    pub speed: Option<f64>,
+}
+
+impl Options {
+    /// The clients are dealt out in the order of their first calls.
+    fn agent_of(&self, rank: u64) -> Option<&str> {
+        Some(&self.agents[(rank as usize).checked_rem(self.agents.len())?])
+    }
 }
 
 /// Shared with whoever shows a progress bar, or hears an interrupt.
@@ -55,10 +83,26 @@ pub struct Progress {
     pub cancelled: AtomicBool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+impl Progress {
+    fn check(&self) -> Result<()> {
+        if self.cancelled.load(Ordering::Relaxed) {
+            Err(Error::unavailable("the replay was interrupted"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Wire {
     pub to_server: u64,
     pub from_server: u64,
+}
+
+impl std::ops::AddAssign for Wire {
+    fn add_assign(&mut self, other: Wire) {
+        (self.to_server, self.from_server) = (self.to_server + other.to_server, self.from_server + other.from_server);
+    }
 }
 
 impl Wire {
@@ -77,6 +121,11 @@ pub struct Counts {
     pub verified: Verified,
     /// Empty without a pager.
     pub usage: Usage,
+    /// `wire`, by agent.
+    pub agents: Vec<(String, Wire)>,
+    /// Clients that went on from their NVRAM files. Each sends again what it had there, so the books cannot balance.
+    pub restarts: u64,
+    pub pace: Option<Pace>,
 }
 
 #[derive(Clone, Debug)]
@@ -97,7 +146,8 @@ impl Outcome {
     pub fn fault(&self) -> Option<String> {
         let Verified { mismatches, first_mismatch, .. } = &self.counts.verified;
         let mismatch = first_mismatch.as_ref().map(|first| format!("{mismatches} mismatches; the first: {first}"));
-        mismatch.or_else(|| (!self.counts.traffic.balances()).then(|| "written bytes are not all accounted for".into()))
+        let balances = self.counts.traffic.balances() || self.counts.restarts > 0;
+        mismatch.or_else(|| (!balances).then(|| "written bytes are not all accounted for".into()))
     }
 }
 
@@ -137,14 +187,16 @@ pub fn replay(
 
 impl Replay<'_> {
     fn run_all(&self, runs: BTreeSet<Settings>) -> Result<BTreeMap<Settings, Counts>> {
-        // A shared server has one set of disk counts, so its runs take turns.
-        let shares_server = matches!(self.options.route, Route::Server(_));
+        let servers = on_one_thread(peers::find(self.options, self.progress))?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = if shares_server { 1 } else { cores.min(runs.len()) }.min(self.runs_that_descriptors_allow()?);
+        // A shared server has one set of disk counts, so its runs take turns. Timed runs take turns anywhere.
+        let threads = if servers.is_empty() { cores.min(runs.len()) } else { servers.len() };
+        let threads =
+            threads.min(self.runs_that_descriptors_allow()?).min(self.options.speed.map_or(usize::MAX, |_| 1));
         let (waiting, finished) = (Mutex::new(runs), Mutex::new(Ok(BTreeMap::new())));
-        let work = || {
+        let work = |server: Option<&String>| {
             while let Some(settings) = { waiting.lock().pop_first() } {
-                let counts = self.run_one(settings);
+                let counts = self.run_one(settings, server.map(String::as_str));
                 let mut finished = finished.lock();
                 match (&mut *finished, counts) {
                     (Ok(all), Ok(counts)) => drop(all.insert(settings, counts)),
@@ -157,7 +209,10 @@ impl Replay<'_> {
                 }
             }
         };
-        std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+        let (work, servers) = (&work, &servers);
+        std::thread::scope(|scope| {
+            (0..threads).for_each(|thread| drop(scope.spawn(move || work(servers.get(thread)))))
+        });
         finished.into_inner()
     }
 
@@ -177,9 +232,22 @@ impl Replay<'_> {
         })
     }
 
-    /// One thread for clients and server alike, so that the order of everything is the same each time.
-    fn run_one(&self, settings: Settings) -> Result<Counts> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        runtime.map_err(|cause| Error::io("start a runtime", cause))?.block_on(run::run(self, settings))
+    fn run_one(&self, settings: Settings, server: Option<&str>) -> Result<Counts> {
+        let mut attempt = 1;
+        loop {
+            match on_one_thread(run::run(self, settings, server)) {
+                Err(error) if error.kind() == ErrorKind::Lapsed && attempt < MOST_ATTEMPTS => {
+                    tracing::warn!("starting the run under {} again: {error}", settings.policy.name());
+                    attempt += 1;
+                }
+                counts => return counts,
+            }
+        }
     }
+}
+
+/// For clients and server alike, so that the order of everything is the same each time.
+fn on_one_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|cause| Error::io("start a runtime", cause))?.block_on(work)
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use spritefs_client::{CACHE_FLOOR, ModelledLink, Policy, Prefetch, Replacement};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::quoted;
@@ -13,7 +14,7 @@ use crate::paging::LEAST_FRAMES;
 /// The graph's memory grows with it.
 const MOST_LOOKAHEAD: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Consistency {
     Sprite,
 }
@@ -27,7 +28,7 @@ impl Consistency {
 }
 
 /// In millionths, so that settings can be ordered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Chance(u32);
 
 impl Chance {
@@ -47,14 +48,14 @@ impl Chance {
 }
 
 /// What each client has for its cache and its pager together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Memory {
     pub size: u64,
     /// If not, the pager has what the cache leaves.
     pub is_negotiated: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Settings {
     pub policy: Policy,
     pub consistency: Consistency,

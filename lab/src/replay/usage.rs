@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use spritefs_common::Time;
 
 use crate::paging::Faults;
@@ -17,7 +18,7 @@ pub const SAMPLES_PER_STEP: u32 = 40;
 const PAUSE: Duration = Duration::from_millis(500);
 
 /// One process's waits on the modelled link, for files and pages alike.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Response {
     pub client: String,
     pub pid: String,
@@ -50,7 +51,7 @@ impl Response {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
     pub faults: Faults,
     pub process_count: u64,
@@ -84,7 +85,12 @@ impl Usage {
         self.processes.truncate(MOST_PROCESSES);
     }
 
-    pub(super) fn add_faults(&mut self, faults: Faults) {
+    /// Another client's, but for the samples.
+    pub(super) fn add(&mut self, other: Usage) {
+        let (faults, unlisted) = (other.faults, other.process_count.saturating_sub(other.processes.len() as u64));
+        other.processes.into_iter().for_each(|process| self.add_process(process));
+        (self.process_count, self.largest_cache) =
+            (self.process_count + unlisted, self.largest_cache.max(other.largest_cache));
         self.faults.zero_fills += faults.zero_fills;
         self.faults.text_fills += faults.text_fills;
         self.faults.swap_fills += faults.swap_fills;

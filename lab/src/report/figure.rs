@@ -19,7 +19,7 @@ pub enum Unit {
 impl Unit {
     pub fn show(self, value: f64) -> String {
         match self {
-            _ if !value.is_finite() => "-".into(),
+            _ if !value.is_finite() => "n/a".into(),
             Unit::Percent => format!("{value:.1}%"),
             Unit::Bytes => show_size(value as u64),
             Unit::Count => show_count(value.round() as u64),

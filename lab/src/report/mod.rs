@@ -4,18 +4,20 @@ mod chart;
 pub mod figure;
 mod grid;
 mod page;
-mod page_file;
 mod records;
 mod replay_page;
+mod result_file;
 mod rows;
+mod status;
 mod table;
 mod workload;
 
 pub use page::page;
-pub use page_file::PageFile;
 pub use records::{replay_csv, replay_json};
 pub use replay_page::{cache_sizes, replay_section};
+pub use result_file::ResultFile;
 pub use rows::references;
+pub use status::{ServerStatus, status_json, status_text};
 pub use table::replay_table;
 pub use workload::{stats_json, stats_table};
 

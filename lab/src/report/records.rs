@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 use spritefs_client::{Cause, Fetch, Traffic};
 
-use crate::replay::{Counts, Outcome, Response, Usage};
+use crate::replay::{Counts, Outcome, PERCENTILES, Pace, Response, Usage, Wire};
 
 pub fn replay_json(outcomes: &[Outcome]) -> String {
     format!("{:#}\n", json!({ "runs": outcomes.iter().map(record).collect::<Vec<_>>() }))
@@ -35,7 +35,9 @@ fn with_total(total: u64, parts: impl IntoIterator<Item = (&'static str, u64)>) 
 }
 
 fn record(outcome: &Outcome) -> Value {
-    let (settings, Counts { traffic, wire, uncounted, disk, verified, usage }) = (outcome.settings, &outcome.counts);
+    let (settings, Counts { traffic, wire, uncounted, disk, verified, usage, agents, restarts, pace }) =
+        (outcome.settings, &outcome.counts);
+    let agent = |(address, wire): &(String, Wire)| json!({ "address": address, "to_server": wire.to_server, "from_server": wire.from_server });
     json!({
         "config": {
             "policy": settings.policy.name(),
@@ -83,6 +85,24 @@ fn record(outcome: &Outcome) -> Value {
             "late": traffic.prefetch.late,
             "wasted": traffic.wasted(),
         },
+        "agents": agents.iter().map(agent).collect::<Value>(),
+        "restarts": restarts,
+        "pace": pace.as_ref().map(|pace| paced(pace, traffic)),
+    })
+}
+
+fn paced(pace: &Pace, traffic: &Traffic) -> Value {
+    let seconds = pace.elapsed.as_secs_f64();
+    let latencies =
+        PERCENTILES.iter().zip(pace.latencies).map(|((name, _), time)| ((*name).into(), time.as_secs_f64().into()));
+    json!({
+        "speed": pace.speed,
+        "seconds": seconds,
+        "operations": pace.operations,
+        "operations_per_second": pace.operations as f64 / seconds,
+        "bytes_per_second": (traffic.read + traffic.written) as f64 / seconds,
+        "latency_seconds": latencies.collect::<Map<_, _>>(),
+        "most_behind_seconds": pace.most_behind.as_secs_f64(),
     })
 }
 

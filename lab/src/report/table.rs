@@ -29,7 +29,8 @@ pub(super) fn heading(row: &Row) -> String {
 
 /// The tables that have anything to say of these runs.
 pub(super) fn details(rows: &[Row], processes_shown: usize) -> Vec<Table> {
-    let tables = [prefetching(rows), paging(rows), trades(rows), processes(rows, processes_shown), costs(rows)];
+    let tables =
+        [prefetching(rows), paging(rows), trades(rows), processes(rows, processes_shown), costs(rows), paces(rows)];
     tables.into_iter().filter(|table| table.rows.len() > 1).collect()
 }
 
@@ -142,12 +143,28 @@ fn costs(rows: &[Row]) -> Table {
     Table::new("The link and the server's disk", header, rows.iter().map(row))
 }
 
+fn paces(rows: &[Row]) -> Table {
+    let header = ["In real time", "took", "operations/s", "bytes/s", "p50", "p90", "p99", "p99.9", "max", "behind"];
+    let row = |row: &Row| {
+        let pace = row.outcome.counts.pace.as_ref()?;
+        let a_second = |amount: u64| (amount as f64 / pace.elapsed.as_secs_f64()) as u64;
+        let [p50, p90, p99, p999, max] = pace.latencies.map(|time| format!("{:.2} ms", time.as_secs_f64() * 1e3));
+        let [took, behind] = [pace.elapsed, pace.most_behind].map(|time| Unit::Seconds.show(time.as_secs_f64()));
+        let (operations, bytes) =
+            (show_count(a_second(pace.operations)), show_size(a_second(row.traffic().read + row.traffic().written)));
+        Some([row.label.clone(), took, operations, bytes, p50, p90, p99, p999, max, behind])
+    };
+    Table::new("Throughput and latency", header, rows.iter().filter_map(row))
+}
+
 pub(super) fn verdict(rows: &[Row]) -> String {
     let verified = rows.iter().map(|row| &row.outcome.counts.verified);
     let (bytes, mismatches) =
         verified.fold((0, 0), |sums, verified| (sums.0 + verified.bytes, sums.1 + verified.mismatches));
+    let restarted = rows.iter().any(|row| row.outcome.counts.restarts > 0);
+    let caveat = if restarted { "Clients were restarted, so counts are higher than usual. " } else { "" };
     match mismatches {
-        0 => format!("Checked {} of reads: no mismatch.", show_size(bytes)),
+        0 => format!("{caveat}Checked {} of reads: no mismatch.", show_size(bytes)),
         _ => format!("Checked {} of reads: {} MISMATCHES.", show_size(bytes), show_count(mismatches)),
     }
 }

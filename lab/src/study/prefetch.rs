@@ -1,6 +1,6 @@
 //! Griffioen and Appleton on prefetching by a probability graph.
 
-use spritefs_client::{Policy, Prefetch, Traffic};
+use spritefs_client::{Fetch, Policy, Prefetch, Traffic};
 use spritefs_common::Result;
 use spritefs_common::units::{KIB, show_size, spell_size};
 
@@ -34,6 +34,13 @@ pub fn run(plan: &Plan) -> Result<Section> {
     let (figures, claims) = plan.measure(subject, |results| {
         ([by_cache, by_lookahead, by_chance, accuracy, fates].map(|figure| figure(results)), claims(results))
     })?;
+    let fetched =
+        plan.measure(subject, |results| run_with(results, CACHES[0], Prefetch::On).fetched(Fetch::Prefetch))?;
+    let caveat = if fetched == 0 {
+        " Nothing was worth a prefetch even in the smallest cache, so what follows says little."
+    } else {
+        caveat
+    };
     let about = format!(
         "Griffioen and Appleton, 1994, rerun on {}.{caveat} Only the figures in the paper's text are given, not its curves.",
         subject.name

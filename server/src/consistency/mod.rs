@@ -62,15 +62,15 @@ impl Server {
             // A crash must not bring back a file whose data has been thrown away.
             self.sync_all()?;
             // If this fails, the writer finds out when it tries to write back.
-            let _ = self.call_back(last_writer, file, Demand::Discard, false).await;
+            let _ = self.call_back(caller, last_writer, file, Demand::Discard, false).await;
         }
         Ok(())
     }
 
     /// Brings the file's dirty data to the server, whoever holds it.
-    pub(crate) async fn recall(&self, inode: &Inode) -> Result<()> {
+    pub(crate) async fn recall(&self, caller: &Caller, inode: &Inode) -> Result<()> {
         match inode.last_writer() {
-            Some(writer) => self.call_back(writer, inode.id(), Demand::WriteBack, true).await.map(drop),
+            Some(writer) => self.call_back(caller, writer, inode.id(), Demand::WriteBack, true).await.map(drop),
             None => Ok(()),
         }
     }
@@ -81,8 +81,12 @@ impl Server {
         let mut asked = None;
         for _ in 0..MAX_RESTARTS {
             let (mut inode, location) = self.view(caller, |view| {
-                let inode = namespace::find(view, &path, !request.no_follow)?;
-                let location = if request.locate { namespace::name_of(view, &inode)? } else { None };
+                let inode = namespace::find(view, &caller.scope, &path, !request.no_follow)?;
+                let location = if request.locate && caller.scope.contains(view, &inode)? {
+                    namespace::name_of(view, &inode)?
+                } else {
+                    None
+                };
                 Ok((inode, location))
             })?;
             let caller_writes = inode.last_writer() == Some(caller.client);
@@ -90,7 +94,9 @@ impl Server {
             if let Some(writer) = inode.last_writer().filter(|_| must_ask) {
                 asked = Some((inode.id(), inode.last_writer));
                 // With no report, the writer may have written back just now, so look again.
-                let Some(report) = self.call_back(writer, inode.id(), Demand::Report, true).await? else { continue };
+                let Some(report) = self.call_back(caller, writer, inode.id(), Demand::Report, true).await? else {
+                    continue;
+                };
                 inode.attributes.size = report.size;
                 inode.attributes.modified = report.modified;
                 inode.attributes.changed = inode.attributes.changed.max(report.modified);

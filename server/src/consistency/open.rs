@@ -6,7 +6,7 @@ use spritefs_proto::{Changed, Demand, Kind, OpenReply, OpenRequest};
 
 use super::sharing::Turn;
 use crate::caller::Caller;
-use crate::namespace::{self, Blueprint, Namespace, fault};
+use crate::namespace::{Blueprint, Namespace, fault};
 use crate::server::Server;
 use crate::store::schema::{Inode, Tag};
 
@@ -15,8 +15,9 @@ pub const MAX_HANDLES: usize = 1 << 20;
 
 impl Server {
     pub(crate) async fn open(&self, caller: &Caller, request: OpenRequest) -> Result<OpenReply> {
-        if self.sharing.lock().handle_count(caller.client) >= MAX_HANDLES {
-            return Err(Error::unavailable(format!("a client can have {MAX_HANDLES} files open; close some")));
+        if self.sharing.lock().handle_count(caller.client) >= self.config.max_open_files {
+            let most = self.config.max_open_files;
+            return Err(Error::unavailable(format!("a client can have {most} files open; close some")));
         }
         let mut pinned = None;
         let found = self.change(caller, 0, |namespace| {
@@ -52,7 +53,7 @@ impl Server {
             let inode = namespace.transaction.get::<Inode>(&Tag::Inode.key(made))?;
             return inode.map(|inode| (inode.id(), true)).ok_or_else(|| fault(ErrorKind::NotFound, &path.names));
         }
-        let place = namespace::locate(namespace.transaction, &path, !request.exclusive)?;
+        let place = namespace.locate(&path, !request.exclusive)?;
         if let Some(ownership) = request.create.filter(|_| place.entry.is_none() || request.exclusive) {
             let file = self.new_file();
             namespace.make(&place, Blueprint { file, kind: Kind::File, ownership, target: [][..].into() })?;
@@ -79,7 +80,7 @@ impl Server {
         }
         let plan = self.sharing.lock().plan_open(file, caller.client, request.write, last_writer);
         let call_back =
-            |(client, demand): &(_, _)| self.call_back(*client, file, *demand, last_writer == Some(*client));
+            |(client, demand): &(_, _)| self.call_back(caller, *client, file, *demand, last_writer == Some(*client));
         for (answer, (client, demand)) in
             join_all(plan.callbacks.iter().map(call_back)).await.into_iter().zip(&plan.callbacks)
         {

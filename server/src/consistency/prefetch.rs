@@ -47,7 +47,7 @@ impl Server {
     /// A regular file that has a name, and whether nobody may be writing it.
     fn look_up(&self, caller: &Caller, path: &Path) -> Result<Option<(Attributes, bool)>> {
         self.view(caller, |view| {
-            let inode = namespace::find(view, path, true)?;
+            let inode = namespace::find(view, &caller.scope, path, true)?;
             let is_still = inode.last_writer().is_none() && !self.sharing.lock().has_writer(inode.id());
             Ok((inode.kind() == Kind::File && inode.attributes.links > 0).then_some((inode.attributes, is_still)))
         })

@@ -3,13 +3,15 @@
 //! Invariants: a file's link count is the number of its entries; a directory has one entry, and counts two links plus
 //! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
 
+mod scope;
 mod walk;
 
 use bytes::Bytes;
+pub use scope::Scope;
 use spritefs_common::limits::MAX_PATH;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::{self as proto, Attributes, Kind, ListReply, Ownership, Path};
-pub use walk::{Place, fault, find, locate};
+pub use walk::{Place, fault, find};
 
 use crate::store::Transaction;
 use crate::store::schema::{Entry, Inode, Tag, split_key};
@@ -37,12 +39,21 @@ pub struct Destroyed {
 
 pub struct Namespace<'a, 'store> {
     pub transaction: &'a mut Transaction<'store>,
+    pub scope: &'a Scope,
     pub now: Time,
     /// A file in use outlives its last name.
     pub in_use: &'a dyn Fn(FileId) -> bool,
 }
 
 impl Namespace<'_, '_> {
+    pub fn locate(&self, path: &Path, follow: bool) -> Result<Place> {
+        walk::locate(self.transaction, self.scope, path, follow)
+    }
+
+    pub fn find(&self, path: &Path, follow: bool) -> Result<Inode> {
+        find(self.transaction, self.scope, path, follow)
+    }
+
     pub fn ensure_root(&mut self) -> Result<()> {
         if self.transaction.get::<Inode>(&Tag::Inode.key(FileId::ROOT.0))?.is_none() {
             let ownership = Ownership { mode: 0o1777, user: 0, group: 0 };
@@ -65,8 +76,8 @@ impl Namespace<'_, '_> {
     }
 
     pub fn link(&mut self, existing: &Path, new: &Path) -> Result<()> {
-        let mut inode = find(self.transaction, existing, false)?;
-        let place = locate(self.transaction, new, false)?;
+        let mut inode = self.find(existing, false)?;
+        let place = self.locate(new, false)?;
         let name = place.vacancy()?;
         if inode.kind() == Kind::Directory {
             return Err(fault(ErrorKind::IsDirectory, &existing.names));
@@ -80,7 +91,7 @@ impl Namespace<'_, '_> {
     }
 
     pub fn remove(&mut self, path: &Path, directory: bool) -> Result<Option<Destroyed>> {
-        let place = locate(self.transaction, path, false)?;
+        let place = self.locate(path, false)?;
         let (name, entry) = place.occupant()?;
         self.check_removable(&place, entry, directory)?;
         self.transaction.mark_essential();
@@ -94,7 +105,16 @@ impl Namespace<'_, '_> {
         if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
             return Ok(None);
         }
-        if is_directory && from.directory != to.directory && self.lies_within(to.directory, FileId(moved.file))? {
+        if self.scope.fixed.contains(&FileId(moved.file)) {
+            return Err(Error::new(
+                ErrorKind::CrossServer,
+                "the directory holds another server's prefix, and cannot be moved",
+            ));
+        }
+        if is_directory
+            && from.directory != to.directory
+            && lies_within(self.transaction, to.directory, FileId(moved.file))?
+        {
             return Err(Error::invalid("a directory cannot be moved into itself"));
         }
         let mut destroyed = None;
@@ -151,7 +171,7 @@ impl Namespace<'_, '_> {
     }
 
     fn touch_named(&mut self, inode: &mut Inode, parent: FileId) {
-        (inode.parent, inode.attributes.changed) = (parent.0, self.now.0);
+        (inode.parent, inode.may_have_left_parent, inode.attributes.changed) = (parent.0, false, self.now.0);
         self.transaction.put_inode(inode);
     }
 
@@ -194,26 +214,27 @@ impl Namespace<'_, '_> {
         let mut inode = self.transaction.inode(file)?;
         let links = if inode.kind() == Kind::Directory { 0 } else { inode.attributes.links.saturating_sub(1) };
         (inode.attributes.links, inode.attributes.changed) = (links, self.now.0);
+        inode.may_have_left_parent |= links > 0;
         self.transaction.put_inode(&inode);
         if links == 0 {
             self.transaction.put(Tag::Orphan.key(file.0), &());
         }
         self.reap(&inode)
     }
-
-    fn lies_within(&self, mut directory: FileId, ancestor: FileId) -> Result<bool> {
-        for _ in 0..MAX_DEPTH {
-            if directory == ancestor || directory == FileId::ROOT {
-                return Ok(directory == ancestor);
-            }
-            directory = FileId(self.transaction.inode(directory)?.parent);
-        }
-        Err(Error::damaged(format!("directory {directory} does not lead to the root; stop the server and run fsck")))
-    }
 }
 
-pub fn list(view: &Transaction, path: &Path, after: &[u8]) -> Result<ListReply> {
-    let directory = find(view, path, true)?;
+fn lies_within(view: &Transaction, mut directory: FileId, ancestor: FileId) -> Result<bool> {
+    for _ in 0..MAX_DEPTH {
+        if directory == ancestor || directory == FileId::ROOT {
+            return Ok(directory == ancestor);
+        }
+        directory = FileId(view.inode(directory)?.parent);
+    }
+    Err(Error::damaged(format!("directory {directory} does not lead to the root; stop the server and run fsck")))
+}
+
+pub fn list(view: &Transaction, scope: &Scope, path: &Path, after: &[u8]) -> Result<ListReply> {
+    let directory = find(view, scope, path, true)?;
     if directory.kind() != Kind::Directory {
         return Err(fault(ErrorKind::NotDirectory, &path.names));
     }

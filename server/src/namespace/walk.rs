@@ -4,8 +4,9 @@ use bytes::Bytes;
 use spritefs_common::limits::{MAX_NAME, MAX_PATH};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Kind, Path};
+use spritefs_proto::{Kind, Path, redirect};
 
+use super::Scope;
 use crate::store::Transaction;
 use crate::store::schema::{Entry, Inode, Tag};
 
@@ -59,24 +60,36 @@ pub fn fault(kind: ErrorKind, name: &[u8]) -> Error {
     Error::new(kind, format!("{} {what}", quoted(name)))
 }
 
-pub fn find(view: &Transaction, path: &Path, follow: bool) -> Result<Inode> {
-    locate(view, path, follow)?.inode(view)
+pub fn find(view: &Transaction, scope: &Scope, path: &Path, follow: bool) -> Result<Inode> {
+    locate(view, scope, path, follow)?.inode(view)
 }
 
 /// Every name but the last must exist. `follow` says whether a symbolic link in last place is followed.
-pub fn locate(view: &Transaction, path: &Path, follow: bool) -> Result<Place> {
+pub fn locate(view: &Transaction, scope: &Scope, path: &Path, follow: bool) -> Result<Place> {
     if path.names.len() > MAX_PATH {
         return Err(fault(ErrorKind::NameTooLong, &path.names));
     }
     let start = match path.start {
-        0 => directory(FileId::ROOT.0),
-        file => Entry { file, kind: view.inode(FileId(file))?.attributes.kind },
+        0 => directory(scope.root.0),
+        file => Entry { file, kind: scope.inode(view, FileId(file))?.attributes.kind },
     };
+    if let Some(border) = scope.below.get(&FileId(start.file)) {
+        return Err(goes_on(border.as_bytes(), std::slice::from_ref(&path.names)));
+    }
     let mut place = Place { directory: FileId(start.file), name: None, entry: Some(start) };
     let (mut remaining, mut symlinks) = (Vec::new(), 0);
     push_names(&mut remaining, &path.names);
     while let Some(name) = remaining.pop() {
-        place = step(view, &place, name)?;
+        let leaves_root = name == b".."[..] && place.entry.is_some_and(|entry| entry.file == scope.root.0);
+        place = step(view, &place, if leaves_root { Bytes::from_static(b".") } else { name })?;
+        let border = if leaves_root {
+            scope.above.as_ref()
+        } else {
+            place.entry.and_then(|entry| scope.below.get(&FileId(entry.file)))
+        };
+        if let Some(border) = border {
+            return Err(goes_on(border.as_bytes(), &remaining));
+        }
         let followed = |entry: &Entry| entry.kind() == Kind::Symlink && (follow || !remaining.is_empty());
         if let Some(link) = place.entry.filter(followed) {
             symlinks += 1;
@@ -84,12 +97,20 @@ pub fn locate(view: &Transaction, path: &Path, follow: bool) -> Result<Place> {
                 return Err(fault(ErrorKind::Loop, &path.names));
             }
             let target = view.inode(FileId(link.file))?.target;
-            let from = if target.starts_with(b"/") { FileId::ROOT } else { place.directory };
+            if target.starts_with(b"/") && scope.above.is_some() {
+                return Err(goes_on(&target, &remaining));
+            }
+            let from = if target.starts_with(b"/") { scope.root } else { place.directory };
             place = Place { directory: from, name: None, entry: Some(directory(from.0)) };
             push_names(&mut remaining, &target);
         }
     }
     Ok(place)
+}
+
+fn goes_on(start: &[u8], remaining: &[Bytes]) -> Error {
+    let path = remaining.iter().rev().fold(start.to_vec(), |path, name| [&path[..], b"/", name].concat());
+    if path.len() > MAX_PATH { fault(ErrorKind::NameTooLong, &path) } else { redirect(&path) }
 }
 
 fn step(view: &Transaction, from: &Place, name: Bytes) -> Result<Place> {

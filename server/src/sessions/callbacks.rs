@@ -1,25 +1,34 @@
 //! Calling a client back, and waiting for its answer or for its lease to lapse.
 
+use std::sync::atomic::Ordering;
+
 use spritefs_common::text::quoted;
 use spritefs_common::{ClientId, Error, FileId, Result};
 use spritefs_proto::{AnswerRequest, Callback, Demand, Report};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::Sessions;
+use super::{Sessions, Waiting};
+use crate::caller::Caller;
 use crate::server::Server;
 
 impl Sessions {
     pub fn answer(&self, client: ClientId, answer: AnswerRequest) {
-        let waiter =
+        let waiting =
             self.roll.lock().sessions.get_mut(&client).and_then(|session| session.waiting.remove(&answer.stamp));
-        if let Some((_, waiter)) = waiter {
-            let _ = waiter.send(answer);
+        if let Some(waiting) = waiting {
+            let _ = waiting.answer.send(answer);
         }
     }
 
     /// `None` if the client has nothing to give back: it is gone, or what it held lapsed with its lease.
-    fn send(&self, client: ClientId, callback: Callback, holds_data: bool) -> Option<oneshot::Receiver<AnswerRequest>> {
+    fn send(
+        &self,
+        waiter: ClientId,
+        client: ClientId,
+        callback: Callback,
+        holds_data: bool,
+    ) -> Option<oneshot::Receiver<AnswerRequest>> {
         let mut roll = self.roll.lock();
         let session = roll.sessions.get_mut(&client)?;
         if session.member.lapsed && !(session.member.retains && holds_data) {
@@ -27,9 +36,9 @@ impl Sessions {
         }
         // Without a stream, it is sent at the next attach.
         session.stream.iter().for_each(|stream| drop(stream.send(Ok(callback))));
-        let (waiter, answer) = oneshot::channel();
-        session.waiting.insert(callback.stamp, (callback, waiter));
-        Some(answer)
+        let (answer, awaited) = oneshot::channel();
+        session.waiting.insert(callback.stamp, Waiting { callback, answer, waiter, since: Instant::now() });
+        Some(awaited)
     }
 
     /// Withdraws the callback, and blames the client.
@@ -55,6 +64,7 @@ impl Server {
     /// `holds_data` says that the client is the file's last writer, and that its data is needed.
     pub(crate) async fn call_back(
         &self,
+        waiter: &Caller,
         client: ClientId,
         file: FileId,
         demand: Demand,
@@ -62,7 +72,8 @@ impl Server {
     ) -> Result<Option<Report>> {
         let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
         let callback = Callback { stamp, file: file.0, demand: demand.into(), welcome: None };
-        while let Some(answer) = self.sessions.send(client, callback, holds_data) {
+        while let Some(answer) = self.sessions.send(waiter.client, client, callback, holds_data) {
+            self.counts.callbacks[demand as usize].fetch_add(1, Ordering::Relaxed);
             match timeout_at(deadline, answer).await {
                 Ok(Ok(answer)) if answer.failure.is_empty() => return Ok(answer.report),
                 Ok(Ok(answer)) => return Err(self.sessions.give_up(client, stamp, Some(answer.failure))),

@@ -1,6 +1,8 @@
 //! Joining and leaving: attach, lapse, detach and evict.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -12,7 +14,9 @@ use tokio::time::Instant;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use super::Session;
+use crate::access::Grant;
 use crate::caller::{Caller, forget_outcomes};
+use crate::namespace::Scope;
 use crate::server::{Server, blocking};
 use crate::store::schema::{Member, Tag, split_key};
 
@@ -32,10 +36,13 @@ impl Server {
         self.end_grace_if_due()
     }
 
-    pub(crate) fn admit(&self, request: AttachRequest) -> Result<Callbacks> {
-        let claimed = self.check_attach(&request)?;
+    pub(crate) fn admit(&self, grant: &Grant, mut request: AttachRequest) -> Result<Callbacks> {
+        let (scope, claimed) = (self.scope_of(grant)?, self.check_attach(&request)?);
+        if grant.read_only {
+            (request.retains, request.room_wanted, request.room_held) = (false, 0, 0);
+        }
         let _changing = self.sessions.changing.lock();
-        let (client, old) = match self.recognise(claimed, request.restarted)? {
+        let (client, old) = match self.recognise(grant, claimed, request.restarted)? {
             Some((client, member)) => (client, Some(member)),
             None => (self.make_way()?, None),
         };
@@ -50,7 +57,7 @@ impl Server {
         };
         let had_lease = old.is_some() && !member.lapsed;
         if old.is_none() {
-            member.key = self.sessions.roll.lock().random.u64(..);
+            member.key = self.sessions.roll.lock().secrets.draw();
         }
         member.lease_milliseconds = lease_milliseconds.max(if had_lease { member.lease_milliseconds } else { 0 });
         (member.process, member.lapsed) = (claimed.process, false);
@@ -62,10 +69,11 @@ impl Server {
         let token = {
             let mut roll = self.sessions.roll.lock();
             roll.end_session(client);
-            let token = roll.random.u64(1..);
+            let token = roll.secrets.draw();
             roll.tokens.insert(token, client);
             let session = roll.sessions.entry(client).or_insert_with(|| Session::new(Member::default()));
-            session.waiting.values().for_each(|(callback, _)| drop(sender.send(Ok(*callback))));
+            session.waiting.values().for_each(|waiting| drop(sender.send(Ok(waiting.callback))));
+            (session.grant, session.scope) = (Some(grant.number), Arc::new(Scope { client, ..scope }));
             (session.member, session.token, session.heard, session.stream) =
                 (member, token, Instant::now(), Some(sender));
             token
@@ -93,11 +101,13 @@ impl Server {
         }))
     }
 
-    fn recognise(&self, claimed: Identity, restarted: bool) -> Result<Option<(ClientId, Member)>> {
+    fn recognise(&self, grant: &Grant, claimed: Identity, restarted: bool) -> Result<Option<(ClientId, Member)>> {
         let roll = self.sessions.roll.lock();
         // Without a number yet, the process tells an attach that is tried again from a new client.
-        let repeats =
-            |(_, session): &(&ClientId, &Session)| claimed.process != 0 && session.member.process == claimed.process;
+        let repeats = |(_, session): &(&ClientId, &Session)| {
+            let is_same_token = session.grant.is_none_or(|number| number == grant.number);
+            claimed.process != 0 && session.member.process == claimed.process && is_same_token
+        };
         let found = roll
             .sessions
             .get_key_value(&ClientId(claimed.client))
@@ -147,11 +157,12 @@ impl Server {
         })
     }
 
-    fn lapse(&self, client: ClientId) -> Result<()> {
+    pub(super) fn lapse(&self, client: ClientId) -> Result<()> {
         let mut roll = self.sessions.roll.lock();
         roll.end_session(client);
         let Some(old) = roll.sessions.get(&client).map(|session| session.member.clone()) else { return Ok(()) };
         drop(roll);
+        self.counts.lapses.fetch_add(1, Ordering::Relaxed);
         let member = Member { lapsed: true, lapses: old.lapses.wrapping_add(1), ..old };
         self.save_member(client, Some(&member), false)?;
         // Data in NVRAM will still arrive, so its space stays reserved.

@@ -10,6 +10,7 @@ mod callbacks;
 mod membership;
 mod reclaim;
 mod room;
+mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,22 +20,35 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spritefs_common::text::quoted;
 use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{AnswerRequest, Callback};
+use spritefs_proto::{Activity, AnswerRequest, Callback};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::Instant;
 
 use self::room::Room;
+use crate::access::{Grant, Secrets};
 use crate::caller::Caller;
+use crate::namespace::Scope;
 use crate::store::schema::Member;
+
+struct Waiting {
+    callback: Callback,
+    answer: oneshot::Sender<AnswerRequest>,
+    waiter: ClientId,
+    since: Instant,
+}
 
 struct Session {
     member: Member,
+    /// The grant that it last attached with, unless that was before the restart; and what that reaches.
+    grant: Option<usize>,
+    scope: Arc<Scope>,
+    reported: (Activity, Instant),
     /// 0 while there is none.
     token: u64,
     heard: Instant,
     /// Bounded by `waiting`, which is bounded by the calls in progress.
     stream: Option<mpsc::UnboundedSender<Result<Callback>>>,
-    waiting: BTreeMap<u64, (Callback, oneshot::Sender<AnswerRequest>)>,
+    waiting: BTreeMap<u64, Waiting>,
     /// Handles claimed so far in this session.
     claimed: BTreeSet<(FileId, u64)>,
     room: Room,
@@ -43,8 +57,20 @@ struct Session {
 
 impl Session {
     fn new(member: Member) -> Session {
-        let (waiting, claimed, room, forgotten_below) = Default::default();
-        Session { member, token: 0, heard: Instant::now(), stream: None, waiting, claimed, room, forgotten_below }
+        let ((waiting, claimed, room, forgotten_below, scope), heard) = (Default::default(), Instant::now());
+        Session {
+            member,
+            grant: None,
+            scope,
+            reported: (Activity::default(), heard),
+            token: 0,
+            heard,
+            stream: None,
+            waiting,
+            claimed,
+            room,
+            forgotten_below,
+        }
     }
 
     fn lease_end(&self) -> Instant {
@@ -61,7 +87,9 @@ struct Roll {
     tokens: BTreeMap<u64, ClientId>,
     /// Members that had a lease before the restart, and have not reclaimed.
     awaited: BTreeSet<ClientId>,
-    random: fastrand::Rng,
+    secrets: Secrets,
+    /// What all clients have reported.
+    totals: Activity,
 }
 
 impl Roll {
@@ -95,9 +123,9 @@ fn ended() -> Error {
 }
 
 impl Sessions {
-    pub fn new(random: fastrand::Rng, first_stamp: u64) -> Sessions {
-        let roll =
-            Mutex::new(Roll { sessions: BTreeMap::new(), tokens: BTreeMap::new(), awaited: BTreeSet::new(), random });
+    pub fn new(secrets: Secrets, first_stamp: u64) -> Sessions {
+        let (sessions, tokens, awaited, totals) = Default::default();
+        let roll = Mutex::new(Roll { sessions, tokens, awaited, secrets, totals });
         Sessions {
             changing: Mutex::default(),
             roll,
@@ -113,12 +141,13 @@ impl Sessions {
     }
 
     /// Renews the lease of the session's client.
-    pub fn hear_from(&self, token: u64) -> Result<(ClientId, Arc<AtomicU64>)> {
+    pub fn hear_from(&self, token: u64, grant: &Grant) -> Result<(Arc<Scope>, Arc<AtomicU64>)> {
         let mut roll = self.roll.lock();
         let client = *roll.tokens.get(&token).ok_or_else(ended)?;
-        let session = roll.sessions.get_mut(&client).ok_or_else(ended)?;
+        let session =
+            roll.sessions.get_mut(&client).filter(|session| session.grant == Some(grant.number)).ok_or_else(ended)?;
         session.heard = Instant::now();
-        Ok((client, session.forgotten_below.clone()))
+        Ok((session.scope.clone(), session.forgotten_below.clone()))
     }
 
     pub fn check_current(&self, caller: &Caller) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Clients telling the server what they hold, after a broken connection or a restart.
 //!
-//! Claims are believed. They come only from clients whose leases ran unbroken, so they were compatible before the
+//! Claims within a client's reach are believed. They come only from clients whose leases ran unbroken, so they were compatible before the
 //! restart, and nothing has been granted since.
 
 use std::collections::BTreeSet;
@@ -29,6 +29,7 @@ impl Server {
             roll.awaited.contains(&caller.client)
         };
         if is_awaited {
+            self.check_reach(caller, &request.claims)?;
             self.change(caller, 0, |namespace| {
                 request.claims.iter().try_for_each(|claim| self.restore(namespace, caller.client, claim))
             })?;
@@ -45,6 +46,29 @@ impl Server {
             self.sessions.roll.lock().awaited.remove(&caller.client);
             self.end_grace_if_due()
         })
+    }
+
+    /// A claim on a file that is out of the client's reach cannot be believed, nor left out in silence: the client would
+    /// go on caching. So it loses its lease, and opens again what it can.
+    fn check_reach(&self, caller: &Caller, claims: &[Claim]) -> Result<()> {
+        for claim in claims {
+            let is_beyond = self.view(caller, |view| match view.get::<Inode>(&Tag::Inode.key(claim.file))? {
+                Some(inode) if inode.last_writer() != Some(caller.client) => {
+                    Ok(!caller.scope.contains(view, &inode)?)
+                }
+                _ => Ok(false),
+            })?;
+            if is_beyond {
+                return blocking(|| {
+                    let _changing = self.sessions.changing.lock();
+                    self.sessions
+                        .check_current(caller)
+                        .and_then(|()| self.lapse(caller.client))
+                        .and(Err(super::ended()))
+                });
+            }
+        }
+        Ok(())
     }
 
     fn restore(&self, namespace: &mut Namespace, client: ClientId, claim: &Claim) -> Result<()> {

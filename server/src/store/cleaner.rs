@@ -135,7 +135,9 @@ impl Store {
         }
         let emptied = transaction.get::<u64>(&Tag::Usage.key(segment))?.is_none();
         transaction.commit()?;
-        Ok((core.tail.end() - before, emptied))
+        let logged = core.tail.end() - before;
+        (core.cleaned_segments, core.cleaner_bytes) = (core.cleaned_segments + 1, core.cleaner_bytes + logged);
+        Ok((logged, emptied))
     }
 }
 

@@ -171,6 +171,8 @@ impl Store {
                 checkpointed,
                 unsynced: Default::default(),
                 reserved: 0,
+                cleaned_segments: 0,
+                cleaner_bytes: 0,
                 trimming: true,
                 closing: false,
                 halted: None,

@@ -97,6 +97,8 @@ struct Core {
     unsynced: Unsynced,
     /// Space that clients have been promised for their delayed writes.
     reserved: u64,
+    cleaned_segments: u64,
+    cleaner_bytes: u64,
     /// A trim may be pending.
     trimming: bool,
     /// The log has been sealed for a stop.

@@ -1,5 +1,7 @@
 //! Verified data records, by their position in the log. A position is never used twice, so nothing goes stale.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -12,15 +14,23 @@ const ENTRY_OVERHEAD: u64 = 160;
 pub struct ReadCache {
     capacity: u64,
     held: Mutex<(LruCache<Position, Bytes>, u64)>,
+    hits: AtomicU64,
+    misses: AtomicU64,
 }
 
 impl ReadCache {
     pub fn new(capacity: u64) -> ReadCache {
-        ReadCache { capacity, held: Mutex::new((LruCache::unbounded(), 0)) }
+        ReadCache { capacity, held: Mutex::new((LruCache::unbounded(), 0)), hits: 0.into(), misses: 0.into() }
     }
 
     pub fn get(&self, position: Position) -> Option<Bytes> {
-        self.held.lock().0.get(&position).cloned()
+        let found = self.held.lock().0.get(&position).cloned();
+        if found.is_some() { &self.hits } else { &self.misses }.fetch_add(1, Ordering::Relaxed);
+        found
+    }
+
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        (self.hits.load(Ordering::Relaxed), self.misses.load(Ordering::Relaxed))
     }
 
     pub fn insert(&self, position: Position, contents: Bytes) {

@@ -96,6 +96,9 @@ pub struct Inode {
     /// The client that may hold dirty data, or 0.
     #[prost(uint64, tag = "4")]
     pub last_writer: u64,
+    /// It has lost one of several names since it got the one in `parent`.
+    #[prost(bool, tag = "5")]
+    pub may_have_left_parent: bool,
 }
 
 impl Inode {

@@ -40,6 +40,18 @@ impl Checkpointed {
     }
 }
 
+/// For people and their monitors.
+pub struct Condition {
+    pub capacity: u64,
+    pub used: u64,
+    pub footprint: u64,
+    pub halted: Option<Error>,
+    pub cleaned_segments: u64,
+    pub cleaner_bytes: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+}
+
 pub fn used(totals: Totals) -> u64 {
     totals.live_bytes.saturating_add(totals.table_bytes.saturating_mul(TABLE_COPIES))
 }
@@ -128,6 +140,20 @@ impl Store {
     pub fn limit_growth(&self, bytes: u64) {
         let mut core = self.core.lock();
         core.config.capacity = core.footprint().saturating_add(bytes).max(LEAST_SEGMENTS * self.layout.segment_size);
+    }
+
+    pub fn condition(&self) -> Condition {
+        let ((cache_hits, cache_misses), core) = (self.read_cache.hits_and_misses(), self.core.lock());
+        Condition {
+            capacity: core.config.capacity,
+            used: used(core.table.totals),
+            footprint: core.footprint(),
+            halted: core.halted.clone(),
+            cleaned_segments: core.cleaned_segments,
+            cleaner_bytes: core.cleaner_bytes,
+            cache_hits,
+            cache_misses,
+        }
     }
 
     pub fn capacity(&self) -> u64 {

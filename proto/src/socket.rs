@@ -1,29 +1,61 @@
-//! A TCP stream that counts its bytes. That is below HTTP/2, so every frame and header is in the count.
+//! A TCP stream that counts its bytes. That is below TLS and HTTP/2, so every frame and header is in the count.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::WireMeter;
-
-pub struct CountedSocket {
-    stream: TcpStream,
-    meter: Arc<WireMeter>,
+/// Bytes on the wire. Several connections may share one.
+#[derive(Debug, Default)]
+pub struct WireMeter {
+    sent: AtomicU64,
+    received: AtomicU64,
 }
 
-impl CountedSocket {
-    pub async fn connect(address: &str, meter: Arc<WireMeter>) -> io::Result<CountedSocket> {
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
-        Ok(CountedSocket { stream, meter })
+impl WireMeter {
+    pub fn sent_bytes(&self) -> u64 {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    pub fn received_bytes(&self) -> u64 {
+        self.received.load(Ordering::Relaxed)
+    }
+
+    pub fn count_sent(&self, bytes: usize) {
+        self.sent.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    pub fn count_received(&self, bytes: usize) {
+        self.received.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 }
 
-impl AsyncRead for CountedSocket {
+/// A server's calls find `tag` among their extensions.
+pub struct CountedSocket<T> {
+    stream: TcpStream,
+    meter: Arc<WireMeter>,
+    tag: T,
+}
+
+impl<T> CountedSocket<T> {
+    pub fn new(stream: TcpStream, meter: Arc<WireMeter>, tag: T) -> io::Result<CountedSocket<T>> {
+        stream.set_nodelay(true).map(|()| CountedSocket { stream, meter, tag })
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> tonic::transport::server::Connected for CountedSocket<T> {
+    type ConnectInfo = T;
+
+    fn connect_info(&self) -> T {
+        self.tag.clone()
+    }
+}
+
+impl<T: Unpin> AsyncRead for CountedSocket<T> {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let poll = Pin::new(&mut self.stream).poll_read(context, buffer);
@@ -32,7 +64,7 @@ impl AsyncRead for CountedSocket {
     }
 }
 
-impl AsyncWrite for CountedSocket {
+impl<T: Unpin> AsyncWrite for CountedSocket<T> {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }

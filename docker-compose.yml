@@ -1,0 +1,157 @@
+# Two servers and three diskless clients. `docker compose run --rm replay` drives them; see docs/operating.md.
+# Compose 1.29 and 2.x both read this file.
+
+x-spritefs: &spritefs
+  image: ${SPRITEFS_IMAGE:-spritefs:local}
+  pull_policy: never
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-healthcheck: &healthcheck
+  interval: 2s
+  timeout: 5s
+  retries: 5
+  start_period: 60s
+
+x-server: &server
+  <<: *spritefs
+  command: [serve]
+  depends_on:
+    secret: {condition: service_completed_successfully}
+  networks: [files, monitoring]
+  restart: unless-stopped
+  stop_grace_period: 60s
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /usr/bin/spritefs, health, "127.0.0.1:7420"]
+
+x-server-settings: &server-settings
+  SPRITEFS_DATA: /data
+  SPRITEFS_NVRAM_FILE: /nvram/buffer
+  SPRITEFS_LISTEN: 0.0.0.0:7420
+  SPRITEFS_METRICS: 0.0.0.0:9420
+  SPRITEFS_TOKEN_FILE: /secret/token
+  SPRITEFS_PREFIX: /=server1:7420,/users=server2:7420
+  # How long a client can be cut off before others stop waiting for it.
+  SPRITEFS_LEASE: 30s
+
+x-agent: &agent
+  <<: *spritefs
+  command: [agent]
+  environment:
+    SPRITEFS_LISTEN: 0.0.0.0:7430
+    SPRITEFS_METRICS: 0.0.0.0:9420
+    SPRITEFS_TOKEN_FILE: /secret/token
+    SPRITEFS_NVRAM_DIR: /nvram
+  depends_on:
+    secret: {condition: service_completed_successfully}
+  restart: unless-stopped
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /usr/bin/spritefs, health, "127.0.0.1:7430"]
+
+services:
+  # Makes the cluster's token, once. It is the first to start, so it also builds the image for all.
+  secret:
+    image: ${SPRITEFS_IMAGE:-spritefs:local}
+    build: {context: ., dockerfile: deploy/Dockerfile}
+    command: [token, /secret/token]
+    network_mode: none
+    read_only: true
+    volumes: ["secret:/secret"]
+
+  # fsck builds its index in /tmp.
+  server1:
+    <<: *server
+    environment: {<<: *server-settings, SPRITEFS_DOMAIN: /}
+    ports: ["127.0.0.1:${SPRITEFS_PORT1:-7420}:7420"]
+    volumes: ["secret:/secret:ro", "server1-data:/data", "server1-nvram:/nvram", "/tmp"]
+
+  server2:
+    <<: *server
+    environment: {<<: *server-settings, SPRITEFS_DOMAIN: /users}
+    ports: ["127.0.0.1:${SPRITEFS_PORT2:-7421}:7420"]
+    volumes: ["secret:/secret:ro", "server2-data:/data", "server2-nvram:/nvram", "/tmp"]
+
+  # The names agent1 to agent3 exist only on the control network, so orders never travel on the files network.
+  client1:
+    <<: *agent
+    networks: {files: {}, control: {aliases: [agent1]}}
+    volumes: ["secret:/secret:ro", "client1-nvram:/nvram"]
+
+  client2:
+    <<: *agent
+    networks: {files: {}, control: {aliases: [agent2]}}
+    volumes: ["secret:/secret:ro", "client2-nvram:/nvram"]
+
+  client3:
+    <<: *agent
+    networks: {files: {}, control: {aliases: [agent3]}}
+    volumes: ["secret:/secret:ro", "client3-nvram:/nvram"]
+
+  replay:
+    <<: *spritefs
+    profiles: [tools]
+    entrypoint:
+      - /usr/bin/spritefs
+      - replay
+      - --server=server1:7420,server2:7420
+      - --agents=agent1:7430,agent2:7430,agent3:7430
+      - --wait=60s
+      - --results=/results
+    command: []
+    environment: {SPRITEFS_TOKEN_FILE: /secret/token}
+    depends_on: [server1, server2, client1, client2, client3]
+    networks: [files, control]
+    # Root, to read the traces and write the results of whichever user owns this folder.
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    working_dir: /work
+    volumes: ["secret:/secret:ro", ".:/work:ro", "./results:/results", "/tmp"]
+
+  status:
+    <<: *spritefs
+    profiles: [tools]
+    entrypoint: [/usr/bin/spritefs, status, "server1:7420,server2:7420"]
+    command: []
+    environment: {SPRITEFS_TOKEN_FILE: /secret/token}
+    networks: [files]
+    volumes: ["secret:/secret:ro"]
+
+  prometheus:
+    image: prom/prometheus:v2.53.0
+    profiles: [monitoring]
+    networks: [control, monitoring]
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro"]
+
+  grafana:
+    image: grafana/grafana:11.1.0
+    profiles: [monitoring]
+    depends_on: [prometheus]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /dashboards/spritefs.json
+    networks: [monitoring]
+    ports: ["127.0.0.1:3000:3000"]
+    volumes:
+      - ./deploy/grafana/datasource.yml:/etc/grafana/provisioning/datasources/spritefs.yml:ro
+      - ./deploy/grafana/dashboard.json:/dashboards/spritefs.json:ro
+
+networks:
+  files:
+  control:
+  monitoring:
+
+volumes:
+  secret:
+  server1-data:
+  server1-nvram:
+  server2-data:
+  server2-nvram:
+  client1-nvram:
+  client2-nvram:
+  client3-nvram:

@@ -1,0 +1,238 @@
+//! The clients that an agent hosts.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use spritefs_client::transport::{Credentials, Grpc, WireMeter};
+use spritefs_client::{Client, Journal, Policy};
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::nvram::MappedNvram;
+use spritefs_common::text::quoted;
+use spritefs_common::units::GIB;
+use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_proto::Activity;
+use spritefs_server::net::metrics::{Latencies, Scrape};
+use tokio::time::{Instant, timeout};
+
+use super::ledger::Ledger;
+use super::{Answer, Ask, Ticket};
+use crate::model::Tree;
+use crate::replay::workstation::{Order, Workstation};
+use crate::replay::{RESTART_PATIENCE, Settings};
+use crate::trace::Slot;
+use crate::trace::limits::CLIENTS;
+
+/// After this long without orders, a client's replay is taken to be dead.
+const MOST_IDLE: Duration = Duration::from_secs(3600);
+/// Docker kills after ten seconds.
+const STOPPING_PATIENCE: Duration = Duration::from_secs(8);
+
+#[derive(Default)]
+enum Life {
+    #[default]
+    Unborn,
+    Working(Box<(Workstation, Ledger)>),
+    /// With the answer to whatever is asked from now on.
+    Over(Answer),
+}
+
+struct Guest {
+    life: Arc<tokio::sync::Mutex<Life>>,
+    /// While it works, for metrics and for a stop, which cannot wait for its orders.
+    client: Option<Client>,
+    asked: Instant,
+}
+
+#[derive(Default)]
+pub struct Agent {
+    credentials: Credentials,
+    nvram_directory: Option<PathBuf>,
+    guests: Mutex<BTreeMap<u64, Guest>>,
+    /// Of the clients that have left.
+    past: Mutex<Activity>,
+    latencies: Latencies,
+    is_stopping: AtomicBool,
+}
+
+/// Under the other policies a kill loses dirty data, and swap files end with their client.
+fn can_outlive_its_process(settings: &Settings) -> bool {
+    let fits = settings.cache >= BLOCK_SIZE && (BLOCK_SIZE..=GIB).contains(&settings.nvram);
+    matches!(settings.policy, Policy::Unified | Policy::WriteAside) && fits && settings.memory.is_none()
+}
+
+impl Agent {
+    /// `credentials` are for servers.
+    pub fn new(credentials: Credentials, nvram_directory: Option<PathBuf>) -> Agent {
+        Agent { credentials, nvram_directory, ..Agent::default() }
+    }
+
+    pub(super) async fn answer(&self, ticket: Ticket, ask: Ask) -> Result<Answer> {
+        let life = self.guest(ticket.id)?;
+        let (mut life, mut place) = (life.lock().await, None);
+        let outcome = self.serve(&mut life, &ticket, ask, &mut place).await;
+        // What a stop did to the client is for the next process to sort out.
+        self.check_running()?;
+        let answer = outcome.unwrap_or_else(|error| Answer::Failed(place, error.to_string()));
+        if !matches!(answer, Answer::Done(..)) {
+            self.dismiss(ticket.id, std::mem::replace(&mut *life, Life::Over(answer.clone()))).await;
+        }
+        Ok(answer)
+    }
+
+    fn check_running(&self) -> Result<()> {
+        let is_stopping = self.is_stopping.load(Ordering::SeqCst);
+        if is_stopping { Err(Error::disconnected("the agent is stopping")) } else { Ok(()) }
+    }
+
+    fn guest(&self, id: u64) -> Result<Arc<tokio::sync::Mutex<Life>>> {
+        self.check_running()?;
+        let mut guests = self.guests.lock();
+        if guests.len() as u64 >= 10 * CLIENTS && !guests.contains_key(&id) {
+            return Err(Error::unavailable("the agent has as many clients as it takes"));
+        }
+        let guest =
+            guests.entry(id).or_insert_with(|| Guest { life: Arc::default(), client: None, asked: Instant::now() });
+        guest.asked = Instant::now();
+        Ok(guest.life.clone())
+    }
+
+    async fn serve(&self, life: &mut Life, ticket: &Ticket, ask: Ask, place: &mut Option<Slot>) -> Result<Answer> {
+        if let Life::Unborn = life {
+            *life = self.bring_to_life(ticket, matches!(ask, Ask::Start)).await?;
+        }
+        let (workstation, ledger) = match life {
+            Life::Working(working) => &mut **working,
+            Life::Over(answer) => return Ok(answer.clone()),
+            Life::Unborn => return Ok(Answer::Lost),
+        };
+        let (mut latency, nothing) = (None, Tree::default());
+        match ask {
+            Ask::Start => {}
+            Ask::Leave => return Ok(Answer::Left(Box::new(workstation.leave().await?))),
+            Ask::Abandon => return Ok(Answer::Lost),
+            Ask::Obey(first, orders) => {
+                for order in orders.iter().skip(ledger.mark.orders.saturating_sub(first) as usize) {
+                    let event = if let Order::Perform(job) = order { Some(&job.event) } else { None };
+                    *place = event.map(|event| event.slot);
+                    latency = match workstation.obey(order, &nothing, ledger).await {
+                        // A file that had no name ended with the last process.
+                        Err(error) if error.kind() == ErrorKind::Stale && workstation.inherited.restarts > 0 => {
+                            return Ok(Answer::Lost);
+                        }
+                        obeyed => obeyed?,
+                    };
+                    event
+                        .zip(latency)
+                        .inspect(|(event, latency)| self.latencies.record(event.action.op.name(), *latency));
+                    (ledger.mark.orders, ledger.mark.steps) = (ledger.mark.orders + 1, 0);
+                    ledger.save(&workstation.driver, &|| workstation.books());
+                }
+            }
+        }
+        Ok(Answer::Done(workstation.standing(), latency))
+    }
+
+    fn files_of(&self, id: u64) -> Option<[PathBuf; 2]> {
+        self.nvram_directory
+            .as_ref()
+            .map(|folder| ["nvram", "ledger"].map(|kind| folder.join(format!("replay-{id:016x}.{kind}"))))
+    }
+
+    async fn bring_to_life(&self, ticket: &Ticket, is_new: bool) -> Result<Life> {
+        let files = self.files_of(ticket.id).filter(|_| can_outlive_its_process(&ticket.setup.settings));
+        let mut ledger = match (&files, is_new) {
+            (Some([_, ledger]), true) => Ledger::create(ledger)?,
+            (None, true) => Ledger::default(),
+            (_, false) => match files.as_ref().and_then(|[_, ledger]| Ledger::load(ledger)) {
+                Some(ledger) => ledger,
+                None => return Ok(Life::Unborn),
+            },
+        };
+        let open = |[nvram, _]: [PathBuf; 2]| {
+            Journal::open(Box::new(MappedNvram::open(&nvram, is_new)?), ticket.setup.settings.nvram, ticket.id, false)
+        };
+        let meter = Arc::new(WireMeter::default());
+        let transport = Arc::new(Grpc::new(&ticket.server, &self.credentials, meter.clone())?);
+        let started = Workstation::start(&ticket.setup, transport, meter, files.map(open).transpose()?).await;
+        let mut workstation = started.map_err(|error| error.at(format_args!("cannot attach to {}", ticket.server)))?;
+        self.guests.lock().entry(ticket.id).and_modify(|guest| guest.client = Some(workstation.client.clone()));
+        if !is_new {
+            tracing::info!("{} goes on from its NVRAM file", quoted(&ticket.setup.name));
+            workstation.inherited = std::mem::take(&mut ledger.mark.books);
+            workstation.inherited.restarts += 1;
+            let verified = workstation.inherited.verified.clone();
+            workstation.driver.take_over(&workstation.client, &ledger.mark.handles, verified).await?;
+        }
+        ledger.save(&workstation.driver, &|| workstation.books());
+        Ok(Life::Working(Box::new((workstation, ledger))))
+    }
+
+    /// Its files were in its run's own directory, so nothing of them is worth keeping.
+    async fn dismiss(&self, id: u64, life: Life) {
+        let client = self.guests.lock().get_mut(&id).and_then(|guest| guest.client.take());
+        if let Some(client) = client {
+            self.past.lock().add_growth(&Activity::default(), &client.activity());
+            let _ = timeout(STOPPING_PATIENCE, client.abandon()).await;
+        }
+        drop(life);
+        self.files_of(id).into_iter().flatten().for_each(|file| drop(std::fs::remove_file(file)));
+    }
+
+    /// Forgets clients whose replay has ended or died, for ever.
+    pub async fn keep_house(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            let is_idle = |guest: &Guest| {
+                guest.asked.elapsed() > if guest.client.is_some() { MOST_IDLE } else { 2 * RESTART_PATIENCE }
+            };
+            let idle: Vec<_> = self
+                .guests
+                .lock()
+                .iter()
+                .filter(|(_, guest)| is_idle(guest))
+                .map(|(id, guest)| (*id, guest.life.clone()))
+                .collect();
+            for (id, life) in idle {
+                self.dismiss(id, std::mem::replace(&mut *life.lock().await, Life::Over(Answer::Lost))).await;
+                self.guests.lock().remove(&id);
+            }
+        }
+    }
+
+    /// Writes back and detaches every client, so that no server is left waiting for one.
+    pub async fn stop(&self) -> Result<()> {
+        self.is_stopping.store(true, Ordering::SeqCst);
+        let guests: Vec<_> =
+            self.guests.lock().values().filter_map(|guest| Some((guest.life.clone(), guest.client.clone()?))).collect();
+        let leaving = join_all(guests.iter().map(|(life, client)| async {
+            let _no_more_orders = life.lock().await;
+            client.detach().await
+        }));
+        let left = timeout(STOPPING_PATIENCE, leaving)
+            .await
+            .map_err(|_| Error::unavailable("some clients could not write back in time"))?;
+        left.into_iter().collect()
+    }
+
+    pub fn scrape(&self, scrape: &mut Scrape) {
+        let clients: Vec<Client> = self.guests.lock().values().filter_map(|guest| guest.client.clone()).collect();
+        let mut all = self.past.lock().clone();
+        for activity in clients.iter().map(Client::activity) {
+            all.add_growth(&Activity::default(), &activity);
+            all.add_dirty(&activity);
+        }
+        scrape.activity(&all);
+        scrape.gauge("clients", "Clients at work in this process", clients.len() as f64);
+        scrape.gauge(
+            "cached_bytes",
+            "What their volatile caches hold",
+            clients.iter().map(Client::cached_bytes).sum::<u64>() as f64,
+        );
+        scrape.latencies("Time that applications' calls take", &self.latencies);
+    }
+}

@@ -1,0 +1,72 @@
+//! Agents: processes that host a replay's clients, so that those can be on other machines.
+//!
+//! A replay sends each client's orders in batches. Orders are numbered and a client skips those that it has done, so a
+//! batch can always be sent again: after a broken connection, and, with an NVRAM file, after a restart of the agent.
+
+mod host;
+mod ledger;
+mod remote;
+mod service;
+
+use std::time::Duration;
+
+pub use host::Agent;
+pub use remote::Remote;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+pub use service::serve;
+use spritefs_common::text::quoted;
+use spritefs_common::{Error, Result};
+use spritefs_proto::Sealed;
+
+use crate::replay::workstation::{Order, Setup, Standing, Summary};
+use crate::trace::Slot;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// An order to list a directory brings all its names.
+const MAX_MESSAGE: usize = 128 << 20;
+
+/// All that an agent needs to find a client, or to bring it back.
+#[derive(Clone, Serialize, Deserialize)]
+struct Ticket {
+    id: u64,
+    server: String,
+    setup: Setup,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Ask {
+    Start,
+    /// With the number of the first.
+    Obey(u64, Vec<Order>),
+    Leave,
+    Abandon,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Answer {
+    /// With how long the last order's calls took.
+    Done(Standing, Option<Duration>),
+    Left(Box<Summary>),
+    Failed(Option<Slot>, String),
+    /// The agent has restarted, and the client did not survive that.
+    Lost,
+}
+
+fn seal(message: &impl Serialize) -> Result<Sealed> {
+    let contents = postcard::to_stdvec(message).map_err(|cause| Error::invalid(cause.to_string()))?;
+    if contents.len() >= MAX_MESSAGE - VERSION.len() - 16 {
+        return Err(Error::invalid("an event is too large to send to an agent; replay without --agents"));
+    }
+    Ok(Sealed { version: VERSION.into(), contents: contents.into() })
+}
+
+fn unseal<T: DeserializeOwned>(sealed: &Sealed) -> Result<T> {
+    let message = (sealed.version == VERSION).then(|| postcard::from_bytes(&sealed.contents).ok()).flatten();
+    message.ok_or_else(|| {
+        Error::invalid(format!(
+            "a replay and its agents must be of one build; these are {VERSION} and {}",
+            quoted(&sealed.version)
+        ))
+    })
+}

@@ -1,0 +1,73 @@
+//! Replay on the trace's clock: one event at a time, in the trace's order, wherever its client is.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use spritefs_client::CLEANER_PERIOD;
+use spritefs_common::{Result, Time};
+
+use super::Usage;
+use super::cluster::Cluster;
+use super::script::Script;
+use super::seat::Seat;
+use super::workstation::Order;
+use crate::model::Tree;
+
+pub type Seats<'a> = BTreeMap<u32, Seat<'a>>;
+
+/// The cleaners' first look at or after `time`. They look at `start`, and every period after it.
+pub fn look_from(start: Time, time: Time) -> Time {
+    let periods = time.since(start).as_nanos().div_ceil(CLEANER_PERIOD.as_nanos());
+    start.after(Duration::from_secs(periods as u64 * CLEANER_PERIOD.as_secs()))
+}
+
+/// With `usage`, it samples the caches' size.
+pub async fn play(
+    script: &mut Script<'_>,
+    seats: &mut Seats<'_>,
+    cluster: &Cluster,
+    start: Time,
+    mut usage: Option<&mut Usage>,
+) -> Result<()> {
+    let (mut look, mut busy) = (start, None);
+    while let Some(job) = script.next_job()? {
+        let (client, now) = (job.event.action.client, job.event.slot.time);
+        if let Some(other) =
+            busy.take_if(|other| *other != client || look <= now).and_then(|other| seats.get_mut(&other))
+        {
+            other.settle().await?;
+        }
+        look = look_until(now, look, seats, cluster, &script.model.tree).await?;
+        cluster.clock.set(now);
+        if let Some(usage) = &mut usage {
+            let mean =
+                || seats.values().map(|seat| seat.standing().cached_bytes).sum::<u64>() / seats.len().max(1) as u64;
+            usage.sample(now.since(start), mean);
+        }
+        if let Some(seat) = seats.get_mut(&client) {
+            seat.give(Order::Perform(job), &script.model.tree).await?;
+            busy = Some(client);
+        }
+    }
+    match busy.and_then(|last| seats.get_mut(&last)) {
+        Some(last) => last.settle().await.map(drop),
+        None => Ok(()),
+    }
+}
+
+/// Lets the cleaners look at every period up to `time`, passing over those at which none has work. Returns the next.
+async fn look_until(time: Time, mut look: Time, seats: &mut Seats<'_>, cluster: &Cluster, tree: &Tree) -> Result<Time> {
+    while look <= time && look < Time(i64::MAX) {
+        cluster.clock.set(look);
+        for seat in seats.values_mut().filter(|seat| seat.standing().next_write_back.is_some_and(|due| due <= look)) {
+            seat.give(Order::Tick(look), tree).await?;
+            seat.settle().await?;
+        }
+        cluster.server.iter().try_for_each(|server| server.tick())?;
+        let timers = seats.values().filter_map(|seat| seat.standing().next_write_back);
+        let timers = timers.chain(cluster.server.iter().filter_map(|server| server.next_sync()));
+        let soon = |time: Time| time.after(Duration::from_nanos(1));
+        look = look_from(look, timers.fold(soon(time), Time::min).max(soon(look)));
+    }
+    Ok(look)
+}

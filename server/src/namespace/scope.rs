@@ -1,0 +1,52 @@
+//! What one client can reach: its root, and the borders with other servers.
+//!
+//! Invariant: every file that a call names, by path or by number, has a name under the client's root, or had its last
+//! one there, or holds that client's dirty data.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
+use spritefs_proto::Kind;
+
+use super::{lies_within, name_of};
+use crate::store::Transaction;
+use crate::store::schema::Inode;
+
+pub struct Scope {
+    pub root: FileId,
+    pub client: ClientId,
+    /// Where `..` leads from the root, if to another server. This and `below` are paths as the client sees the tree.
+    pub above: Option<String>,
+    pub below: BTreeMap<FileId, String>,
+    /// Directories that may not be moved.
+    pub fixed: BTreeSet<FileId>,
+}
+
+impl Default for Scope {
+    fn default() -> Scope {
+        Scope { root: FileId::ROOT, client: ClientId(0), above: None, below: BTreeMap::new(), fixed: BTreeSet::new() }
+    }
+}
+
+impl Scope {
+    /// A file that is out of reach looks like one that is gone.
+    pub fn inode(&self, view: &Transaction, file: FileId) -> Result<Inode> {
+        let inode = view.inode(file)?;
+        if inode.last_writer() == Some(self.client) || self.contains(view, &inode)? {
+            return Ok(inode);
+        }
+        Err(Error::new(ErrorKind::Stale, format!("file {file} no longer exists")))
+    }
+
+    pub fn contains(&self, view: &Transaction, inode: &Inode) -> Result<bool> {
+        if self.root == FileId::ROOT {
+            return Ok(true);
+        }
+        let directory = if inode.kind() == Kind::Directory { inode.id() } else { FileId(inode.parent) };
+        match lies_within(view, directory, self.root) {
+            Ok(true) if inode.may_have_left_parent => Ok(name_of(view, inode)?.is_some()),
+            Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
+            within => within,
+        }
+    }
+}

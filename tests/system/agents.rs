@@ -1,0 +1,105 @@
+//! Replays through agents, and in real time.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::support::{ServerProcess, free_address, spritefs, spritefs_in};
+
+fn generate(folder: &Path) {
+    assert_eq!(spritefs_in(folder, "trace generate --clients 4 --duration 6m -o t.csv", b"").code, 0);
+}
+
+fn replay(folder: &Path, flags: &str) -> Vec<Value> {
+    spritefs_in(folder, &format!("replay t.csv --json {flags}"), b"").json()["runs"].as_array().unwrap().clone()
+}
+
+#[test]
+fn agents_count_what_a_direct_replay_does() {
+    let folder = tempfile::tempdir().unwrap();
+    generate(folder.path());
+    let nvram = folder.path().join("nvram");
+    let agents = [format!("--nvram-dir {}", nvram.display()), String::new()]
+        .map(|flags| ServerProcess::agent("127.0.0.1:0", &flags));
+    for flags in [
+        "--cache 512K --nvram 64K",
+        "--policy unified --replacement omniscient --nvram 64K --memory 6M --prefetch auto",
+    ] {
+        let through_agents =
+            replay(folder.path(), &format!("{flags} --agents {},{}", agents[0].address, agents[1].address));
+        for (direct, remote) in replay(folder.path(), flags).iter().zip(&through_agents) {
+            for key in ["app", "to_server", "from_server", "absorbed", "cache", "round_trips", "verified"] {
+                assert_eq!(direct[key], remote[key], "{key} under {}", direct["config"]);
+            }
+            let [one, other] = [0, 1].map(|agent| remote["agents"][agent]["to_server"].as_u64().unwrap());
+            assert!(one > 0 && other > 0 && remote["wire"]["to_server"] == one + other);
+        }
+    }
+    assert_eq!(nvram.read_dir().unwrap().count(), 0);
+    assert!(agents.map(ServerProcess::stop).iter().all(|status| status.success()));
+}
+
+#[test]
+fn clients_side_by_side_still_have_every_read_checked() {
+    let folder = tempfile::tempdir().unwrap();
+    generate(folder.path());
+    let (agent, lockstep) =
+        (ServerProcess::agent("127.0.0.1:0", ""), replay(folder.path(), "--policy delayed").remove(0));
+    for route in ["--transport grpc".into(), format!("--agents {}", agent.address)] {
+        let run = replay(folder.path(), &format!("--policy delayed --speed 100000 {route}")).remove(0);
+        assert_eq!((&run["app"], &run["verified"]), (&lockstep["app"], &lockstep["verified"]));
+        let latency = |name| run["pace"]["latency_seconds"][name].as_f64().unwrap();
+        assert!(
+            run["pace"]["operations"].as_u64() > Some(1000) && 0.0 < latency("p50") && latency("p50") <= latency("p99")
+        );
+    }
+    // A trace that pauses still has its timer fire.
+    let timed = &spritefs("replay cases/dies-young.csv --policy delayed --speed 200 --json", "").json()["runs"][0];
+    assert_eq!(
+        timed["to_server"],
+        spritefs("replay cases/dies-young.csv --policy delayed --json", "").json()["runs"][0]["to_server"]
+    );
+}
+
+/// Kills the agent whenever it has done some more of the trace, until `kills` are done. Returns the run.
+fn replay_while_killing(policy: &str, kills: usize) -> Value {
+    let (folder, [address, metrics]) = (tempfile::tempdir().unwrap(), [(); 2].map(|()| free_address()));
+    generate(folder.path());
+    let server = ServerProcess::start(&folder.path().join("store"), "--lease 2s");
+    let start = || {
+        ServerProcess::agent(
+            &address,
+            &format!("--metrics {metrics} --nvram-dir {}", folder.path().join("nvram").display()),
+        )
+    };
+    let mut agent = start();
+    std::thread::scope(|scope| {
+        let replaying = scope.spawn(|| {
+            replay(folder.path(), &format!("--policy {policy} --server {} --agents {address}", server.address))
+        });
+        for _ in 0..kills {
+            while crate::support::metric(&metrics, "spritefs_client_call_seconds_count{call=\"write\"}") < 10.0 {
+                assert!(!replaying.is_finished(), "the trace is too short for the kills");
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            drop(agent);
+            agent = start();
+        }
+        let run = replaying.join().unwrap().remove(0);
+        drop(agent);
+        run
+    })
+}
+
+#[test]
+fn an_nvram_client_goes_on_where_it_was_killed() {
+    let run = replay_while_killing("unified", 4);
+    assert!(run["restarts"].as_u64() >= Some(4) && run["verified"]["mismatches"] == 0, "{run}");
+}
+
+#[test]
+fn a_run_whose_volatile_client_was_killed_is_made_again() {
+    let run = replay_while_killing("delayed", 1);
+    assert_eq!((&run["restarts"], &run["verified"]["mismatches"]), (&0.into(), &0.into()));
+}

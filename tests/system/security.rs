@@ -1,0 +1,314 @@
+//! Tokens, TLS and limits, against real servers.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::StreamExt;
+use prost::Message;
+use prost_types::FileDescriptorSet;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use spritefs::{ErrorKind, Options};
+use spritefs_client::transport::{CredentialFiles, Credentials, Grpc};
+use spritefs_client::{Client, ClientConfig, OpenMode, Policy};
+use spritefs_common::FileId;
+use spritefs_proto::*;
+use tempfile::TempDir;
+use tonic::Code;
+
+use crate::support::{ServerProcess, get, put, spritefs, spritefs_in};
+
+const TOKENS: &str = "# who may do what\nfull\nreader read-only\njailed subtree=/jail\n";
+
+struct Guarded {
+    folder: TempDir,
+    server: ServerProcess,
+}
+
+impl Guarded {
+    fn start(flags: &str) -> Guarded {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("tokens"), TOKENS).unwrap();
+        let flags = format!("--token-file {} {flags}", folder.path().join("tokens").display());
+        Guarded { server: ServerProcess::start(&folder.path().join("store"), &flags), folder }
+    }
+
+    fn token_file(&self, token: &str) -> PathBuf {
+        let file = self.folder.path().join(token);
+        fs::write(&file, token).map(|()| file).unwrap()
+    }
+
+    fn credentials(&self, token: &str) -> Credentials {
+        CredentialFiles { token: Some(self.token_file(token)), ..Default::default() }.read().unwrap()
+    }
+
+    fn grpc(&self, token: &str) -> Grpc {
+        Grpc::new(&self.server.address, &self.credentials(token), Arc::default()).unwrap()
+    }
+
+    async fn client(&self, token: &str) -> Client {
+        Client::attach(Arc::new(self.grpc(token)), ClientConfig::new(token, Policy::WriteThrough)).await.unwrap()
+    }
+}
+
+async fn call_with_nothing(address: &str, credentials: &Credentials, method: &str) -> Code {
+    let mut stub = tonic::client::Grpc::new(credentials.channel(address, Arc::default(), |endpoint| endpoint).unwrap());
+    stub.ready().await.unwrap();
+    let codec = tonic_prost::ProstCodec::<(), ()>::default();
+    stub.server_streaming(credentials.sign(()), method.parse().unwrap(), codec)
+        .await
+        .map_or_else(|status| status.code(), |_| Code::Ok)
+}
+
+#[tokio::test]
+async fn every_call_in_the_descriptors_is_refused_without_the_right_token() {
+    let guarded = Guarded::start("");
+    let agent = ServerProcess::agent(
+        "127.0.0.1:0",
+        &format!("--token-file {}", guarded.folder.path().join("tokens").display()),
+    );
+    let descriptors = [
+        DESCRIPTORS,
+        tonic_reflection::pb::v1::FILE_DESCRIPTOR_SET,
+        tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET,
+    ];
+    let mut walked = 0;
+    for file in descriptors.into_iter().flat_map(|set| FileDescriptorSet::decode(set).unwrap().file) {
+        for (service, method) in
+            file.service.iter().flat_map(|service| service.method.iter().map(move |method| (service, method)))
+        {
+            let path = format!("/{}.{}/{}", file.package(), service.name(), method.name());
+            let address = if service.name() == "Agent" { &agent.address } else { &guarded.server.address };
+            for wrong in [Credentials::default(), guarded.credentials("ful"), guarded.credentials("fulll")] {
+                assert_eq!(call_with_nothing(address, &wrong, &path).await, Code::Unauthenticated, "{path}");
+            }
+            let admitted = call_with_nothing(address, &guarded.credentials("full"), &path).await;
+            assert!(![Code::Unauthenticated, Code::Unimplemented].contains(&admitted), "{path}: {admitted}");
+            walked += 1;
+        }
+    }
+    assert!(walked >= 25, "{walked}");
+    for lesser in ["reader", "jailed"] {
+        assert_eq!(
+            call_with_nothing(&agent.address, &guarded.credentials(lesser), "/spritefs.v1.Agent/Drive").await,
+            Code::PermissionDenied
+        );
+    }
+    assert_eq!(spritefs(&format!("health {}", agent.address), "").out, "serving\n");
+    spritefs(&format!("replay cases/fsync.csv --server {}", guarded.server.address), "")
+        .assert_fails(1, &["--token-file"]);
+}
+
+#[tokio::test]
+async fn a_read_only_token_changes_nothing() {
+    let guarded = Guarded::start("");
+    let (full, reader) = (guarded.client("full").await, guarded.client("reader").await);
+    put(&full, "f", b"data").await;
+    assert_eq!(get(&reader, "f").await.unwrap(), b"data");
+    let refusals = [
+        reader.open("f", OpenMode::Write).await.map(drop),
+        reader.make_directory("d").await,
+        reader.link("f", "g").await,
+        reader.rename("f", "g").await,
+        reader.remove_file("f").await,
+        reader.set_attributes("f", SetAttributesRequest::default()).await,
+        reader.evict("full").await.map(drop),
+    ];
+    assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind()), [ErrorKind::Denied; 7]);
+}
+
+#[tokio::test]
+async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
+    let guarded = Guarded::start("");
+    let full = guarded.client("full").await;
+    for directory in ["jail", "jail/leaves", "outside"] {
+        full.make_directory(directory).await.unwrap();
+    }
+    for (path, data) in
+        [("secret", b"outer"), ("jail/secret", b"inner"), ("jail/moved", b"moved"), ("outside/lent", b"lent.")]
+    {
+        put(&full, path, data).await;
+    }
+    full.link("outside/lent", "jail/lent").await.unwrap();
+    full.symlink("/secret", "jail/absolute").await.unwrap();
+    full.symlink("../../secret", "jail/relative").await.unwrap();
+    let jailed = guarded.client("jailed").await;
+    for path in ["secret", "/../secret", "leaves/../../../secret", "absolute", "relative"] {
+        assert_eq!(get(&jailed, path).await.unwrap(), b"inner", "{path}");
+    }
+
+    let mut numbers = vec![FileId::ROOT.0];
+    for path in ["secret", "outside", "jail/moved", "jail/lent", "jail/leaves"] {
+        numbers.push(full.stat(path).await.unwrap().file);
+    }
+    jailed.open_by_number(FileId(numbers[4]), false).await.unwrap();
+    full.rename("jail/moved", "outside/moved").await.unwrap();
+    full.rename("jail/leaves", "outside/leaves").await.unwrap();
+    full.remove_file("jail/lent").await.unwrap();
+    let (grpc, hello) = (guarded.grpc("jailed"), AttachRequest { protocol: PROTOCOL_VERSION, ..Default::default() });
+    let mut callbacks = grpc.attach(hello).await.unwrap();
+    let (session, mut sequence) = (callbacks.next().await.unwrap().unwrap().welcome.unwrap().session, 0);
+    for file in numbers {
+        let [itself, above, inside] = [(file, ""), (file, ".."), (0, "new")]
+            .map(|(start, names)| Some(spritefs_proto::Path { start, names: names.into() }));
+        let requests: [Request; 7] = [
+            OpenRequest { path: itself.clone(), ..Default::default() }.into(),
+            StatRequest { path: itself.clone(), locate: true, ..Default::default() }.into(),
+            ListRequest { path: above, ..Default::default() }.into(),
+            LinkRequest { call: None, existing: itself.clone(), new: inside }.into(),
+            SetAttributesRequest { path: itself.clone(), mode: Some(0), ..Default::default() }.into(),
+            ReadRequest { file, length: 9, ..Default::default() }.into(),
+            TruncateRequest { file, ..Default::default() }.into(),
+        ];
+        for (mut request, redo) in requests.into_iter().flat_map(|request| [(request.clone(), false), (request, true)])
+        {
+            sequence += 1;
+            request.set_call(Call { session, sequence, redo, ..Call::default() });
+            let kind = grpc.call(request.clone()).await.unwrap_err().kind();
+            assert!([ErrorKind::Stale, ErrorKind::Lapsed].contains(&kind), "{request:?}: {kind:?}");
+        }
+        let prefetch = PrefetchRequest {
+            call: Some(Call { session, ..Call::default() }),
+            files: vec![Wanted { path: itself, spans: Vec::new() }],
+        };
+        assert_eq!(grpc.ask(prefetch).await.unwrap().files, [Prefetched::default()]);
+    }
+    assert_eq!(grpc.ask(StatusRequest::default()).await.unwrap_err().kind(), ErrorKind::Denied);
+}
+
+#[tokio::test]
+async fn a_claim_after_a_restart_gets_a_confined_token_nothing() {
+    let mut guarded = Guarded::start("");
+    let address = guarded.server.address.clone();
+    let full = guarded.client("full").await;
+    full.make_directory("jail").await.unwrap();
+    put(&full, "secret", b"outer").await;
+    let file = full.stat("secret").await.unwrap().file;
+    full.detach().await.unwrap();
+    let (grpc, identity) = (guarded.grpc("jailed"), Some(Identity { process: 7, ..Default::default() }));
+    let attach = async |identity| {
+        let mut callbacks =
+            grpc.attach(AttachRequest { protocol: PROTOCOL_VERSION, identity, ..Default::default() }).await.unwrap();
+        callbacks.next().await.unwrap().unwrap().welcome.unwrap()
+    };
+    let identity = attach(identity).await.identity;
+    guarded.server.stop();
+    guarded.server = ServerProcess::start_on(
+        &address,
+        &guarded.folder.path().join("store"),
+        &format!("--token-file {}", guarded.folder.path().join("tokens").display()),
+    );
+
+    let call = Some(Call { session: attach(identity).await.session, ..Call::default() });
+    let claims = vec![Claim { file, read_handles: vec![1], ..Default::default() }];
+    assert!(grpc.ask(ReclaimRequest { call, claims, last: true }).await.is_err());
+    let welcome = attach(identity).await;
+    let read =
+        ReadRequest { call: Some(Call { session: welcome.session, ..Call::default() }), file, offset: 0, length: 9 };
+    assert_eq!((welcome.lapses, grpc.ask(read).await.unwrap_err().kind()), (1, ErrorKind::Lapsed));
+}
+
+#[tokio::test]
+async fn one_client_cannot_act_in_anothers_name() {
+    let guarded = Guarded::start("");
+    let (owner, other) = (guarded.grpc("full"), guarded.grpc("reader"));
+    let attach = async |grpc: &Grpc, identity| {
+        let mut callbacks = grpc
+            .attach(AttachRequest { protocol: PROTOCOL_VERSION, identity: Some(identity), ..Default::default() })
+            .await
+            .unwrap();
+        (callbacks.next().await.unwrap().unwrap().welcome.unwrap(), callbacks)
+    };
+    let (welcome, _callbacks) = attach(&owner, Identity { process: 7, ..Default::default() }).await;
+    let (identity, call) = (welcome.identity.unwrap(), Some(Call { session: welcome.session, ..Call::default() }));
+    assert!(other.ask(DetachRequest { call, activity: None }).await.is_err(), "the session is another token's");
+    assert_ne!(attach(&other, Identity { key: 0, ..identity }).await.0.identity.unwrap().client, identity.client);
+    owner.ask(RenewRequest { call, activity: None }).await.unwrap();
+}
+
+/// An authority `NAME.pem`, and from it `NAME-leaf.pem` for 127.0.0.1 with `NAME-leaf.key`.
+fn make_authority(folder: &Path, name: &str) {
+    let mut parameters = CertificateParams::default();
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let (authority, key) =
+        (CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap(), KeyPair::generate().unwrap());
+    let leaf = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
+    for (suffix, pem) in [(".pem", authority.pem()), ("-leaf.pem", leaf.pem()), ("-leaf.key", key.serialize_pem())] {
+        fs::write(folder.join(format!("{name}{suffix}")), pem).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn tls_checks_both_ends() {
+    let folder = tempfile::tempdir().unwrap();
+    ["ours", "theirs"].iter().for_each(|name| make_authority(folder.path(), name));
+    let (here, file) = (folder.path().display(), |name: &str| folder.path().join(name));
+    let identity = format!("--tls-cert {here}/ours-leaf.pem --tls-key {here}/ours-leaf.key");
+    let server = ServerProcess::start(&file("store"), &format!("{identity} --tls-client-ca {here}/ours.pem"));
+    let options = |ca: &str, leaf: &str| {
+        Options::default()
+            .tls_ca(file(&format!("{ca}.pem")))
+            .tls_identity(file(&format!("{leaf}-leaf.pem")), file(&format!("{leaf}-leaf.key")))
+    };
+    for wrong in [
+        Options::default(),
+        Options::default().tls_ca(file("ours.pem")),
+        options("theirs", "ours"),
+        options("ours", "theirs"),
+    ] {
+        assert_eq!(wrong.connect(&server.address).await.err().unwrap().kind(), ErrorKind::Unavailable, "{wrong:?}");
+    }
+    options("ours", "ours").connect(&server.address).await.unwrap().make_directory("d").await.unwrap();
+
+    let agent = ServerProcess::agent(
+        "127.0.0.1:0",
+        &format!("{identity} --tls-client-ca {here}/ours.pem --tls-ca {here}/ours.pem"),
+    );
+    let replay = format!(
+        "replay cases/fsync.csv --server {} --agents {} {identity} --tls-ca {here}/ours.pem",
+        server.address, agent.address
+    );
+    assert!(spritefs(&replay, "").out.ends_with("no mismatch.\n"));
+    spritefs(&format!("serve --data unused --tls-cert {here}/ours-leaf.pem --tls-key {here}/theirs-leaf.key"), "")
+        .assert_fails(2, &["no TLS identity"]);
+}
+
+#[tokio::test]
+async fn a_greedy_client_meets_its_limits_and_holds_up_nobody() {
+    let guarded = Guarded::start("--max-rate 40 --max-open-files 3");
+    let (greedy, modest) = (guarded.client("full").await, guarded.client("full").await);
+    let flood = futures::future::join_all((0..2000).map(|_| greedy.stat("/")));
+    let work = async {
+        let open = || modest.open("f", OpenMode::Create);
+        let _held = [open().await.unwrap(), open().await.unwrap(), open().await.unwrap()];
+        assert!(open().await.err().unwrap().to_string().contains("3 files open"));
+    };
+    tokio::select! {
+        biased;
+        _ = flood => panic!("the flood was not slowed"),
+        () = work => assert!(greedy.traffic().round_trips < 1000),
+    }
+    let write =
+        WriteRequest { extents: vec![Extent { offset: 0, data: vec![0; 3 << 20].into() }], ..Default::default() };
+    assert!(guarded.grpc("full").ask(write).await.unwrap_err().to_string().contains("too large"));
+}
+
+#[test]
+fn token_files_are_made_once_and_read_with_care() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| spritefs_in(folder.path(), arguments, b"");
+    let made = [(); 2].map(|()| (run("token t").code, fs::read_to_string(folder.path().join("t")).unwrap()));
+    assert!(made[0] == made[1] && made[0].1.len() == 41 && run("token").out != made[0].1);
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&fs::metadata(folder.path().join("t")).unwrap()) & 0o77, 0);
+    for (text, saying) in [
+        ("", "holds no token"),
+        ("a\na read-only", "line 2"),
+        ("a readonly", "line 1"),
+        ("a subtree=/x read-only", "in that order"),
+        ("a subtree=/x/..", "no . or .."),
+    ] {
+        fs::write(folder.path().join("t"), text).unwrap();
+        run("serve --data unused --token-file t").assert_fails(2, &[saying]);
+    }
+    run("agent --listen 0.0.0.0:0").assert_fails(2, &["--token-file"]);
+}

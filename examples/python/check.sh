@@ -13,7 +13,7 @@ tools=$target/python/bin
 "$tools/python" -m grpc_tools.protoc -I proto --{python,pyi,grpc_python}_out="$scratch" spritefs/v1/files.proto
 "$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python
 "$tools/ruff" format --no-cache --line-length 120 --check examples/python
-MYPYPATH=$scratch "$tools/mypy" --cache-dir "$scratch/mypy" --disallow-untyped-defs --follow-imports silent examples/python
+MYPYPATH=$scratch "$tools/mypy" --cache-dir "$scratch/mypy" --follow-imports silent examples/python
 
 "$target/debug/spritefs" token "$scratch/token"
 "$target/debug/spritefs" serve --data "$scratch/store" --listen 127.0.0.1:0 --token-file "$scratch/token" 2>"$scratch/log" &

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use spritefs_client::transport::{CredentialFiles, Credentials, Grpc};
-use spritefs_client::{ClientConfig, Domains, Journal, Policy, learn_prefixes};
+use spritefs_client::{ClientConfig, Domains, Journal, Policy, check_domain, learn_prefixes};
 use spritefs_common::nvram::MappedNvram;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_proto::Prefix;
@@ -81,6 +81,8 @@ impl Options {
     }
 
     async fn attach(self, prefix: Prefix, credentials: Credentials) -> Result<spritefs_client::Client> {
+        let transport = Arc::new(Grpc::new(&prefix.address, &credentials, Arc::default())?);
+        check_domain(&transport, &prefix).await?;
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let policy = if self.nvram.is_some() { Policy::Unified } else { Policy::Delayed };
         let config = ClientConfig::new(format!("{}:{}", host.trim(), std::process::id()), policy);
@@ -88,7 +90,6 @@ impl Options {
             Journal::open(Box::new(MappedNvram::open(&file, true)?), size, config.process, false)
         };
         let journal = self.nvram_for(&prefix).map(open).transpose()?;
-        let transport = Arc::new(Grpc::new(&prefix.address, &credentials, Arc::default())?);
         spritefs_client::Client::resume(
             transport,
             ClientConfig { runs_cleaner: true, seed: config.process, ..config },

@@ -37,6 +37,19 @@ pub async fn learn_prefixes(addresses: &str, credentials: &Credentials, meter: &
     Err(failure)
 }
 
+/// Fails unless the server agrees that it has `prefix`. Two that both took one for theirs would split the tree.
+pub async fn check_domain(server: &Grpc, prefix: &Prefix) -> Result<()> {
+    let table = server.ask(PrefixesRequest::default()).await?.prefixes;
+    if table.iter().any(|theirs| theirs.is_here && theirs.path == prefix.path) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{} does not take {} for its own; give every server the same --prefix, and each its own --domain",
+        prefix.address,
+        quoted(&prefix.path)
+    )))
+}
+
 type Attach = Box<dyn Fn(Prefix) -> BoxFuture<'static, Result<Client>> + Send + Sync>;
 
 pub struct Domains {

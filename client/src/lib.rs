@@ -29,7 +29,7 @@ mod write_back;
 pub use cache::{CACHE_FLOOR, Negotiation, Rival};
 pub use client::Client;
 pub use config::{ClientConfig, Policy, Prefetch, Replacement};
-pub use domains::{Domains, learn_prefixes};
+pub use domains::{Domains, check_domain, learn_prefixes};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
 pub use traffic::{Cause, Fetch, ModelledLink, PrefetchCounts, Trades, Traffic};

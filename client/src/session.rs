@@ -76,7 +76,7 @@ impl Keeper {
             if !tries_again {
                 return client.shut(error);
             }
-            if client.link.look(|state| state.answers) > answers {
+            if client.link.look(|state| state.answers > answers && !state.is_leaving) {
                 tracing::warn!("{}: attaching again: {error}", client.config.name);
                 backoff = FIRST_BACKOFF;
             }

@@ -16,3 +16,5 @@ pub const MAX_EXTENTS: usize = 4096;
 pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;
 /// In one prefetch.
 pub const MAX_PREFETCHED_FILES: usize = 64;
+/// That a client has in progress, besides heartbeats and answers. A server always has streams left for those.
+pub const MAX_CALLS: usize = 256;

@@ -32,7 +32,7 @@ impl Grant {
     }
 
     /// Paths and file numbers are judged where they are used.
-    pub(crate) fn check(&self, request: &Request) -> Result<()> {
+    pub(crate) fn check(&self, request: &mut Request) -> Result<()> {
         let may_write = |claim: &Claim| claim.dirty || !claim.write_handles.is_empty();
         let writes = match request {
             Request::Evict(_) => return self.check_full(),
@@ -40,7 +40,11 @@ impl Grant {
                 return Err(denied("a confined token cannot see other clients"));
             }
             Request::Open(OpenRequest { write: true, .. } | OpenRequest { unchanged_since: Some(_), .. }) => true,
-            Request::Reclaim(reclaim) => reclaim.claims.iter().any(may_write),
+            Request::Reclaim(reclaim) => {
+                // A higher version would outrank the last writer's claim.
+                reclaim.claims.iter_mut().filter(|_| self.read_only).for_each(|claim| claim.version = 0);
+                reclaim.claims.iter().any(may_write)
+            }
             other => other.changes_files(),
         };
         if writes && self.read_only { Err(denied("this token is read-only")) } else { Ok(()) }

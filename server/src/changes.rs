@@ -67,8 +67,8 @@ impl Server {
     ) -> Result<Inode> {
         let mut inode = namespace.transaction.inode(file)?;
         if caller.call.redo && inode.kind() == Kind::File {
-            caller.scope.inode(namespace.transaction, file)?;
-            inode.attributes.version = inode.attributes.version.max(version);
+            caller.scope.inode_to_write_back(namespace.transaction, file)?;
+            inode.attributes.version = inode.attributes.version.max(self.earlier_version(version));
         } else if inode.last_writer != caller.client.0 && !self.sharing.lock().is_writing(file, caller.client) {
             return Err(Error::lapsed());
         }

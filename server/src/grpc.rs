@@ -18,8 +18,8 @@ use crate::server::blocking;
 
 /// Serves until the future is dropped. Connections then last until their runtime ends.
 pub async fn serve(server: Server, listener: TcpListener, door: Door) -> Result<()> {
-    let routes = Routes::new(FilesServer::new(Service(server)).max_decoding_message_size(MAX_MESSAGE));
-    net::serve(routes, SERVICE_NAME, listener, door).await
+    let routes = Routes::new(FilesServer::new(Service(server.clone())).max_decoding_message_size(MAX_MESSAGE));
+    net::serve(routes, SERVICE_NAME, listener, door, server.store.halting()).await
 }
 
 struct Service(Server);

@@ -65,6 +65,17 @@ impl PrefixTable {
         }
     }
 
+    /// Fails if the table has this server's address under another prefix than its own.
+    pub fn check_address(&self, listening: &str) -> Result<()> {
+        match self.entries.iter().find(|(prefix, address)| *address == listening && **prefix != self.own) {
+            Some((prefix, _)) => Err(Error::invalid(format!(
+                "the table gives {listening} the prefix {0}; add --domain {0}",
+                spell(prefix)
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The longest prefix of `path`.
     fn owner_of<'a>(&self, path: &'a [String]) -> &'a [String] {
         (0..=path.len())

@@ -229,6 +229,11 @@ impl Server {
         number >> COUNTER_BITS < self.store.epoch()
     }
 
+    /// What to believe of a version that a client says it saw before the restart.
+    pub(crate) fn earlier_version(&self, version: u64) -> u64 {
+        if self.is_from_earlier_run(version) { version } else { 0 }
+    }
+
     pub(crate) fn new_client(&self) -> ClientId {
         ClientId(self.next_client.fetch_add(1, Ordering::Relaxed))
     }

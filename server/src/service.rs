@@ -22,8 +22,8 @@ impl Transport for Server {
 }
 
 impl Server {
-    pub(crate) async fn call_as(&self, grant: &Grant, request: Request) -> Result<Reply> {
-        grant.check(&request)?;
+    pub(crate) async fn call_as(&self, grant: &Grant, mut request: Request) -> Result<Reply> {
+        grant.check(&mut request)?;
         match request {
             Request::Prefixes(_) => return Ok(Reply::Prefixes(self.config.prefixes.reply(grant))),
             Request::Status(_) => return Ok(Reply::Status(self.status())),

@@ -87,10 +87,12 @@ pub fn run(arguments: Arguments) -> Result<()> {
     if !LEASES.contains(&lease) {
         return Err(Error::invalid("--lease must be from 1s to 1h"));
     }
+    let prefixes = PrefixTable::new(&arguments.prefix, &arguments.domain)?;
+    prefixes.check_address(&arguments.listen)?;
     let config = ServerConfig {
         lease,
         secret: fresh_secret()?,
-        prefixes: PrefixTable::new(&arguments.prefix, &arguments.domain)?,
+        prefixes,
         max_open_files: arguments.max_open_files as usize,
         ..ServerConfig::new(store, Arc::new(WallClock), fresh_random())
     };

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use spritefs_client::learn_prefixes;
 use spritefs_client::transport::{Credentials, Grpc, check_health};
+use spritefs_client::{check_domain, learn_prefixes};
 use spritefs_common::{Error, Result};
 use spritefs_lab::report::{ServerStatus, status_json, status_text};
 use spritefs_proto::{Prefix, StatusRequest};
@@ -43,7 +43,9 @@ pub struct Health {
 
 async fn look(table: &[Prefix], credentials: &Credentials) -> Vec<ServerStatus> {
     let ask = async |prefix: &Prefix| {
-        Grpc::new(&prefix.address, credentials, Arc::default())?.ask(StatusRequest::default()).await
+        let server = Grpc::new(&prefix.address, credentials, Arc::default())?;
+        check_domain(&server, prefix).await?;
+        server.ask(StatusRequest::default()).await
     };
     futures::future::join_all(table.iter().map(async |prefix| (prefix.clone(), ask(prefix).await))).await
 }
@@ -87,6 +89,6 @@ pub fn status(arguments: Status) -> Result<()> {
 }
 
 pub fn health(arguments: Health) -> Result<()> {
-    runtime()?.block_on(check_health(&arguments.address, &arguments.connecting.credentials()?))?;
+    runtime()?.block_on(check_health(&arguments.address, "", &arguments.connecting.credentials()?))?;
     print("serving\n")
 }

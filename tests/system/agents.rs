@@ -103,3 +103,10 @@ fn a_run_whose_volatile_client_was_killed_is_made_again() {
     let run = replay_while_killing("delayed", 1);
     assert_eq!((&run["restarts"], &run["verified"]["mismatches"]), (&0.into(), &0.into()));
 }
+
+#[test]
+fn a_server_is_not_taken_for_an_agent() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = ServerProcess::start(folder.path(), "");
+    spritefs(&format!("replay cases/fsync.csv --agents {}", server.address), "").assert_fails(2, &["does not serve"]);
+}

@@ -114,5 +114,20 @@ async fn a_prefix_that_would_hide_files_is_refused() {
         |flags: &str| spritefs(&format!("serve --listen 127.0.0.1:0 --data {} {flags}", folder.path().display()), "");
     serve("--prefix /=127.0.0.1:1,/a=127.0.0.1:2").assert_fails(2, &["has files in /a"]);
     serve("--prefix /a=127.0.0.1:2").assert_fails(2, &["add --prefix /="]);
+    serve("--prefix /=127.0.0.1:1,/b=127.0.0.1:0").assert_fails(2, &["add --domain /b"]);
     serve("--domain /a").assert_fails(2, &["add --prefix /a="]);
+}
+
+#[tokio::test]
+async fn a_server_that_takes_anothers_prefix_for_its_own_is_not_used() {
+    let (folder, address) = (tempfile::tempdir().unwrap(), free_address());
+    let other = ServerProcess::start(&folder.path().join("other"), "");
+    let top = ServerProcess::start_on(
+        &address,
+        &folder.path().join("top"),
+        &format!("--prefix /={address},/b={}", other.address),
+    );
+    let error = Client::connect(&top.address).await.unwrap().make_directory("/b/d").await.unwrap_err();
+    assert!(error.to_string().contains("its own --domain"), "{error}");
+    assert!(spritefs(&format!("status {address}"), "").out.contains("its own --domain"));
 }

@@ -1,5 +1,6 @@
 //! Tokens, TLS and limits, against real servers.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use spritefs_proto::*;
 use tempfile::TempDir;
 use tonic::Code;
 
-use crate::support::{ServerProcess, get, put, spritefs, spritefs_in};
+use crate::support::{ServerProcess, free_address, get, put, spritefs, spritefs_in};
 
 const TOKENS: &str = "# who may do what\nfull\nreader read-only\njailed subtree=/jail\n";
 
@@ -31,6 +32,13 @@ impl Guarded {
         fs::write(folder.path().join("tokens"), TOKENS).unwrap();
         let flags = format!("--token-file {} {flags}", folder.path().join("tokens").display());
         Guarded { server: ServerProcess::start(&folder.path().join("store"), &flags), folder }
+    }
+
+    fn restart(self) -> Guarded {
+        let (address, Guarded { folder, server }) = (self.server.address.clone(), self);
+        server.stop();
+        let flags = format!("--token-file {}", folder.path().join("tokens").display());
+        Guarded { server: ServerProcess::start_on(&address, &folder.path().join("store"), &flags), folder }
     }
 
     fn token_file(&self, token: &str) -> PathBuf {
@@ -49,6 +57,44 @@ impl Guarded {
     async fn client(&self, token: &str) -> Client {
         Client::attach(Arc::new(self.grpc(token)), ClientConfig::new(token, Policy::WriteThrough)).await.unwrap()
     }
+}
+
+/// A client that says whatever a test likes.
+struct Raw {
+    grpc: Grpc,
+    welcome: Welcome,
+    sequence: u64,
+}
+
+impl Raw {
+    async fn attach(grpc: Grpc, process: u64) -> Raw {
+        let welcome = Welcome { identity: Some(Identity { process, ..Default::default() }), ..Default::default() };
+        let mut raw = Raw { grpc, welcome, sequence: 0 };
+        raw.attach_again(0).await;
+        raw
+    }
+
+    async fn attach_again(&mut self, room_held: u64) {
+        let identity = self.welcome.identity;
+        let request = AttachRequest { protocol: PROTOCOL_VERSION, identity, room_held, ..Default::default() };
+        self.welcome = self.grpc.attach(request).await.unwrap().next().await.unwrap().unwrap().welcome.unwrap();
+    }
+
+    async fn call<R: Unary>(&mut self, request: R) -> Result<R::Reply, ErrorKind> {
+        let mut request: Request = request.into();
+        self.sequence += 1;
+        request.set_call(Call { session: self.welcome.session, sequence: self.sequence, ..Call::default() });
+        self.grpc.call(request).await.map(|reply| R::unwrap_reply(reply).unwrap()).map_err(|error| error.kind())
+    }
+
+    async fn reclaim(&mut self, claim: Claim) -> Result<Changed, ErrorKind> {
+        self.attach_again(0).await;
+        self.call(ReclaimRequest { call: None, claims: vec![claim], last: true }).await
+    }
+}
+
+fn path_from(start: u64, names: &'static str) -> Option<spritefs_proto::Path> {
+    Some(spritefs_proto::Path { start, names: names.into() })
 }
 
 async fn call_with_nothing(address: &str, credentials: &Credentials, method: &str) -> Code {
@@ -149,8 +195,8 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
     let mut callbacks = grpc.attach(hello).await.unwrap();
     let (session, mut sequence) = (callbacks.next().await.unwrap().unwrap().welcome.unwrap().session, 0);
     for file in numbers {
-        let [itself, above, inside] = [(file, ""), (file, ".."), (0, "new")]
-            .map(|(start, names)| Some(spritefs_proto::Path { start, names: names.into() }));
+        let [itself, above, inside] =
+            [(file, ""), (file, ".."), (0, "new")].map(|(start, names)| path_from(start, names));
         let requests: [Request; 7] = [
             OpenRequest { path: itself.clone(), ..Default::default() }.into(),
             StatRequest { path: itself.clone(), locate: true, ..Default::default() }.into(),
@@ -177,35 +223,87 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
 }
 
 #[tokio::test]
-async fn a_claim_after_a_restart_gets_a_confined_token_nothing() {
-    let mut guarded = Guarded::start("");
-    let address = guarded.server.address.clone();
+async fn no_claim_after_a_restart_gets_a_token_more_than_it_had() {
+    let guarded = Guarded::start("");
+    let full = guarded.client("full").await;
+    full.make_directory("jail").await.and(full.make_directory("jail/d").await).unwrap();
+    put(&full, "secret", b"outer").await;
+    let (secret, directory) = (full.stat("secret").await.unwrap(), full.stat("jail/d").await.unwrap().file);
+    full.detach().await.unwrap();
+    let [mut outside, mut inside, mut reader] = [
+        Raw::attach(guarded.grpc("jailed"), 1).await,
+        Raw::attach(guarded.grpc("jailed"), 2).await,
+        Raw::attach(guarded.grpc("reader"), 3).await,
+    ];
+    let mut boaster = Raw::attach(guarded.grpc("full"), 4).await;
+    let (guarded, file) = (guarded.restart(), secret.file);
+
+    assert!(outside.reclaim(Claim { file, read_handles: vec![1], ..Default::default() }).await.is_err());
+    let claim = Claim { file: directory, write_handles: vec![1], dirty: true, version: 1, ..Default::default() };
+    inside.reclaim(claim).await.unwrap();
+    reader.reclaim(Claim { file, version: secret.version + 1, ..Default::default() }).await.unwrap();
+    boaster.reclaim(Claim { file, version: u64::MAX, ..Default::default() }).await.unwrap();
+
+    outside.attach_again(0).await;
+    assert_eq!(outside.call(ReadRequest { call: None, file, offset: 0, length: 9 }).await, Err(ErrorKind::Lapsed));
+    let full = guarded.client("full").await;
+    assert_eq!(full.stat("secret").await.unwrap().version, secret.version);
+    full.rename("jail/d", "d").await.unwrap();
+    let escape = StatRequest { path: path_from(directory, "../secret"), ..Default::default() };
+    assert_eq!(inside.call(escape).await, Err(ErrorKind::Stale));
+    assert_eq!(inside.call(TruncateRequest { file: directory, ..Default::default() }).await, Err(ErrorKind::Lapsed));
+}
+
+#[tokio::test]
+async fn a_last_writer_can_only_write_back_a_file_that_has_left_its_subtree() {
+    let guarded = Guarded::start("");
     let full = guarded.client("full").await;
     full.make_directory("jail").await.unwrap();
-    put(&full, "secret", b"outer").await;
-    let file = full.stat("secret").await.unwrap().file;
-    full.detach().await.unwrap();
-    let (grpc, identity) = (guarded.grpc("jailed"), Some(Identity { process: 7, ..Default::default() }));
-    let attach = async |identity| {
-        let mut callbacks =
-            grpc.attach(AttachRequest { protocol: PROTOCOL_VERSION, identity, ..Default::default() }).await.unwrap();
-        callbacks.next().await.unwrap().unwrap().welcome.unwrap()
-    };
-    let identity = attach(identity).await.identity;
-    guarded.server.stop();
-    guarded.server = ServerProcess::start_on(
-        &address,
-        &guarded.folder.path().join("store"),
-        &format!("--token-file {}", guarded.folder.path().join("tokens").display()),
-    );
+    let config = ClientConfig::new("jailed", Policy::Delayed);
+    let jailed = Client::attach(Arc::new(guarded.grpc("jailed")), config).await.unwrap();
+    put(&jailed, "f", b"dirty").await;
+    let file = FileId(jailed.stat("f").await.unwrap().file);
+    full.rename("jail/f", "f").await.unwrap();
+    assert_eq!(jailed.open_by_number(file, false).await.err().unwrap().kind(), ErrorKind::Stale);
+    assert_eq!(get(&full, "f").await.unwrap(), b"dirty");
+}
 
-    let call = Some(Call { session: attach(identity).await.session, ..Call::default() });
-    let claims = vec![Claim { file, read_handles: vec![1], ..Default::default() }];
-    assert!(grpc.ask(ReclaimRequest { call, claims, last: true }).await.is_err());
-    let welcome = attach(identity).await;
-    let read =
-        ReadRequest { call: Some(Call { session: welcome.session, ..Call::default() }), file, offset: 0, length: 9 };
-    assert_eq!((welcome.lapses, grpc.ask(read).await.unwrap_err().kind()), (1, ErrorKind::Lapsed));
+#[tokio::test]
+async fn a_claim_of_space_leaves_most_of_it_to_others() {
+    let guarded = Guarded::start("--capacity 64MiB");
+    let mut greedy = Raw::attach(guarded.grpc("full"), 1).await;
+    greedy.attach_again(1 << 60).await;
+    assert!((1..8 << 20).contains(&greedy.welcome.granted));
+    put(&guarded.client("full").await, "f", &[1; 1 << 20]).await;
+}
+
+#[tokio::test]
+async fn heartbeats_pass_a_flood_of_calls() {
+    let guarded = Guarded::start("--max-rate 10 --max-streams 16");
+    let raw = Raw::attach(guarded.grpc("full"), 1).await;
+    let (call, answered) = (Some(Call { session: raw.welcome.session, ..Call::default() }), Cell::new(0));
+    let stat = async |_| {
+        raw.grpc.call(StatRequest { call, ..Default::default() }.into()).await.unwrap();
+        answered.set(answered.get() + 1);
+    };
+    tokio::select! {
+        biased;
+        _ = futures::stream::iter(0..1000).for_each_concurrent(None, stat) => panic!("the heartbeat came last"),
+        renewed = raw.grpc.ask(RenewRequest { call, activity: None }) => assert!(renewed.is_ok() && answered.get() < 100),
+    }
+}
+
+#[tokio::test]
+async fn idle_connections_for_metrics_take_few_descriptors() {
+    let metrics = free_address();
+    let guarded = Guarded::start(&format!("--metrics {metrics}"));
+    let descriptors = || fs::read_dir(format!("/proc/{}/fd", guarded.server.pid())).unwrap().count();
+    let (client, before) = (guarded.client("full").await, descriptors());
+    let _idle = Vec::from_iter((0..100).map(|_| std::net::TcpStream::connect(&metrics).unwrap()));
+    for _ in 0..100 {
+        client.stat("/").await.unwrap();
+    }
+    assert!(descriptors() < before + 20);
 }
 
 #[tokio::test]

@@ -159,6 +159,10 @@ impl ServerProcess {
         ServerProcess { address: address.unwrap_or_else(|| panic!("the server did not start: {said}")), child }
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn stop(mut self) -> ExitStatus {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
         self.child.wait().unwrap()

@@ -6,10 +6,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use spritefs_common::limits::MAX_MESSAGE;
+use spritefs_common::limits::{MAX_CALLS, MAX_MESSAGE};
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::files_client::FilesClient;
 use spritefs_proto::{AttachRequest, Callbacks, Reply, Request, Transport, Unary, from_status};
+use tokio::sync::Semaphore;
 use tonic::transport::Channel;
 
 use super::{Credentials, WireMeter};
@@ -21,6 +22,7 @@ pub struct Grpc {
     credentials: Credentials,
     meter: Arc<WireMeter>,
     stub: Mutex<FilesClient<Channel>>,
+    turns: Semaphore,
 }
 
 fn stub(address: &str, credentials: &Credentials, meter: &Arc<WireMeter>) -> Result<FilesClient<Channel>> {
@@ -31,7 +33,13 @@ fn stub(address: &str, credentials: &Credentials, meter: &Arc<WireMeter>) -> Res
 impl Grpc {
     pub fn new(address: &str, credentials: &Credentials, meter: Arc<WireMeter>) -> Result<Grpc> {
         let stub = Mutex::new(stub(address, credentials, &meter)?);
-        Ok(Grpc { address: address.into(), credentials: credentials.clone(), meter, stub })
+        Ok(Grpc {
+            address: address.into(),
+            credentials: credentials.clone(),
+            meter,
+            stub,
+            turns: Semaphore::new(MAX_CALLS),
+        })
     }
 
     /// For a call that needs no session. It is tried once.
@@ -63,6 +71,8 @@ macro_rules! implement_transport {
             }
 
             async fn call(&self, request: Request) -> Result<Reply> {
+                let is_urgent = matches!(request, Request::Answer(_) | Request::Renew(_));
+                let _turn = if is_urgent { None } else { self.turns.acquire().await.ok() };
                 let mut stub = self.stub.lock().clone();
                 let reply = match request {
                     $(Request::$variant(request) => {

@@ -159,7 +159,9 @@ impl Agent {
         let meter = Arc::new(WireMeter::default());
         let transport = Arc::new(Grpc::new(&ticket.server, &self.credentials, meter.clone())?);
         let started = Workstation::start(&ticket.setup, transport, meter, files.map(open).transpose()?).await;
-        let mut workstation = started.map_err(|error| error.at(format_args!("cannot attach to {}", ticket.server)))?;
+        let mut workstation = started.map_err(|error| {
+            error.at(format_args!("cannot attach to {} (if it uses TLS, the agent needs --tls-ca)", ticket.server))
+        })?;
         self.guests.lock().entry(ticket.id).and_modify(|guest| guest.client = Some(workstation.client.clone()));
         if !is_new {
             tracing::info!("{} goes on from its NVRAM file", quoted(&ticket.setup.name));

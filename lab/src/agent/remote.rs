@@ -98,10 +98,14 @@ impl Remote {
         let (sealed, mut deadline) = (seal(&(&self.ticket, ask))?, None);
         let answer = loop {
             match self.stub.clone().drive(self.credentials.sign(sealed.clone())).await.map_err(from_status) {
-                Err(error)
-                    if error.kind() == ErrorKind::Disconnected
-                        && Instant::now() < *deadline.get_or_insert(Instant::now() + patience) =>
-                {
+                Err(error) if error.kind() == ErrorKind::Disconnected && !patience.is_zero() => {
+                    let deadline = *deadline.get_or_insert_with(|| {
+                        tracing::warn!("waiting for agent {}: {error}", self.address);
+                        Instant::now() + patience
+                    });
+                    if Instant::now() >= deadline {
+                        break Err(error);
+                    }
                     sleep(RETRY_PAUSE).await
                 }
                 reply => break reply.and_then(|reply| unseal(reply.get_ref())),

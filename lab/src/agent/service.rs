@@ -15,7 +15,7 @@ use super::{Agent, MAX_MESSAGE, seal, unseal};
 /// Serves until the future is dropped.
 pub async fn serve(agent: Arc<Agent>, listener: TcpListener, door: Door) -> Result<()> {
     let routes = Routes::new(AgentServer::new(Service(agent)).max_decoding_message_size(MAX_MESSAGE));
-    net::serve(routes, SERVICE_NAME, listener, door).await
+    net::serve(routes, SERVICE_NAME, listener, door, std::future::pending()).await
 }
 
 struct Service(Arc<Agent>);

@@ -42,6 +42,8 @@ const OTHER_DESCRIPTORS: usize = 32;
 /// Of one run, where agents restart and lose their clients.
 const MOST_ATTEMPTS: u64 = 3;
 
+const CANCEL_POLL: Duration = Duration::from_millis(250);
+
 /// How clients reach their server.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Route {
@@ -89,6 +91,17 @@ impl Progress {
             Err(Error::unavailable("the replay was interrupted"))
         } else {
             Ok(())
+        }
+    }
+
+    /// For work that may be waiting for a peer that is gone.
+    async fn unless_cancelled<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(CANCEL_POLL, &mut work).await {
+                Ok(outcome) => return outcome,
+                Err(_) => self.check()?,
+            }
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use spritefs_client::learn_prefixes;
 use spritefs_client::transport::check_health;
 use spritefs_common::{ErrorKind, Result};
+use spritefs_proto::{agent_server, files_server};
 use tokio::time::{Instant, sleep};
 
 use super::{Options, Progress, Route};
@@ -20,14 +21,16 @@ pub async fn find(options: &Options, progress: &Progress) -> Result<Vec<String>>
         sleep(RETRY_PAUSE * u32::from(waits)).await;
         waits
     };
-    let await_health = async |address: &str| loop {
-        match check_health(address, credentials).await {
+    let await_health = async |address: &str, service: &str| loop {
+        match check_health(address, service, credentials).await {
             Err(error) if waits(error.kind()).await => {}
             health => return health,
         }
     };
     for agent in &options.agents {
-        await_health(agent).await.map_err(|error| error.at("is `spritefs agent` running?"))?;
+        await_health(agent, agent_server::SERVICE_NAME)
+            .await
+            .map_err(|error| error.at("is `spritefs agent` running?"))?;
     }
     let Route::Server(addresses) = &options.route else { return Ok(Vec::new()) };
     let table = loop {
@@ -38,7 +41,7 @@ pub async fn find(options: &Options, progress: &Progress) -> Result<Vec<String>>
     };
     let mut servers = Vec::new();
     for prefix in table {
-        match await_health(&prefix.address).await {
+        match await_health(&prefix.address, files_server::SERVICE_NAME).await {
             Err(error) if !prefix.is_here => tracing::warn!("no run will use the server of {}: {error}", prefix.path),
             health => servers.push(health.map(|()| prefix.address)?),
         }

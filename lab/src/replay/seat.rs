@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use spritefs_common::Result;
 
-use super::Replay;
 use super::cluster::Cluster;
 use super::workstation::{Order, Setup, Standing, Summary, Workstation};
+use super::{Progress, Replay};
 use crate::agent::Remote;
 use crate::model::Tree;
 use crate::trace::Trace;
@@ -19,6 +19,7 @@ enum Place {
 
 pub struct Seat<'a> {
     trace: &'a Trace,
+    progress: &'a Progress,
     place: Place,
     /// Of the last event with any calls.
     latency: Option<Duration>,
@@ -26,14 +27,16 @@ pub struct Seat<'a> {
 
 impl<'a> Seat<'a> {
     pub(super) async fn take(replay: &Replay<'a>, cluster: &Cluster, setup: Setup) -> Result<Seat<'a>> {
-        let (options, meter) = (replay.options, Arc::default());
+        let (Replay { trace, options, progress, .. }, meter) = (replay, Arc::default());
         let place = match options.agent_of(setup.rank).zip(cluster.address()) {
-            Some((agent, server)) => Place::Away(Box::new(Remote::start(agent, server, options, setup).await?)),
+            Some((agent, server)) => {
+                Place::Away(Box::new(progress.unless_cancelled(Remote::start(agent, server, options, setup)).await?))
+            }
             None => Place::Here(Box::new(
                 Workstation::start(&setup, cluster.transport(Arc::clone(&meter))?, meter, None).await?,
             )),
         };
-        Ok(Seat { trace: replay.trace, place, latency: None })
+        Ok(Seat { trace, progress, place, latency: None })
     }
 
     /// An agent's orders may wait for [`Seat::settle`].
@@ -61,7 +64,7 @@ impl<'a> Seat<'a> {
     /// Returns once all its orders are done, with how long the last one's calls took.
     pub async fn settle(&mut self) -> Result<Option<Duration>> {
         if let Place::Away(remote) = &mut self.place {
-            self.latency = remote.flush(self.trace).await?;
+            self.latency = self.progress.unless_cancelled(remote.flush(self.trace)).await?;
         }
         Ok(self.latency)
     }
@@ -77,7 +80,7 @@ impl<'a> Seat<'a> {
     pub async fn leave(&mut self) -> Result<Summary> {
         match &mut self.place {
             Place::Here(workstation) => workstation.leave().await,
-            Place::Away(remote) => remote.leave().await,
+            Place::Away(remote) => self.progress.unless_cancelled(remote.leave()).await,
         }
     }
 

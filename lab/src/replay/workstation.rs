@@ -18,6 +18,9 @@ use super::{Settings, Usage, Verified, Wire};
 use crate::model::{NodeId, Step, Tree};
 use crate::trace::{Event, Op};
 
+/// The replay has just reached the server, so a client that cannot is likely to be set up wrongly.
+const FIRST_PATIENCE: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Setup {
     pub name: String,
@@ -110,6 +113,7 @@ impl Workstation {
         settings.check()?;
         let Settings { policy, cache, nvram, delay, replacement, prefetch, lookahead, .. } = settings;
         let (machine, negotiation) = settings.memory.map(|memory| Machine::new(&setup.name, memory, settings)).unzip();
+        let is_heir = nvram_file.as_ref().is_some_and(|(_, retained)| retained.identity.is_some());
         let config = ClientConfig {
             root: setup.root,
             cache,
@@ -123,7 +127,7 @@ impl Workstation {
             modelled_link: Some(settings.link()),
             clock: clock.clone(),
             seed: setup.seed ^ setup.rank,
-            attach_patience: RESTART_PATIENCE,
+            attach_patience: if is_heir { RESTART_PATIENCE } else { FIRST_PATIENCE },
             ..ClientConfig::new(&setup.name, policy)
         };
         let (client, driver) = (Client::resume(transport, config, nvram_file).await?, Driver::new(setup.seed));

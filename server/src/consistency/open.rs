@@ -2,7 +2,7 @@
 
 use futures::future::join_all;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Changed, Demand, Kind, OpenReply, OpenRequest};
+use spritefs_proto::{Changed, Demand, Kind, OpenReply, OpenRequest, Path};
 
 use super::sharing::Turn;
 use crate::caller::Caller;
@@ -53,6 +53,10 @@ impl Server {
             let inode = namespace.transaction.get::<Inode>(&Tag::Inode.key(made))?;
             return inode.map(|inode| (inode.id(), true)).ok_or_else(|| fault(ErrorKind::NotFound, &path.names));
         }
+        if request.unchanged_since.is_some() && path.names.is_empty() {
+            let inode = caller.scope.inode_to_write_back(namespace.transaction, FileId(path.start))?;
+            return regular_file(&inode, &path).map(|file| (file, false));
+        }
         let place = namespace.locate(&path, !request.exclusive)?;
         if let Some(ownership) = request.create.filter(|_| place.entry.is_none() || request.exclusive) {
             let file = self.new_file();
@@ -60,12 +64,7 @@ impl Server {
             caller.record(namespace.transaction, Changed { made: file.0, ..Changed::default() })?;
             return Ok((file, true));
         }
-        let inode = place.inode(namespace.transaction)?;
-        match inode.kind() {
-            Kind::File => Ok((inode.id(), false)),
-            Kind::Directory => Err(fault(ErrorKind::IsDirectory, &path.names)),
-            Kind::Symlink => Err(fault(ErrorKind::Loop, &path.names)),
-        }
+        regular_file(&place.inode(namespace.transaction)?, &path).map(|file| (file, false))
     }
 
     async fn grant(&self, caller: &Caller, file: FileId, turn: &Turn, request: &OpenRequest) -> Result<OpenReply> {
@@ -114,5 +113,13 @@ impl Server {
             self.sharing.lock().open(file, caller.client, caller.call.sequence, request.write, plan.cacheable);
             Ok(OpenReply { attributes, valid_version, cacheable: plan.cacheable, stamp, ..OpenReply::default() })
         })
+    }
+}
+
+fn regular_file(inode: &Inode, path: &Path) -> Result<FileId> {
+    match inode.kind() {
+        Kind::File => Ok(inode.id()),
+        Kind::Directory => Err(fault(ErrorKind::IsDirectory, &path.names)),
+        Kind::Symlink => Err(fault(ErrorKind::Loop, &path.names)),
     }
 }

@@ -1,7 +1,7 @@
 //! What one client can reach: its root, and the borders with other servers.
 //!
 //! Invariant: every file that a call names, by path or by number, has a name under the client's root, or had its last
-//! one there, or holds that client's dirty data.
+//! one there. A file that has left can still be sent that client's dirty data.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,10 +32,15 @@ impl Scope {
     /// A file that is out of reach looks like one that is gone.
     pub fn inode(&self, view: &Transaction, file: FileId) -> Result<Inode> {
         let inode = view.inode(file)?;
-        if inode.last_writer() == Some(self.client) || self.contains(view, &inode)? {
+        if self.contains(view, &inode)? {
             return Ok(inode);
         }
         Err(Error::new(ErrorKind::Stale, format!("file {file} no longer exists")))
+    }
+
+    pub fn inode_to_write_back(&self, view: &Transaction, file: FileId) -> Result<Inode> {
+        let inode = view.inode(file)?;
+        if inode.last_writer() == Some(self.client) { Ok(inode) } else { self.inode(view, file) }
     }
 
     pub fn contains(&self, view: &Transaction, inode: &Inode) -> Result<bool> {

@@ -1,17 +1,23 @@
 //! Prometheus metrics over HTTP. They are read from the process's own counts at each scrape.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::header::CONTENT_TYPE;
+use futures::StreamExt;
+use hyper::header::CONTENT_TYPE;
+use hyper::server::conn::http1;
+use hyper::{Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
-use spritefs_common::{Error, Result};
 use spritefs_proto::{Activity, CAUSES, FETCHES};
 use tokio::net::TcpListener;
+
+/// Anyone may connect, and the store needs its descriptors.
+const MOST_CONNECTIONS: usize = 16;
+const CONNECTION_DEADLINE: Duration = Duration::from_secs(5);
 
 type Label = [(&'static str, &'static str); 1];
 
@@ -92,19 +98,22 @@ impl Scrape {
 }
 
 /// Serves `/metrics` until the future is dropped. `fill` may block.
-pub async fn serve(
-    listener: TcpListener,
-    prefix: &'static str,
-    fill: impl Fn(&mut Scrape) + Send + Sync + 'static,
-) -> Result<()> {
-    let fill = Arc::new(fill);
-    let scrape = async move || {
+pub async fn serve(listener: TcpListener, prefix: &'static str, fill: impl Fn(&mut Scrape) + Send + Sync + 'static) {
+    let respond = |request: Request<_>| {
         let (mut scrape, mut text) = (Scrape(Registry::with_prefix(prefix)), String::new());
+        if request.uri().path() != "/metrics" {
+            return std::future::ready(Response::builder().status(StatusCode::NOT_FOUND).body(text));
+        }
         crate::server::blocking(|| fill(&mut scrape));
         // Writing to a string cannot fail.
         let _ = prometheus_client::encoding::text::encode(&mut text, &scrape.0);
-        ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+        let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+        std::future::ready(Response::builder().header(CONTENT_TYPE, kind).body(text))
     };
-    let routes = axum::Router::new().route("/metrics", axum::routing::get(scrape));
-    axum::serve(listener, routes).await.map_err(|cause| Error::io("serve metrics", cause))
+    let answer = |socket| async {
+        let service = hyper::service::service_fn(respond);
+        let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
+        let _ = tokio::time::timeout(CONNECTION_DEADLINE, connection).await;
+    };
+    super::socket::with_room(listener).boxed().for_each_concurrent(MOST_CONNECTIONS, answer).await
 }

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spritefs_common::limits::MAX_MESSAGE;
+use spritefs_common::limits::{MAX_CALLS, MAX_MESSAGE};
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::{DESCRIPTORS, RECEIVE_WINDOW, root_cause};
 use tokio::net::TcpListener;
@@ -72,7 +72,14 @@ pub fn tls(certificate: &Path, key: &Path, client_ca: Option<&Path>) -> Result<S
 }
 
 /// Serves until the future is dropped. Connections then last until their runtime ends.
-pub async fn serve(routes: Routes, service: &str, listener: TcpListener, door: Door) -> Result<()> {
+/// Once `failure` has come, the health check says so.
+pub async fn serve(
+    routes: Routes,
+    service: &str,
+    listener: TcpListener,
+    door: Door,
+    failure: impl Future<Output = ()>,
+) -> Result<()> {
     let failed = |cause: &dyn std::error::Error| Error::new(ErrorKind::Io, format!("cannot serve: {cause}"));
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_service_status(service, ServingStatus::Serving).await;
@@ -89,16 +96,27 @@ pub async fn serve(routes: Routes, service: &str, listener: TcpListener, door: D
     if let Some(tls) = tls {
         builder = builder.tls_config(tls).map_err(|cause| failed(&cause))?;
     }
-    builder
+    let serving = builder
         .initial_stream_window_size(RECEIVE_WINDOW)
         .initial_connection_window_size(RECEIVE_WINDOW)
         .max_frame_size(MAX_MESSAGE as u32)
         .http2_keepalive_interval(Some(KEEPALIVE))
-        .max_concurrent_streams(limits.streams)
+        // Room for calls that wait for a turn, so that urgent ones can still pass them.
+        .max_concurrent_streams(limits.streams.max(2 * MAX_CALLS as u32))
         .layer(layer_fn(throttle::Throttle))
         .layer(layer_fn(move |inner| guard::Guard { inner, tokens: tokens.clone() }))
         .add_routes(routes)
-        .serve_with_incoming(socket::accept(listener, limits, connections))
-        .await
-        .map_err(|cause| failed(&cause))
+        .serve_with_incoming(socket::accept(listener, limits, connections));
+    let reporting = async {
+        failure.await;
+        for name in ["", service] {
+            reporter.set_service_status(name, ServingStatus::NotServing).await;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        served = serving => served.map_err(|cause| failed(&cause)),
+        never = reporting => never,
+    }
 }

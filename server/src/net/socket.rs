@@ -30,24 +30,22 @@ pub fn accept(
     limits: Limits,
     all: Arc<Connections>,
 ) -> impl Stream<Item = io::Result<CountedSocket<Arc<Budget>>>> {
-    TcpListenerStream::new(listener).filter_map(move |accepted| {
-        let all = all.clone();
-        async move {
-            match accepted
-                .and_then(check_room)
-                .and_then(|socket| CountedSocket::new(socket, all.wire.clone(), Arc::new(Budget::new(limits))))
-            {
-                Ok(socket) => {
-                    all.accepted.fetch_add(1, Ordering::Relaxed);
-                    Some(Ok(socket))
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                    None
-                }
-            }
+    with_room(listener).filter_map(move |socket| {
+        all.accepted.fetch_add(1, Ordering::Relaxed);
+        let counted = CountedSocket::new(socket, all.wire.clone(), Arc::new(Budget::new(limits)));
+        std::future::ready(counted.ok().map(Ok))
+    })
+}
+
+/// The connections that there are descriptors to spare for.
+pub fn with_room(listener: TcpListener) -> impl Stream<Item = TcpStream> {
+    TcpListenerStream::new(listener).filter_map(|accepted| async {
+        let accepted = accepted.and_then(check_room);
+        if let Err(error) = &accepted {
+            tracing::warn!("cannot accept a connection: {error}");
+            tokio::time::sleep(ACCEPT_PAUSE).await;
         }
+        accepted.ok()
     })
 }
 

@@ -1,13 +1,13 @@
 //! Clients telling the server what they hold, after a broken connection or a restart.
 //!
-//! Claims within a client's reach are believed. They come only from clients whose leases ran unbroken, so they were compatible before the
-//! restart, and nothing has been granted since.
+//! Claims within a client's reach are believed. They come only from clients whose leases ran unbroken, so they were
+//! compatible before the restart, and nothing has been granted since.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Claim, ReclaimRequest};
+use spritefs_proto::{Claim, Kind, ReclaimRequest};
 
 use crate::caller::Caller;
 use crate::consistency::MAX_HANDLES;
@@ -72,14 +72,16 @@ impl Server {
     }
 
     fn restore(&self, namespace: &mut Namespace, client: ClientId, claim: &Claim) -> Result<()> {
-        let Some(mut inode) = namespace.transaction.get::<Inode>(&Tag::Inode.key(claim.file))? else { return Ok(()) };
+        let found = namespace.transaction.get::<Inode>(&Tag::Inode.key(claim.file))?;
+        let Some(mut inode) = found.filter(|inode| inode.kind() == Kind::File) else { return Ok(()) };
+        let version = self.earlier_version(claim.version);
         handles(claim)
             .for_each(|(handle, write)| self.sharing.lock().open(inode.id(), client, handle, write, claim.caching));
         // The crash may have taken the opens that raised the version and named the last writer.
-        if claim.dirty && claim.version >= inode.attributes.version {
+        if claim.dirty && version >= inode.attributes.version {
             inode.last_writer = client.0;
         }
-        inode.attributes.version = inode.attributes.version.max(claim.version);
+        inode.attributes.version = inode.attributes.version.max(version);
         namespace.transaction.mark_essential();
         namespace.transaction.put_inode(&inode);
         Ok(())

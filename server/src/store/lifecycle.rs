@@ -162,6 +162,7 @@ impl Store {
             durable: AtomicU64::new(start),
             upkeep: Mutex::new((Cleaner::default(), manifest)),
             readers: RwLock::default(),
+            halt: Default::default(),
             flusher: Mutex::new(Flusher { buffer, on_disk: start, counts: DiskCounts::default() }),
             core: Mutex::new(Core {
                 layout,

@@ -85,6 +85,7 @@ pub struct Store {
     readers: RwLock<()>,
     flusher: Mutex<Flusher>,
     core: Mutex<Core>,
+    halt: tokio::sync::Notify,
 }
 
 /// What a transaction changes.
@@ -127,6 +128,11 @@ impl Store {
 
     pub fn id(&self) -> u64 {
         self.layout.store
+    }
+
+    /// Returns, to one caller, once a failed device has stopped all writes.
+    pub async fn halting(&self) {
+        self.halt.notified().await
     }
 
     pub fn log_end(&self) -> Position {
@@ -216,6 +222,7 @@ impl Store {
         self.core.lock().halted.clone().map_or(Ok(()), Err)?;
         write().map_err(|error| {
             let halt = || {
+                self.halt.notify_one();
                 tracing::error!("no more writes will be accepted: {error}");
                 let message = format!("the server accepts no writes until it is restarted, because: {error}");
                 Error::new(ErrorKind::Io, message)

@@ -124,10 +124,12 @@ impl Store {
         granted
     }
 
-    /// Honours a grant from before a restart, as far as the space exists. Returns how much of it.
+    /// Honours a grant from before a restart, as far as the space exists and all such could have been granted.
+    /// Returns how much of it.
     pub fn reserve_again(&self, held: u64) -> u64 {
         let mut core = self.core.lock();
-        let granted = held.min(core.usable().saturating_sub(used(core.table.totals).saturating_add(core.reserved)));
+        let free = core.usable().saturating_sub(used(core.table.totals));
+        let granted = held.min(free.min(core.usable() / GRANT_SHARE).saturating_sub(core.reserved));
         core.reserved += granted;
         granted
     }

@@ -174,10 +174,13 @@ fn after_one_failed_sync_nothing_more_is_accepted() {
     let remains = Remains::default();
     let store = remains.open(0, false).unwrap();
     append(&store, 10).unwrap();
+    let has_halted = || futures::FutureExt::now_or_never(store.halting()).is_some();
+    assert!(!has_halted());
     remains.disk.1.store(true, Ordering::Relaxed);
     for _ in 0..2 {
         assert!(append(&store, 1).unwrap_err().to_string().contains("accepts no writes until it is restarted"));
     }
+    assert!(has_halted());
     assert!(store.stop().is_err());
 }
 

@@ -2,7 +2,7 @@
 
 use futures::StreamExt;
 use spritefs_common::{FileId, Result};
-use spritefs_proto::{AnswerRequest, Callback, Demand, Report};
+use spritefs_proto::{AnswerRequest, Callback, Demand};
 use tokio::sync::mpsc;
 
 use crate::cache::Selection;
@@ -28,26 +28,39 @@ impl Client {
     }
 
     async fn answer(&self, order: Order) {
-        let (report, failure) = match self.obey(&order).await {
-            Ok(report) => (report, String::new()),
+        let answer = match self.obey(&order).await {
+            Ok(answer) => answer,
             // The server sends it again under the new lease, if it still needs an answer.
             Err(_) if order.lapses != self.cache().lapses => return,
-            Err(error) => (None, error.to_string()),
+            Err(error) => AnswerRequest { failure: error.to_string(), ..AnswerRequest::default() },
         };
-        let answer = AnswerRequest { call: None, stamp: order.callback.stamp, report, failure };
+        let answer = AnswerRequest { stamp: order.callback.stamp, ..answer };
         if let Err(error) = self.link.call(answer, Manner::Waited).await {
             tracing::warn!("{}: cannot answer a callback: {error}", self.config.name);
         }
         self.sweep();
     }
 
-    async fn obey(&self, &Order { callback, lapses }: &Order) -> Result<Option<Report>> {
+    async fn obey(&self, &Order { callback, lapses }: &Order) -> Result<AnswerRequest> {
         let file = FileId(callback.file);
         let recall = || self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses));
         match Demand::try_from(callback.demand) {
-            Ok(Demand::Report) if self.cache().is_late(file) => recall().await?,
-            Ok(Demand::Report) => return Ok(self.cache().report(file)),
-            Ok(Demand::WriteBack) => recall().await?,
+            Ok(Demand::Report) => {
+                let changes = self.cache().queue.last_relying_on(file, false);
+                self.send_names_for_callback(changes).await?;
+                if !self.cache().is_late(file) {
+                    return Ok(AnswerRequest { report: self.cache().report(file), ..AnswerRequest::default() });
+                }
+                recall().await?
+            }
+            Ok(Demand::WriteBack) => match callback.bytes.filter(|_| !self.cache().is_late(file)) {
+                Some(bytes) => {
+                    let blocks = self.cache().dirty_blocks(file, bytes.range());
+                    self.write_back_late(file, Selection::Blocks(&blocks), Cause::Recall, Some(lapses)).await?
+                }
+                None => recall().await?,
+            },
+            Ok(Demand::Share | Demand::Return | Demand::Surrender) => return self.give_up(&callback, lapses).await,
             Ok(Demand::Discard) => self.discard(file),
             // Giving everything up satisfies a demand that we do not know, too.
             Ok(Demand::StopCaching) | Err(_) => {
@@ -57,13 +70,13 @@ impl Client {
                 self.cache().distrust(file, callback.stamp, self.link.next_call());
             }
         }
-        Ok(None)
+        Ok(AnswerRequest::default())
     }
 
     /// Drops a destroyed file. 0 is no file.
     pub(crate) fn discard(&self, file: FileId) {
         if file != FileId(0) {
-            self.cache().forget(file, 0, self.link.next_call());
+            self.cache().discard(file, self.link.next_call());
             self.prefetcher.iter().for_each(|prefetcher| prefetcher.lock().forget(file));
         }
         self.sweep();

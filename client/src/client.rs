@@ -30,6 +30,9 @@ pub struct State {
     pub(crate) link: Link,
     /// Locked before `reports` and the link.
     cache: Mutex<Cache>,
+    /// Held across one batch of the queue.
+    pub(crate) batching: tokio::sync::Mutex<()>,
+    pub(crate) is_leasing: bool,
     pub(crate) reports: Mutex<Reports>,
     /// Locked with nothing else.
     pub(crate) prefetcher: Option<Mutex<Prefetcher>>,
@@ -83,11 +86,23 @@ impl Client {
             cache.restore(journal, retained);
             cache.check_journal()?;
         }
+        let is_leasing = config.leases();
         let (link, cache, reports) =
-            (Link::new(transport, policy.uses_nvram()), Mutex::new(cache), Mutex::new(reports));
+            (Link::new(transport, policy.uses_nvram(), is_leasing), Mutex::new(cache), Mutex::new(reports));
         let prefetcher = Prefetcher::new(&config).filter(|_| policy != Policy::NoCache).map(Mutex::new);
-        let (prefetch_due, demand_reads) = Default::default();
-        let state = State { config, policy, link, cache, reports, prefetcher, prefetch_due, demand_reads };
+        let (prefetch_due, demand_reads, batching) = Default::default();
+        let state = State {
+            config,
+            policy,
+            link,
+            cache,
+            batching,
+            is_leasing,
+            reports,
+            prefetcher,
+            prefetch_due,
+            demand_reads,
+        };
         let client = Client { state: Arc::new(state), _background: None };
         let worker = client.clone();
         let background = async move {
@@ -172,6 +187,10 @@ impl Client {
     /// How many files the client keeps any state for.
     pub fn known_files(&self) -> usize {
         self.cache().known_files()
+    }
+
+    pub fn lease_count(&self) -> usize {
+        self.cache().leases.count()
     }
 
     pub async fn server_statistics(&self) -> Result<StatisticsReply> {

@@ -59,6 +59,22 @@ impl Policy {
     }
 }
 
+/// How the cache is kept coherent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Consistency {
+    /// Every open and close goes to the server, and names are not cached.
+    Sprite,
+    Lease,
+}
+
+impl Consistency {
+    pub const ALL: [Consistency; 2] = [Consistency::Sprite, Consistency::Lease];
+
+    pub fn name(self) -> &'static str {
+        ["sprite", "lease"][self as usize]
+    }
+}
+
 /// Which block leaves a full NVRAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Replacement {
@@ -112,6 +128,7 @@ pub struct ClientConfig {
     /// The directory that paths start from; 0 is the server's root.
     pub root: FileId,
     pub policy: Policy,
+    pub consistency: Consistency,
     /// Room for data blocks in volatile memory; with a negotiation, the most that it can come to.
     pub cache: u64,
     pub negotiation: Option<Negotiation>,
@@ -143,6 +160,7 @@ impl ClientConfig {
             name: name.into(),
             root: FileId(0),
             policy,
+            consistency: Consistency::Sprite,
             cache: 8 * MIB,
             negotiation: None,
             nvram: MIB,
@@ -158,6 +176,11 @@ impl ClientConfig {
             runs_cleaner: false,
             attach_patience: Duration::ZERO,
         }
+    }
+
+    /// A client that caches nothing has no use for them.
+    pub(crate) fn leases(&self) -> bool {
+        self.consistency == Consistency::Lease && self.effective_policy() != Policy::NoCache
     }
 
     /// What the policy comes to when a memory that it needs has no room for even one block.

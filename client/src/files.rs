@@ -7,13 +7,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
-use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
+use spritefs_common::limits::{BLOCK_SIZE, MAX_FILE_SIZE, MAX_TRANSFER};
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::{Extent, ReadRequest, TruncateRequest, WriteRequest};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::cache::{Cache, Fetched, Obstacle, Selection, blocks_of};
+use crate::cache::{Cache, Fetched, Local, Obstacle, Selection, blocks_of};
+use crate::leased::Parcel;
 use crate::link::{Manner, State};
 use crate::{Cause, Client, Fetch, Handle, Policy};
 
@@ -38,7 +39,7 @@ impl Client {
     pub async fn read(&self, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
         let (mut wanted, mut out, deadline) = (offset..offset.saturating_add(length), Vec::new(), self.link.deadline());
         loop {
-            self.make_usable(handle, deadline).await?;
+            self.make_usable(handle, false, deadline).await?;
             if let Some(outcome) =
                 self.unless_lapsed(self.try_read(handle, &mut wanted, &mut out).await, deadline).await
             {
@@ -55,10 +56,19 @@ impl Client {
 
     /// `next_changes` says, for each block written, when it will next be written or die, on any rising scale.
     pub async fn write_foreseen(&self, handle: &Handle, offset: u64, data: &[u8], next_changes: &[u64]) -> Result<()> {
-        handle.check_writable(offset.checked_add(data.len() as u64))?;
+        self.write_at(handle, Some(offset), data, next_changes).await
+    }
+
+    /// Writes at the end of the file. Up to 1 MiB stays in one piece, whoever else appends.
+    pub async fn append(&self, handle: &Handle, data: &[u8]) -> Result<()> {
+        self.write_at(handle, None, data, &[]).await
+    }
+
+    async fn write_at(&self, handle: &Handle, offset: Option<u64>, data: &[u8], next_changes: &[u64]) -> Result<()> {
+        handle.check_writable(offset.unwrap_or(0).checked_add(data.len() as u64))?;
         let (mut done, deadline) = (0, self.link.deadline());
         loop {
-            self.make_usable(handle, deadline).await?;
+            self.make_usable(handle, true, deadline).await?;
             if let Some(outcome) =
                 self.unless_lapsed(self.try_write(handle, offset, data, next_changes, &mut done).await, deadline).await
             {
@@ -69,7 +79,7 @@ impl Client {
 
     pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {
         handle.check_writable(Some(size))?;
-        self.persist(handle, || self.try_truncate(handle, size)).await
+        self.persist(handle, true, || self.try_truncate(handle, size)).await
     }
 
     /// Returns once the file's data would survive a power cut: on the server, or in this client's NVRAM.
@@ -77,10 +87,16 @@ impl Client {
         if self.policy == Policy::Hybrid {
             self.cache().promise(handle.file());
         }
-        self.flush(handle.file(), Selection::Exposed, Cause::Fsync).await?;
+        let parcel = [Parcel { file: handle.file(), selection: Selection::Exposed, cause: Cause::Fsync }];
+        // The file's name is in the queue, or depends on what is.
+        let names = if self.policy.uses_nvram() { 0 } else { u64::MAX };
+        self.until_settled(|| self.write_back_all(names, &parcel)).await?;
+        self.finish_sync().await.and_then(|()| handle.check_conflict())
+    }
+
+    pub(crate) async fn finish_sync(&self) -> Result<()> {
         self.cache().sync_journal()?;
         self.sync_unstable().await?;
-        handle.check_conflict()?;
         self.reports.lock().loss.take().map_or(Ok(()), Err)
     }
 
@@ -88,11 +104,12 @@ impl Client {
     pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(
         &self,
         handle: &Handle,
+        write: bool,
         attempt: impl Fn() -> F,
     ) -> Result<T> {
         let deadline = self.link.deadline();
         loop {
-            self.make_usable(handle, deadline).await?;
+            self.make_usable(handle, write, deadline).await?;
             if let Some(outcome) = self.unless_lapsed(attempt().await, deadline).await {
                 return outcome;
             }
@@ -113,10 +130,11 @@ impl Client {
     }
 
     /// The cache, if the handle may still use it.
-    pub(crate) fn cache_for(&self, handle: &Handle) -> Result<MutexGuard<'_, Cache>> {
+    pub(crate) fn cache_for(&self, handle: &Handle, write: bool) -> Result<MutexGuard<'_, Cache>> {
         let cache = self.cache();
-        let is_usable =
-            self.link.look(|state| state.lease.is_valid()) && cache.is_usable(handle.file(), handle.number());
+        let is_usable = self.link.look(|state| state.lease.is_valid())
+            && cache.is_usable(handle.file(), handle.number(), write)
+            && !cache.has_lost_locks(handle.file());
         if is_usable { Ok(cache) } else { Err(Error::lapsed()) }
     }
 
@@ -124,7 +142,7 @@ impl Client {
         let (file, _shared, mut fetched) = (handle.file(), handle.locks.operation.read().await, Fetched::default());
         loop {
             let outcome = {
-                let mut cache = self.cache_for(handle)?;
+                let mut cache = self.cache_for(handle, false)?;
                 let Some(size) = cache.size(file) else { break };
                 *wanted = wanted.start.min(size)..wanted.end.min(size);
                 out.reserve((wanted.end - wanted.start).min(MAX_TRANSFER) as usize);
@@ -152,17 +170,21 @@ impl Client {
     async fn try_write(
         &self,
         handle: &Handle,
-        offset: u64,
+        offset: Option<u64>,
         data: &[u8],
         next_changes: &[u64],
         done: &mut usize,
     ) -> Result<()> {
         let (file, _alone, mut fetched) = (handle.file(), handle.locks.operation.write().await, Fetched::default());
-        while *done < data.len() && !self.policy.writes_through() {
+        // While the file may be cached, nobody else writes it. Otherwise only the server knows where it ends.
+        let end = self.cache_for(handle, true)?.size(file);
+        let offset = offset.or(end.map(|end| end.saturating_sub(*done as u64)));
+        handle.check_writable(offset.unwrap_or(0).checked_add(data.len() as u64))?;
+        while let Some(offset) = offset.filter(|_| *done < data.len() && !self.policy.writes_through()) {
             let position = offset + *done as u64;
             let next_change = next_changes.get((position / BLOCK_SIZE - offset / BLOCK_SIZE) as usize).copied();
             let outcome = {
-                let (mut cache, room) = (self.cache_for(handle)?, self.link.look(|state| state.room()));
+                let (mut cache, room) = (self.cache_for(handle, true)?, self.link.look(|state| state.room()));
                 if cache.size(file).is_none() {
                     break;
                 }
@@ -171,15 +193,17 @@ impl Client {
             };
             match outcome {
                 Ok(written) => *done += written,
+                // Removals may be waiting there.
+                Err(Obstacle::NoRoom) if !self.cache().queue.is_empty() => self.send_all_for(&[]).await?,
                 // The server then decides at once whether there is space.
                 Err(Obstacle::NoRoom) if !self.cache().has_any(file, Selection::All) => break,
                 Err(obstacle) => self.overcome(obstacle, file, Fetch::WriteFetch, &mut fetched).await?,
             }
         }
         for data in data[*done..].chunks(MAX_TRANSFER as usize) {
-            drop(self.cache_for(handle)?);
+            drop(self.cache_for(handle, true)?);
             self.clear_leftovers(file).await?;
-            self.send_write(file, offset + *done as u64, data, Manner::Waited).await?;
+            self.send_write(file, offset.map(|offset| offset + *done as u64), data, Manner::Waited).await?;
             *done += data.len();
             let traffic = &mut self.cache().traffic;
             traffic.written += data.len() as u64;
@@ -191,8 +215,17 @@ impl Client {
     async fn try_truncate(&self, handle: &Handle, size: u64) -> Result<()> {
         let (file, _alone) = (handle.file(), handle.locks.operation.write().await);
         self.clear_leftovers(file).await?;
-        let _no_write_back = handle.locks.sending.lock().await;
-        self.cache_for(handle)?.begin_cut(file, size)?;
+        let _no_write_back = loop {
+            let (no_write_back, room) = (handle.locks.sending.lock().await, self.link.look(|state| state.room()));
+            let local = self.cache_for(handle, true)?.truncate(file, size, room)?;
+            match local {
+                Local::Done => return Ok(()),
+                Local::Remote => break no_write_back,
+                Local::Blocked => drop(no_write_back),
+            }
+            self.send_all_for(&[]).await?;
+        };
+        self.cache_for(handle, true)?.begin_cut(file, size)?;
         let sent = self.send_truncate(file, size, Manner::Waited).await;
         let mut cache = self.cache();
         cache.end_cut(file, sent.is_ok());
@@ -211,9 +244,7 @@ impl Client {
     async fn overcome(&self, obstacle: Obstacle, file: FileId, why: Fetch, fetched: &mut Fetched) -> Result<()> {
         match obstacle {
             Obstacle::Fetch(bytes) => *fetched = Fetched::new(bytes.clone(), self.fetch(file, bytes, why).await?),
-            Obstacle::WriteBack(victims) => {
-                self.write_back(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?
-            }
+            Obstacle::WriteBack(victims) => self.evict_blocks(&victims).await?,
             Obstacle::NoRoom => self.write_back(file, Selection::All, Cause::Eviction).await?,
         }
         Ok(())
@@ -222,19 +253,38 @@ impl Client {
     pub(crate) async fn fetch(&self, file: FileId, bytes: Range<u64>, why: Fetch) -> Result<Bytes> {
         let length = (bytes.end - bytes.start) as u32;
         let request = ReadRequest { call: None, file: file.0, offset: bytes.start, length };
+        self.send_what_precedes_data(file).await?;
         let _ahead_of_prefetches = self.prefetcher.is_some().then(|| DemandRead::begin(&self.demand_reads));
-        let mut data = self.link.call(request, Manner::Waited).await?.data;
+        let reply = self.link.call(request, Manner::Waited).await;
+        if reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Lapsed) {
+            self.cache().doubt_lease(file, self.link.next_call());
+        }
+        let mut data = reply?.data;
         data.truncate(length as usize);
         self.cache().traffic.fetched[why as usize] += data.len() as u64;
         Ok(data)
     }
 
-    /// At most one transfer, past the cache. None of the file's blocks may be dirty.
-    pub(crate) async fn send_write(&self, file: FileId, offset: u64, data: &[u8], manner: Manner) -> Result<()> {
-        let (now, version) = (self.config.clock.now(), self.cache().known_version(file));
-        let extents = vec![Extent { offset, data: Bytes::copy_from_slice(data) }];
-        let request = WriteRequest { file: file.0, extents, modified: now.0, version, ..WriteRequest::default() };
-        self.link.call(request, manner).await.inspect_err(|error| self.doubt(file, error))?;
+    async fn send_what_precedes_data(&self, file: FileId) -> Result<()> {
+        let Some(change) = self.cache().queue.last_preceding_data(file) else { return Ok(()) };
+        self.send_together(change, Vec::new(), Manner::Waited).await
+    }
+
+    /// At most one transfer, past the cache; with no offset, at the end. None of the file's blocks may be dirty.
+    pub(crate) async fn send_write(
+        &self,
+        file: FileId,
+        offset: Option<u64>,
+        data: &[u8],
+        manner: Manner,
+    ) -> Result<()> {
+        self.send_what_precedes_data(file).await?;
+        let (now, version, append) = (self.config.clock.now(), self.cache().known_version(file), offset.is_none());
+        let extents = vec![Extent { offset: offset.unwrap_or(0), data: Bytes::copy_from_slice(data) }];
+        let request =
+            WriteRequest { file: file.0, extents, modified: now.0, version, append, ..WriteRequest::default() };
+        let changed = self.link.call(request, manner).await.inspect_err(|error| self.doubt(file, error))?;
+        let offset = offset.unwrap_or(changed.offset.min(MAX_FILE_SIZE));
         self.cache().wrote_through(file, offset, data, now, self.link.next_call());
         Ok(())
     }

@@ -1,16 +1,17 @@
-//! Opening and closing. A handle outlives a lapsed lease: it opens its file again at its next use.
+//! Opening and closing. A handle outlives a lease that has lapsed or been recalled: it opens its file again at its next use.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use spritefs_common::limits::MAX_FILE_SIZE;
-use spritefs_common::{Error, FileId, Result};
+use spritefs_common::{Error, ErrorKind, FileId, Result, Version};
 use spritefs_proto::{CloseRequest, OpenReply, OpenRequest, Path};
 use tokio::time::Instant;
 
-use crate::cache::{FileLocks, Selection};
-use crate::link::Manner;
+use crate::cache::{Cache, FileLocks, Selection, Unchanged};
+use crate::leased::Errand;
+use crate::link::{Manner, Ticket};
 use crate::names::owned;
 use crate::{Cause, Client, Policy};
 
@@ -25,18 +26,47 @@ pub enum OpenMode {
     CreateNew,
 }
 
-/// An open file. It stays open on the server until it is given to [`Client::close`].
+/// While a file cannot be cached, every so many calls ask for a lease again.
+const CALLS_PER_RETRY: u32 = 64;
+
+/// An open file. It stays open until it is given to [`Client::close`].
 pub struct Handle {
     file: FileId,
     version: u64,
+    id: u64,
+    /// As the server knows it, if it does.
     number: AtomicU64,
+    /// Calls since a lease was last refused.
+    uncached_calls: AtomicU32,
     write: bool,
+    pub(crate) may_lease: bool,
     _writer: Option<Arc<()>>,
     reopening: tokio::sync::Mutex<()>,
     pub(crate) locks: Arc<FileLocks>,
 }
 
 impl Handle {
+    pub(crate) fn open(cache: &mut Cache, file: FileId, number: u64, write: bool, path: &Bytes) -> Handle {
+        let (id, version, locks) = (cache.begin_use(file, write, path), cache.known_version(file), cache.locks(file));
+        let (_writer, (uncached_calls, reopening)) = (write.then(|| locks.writers.clone()), Default::default());
+        Handle {
+            file,
+            version,
+            id,
+            number: number.into(),
+            uncached_calls,
+            write,
+            may_lease: true,
+            _writer,
+            reopening,
+            locks,
+        }
+    }
+
+    pub(crate) fn id(&self) -> u64 {
+        self.id
+    }
+
     pub fn file(&self) -> FileId {
         self.file
     }
@@ -75,7 +105,10 @@ impl Client {
 
     /// For a file that an earlier process had open.
     pub async fn open_by_number(&self, file: FileId, write: bool) -> Result<Handle> {
-        let (path, writes_through) = (Some(Path { start: file.0, names: Bytes::new() }), self.policy.writes_through());
+        if self.is_leasing {
+            return self.reopen(file, write, &Path::default()).await;
+        }
+        let (path, writes_through) = (Some(Path::of_file(file)), self.policy.writes_through());
         self.open_with(OpenRequest { path, write, writes_through, ..OpenRequest::default() }, Manner::Waited).await
     }
 
@@ -89,67 +122,145 @@ impl Client {
             writes_through: self.policy.writes_through(),
             ..OpenRequest::default()
         };
-        self.open_with(request, Manner::Waited)
-            .await
-            .inspect(|handle| self.note_open(process, handle.file, handle.write))
+        let opened = if self.is_leasing {
+            self.open_leased(request).await
+        } else {
+            self.open_with(request, Manner::Waited).await
+        };
+        opened.inspect(|handle| self.note_open(process, handle.file, handle.write))
     }
 
+    /// Gives a handle that the server knows, and asks for no lease.
     pub(crate) async fn open_with(&self, request: OpenRequest, manner: Manner) -> Result<Handle> {
-        let (ticket, write) = (self.link.ticket(), request.write);
-        let path = request.path.as_ref().map(|path| path.names.clone()).unwrap_or_default();
-        let (reply, attributes, locks) = loop {
+        let (ticket, path) = (self.link.ticket(), request.path.clone().unwrap_or_default().names);
+        loop {
             let reply = self.link.call_as(&ticket, request.clone(), manner).await?;
-            let (attributes, mut cache) = (reply.attributes.unwrap_or_default(), self.cache());
-            // If the session has ended since, its reclaim may have missed this handle.
-            if ticket.is_current() {
-                cache.granted(&attributes, ticket.number, write, &path);
-                break (reply, attributes, cache.locks(FileId(attributes.file)));
+            let reply = OpenReply { cacheable: reply.cacheable && manner != Manner::Late, ..reply };
+            if let Some(handle) = self.take_handle(&ticket, reply, request.write, &path, None).await {
+                return Ok(handle);
+            }
+        }
+    }
+
+    /// The inner error names the file, if its lease was overtaken. Also returns where the path is to be resumed.
+    pub(crate) async fn open_on(
+        &self,
+        mut errand: Errand<'_>,
+        request: OpenRequest,
+        path: &Bytes,
+    ) -> (Result<Result<Handle, FileId>>, Option<Path>) {
+        let (reply, grants) = match errand.send(request.clone()).await {
+            (Ok(reply), grants) => (reply, grants),
+            (Err(error), grants) => return (Err(error), grants.resume),
+        };
+        let (ticket, file) = (&errand.ticket, FileId(reply.attributes.unwrap_or_default().file));
+        let unchanged = ticket.terms().map(|terms| Unchanged {
+            file: FileId(terms.cached_file),
+            since: Version(terms.cached_version),
+            stretches: &grants.unchanged,
+        });
+        let Some(lease) = &grants.opened else {
+            return (Ok(self.take_handle(ticket, reply, request.write, path, unchanged).await.ok_or(file)), None);
+        };
+        let locks = self.cache().locks(file);
+        let (_alone, mut cache) = (locks.operation.write().await, self.cache());
+        let is_leased = ticket.is_current() && cache.opened_under_lease(&reply, lease, ticket.number, unchanged);
+        (Ok(is_leased.then(|| Handle::open(&mut cache, file, 0, request.write, path)).ok_or(file)), None)
+    }
+
+    /// `None` if the session has ended since the reply, so that its reclaim may have missed this handle.
+    async fn take_handle(
+        &self,
+        ticket: &Ticket<'_>,
+        reply: OpenReply,
+        write: bool,
+        path: &Bytes,
+        unchanged: Option<Unchanged<'_>>,
+    ) -> Option<Handle> {
+        let attributes = reply.attributes.unwrap_or_default();
+        let handle = {
+            let mut cache = self.cache();
+            ticket.is_current().then(|| cache.granted(&attributes, ticket.number, write))?;
+            Handle {
+                version: attributes.version,
+                ..Handle::open(&mut cache, FileId(attributes.file), ticket.number, write, path)
             }
         };
-        {
-            let _alone = locks.operation.write().await;
-            let mut cache = self.cache();
-            // A reclaim since then named the handle, but not the caching that this reply allows.
-            let cacheable = reply.cacheable && ticket.is_current() && manner != Manner::Late;
-            cache.opened(&OpenReply { cacheable, ..reply }, ticket.number);
-        }
-        let (file, number) = (FileId(attributes.file), AtomicU64::new(ticket.number));
-        let _writer = write.then(|| locks.writers.clone());
-        Ok(Handle { file, version: attributes.version, number, write, _writer, reopening: Default::default(), locks })
+        let alone = handle.locks.operation.write().await;
+        // A reclaim since then named the handle, but not the caching that this reply allows.
+        let cacheable = reply.cacheable && ticket.is_current();
+        self.cache().opened(&OpenReply { cacheable, ..reply }, ticket.number, unchanged);
+        drop(alone);
+        Some(handle)
     }
 
     /// The handle is closed even if this fails. Data that could not be written stays dirty.
     pub async fn close(&self, handle: Handle) -> Result<()> {
-        let mut flushed = Ok(());
-        if handle.write && self.policy == Policy::WriteOnClose && !self.cache().is_late(handle.file) {
-            flushed = self.flush(handle.file, Selection::All, Cause::Close).await;
+        let (file, mut outcome) = (handle.file, Ok(()));
+        if handle.write && self.policy == Policy::WriteOnClose && !self.cache().is_late(file) {
+            outcome = self.flush(file, Selection::All, Cause::Close).await;
         }
-        let (file, number, conflict) = (handle.file, handle.number(), handle.check_conflict());
-        let clean_version = self.cache().closed(file, number, self.link.next_call());
-        drop(handle);
+        if self.cache().advisory(file).has_any_of(handle.id) {
+            outcome = outcome.and(self.let_go(&handle, |advisory| advisory.close(handle.id)).await);
+        }
+        let conflict = handle.check_conflict();
         self.note_close(file);
+        self.close_handle(handle).await?;
+        if self.is_leasing {
+            self.release_if_nameless(file).await;
+            self.sweep();
+        }
+        outcome.and(conflict)
+    }
+
+    pub(crate) async fn close_handle(&self, handle: Handle) -> Result<()> {
+        let (file, number) = (handle.file, handle.number());
+        drop(handle);
+        self.cache().end_use(file);
+        self.close_at_server(file, number).await
+    }
+
+    async fn close_at_server(&self, file: FileId, number: u64) -> Result<()> {
+        let clean_version = self.cache().closed(file, number, self.link.next_call());
         if let Some(clean_version) = clean_version {
             let request = CloseRequest { call: None, file: file.0, handle: number, clean_version };
             self.discard(FileId(self.link.call(request, Manner::Waited).await?.destroyed));
         }
-        flushed.and(conflict)
+        Ok(())
     }
 
-    /// Waits until the client has a lease, and the server has the handle open. The caller holds no lock of the file.
-    pub(crate) async fn make_usable(&self, handle: &Handle, deadline: Instant) -> Result<()> {
+    /// Waits until the client has its lease from the server, and either a lease of the file or a handle that the server
+    /// knows. The caller holds no lock of the file.
+    pub(crate) async fn make_usable(&self, handle: &Handle, write: bool, deadline: Instant) -> Result<()> {
+        let file = handle.file;
         loop {
             self.link.wait_for(deadline, |state| state.lease.is_valid()).await?;
-            if self.cache().is_usable(handle.file, handle.number()) {
+            let (is_usable, is_cached) = {
+                let mut cache = self.cache();
+                if cache.has_lost_locks(file) {
+                    let lost = "a lock on this file lapsed while the client was away; unlock or close it";
+                    return Err(Error::new(ErrorKind::Conflict, lost));
+                }
+                let is_usable = cache.is_usable(file, handle.number(), write);
+                (is_usable || (self.is_leasing && cache.use_lease(file, write)), cache.size(file).is_some())
+            };
+            let is_due =
+                || handle.uncached_calls.fetch_add(1, Ordering::Relaxed) % CALLS_PER_RETRY == CALLS_PER_RETRY - 1;
+            let retries = is_usable && !is_cached && self.is_leasing && handle.may_lease && is_due();
+            if is_usable && !retries {
                 return Ok(());
             } else if Instant::now() >= deadline {
                 return Err(self.link.look(|state| state.excuse()));
-            } else if self.cache().is_late(handle.file) {
+            } else if self.cache().is_late(file) {
                 self.link.wait_for(deadline, |state| !state.has_late_data).await?;
                 continue;
             }
             let _alone = handle.reopening.lock().await;
-            if !self.cache().has_handle(handle.file, handle.number()) {
-                handle.number.store(self.open_by_number(handle.file, handle.write).await?.number(), Ordering::Relaxed);
+            if retries || !self.cache().is_usable(file, handle.number(), write) {
+                // A lease for reading is shared, so a handle that may write asks for no more than it needs.
+                let fresh = self.open_by_number(file, write || (handle.write && (retries || !self.is_leasing))).await?;
+                fresh.number.store(handle.number.swap(fresh.number(), Ordering::Relaxed), Ordering::Relaxed);
+                self.close_handle(fresh).await?;
             }
         }
     }

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use spritefs_common::limits::MAX_NAME;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{OpenRequest, Path, RemoveRequest, Request, StatRequest, WriteRequest};
+use spritefs_proto::{OpenRequest, Path, RemoveRequest, Request, StatRequest, WriteRequest, conflict_name};
 
 use crate::cache::{Selection, Stranded};
+use crate::leased::Parcel;
 use crate::link::{Manner, Phase};
 use crate::names::owned;
 use crate::{Cause, Client, Handle};
@@ -38,8 +38,8 @@ impl Client {
     pub(crate) async fn settle_late_data(&self) {
         loop {
             self.link.until(|state| (state.phase == Phase::Up && state.has_late_data).then_some(())).await;
-            let mut outcome = Ok(());
-            let files = self.cache().late_files();
+            let mut outcome = self.send_late_queue().await;
+            let files = Vec::from_iter(self.cache().late_files().into_iter().filter(|_| outcome.is_ok()));
             let mut settled =
                 futures::stream::iter(files).map(|file| self.settle(file)).buffer_unordered(CONCURRENT_FILES);
             while let Some(one) = settled.next().await {
@@ -47,7 +47,7 @@ impl Client {
             }
             {
                 let cache = self.cache();
-                let remains = !cache.late_files().is_empty();
+                let remains = !cache.late_files().is_empty() || !cache.relied_on.is_empty();
                 self.link.update(|state| state.has_late_data = remains);
             }
             if let Some(error) = outcome.err().filter(|error| error.kind() != ErrorKind::Lapsed) {
@@ -60,20 +60,34 @@ impl Client {
         }
     }
 
-    async fn settle(&self, file: FileId) -> Result<()> {
+    /// The changes to names; then the data of which this client is still the last writer, many files at a time.
+    async fn send_late_queue(&self) -> Result<()> {
+        if self.link.look(|state| state.has_late_names) {
+            self.send_together(u64::MAX, Vec::new(), Manner::Late).await?;
+            self.return_what_was_relied_on().await?;
+            self.link.update(|state| state.has_late_names = false);
+        }
+        let parcels =
+            Vec::from_iter(self.cache().late_files().into_iter().filter(|_| self.is_leasing).map(Parcel::recalled));
+        // What fails here is tried again by itself.
+        let _ = self.send_together(0, parcels, Manner::Late).await;
+        Ok(())
+    }
+
+    pub(crate) async fn settle(&self, file: FileId) -> Result<()> {
         let locks = self.cache().locks(file);
         // A write-back from before the lapse may still be finding out whether it was applied.
         drop(locks.sending.lock().await);
         let lapses = self.cache().lapses;
         let version = self.cache().known_version(file);
         if self.cache().has_any(file, Selection::All) {
-            let path = Some(Path { start: file.0, names: Bytes::new() });
+            let path = Some(Path::of_file(file));
             let request = OpenRequest { path, write: true, unchanged_since: Some(version), ..OpenRequest::default() };
             match self.open_with(request, Manner::Late).await {
                 Ok(handle) => {
                     self.cache().vindicated(file, handle.version());
                     let written = self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await;
-                    self.close(handle).await.and(written)?;
+                    self.close_handle(handle).await.and(written)?;
                 }
                 // A recall has taken the data meanwhile.
                 Err(_) if !self.cache().has_any(file, Selection::All) => {}
@@ -121,8 +135,7 @@ impl Client {
         if names > 0 {
             let report =
                 format!("the server crashed while this client was away, and lost {names} unsynced changes to names");
-            self.reports.lock().loss = Some(Error::new(ErrorKind::Conflict, &report));
-            self.report(report);
+            self.report_loss(report);
         }
         if !files.is_empty() {
             let mut cache = self.cache();
@@ -135,7 +148,7 @@ impl Client {
     async fn save_copy(&self, file: FileId, stranded: Stranded) -> Result<String> {
         let (copy, original, name) = self.create_copy(file, &stranded.path).await?;
         let written = self.write_copy(&copy, stranded).await;
-        if let Err(error) = self.close(copy).await.and(written) {
+        if let Err(error) = self.close_handle(copy).await.and(written) {
             // The next try makes a whole one, and may need the space.
             let path = Some(Path { start: original.start, names: name.into() });
             let _ = self.link.call(RemoveRequest { call: None, path, directory: false }, Manner::Late).await;
@@ -152,11 +165,7 @@ impl Client {
 
     /// Beside the file; if it is gone, beside where it was opened; failing that, at the top. Also returns both names.
     async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Path, Vec<u8>)> {
-        let request = StatRequest {
-            path: Some(Path { start: file.0, names: Bytes::new() }),
-            locate: true,
-            ..StatRequest::default()
-        };
+        let request = StatRequest { path: Some(Path::of_file(file)), locate: true, ..StatRequest::default() };
         let location = match self.link.call(request, Manner::Late).await {
             Err(error) if error.kind() == ErrorKind::Stale => None,
             found => found?.location,
@@ -167,7 +176,7 @@ impl Client {
             Error::unavailable(format!("there are {MOST_COPIES_OF_A_FILE} conflict copies of a file; remove some"));
         for beside in [location, last_name.and_then(|_| self.path(opened_as)), at_top].into_iter().flatten() {
             for number in 1..=MOST_COPIES_OF_A_FILE {
-                let name = copy_name(&beside.names, number);
+                let name = conflict_name(&beside.names, number);
                 let path = Some(Path { start: beside.start, names: name.clone().into() });
                 let request = OpenRequest {
                     path,
@@ -200,10 +209,16 @@ impl Client {
                 data.extend_from_slice(&next.data);
             }
             for (data, offset) in data.chunks(1 << 20).zip((first.offset..).step_by(1 << 20)) {
-                self.send_write(copy.file(), offset, data, Manner::Late).await?;
+                self.send_write(copy.file(), Some(offset), data, Manner::Late).await?;
             }
         }
         self.send_truncate(copy.file(), stranded.size, Manner::Late).await
+    }
+
+    /// The next fsync tells of it too.
+    pub(crate) fn report_loss(&self, report: String) {
+        self.reports.lock().loss = Some(Error::new(ErrorKind::Conflict, &report));
+        self.report(report);
     }
 
     fn report(&self, report: String) {
@@ -214,11 +229,4 @@ impl Client {
         }
         untold.push_back(report);
     }
-}
-
-/// `PATH.conflict-N`, with the last name shortened if it must be.
-fn copy_name(path: &[u8], number: u32) -> Vec<u8> {
-    let suffix = format!(".conflict-{number}");
-    let name_length = path.rsplit(|byte| *byte == b'/').next().map_or(0, <[u8]>::len);
-    [&path[..path.len() - (name_length + suffix.len()).saturating_sub(MAX_NAME)], suffix.as_bytes()].concat()
 }

@@ -4,10 +4,14 @@
 //! act on those decisions through the `link` to the server, over any `transport`. `session` keeps that link up, `late`
 //! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM. `prefetch` fetches
 //! ahead of applications, and `paging` serves a pager. `domains` joins the clients of several servers in one tree.
+//! The cache also holds the `leases`, the `queue` of changes made under them, and `advisory` locks; `leased` and
+//! `locking` make the calls that those need.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
-//! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback.
+//! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback
+//! that needs it.
 
+mod advisory;
 mod cache;
 mod callbacks;
 mod client;
@@ -17,10 +21,14 @@ mod files;
 mod handles;
 mod journal;
 mod late;
+mod leased;
+mod leases;
 mod link;
+mod locking;
 mod names;
 mod paging;
 mod prefetch;
+mod queue;
 mod session;
 mod traffic;
 pub mod transport;
@@ -28,7 +36,7 @@ mod write_back;
 
 pub use cache::{CACHE_FLOOR, Negotiation, Rival};
 pub use client::Client;
-pub use config::{ClientConfig, Policy, Prefetch, Replacement};
+pub use config::{ClientConfig, Consistency, Policy, Prefetch, Replacement};
 pub use domains::{Domains, check_domain, learn_prefixes};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};

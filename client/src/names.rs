@@ -1,10 +1,12 @@
-//! What an application does by path. As in Sprite, names are not cached: each of these is a call to the server.
+//! What an application does by path. Without leases, as in Sprite, names are not cached: each of these is a call.
 
 use bytes::Bytes;
 use spritefs_common::{FileId, Result};
+use spritefs_proto::walk::Place;
 use spritefs_proto::*;
 
 use crate::Client;
+use crate::cache::{Cache, Local};
 use crate::link::Manner;
 
 pub(crate) fn owned(mode: u32) -> Ownership {
@@ -18,24 +20,35 @@ impl Client {
 
     /// With `no_follow`, a symbolic link is described with its target.
     pub async fn describe(&self, path: impl AsRef<[u8]>, no_follow: bool) -> Result<StatReply> {
+        if self.is_leasing {
+            return self.describe_leased(self.origin(path), no_follow).await;
+        }
         let request = StatRequest { call: None, path: self.path(path), no_follow, locate: false };
-        let deadline = self.link.deadline();
         loop {
             let ticket = self.link.ticket();
-            let mut reply = self.link.call_as(&ticket, request.clone(), Manner::Waited).await?;
-            let attributes = reply.attributes.get_or_insert_default();
-            if !self.cache().is_late(FileId(attributes.file)) {
-                if reply.caller_writes {
-                    self.cache().overlay(attributes, ticket.number);
-                }
+            let reply = self.link.call_as(&ticket, request.clone(), Manner::Waited).await?;
+            if let Some(reply) = self.correct(reply, ticket.number).await? {
                 return Ok(reply);
             }
-            self.link.wait_for(deadline, |state| !state.has_late_data).await?;
         }
+    }
+
+    /// Adds what the server had not seen by call number `call`. `None` if it must be asked again.
+    pub(crate) async fn correct(&self, mut reply: StatReply, call: u64) -> Result<Option<StatReply>> {
+        let attributes = reply.attributes.get_or_insert_default();
+        if self.cache().is_late(FileId(attributes.file)) {
+            return self.link.wait_for(self.link.deadline(), |state| !state.has_late_data).await.map(|_| None);
+        } else if reply.caller_writes {
+            self.cache().overlay(attributes, call);
+        }
+        Ok(Some(reply))
     }
 
     /// In the byte order of the names.
     pub async fn list(&self, path: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
+        if self.is_leasing {
+            return self.list_leased(self.origin(path)).await;
+        }
         let (path, mut entries) = (self.path(path), Vec::<Entry>::new());
         loop {
             let after = entries.last().map(|last| last.name.clone()).unwrap_or_default();
@@ -57,36 +70,85 @@ impl Client {
     }
 
     pub async fn link(&self, existing: impl AsRef<[u8]>, new: impl AsRef<[u8]>) -> Result<()> {
-        self.change(LinkRequest { call: None, existing: self.path(existing), new: self.path(new) }).await
+        let request = |[existing, new]: [Path; 2]| LinkRequest { call: None, existing: Some(existing), new: Some(new) };
+        self.change(
+            [self.origin(existing), self.origin(new)],
+            |cache, places, room| cache.link(&places[0], &places[1], room),
+            request,
+        )
+        .await
     }
 
     pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change(RemoveRequest { call: None, path: self.path(path), directory: false }).await
+        self.remove(self.origin(path), false).await
     }
 
     pub async fn remove_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change(RemoveRequest { call: None, path: self.path(path), directory: true }).await
+        self.remove(self.origin(path), true).await
     }
 
     pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.change(RenameRequest { call: None, from: self.path(from), to: self.path(to) }).await
+        let request = |[from, to]: [Path; 2]| RenameRequest { call: None, from: Some(from), to: Some(to) };
+        self.change(
+            [self.origin(from), self.origin(to)],
+            |cache, places, room| cache.rename(&places[0], &places[1], room),
+            request,
+        )
+        .await
     }
 
     /// Applies the fields of `changes` that are set.
     pub async fn set_attributes(&self, path: impl AsRef<[u8]>, changes: SetAttributesRequest) -> Result<()> {
-        self.change(SetAttributesRequest { path: self.path(path), ..changes }).await
+        match self.is_leasing {
+            true => self.set_attributes_leased(self.origin(path), changes).await,
+            false => self.send(SetAttributesRequest { path: self.path(path), ..changes }).await,
+        }
+    }
+
+    /// Returns once all changes to names and attributes so far would survive a power cut.
+    pub async fn sync_names(&self) -> Result<()> {
+        if !self.policy.uses_nvram() {
+            self.flush_names().await?;
+        }
+        self.finish_sync().await
     }
 
     pub(crate) fn path(&self, path: impl AsRef<[u8]>) -> Option<Path> {
-        Some(Path { start: self.config.root.0, names: Bytes::copy_from_slice(path.as_ref()) })
+        Some(self.origin(path))
+    }
+
+    fn origin(&self, path: impl AsRef<[u8]>) -> Path {
+        Path { start: self.config.root.0, names: Bytes::copy_from_slice(path.as_ref()) }
     }
 
     async fn make(&self, path: impl AsRef<[u8]>, kind: Kind, mode: u32, target: Bytes) -> Result<()> {
-        let (path, ownership) = (self.path(path), Some(owned(mode)));
-        self.change(MakeRequest { call: None, path, kind: kind.into(), ownership, target, file: 0 }).await
+        let request = |[path]: [Path; 1]| {
+            let (path, ownership, target) = (Some(path), Some(owned(mode)), target.clone());
+            MakeRequest { call: None, path, kind: kind.into(), ownership, target, file: 0 }
+        };
+        self.change(
+            [self.origin(path)],
+            |cache, places, room| cache.make(&places[0], kind, owned(mode), &target, room),
+            request,
+        )
+        .await
     }
 
-    async fn change(&self, request: impl Unary<Reply = Changed>) -> Result<()> {
+    async fn remove(&self, path: Path, directory: bool) -> Result<()> {
+        let request = |[path]: [Path; 1]| RemoveRequest { call: None, path: Some(path), directory };
+        self.change([path], |cache, places, room| cache.remove(&places[0], directory, room), request).await
+    }
+
+    async fn change<const N: usize, R: Unary<Reply = Changed>>(
+        &self,
+        paths: [Path; N],
+        locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
+        request: impl Fn([Path; N]) -> R,
+    ) -> Result<()> {
+        if self.is_leasing { self.change_names(paths, locally, request).await } else { self.send(request(paths)).await }
+    }
+
+    async fn send(&self, request: impl Unary<Reply = Changed>) -> Result<()> {
         let reply = self.link.call(request, Manner::Waited).await?;
         self.discard(FileId(reply.destroyed));
         Ok(())

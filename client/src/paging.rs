@@ -4,7 +4,6 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{ErrorKind, Result, Time};
 use spritefs_proto::OpenRequest;
 
-use crate::cache::Selection;
 use crate::link::Manner;
 use crate::names::owned;
 use crate::{Cause, Client, Fetch, Handle};
@@ -22,7 +21,7 @@ impl Client {
             let conceded = self.cache().concede(theirs);
             match conceded {
                 Ok(conceded) => return Ok(conceded),
-                Err(victims) => self.flush(victims.file, Selection::Blocks(&victims.blocks), Cause::Eviction).await?,
+                Err(victims) => self.until_settled(|| self.evict_blocks(&victims)).await?,
             }
         }
     }
@@ -40,7 +39,7 @@ impl Client {
     /// A file that is never cached and has no name, so that it ends with its handle or its client.
     pub async fn open_swap(&self) -> Result<Handle> {
         let mut attempt = 0;
-        let (name, handle) = loop {
+        let (name, mut handle) = loop {
             let name = format!(".swap-{:08x}-{attempt}", crc32c::crc32c(&self.config.process.to_le_bytes()));
             let (path, create) = (self.path(&name), Some(owned(0o600)));
             let request = OpenRequest {
@@ -56,6 +55,7 @@ impl Client {
                 opened => break (name, opened?),
             }
         };
+        handle.may_lease = false;
         self.cache().distrust(handle.file(), 0, self.link.next_call());
         self.remove_file(name).await.map(|()| handle)
     }
@@ -65,7 +65,7 @@ impl Client {
         let (file, bytes) = (handle.file(), page * BLOCK_SIZE..(page + 1) * BLOCK_SIZE);
         let attempt = || async {
             let _shared = handle.locks.operation.read().await;
-            let cached = self.cache_for(handle)?.copy_block(file, page);
+            let cached = self.cache_for(handle, false)?.copy_block(file, page);
             if let Some(data) = cached {
                 return Ok(data);
             }
@@ -74,7 +74,7 @@ impl Client {
             self.cache().traffic.page_ins += 1;
             Ok(data.to_vec())
         };
-        let mut data = self.persist(handle, attempt).await?;
+        let mut data = self.persist(handle, false, attempt).await?;
         data.resize(BLOCK_SIZE as usize, 0);
         self.note_read(file, bytes);
         Ok(data)
@@ -85,10 +85,10 @@ impl Client {
         let manner = if is_awaited { Manner::Waited } else { Manner::Background };
         let attempt = || async {
             let _alone = handle.locks.operation.write().await;
-            drop(self.cache_for(handle)?);
-            self.send_write(handle.file(), page * BLOCK_SIZE, data, manner).await
+            drop(self.cache_for(handle, true)?);
+            self.send_write(handle.file(), Some(page * BLOCK_SIZE), data, manner).await
         };
-        self.persist(handle, attempt).await?;
+        self.persist(handle, true, attempt).await?;
         let traffic = &mut self.cache().traffic;
         traffic.sent[Cause::Paging as usize] += data.len() as u64;
         traffic.page_outs += 1;

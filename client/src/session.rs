@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::StreamExt;
+use prost::Message;
 use spritefs_common::units::MIB;
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::*;
@@ -21,6 +22,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 /// Three may be lost before a lease lapses.
 const HEARTBEATS_PER_TERM: u32 = 4;
 const CLAIMS_PER_CALL: usize = 1024;
+/// About 8,000 leases; and more than the locks of one file take.
+const LEASE_CLAIM_BYTES: usize = 128 << 10;
 
 /// How far the unstable changes have got with one run of the server. A new session goes on from there.
 #[derive(Default)]
@@ -131,6 +134,7 @@ impl Keeper {
                 memory.saturating_mul(4).saturating_add(MIB)
             },
             room_held: link.look(|state| state.room()),
+            leases: self.client.is_leasing,
         };
         let mut callbacks = link.transport.attach(request).await?;
         let welcome = callbacks.next().await.transpose()?.and_then(|first| first.welcome);
@@ -147,10 +151,18 @@ impl Keeper {
             cache.lapse();
         }
         self.client.reports.lock().was_forgotten |= is_stranger;
-        let has_late_data = !cache.late_files().is_empty();
+        if self.client.is_leasing {
+            let too_old = || Error::invalid("the server is too old to grant leases; use sprite consistency");
+            let leasing = welcome.leasing.ok_or_else(too_old)?;
+            cache.leases.leasing = leasing;
+            cache.queue.go_on_from(leasing.applied);
+        }
+        let has_late_names = !cache.relied_on.is_empty();
+        let has_late_data = has_late_names || !cache.late_files().is_empty();
         let generation = self.client.link.update(|state| {
             // Only the work on late data may lift this: it can still be under way when a recall has emptied its files.
             state.has_late_data |= has_late_data;
+            state.has_late_names |= has_late_names;
             if has_lapsed {
                 state.lease = Default::default();
             }
@@ -179,11 +191,29 @@ impl Keeper {
         }
         self.client.note_lost(self.redo.lost.clone());
 
-        let (mut remaining, mut last) = (self.client.cache().claims(), false);
+        let (mut files, mut leases) = {
+            let mut cache = self.client.cache();
+            let leases = cache.lease_claims(link.next_call());
+            (cache.claims(), leases)
+        };
+        let mut last = false;
         while !last {
-            let claims = remaining.split_off(remaining.len().saturating_sub(CLAIMS_PER_CALL));
-            last = remaining.is_empty();
-            link.attempt(generation, &ReclaimRequest { call: None, claims, last }.into(), Call::default()).await?;
+            // Handles come first, since a lock needs one or a lease.
+            let claims = files.split_off(files.len().saturating_sub(CLAIMS_PER_CALL));
+            let mut bytes = 0;
+            let fits = |claim: &&LeaseClaim| {
+                bytes += claim.encoded_len();
+                bytes < LEASE_CLAIM_BYTES
+            };
+            let count = if files.is_empty() { leases.iter().rev().take_while(fits).count() } else { 0 };
+            let batch = leases.split_off(leases.len() - count);
+            last = files.is_empty() && leases.is_empty();
+            link.attempt(
+                generation,
+                &ReclaimRequest { call: None, claims, leases: batch, last }.into(),
+                Call::default(),
+            )
+            .await?;
         }
         (self.epoch, self.may_only_probe, self.was_up) = (epoch, false, true);
         self.redo.lost.clear();

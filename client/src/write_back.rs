@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use spritefs_common::limits::MAX_TRANSFER;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::SyncRequest;
 
-use crate::cache::{Batch, Selection};
+use crate::cache::{Batch, Selection, Victims};
+use crate::leased::Parcel;
 use crate::link::Manner;
 use crate::{Cause, Client};
 
@@ -13,9 +15,24 @@ use crate::{Cause, Client};
 pub const CLEANER_PERIOD: Duration = Duration::from_secs(5);
 
 /// Makes a batch dirty again unless it arrives, also if the caller gives up waiting.
-struct UnderWay<'a> {
+pub(crate) struct UnderWay<'a> {
     client: &'a Client,
+    pub file: FileId,
     batch: Option<Batch>,
+    cause: Cause,
+}
+
+impl<'a> UnderWay<'a> {
+    pub fn new(client: &'a Client, batch: Batch, cause: Cause) -> UnderWay<'a> {
+        UnderWay { client, file: batch.file, batch: Some(batch), cause }
+    }
+
+    /// Returns where the next batch starts, if there is one.
+    pub fn arrive(mut self) -> Option<u64> {
+        let batch = self.batch.take()?;
+        self.client.cache().batch_arrived(&batch, self.cause, self.client.link.next_call());
+        batch.next
+    }
 }
 
 impl Drop for UnderWay<'_> {
@@ -24,6 +41,10 @@ impl Drop for UnderWay<'_> {
             self.client.cache().batch_failed(batch);
         }
     }
+}
+
+fn manner_of(cause: Cause) -> Manner {
+    if matches!(cause, Cause::Timer | Cause::Drain) { Manner::Background } else { Manner::Waited }
 }
 
 impl Client {
@@ -41,7 +62,15 @@ impl Client {
         vindicated: Option<u64>,
     ) -> Result<()> {
         let locks = self.cache().locks(file);
-        let _sending = locks.sending.lock().await;
+        let _sending = loop {
+            let sending = locks.sending.lock().await;
+            let Some(change) = self.cache().queue.last_preceding_data(file) else { break sending };
+            drop(sending);
+            if vindicated.is_none() {
+                return self.send_together(change, vec![Parcel { file, selection, cause }], manner_of(cause)).await;
+            }
+            self.send_names_for_callback(Some(change)).await?;
+        };
         let mut first = Some(0);
         while let Some(from) = first {
             let sent = self.send_batch(file, selection, from, cause, vindicated).await;
@@ -85,15 +114,15 @@ impl Client {
             cache.owed_arrived(file);
             return cache.sync_journal().map(|()| Some(first));
         }
-        let Some((request, batch)) = self.cache().take_batch(file, selection, first) else { return Ok(None) };
-        let next = batch.next;
+        let Some((request, batch)) = self.cache().take_batch(file, selection, first, MAX_TRANSFER) else {
+            return Ok(None);
+        };
         let manner = match cause {
             _ if was_late => Manner::Late,
-            Cause::Timer | Cause::Drain => Manner::Background,
-            Cause::Fsync if next.is_none() => Manner::Synced,
-            _ => Manner::Waited,
+            Cause::Fsync if batch.next.is_none() => Manner::Synced,
+            _ => manner_of(cause),
         };
-        let mut under_way = UnderWay { client: self, batch: Some(batch) };
+        let under_way = UnderWay::new(self, batch, cause);
         let reply = self.link.call(request, manner).await;
         // Under an unbroken lease, a file that is gone was deleted with the whole cluster's knowledge.
         if reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stale)
@@ -104,22 +133,63 @@ impl Client {
             return Ok(None);
         }
         reply?;
-        let mut cache = self.cache();
-        under_way.batch.take().inspect(|batch| cache.batch_arrived(batch, cause, self.link.next_call()));
-        cache.sync_journal().map(|()| next)
+        let next = under_way.arrive();
+        self.cache().sync_journal().map(|()| next)
     }
 
-    /// As [`Client::write_back`], but waits for late data to be settled. The caller holds none of the file's locks.
-    pub(crate) async fn flush(&self, file: FileId, selection: Selection<'_>, cause: Cause) -> Result<()> {
+    /// The queue up to change number `through`, and some data.
+    pub(crate) async fn write_back_all(&self, through: u64, parcels: &[Parcel<'_>]) -> Result<()> {
+        let has_names = self.cache().queue.after(0).is_some_and(|first| first.number <= through);
+        if has_names || (self.is_leasing && parcels.len() > 1) {
+            let manner = parcels.first().map_or(Manner::Background, |first| manner_of(first.cause));
+            return self.send_together(through, parcels.to_vec(), manner).await;
+        }
+        for Parcel { file, selection, cause } in parcels {
+            self.write_back(*file, *selection, *cause).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn evict_blocks(&self, Victims(victims): &Victims) -> Result<()> {
+        let parcel = |(file, blocks)| Parcel { file, selection: Selection::Blocks(blocks), cause: Cause::Eviction };
+        self.write_back_all(0, &Vec::from_iter(victims.iter().map(|(file, blocks)| parcel((*file, &blocks[..]))))).await
+    }
+
+    /// Tries `send` again once late data has been settled. The caller holds none of a file's locks.
+    pub(crate) async fn until_settled<F: Future<Output = Result<()>>>(&self, send: impl Fn() -> F) -> Result<()> {
         let deadline = self.link.deadline();
         loop {
-            match self.write_back(file, selection, cause).await {
+            match send().await {
                 Err(error) if error.kind() == ErrorKind::Lapsed => {
                     self.link.wait_for(deadline, |state| !state.has_late_data).await?
                 }
                 outcome => return outcome,
             };
         }
+    }
+
+    pub(crate) async fn flush(&self, file: FileId, selection: Selection<'_>, cause: Cause) -> Result<()> {
+        self.until_settled(|| self.write_back(file, selection, cause)).await
+    }
+
+    /// Under leases, all at once. What that leaves is tried file by file, so that one that the server refuses does not
+    /// hold up the others.
+    async fn flush_many(&self, through: u64, files: &[FileId], selection: Selection<'_>, cause: Cause) -> Result<()> {
+        let parcels = Vec::from_iter(files.iter().map(|file| Parcel { file: *file, selection, cause }));
+        let mut outcome = Ok(());
+        if self.is_leasing {
+            outcome = self.until_settled(|| self.write_back_all(through, &parcels)).await;
+            if outcome.as_ref().is_ok() || outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+                return outcome;
+            }
+        }
+        for file in files {
+            match self.flush(*file, selection, cause).await {
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                flushed => outcome = outcome.and(flushed),
+            }
+        }
+        outcome
     }
 
     /// Has the server make durable whatever it has acknowledged.
@@ -132,22 +202,23 @@ impl Client {
 
     /// When the timer will next have work.
     pub fn next_write_back(&self) -> Option<Time> {
-        let oldest = self.cache().oldest_exposure().filter(|_| self.policy.uses_timer());
-        oldest.map(|since| since.after(self.config.delay))
+        let cache = self.cache();
+        let oldest = cache.oldest_exposure().into_iter().chain(cache.queue.after(0).map(|first| Time(first.time)));
+        let due = oldest.filter(|_| self.policy.uses_timer()).map(|since| since.after(self.config.delay));
+        due.chain(cache.next_review).min()
     }
 
-    /// One round of the cleaner: writes back the files whose delay is over.
+    /// One round of the cleaner: writes back the files and the changes whose delay is over.
     pub async fn tick(&self) -> Result<()> {
         let now = self.config.clock.now();
-        let due = self.cache().due_files(|since| self.policy.uses_timer() && since.after(self.config.delay) <= now);
-        let mut outcome = Ok(());
-        for file in due {
-            match self.flush(file, Selection::Exposed, Cause::Timer).await {
-                Ok(()) => self.cache().restart_timer(file, now),
-                Err(error) => outcome = outcome.and(Err(error)),
-            }
-        }
-        outcome
+        let is_due = |since: Time| self.policy.uses_timer() && since.after(self.config.delay) <= now;
+        let (due, through) = {
+            let cache = self.cache();
+            (cache.due_files(is_due), cache.queue.last_due(is_due))
+        };
+        self.flush_many(through, &due, Selection::Exposed, Cause::Timer).await?;
+        due.into_iter().for_each(|file| self.cache().restart_timer(file, now));
+        self.share_idle_leases(now).await
     }
 
     pub(crate) async fn run_cleaner(&self) {
@@ -159,16 +230,13 @@ impl Client {
         }
     }
 
-    /// Writes back all that is dirty. A file that the server refuses does not keep the others from being tried.
+    /// Writes back all that is dirty or queued.
     pub async fn drain(&self) -> Result<()> {
-        let (files, mut outcome) = (self.cache().dirty_files(), Ok(()));
-        for file in files {
-            match self.flush(file, Selection::All, Cause::Drain).await {
-                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-                flushed => outcome = outcome.and(flushed),
-            }
-        }
-        outcome?;
+        let untimed =
+            Vec::from_iter(self.cache().leases.iter().filter(|(_, held)| held.has_unsent_time).map(|(file, _)| file));
+        self.until_settled(|| self.queue_times(&untimed)).await?;
+        let files = self.cache().dirty_files();
+        self.flush_many(u64::MAX, &files, Selection::All, Cause::Drain).await?;
         self.link.wait_for(self.link.deadline(), |state| !state.has_late_data).await.map(drop)
     }
 }

@@ -18,3 +18,7 @@ pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;
 pub const MAX_PREFETCHED_FILES: usize = 64;
 /// That a client has in progress, besides heartbeats and answers. A server always has streams left for those.
 pub const MAX_CALLS: usize = 256;
+/// In one Apply.
+pub const MAX_STEPS: usize = 4096;
+/// That one client holds on one file; also the dirty stretches in a report.
+pub const MAX_STRETCHES: usize = 1024;

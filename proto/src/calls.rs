@@ -28,6 +28,9 @@ macro_rules! with_unary_calls {
             remove Remove(RemoveRequest) -> Changed;
             rename Rename(RenameRequest) -> Changed;
             set_attributes SetAttributes(SetAttributesRequest) -> Changed;
+            leased Leased(LeasedRequest) -> LeasedReply;
+            apply Apply(ApplyRequest) -> ApplyReply;
+            lock Lock(LockRequest) -> LockReply;
             statistics Statistics(StatisticsRequest) -> StatisticsReply;
             prefixes Prefixes(PrefixesRequest) -> PrefixesReply;
             status Status(StatusRequest) -> StatusReply;
@@ -110,12 +113,20 @@ macro_rules! define_calls {
 with_unary_calls!(define_calls);
 
 impl Request {
+    pub fn takes_path(&self) -> bool {
+        use Request::*;
+        matches!(self, Open(_) | Stat(_) | List(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_))
+    }
+
     /// Whether the call can change names, attributes or contents.
     pub fn changes_files(&self) -> bool {
         use Request::*;
         match self {
             Open(open) => open.create.is_some(),
             Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
+            Apply(apply) => !apply.steps.is_empty(),
+            // What it encloses is judged once it is opened.
+            Leased(_) | Lock(_) => false,
             Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) | Prefixes(_) | Status(_) => false,
             Close(_) | Read(_) | Prefetch(_) | Sync(_) | Stat(_) | List(_) => false,
         }
@@ -128,6 +139,7 @@ impl Reply {
         use Reply::*;
         match self {
             Open(opened) => Some(&mut opened.receipt),
+            Apply(applied) => Some(&mut applied.receipt),
             Renew(changed)
             | Reclaim(changed)
             | Close(changed)
@@ -140,7 +152,7 @@ impl Reply {
             | Rename(changed)
             | SetAttributes(changed) => Some(&mut changed.receipt),
             Answer(_) | Detach(_) | Evict(_) | Read(_) | Prefetch(_) | Stat(_) | List(_) | Statistics(_)
-            | Prefixes(_) | Status(_) => None,
+            | Prefixes(_) | Status(_) | Leased(_) | Lock(_) => None,
         }
     }
 }

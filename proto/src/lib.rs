@@ -2,12 +2,17 @@
 
 mod activity;
 mod calls;
+mod changes;
+mod envelope;
+mod locks;
 mod socket;
 mod status;
 mod transport;
+pub mod walk;
 
 pub use activity::{CAUSES, FETCHES};
 pub use calls::{Reply, Request, Unary};
+pub use changes::{BORN_VERSION, NUMBERS_GRANTED, conflict_name};
 pub use generated::*;
 pub use socket::{CountedSocket, WireMeter};
 pub use status::{from_status, redirect, redirection, root_cause, to_status};
@@ -29,6 +34,7 @@ pub const TOKEN_KEY: &str = "spritefs-token";
 /// An encoded `FileDescriptorSet` of the services.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
 
+#[expect(clippy::large_enum_variant, reason = "prost lays the messages out")]
 mod generated {
     tonic::include_proto!("spritefs.v1");
 }

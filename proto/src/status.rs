@@ -7,6 +7,8 @@ use spritefs_common::{Error, ErrorKind};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
+use crate::Fault;
+
 /// gRPC's codes are too coarse for a file system, so the exact kind travels under this metadata key.
 const FAULT_KEY: &str = "fault";
 
@@ -47,6 +49,20 @@ pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     std::iter::successors(Some(error), |cause| (*cause).source()).last().unwrap_or(error).to_string()
 }
 
+impl From<Error> for Fault {
+    fn from(error: Error) -> Fault {
+        let (_, name, _) = FAULTS.iter().find(|(kind, ..)| *kind == error.kind()).unwrap_or(&FAULTS[0]);
+        Fault { name: name.to_string(), message: error.to_string() }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Error {
+        let (kind, ..) = FAULTS.iter().find(|(_, name, _)| fault.name == *name).unwrap_or(&FAULTS[0]);
+        Error::new(*kind, printable(fault.message))
+    }
+}
+
 pub fn to_status(error: Error) -> Status {
     let (_, name, code) = FAULTS.iter().find(|(kind, ..)| *kind == error.kind()).unwrap_or(&FAULTS[0]);
     let mut status = Status::new(*code, error.to_string());
@@ -60,8 +76,7 @@ pub fn from_status(status: Status) -> Error {
         let cause = status.source().map_or_else(|| format!("{} {}", status.code(), status.message()), root_cause);
         return Error::disconnected(printable(cause));
     };
-    let (kind, ..) = FAULTS.iter().find(|(_, name, _)| fault == name).unwrap_or(&FAULTS[0]);
-    Error::new(*kind, printable(status.message()))
+    Fault { name: fault.to_str().unwrap_or_default().into(), message: status.message().into() }.into()
 }
 
 #[cfg(test)]

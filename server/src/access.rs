@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ring::digest::{Digest, SHA256, digest};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, Result, token_lines};
-use spritefs_proto::{Claim, OpenRequest, Request};
+use spritefs_proto::{Claim, LeaseClaim, Level, OpenRequest, Request};
 use subtle::ConstantTimeEq;
 
 use crate::prefixes::{TreePath, tree_path};
@@ -34,6 +34,9 @@ impl Grant {
     /// Paths and file numbers are judged where they are used.
     pub(crate) fn check(&self, request: &mut Request) -> Result<()> {
         let may_write = |claim: &Claim| claim.dirty || !claim.write_handles.is_empty();
+        let excludes_readers = |claim: &LeaseClaim| {
+            claim.sole || claim.level() == Level::Write || claim.locks.iter().any(|lock| lock.exclusive)
+        };
         let writes = match request {
             Request::Evict(_) => return self.check_full(),
             Request::Status(_) if !self.subtree.is_empty() => {
@@ -43,8 +46,9 @@ impl Grant {
             Request::Reclaim(reclaim) => {
                 // A higher version would outrank the last writer's claim.
                 reclaim.claims.iter_mut().filter(|_| self.read_only).for_each(|claim| claim.version = 0);
-                reclaim.claims.iter().any(may_write)
+                reclaim.claims.iter().any(may_write) || reclaim.leases.iter().any(excludes_readers)
             }
+            Request::Lock(lock) => lock.locks.iter().any(|lock| lock.exclusive),
             other => other.changes_files(),
         };
         if writes && self.read_only { Err(denied("this token is read-only")) } else { Ok(()) }
@@ -105,9 +109,17 @@ impl Secrets {
     /// Never 0.
     pub fn draw(&mut self) -> u64 {
         self.drawn += 1;
-        let tag = ring::hmac::sign(&self.key, &self.drawn.to_le_bytes());
-        tag.as_ref().iter().take(8).fold(0, |word, byte| word << 8 | u64::from(*byte)).max(1)
+        self.sign().max(1)
     }
+
+    fn sign(&self) -> u64 {
+        let tag = ring::hmac::sign(&self.key, &self.drawn.to_le_bytes());
+        tag.as_ref().iter().take(8).fold(0, |word, byte| word << 8 | u64::from(*byte))
+    }
+}
+
+pub(crate) fn signature(key: &[u8], number: u64) -> u64 {
+    Secrets::new(key, number).sign()
 }
 
 /// From the kernel.

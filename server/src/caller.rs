@@ -7,18 +7,25 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use spritefs_common::{ClientId, Error, Result};
-use spritefs_proto::{Call, Changed};
+use parking_lot::{Mutex, MutexGuard};
+use spritefs_common::{ClientId, Error, FileId, Result};
+use spritefs_proto::{Call, Changed, Stretch, Suspended, Terms};
 
-use crate::namespace::Scope;
-use crate::store::schema::{Keys, Tag};
+use crate::leases::{Dealings, Leases};
+use crate::namespace::{Scope, Visit};
+use crate::store::schema::{Inode, Keys, Tag};
 use crate::store::{Observer, Transaction};
 
 pub struct Caller {
     pub client: ClientId,
     pub call: Call,
     pub observer: Observer,
-    pub scope: Arc<Scope>,
+    pub visit: Visit,
+    /// Without them, it is granted no lease.
+    pub terms: Option<Terms>,
+    /// Set if it applies a queued change, to the file that the change leaves the client no use for.
+    queued: Option<Option<FileId>>,
+    dealings: Mutex<Dealings>,
     /// The session's outcomes below this are gone, so no change need step over their deletions again.
     forgotten_below: Arc<AtomicU64>,
 }
@@ -27,7 +34,47 @@ impl Caller {
     pub fn new(scope: Arc<Scope>, call: Call, forgotten_below: Arc<AtomicU64>) -> Caller {
         let client = scope.client;
         let observer = Observer::new(client.0, call.sequence, call.sequence.saturating_sub(call.unanswered));
-        Caller { client, call, observer, scope, forgotten_below }
+        let (visit, dealings) = (Visit::new(scope), Mutex::default());
+        Caller { client, call, observer, visit, terms: None, queued: None, dealings, forgotten_below }
+    }
+
+    /// For one step of an Apply.
+    pub fn part(&self, sequence: u64, destroys: Option<FileId>) -> Caller {
+        let further = sequence.saturating_sub(self.call.sequence);
+        let [unanswered, unsettled] =
+            [self.call.unanswered, self.call.unsettled].map(|back| back.saturating_add(further));
+        let call = Call { session: self.call.session, sequence, unanswered, unsettled, ..Call::default() };
+        Caller { queued: Some(destroys), ..Caller::new(self.visit.scope(), call, self.forgotten_below.clone()) }
+    }
+
+    /// Locked after the leases.
+    pub fn dealings(&self) -> MutexGuard<'_, Dealings> {
+        self.dealings.lock()
+    }
+
+    fn suspension(&self, file: FileId) -> Option<&Suspended> {
+        self.terms.as_ref()?.suspended.iter().find(|suspended| suspended.file == file.0)
+    }
+
+    pub fn has_suspended(&self, file: FileId) -> bool {
+        self.suspension(file).is_some()
+    }
+
+    /// Whether the call may change the file, though the caller has a lease of it with this stamp.
+    pub fn waives(&self, file: FileId, stamp: u64) -> bool {
+        self.queued.is_some() || self.suspension(file).is_some_and(|suspended| suspended.stamp == stamp)
+    }
+
+    pub fn lets_go_of(&self, file: FileId) -> bool {
+        self.queued == Some(Some(file)) || self.suspension(file).is_some_and(|suspended| !suspended.is_open)
+    }
+
+    /// What is still good of the blocks that the caller says it has.
+    pub fn unchanged(&self, leases: &Leases, view: &Transaction, inode: &Inode) -> Result<Vec<Stretch>> {
+        match self.terms.as_ref().filter(|terms| terms.cached_file == inode.id().0) {
+            Some(terms) => leases.unchanged_since(view, inode.id(), terms.cached_version),
+            None => Ok(Vec::new()),
+        }
     }
 
     /// The server, acting by itself.
@@ -39,7 +86,10 @@ impl Caller {
     pub fn earlier_outcome(&self, transaction: &Transaction) -> Result<Option<Changed>> {
         let outcome = transaction.get(&self.reply_key(self.call.sequence))?;
         match outcome {
-            Some(_) => transaction.force(),
+            Some(_) => {
+                self.dealings().was_repeated = true;
+                transaction.force();
+            }
             None if self.call.probe => return Err(Error::lapsed()),
             None => {}
         }

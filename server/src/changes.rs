@@ -1,7 +1,7 @@
 //! The calls that change contents, names and attributes. Each is one transaction, applied exactly once.
 
 use spritefs_common::limits::{MAX_EXTENTS, MAX_FILE_SIZE, MAX_TRANSFER};
-use spritefs_common::{Error, FileId, Result};
+use spritefs_common::{Error, FileId, Result, Time};
 use spritefs_proto::*;
 
 use crate::caller::Caller;
@@ -26,18 +26,19 @@ impl Server {
         check_transfer(bytes, request.extents.len())?;
         let extents = || request.extents.iter().filter(|extent| !extent.data.is_empty());
         let end = extents().map(|extent| extent.offset.saturating_add(extent.data.len() as u64)).max().unwrap_or(0);
-        check_size(end)?;
         let logged = bytes + request.extents.len() as u64 * schema::Extent::OVERHEAD;
         let changed = self.once(caller, logged, |namespace, _| {
-            let mut inode =
-                self.writable(namespace, caller, FileId(request.file), request.version, request.modified)?;
+            let mut inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
+            let (file, offset) = (inode.id(), if request.append { inode.attributes.size } else { 0 });
+            check_size(end.saturating_add(offset))?;
             namespace.transaction.spend(self.credit(caller.client, request.reserved));
-            extents().try_for_each(|extent| namespace.transaction.write(inode.id(), extent.offset, &extent.data))?;
-            inode.attributes.size = inode.attributes.size.max(end);
+            extents().try_for_each(|extent| namespace.transaction.write(file, offset + extent.offset, &extent.data))?;
+            inode.attributes.note_write(inode.attributes.size.max(offset + end), Time(request.modified));
             // By the time of a redo, the client may have opened the file again without the server knowing.
-            self.note_clean(&mut inode, caller.client, if caller.call.redo { 0 } else { request.clean_version });
+            let clean_version = if caller.call.redo { 0 } else { request.clean_version };
+            self.note_clean(&mut self.leases.lock(), &mut inode, caller.client, clean_version);
             namespace.transaction.put_inode(&inode);
-            Ok(DONE)
+            Ok(Attempt::Done(Changed { offset, ..Changed::default() }))
         });
         changed.await.inspect(|_| self.spend(caller, request.reserved))
     }
@@ -45,35 +46,21 @@ impl Server {
     pub(crate) async fn truncate(&self, caller: &Caller, request: TruncateRequest) -> Result<Changed> {
         check_size(request.size)?;
         let truncate = |namespace: &mut Namespace, _: &dyn Fn(&Inode) -> bool| {
-            let mut inode =
-                self.writable(namespace, caller, FileId(request.file), request.version, request.modified)?;
-            namespace.transaction.mark_essential();
-            namespace.transaction.trim(inode.id(), request.size)?;
-            inode.attributes.size = request.size;
-            namespace.transaction.put_inode(&inode);
-            Ok(DONE)
+            let inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
+            namespace.truncate(inode, request.size, Time(request.modified)).map(|()| DONE)
         };
         self.once(caller, 0, truncate).await
     }
 
-    /// The inode, marked as modified, if the caller may write it.
-    fn writable(
-        &self,
-        namespace: &Namespace,
-        caller: &Caller,
-        file: FileId,
-        version: u64,
-        modified: i64,
-    ) -> Result<Inode> {
+    /// The inode, if the caller may write it.
+    fn writable(&self, namespace: &Namespace, caller: &Caller, file: FileId, version: u64) -> Result<Inode> {
         let mut inode = namespace.transaction.inode(file)?;
         if caller.call.redo && inode.kind() == Kind::File {
-            caller.scope.inode_to_write_back(namespace.transaction, file)?;
+            caller.visit.inode_to_write_back(namespace.transaction, file)?;
             inode.attributes.version = inode.attributes.version.max(self.earlier_version(version));
         } else if inode.last_writer != caller.client.0 && !self.sharing.lock().is_writing(file, caller.client) {
             return Err(Error::lapsed());
         }
-        inode.attributes.modified = modified;
-        inode.attributes.changed = inode.attributes.changed.max(modified);
         Ok(inode)
     }
 
@@ -83,7 +70,7 @@ impl Server {
         let (path, ownership) = (request.path.unwrap_or_default(), request.ownership.unwrap_or_default());
         let make = |namespace: &mut Namespace, _: &dyn Fn(&Inode) -> bool| {
             let file = if caller.call.redo { FileId(request.file) } else { self.new_file() };
-            let is_vacant = || Ok(namespace.transaction.get::<Inode>(&Tag::Inode.key(file.0))?.is_none());
+            let is_vacant = || namespace.transaction.get::<Inode>(&Tag::Inode.key(file.0)).map(|old| old.is_none());
             if caller.call.redo && !(file > FileId::ROOT && self.is_from_earlier_run(file.0) && is_vacant()?) {
                 return Err(Error::invalid(format!("file {file} cannot be made again")));
             }
@@ -111,7 +98,7 @@ impl Server {
         let rename = |namespace: &mut Namespace, is_recalled: &dyn Fn(&Inode) -> bool| {
             let from = namespace.locate(&from, false)?;
             let to = namespace.locate(&to, false)?;
-            let moved = from.inode(namespace.transaction)?;
+            let moved = namespace.transaction.inode(from.node()?.id())?;
             let replaces = to.entry.is_some_and(|old| old.kind() != Kind::Directory && old.file != moved.id().0);
             if replaces && !is_recalled(&moved) {
                 return Ok(Attempt::Needs(moved));
@@ -185,7 +172,7 @@ pub fn check_transfer(bytes: u64, extents: usize) -> Result<()> {
     Ok(())
 }
 
-fn check_size(size: u64) -> Result<()> {
+pub fn check_size(size: u64) -> Result<()> {
     if size > MAX_FILE_SIZE {
         return Err(Error::invalid(format!("a file holds at most {MAX_FILE_SIZE} bytes")));
     }

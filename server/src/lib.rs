@@ -1,7 +1,7 @@
 //! The file server. Internal to spritefs: nothing here is a stable API.
 //!
-//! A request passes the layers in `net`, goes from `grpc` to `service`, waits in `consistency` for any callbacks, and is applied by `namespace`
-//! as one transaction of the `store`.
+//! A request passes the layers in `net`, goes from `grpc` to `service`, waits in `consistency` and `leases` for any
+//! callbacks, and is applied by `namespace` as one transaction of the `store`.
 
 pub mod access;
 mod caller;
@@ -9,6 +9,7 @@ mod changes;
 mod consistency;
 pub mod fsck;
 pub mod grpc;
+mod leases;
 mod namespace;
 pub mod net;
 pub mod prefixes;
@@ -18,4 +19,5 @@ mod sessions;
 pub mod status;
 pub mod store;
 
+pub use leases::MAX_LEASES;
 pub use server::{Server, ServerConfig};

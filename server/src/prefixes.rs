@@ -10,7 +10,7 @@ use spritefs_proto::{Kind, Ownership, Path, Prefix, PrefixesReply};
 
 use crate::access::{Grant, denied};
 use crate::caller::Caller;
-use crate::namespace::{self, Blueprint, Scope};
+use crate::namespace::{self, Blueprint, Scope, Visit};
 use crate::server::Server;
 
 /// Names from the root down.
@@ -119,7 +119,7 @@ impl Server {
             }
             let inside = Path { start: directory.0, names: Bytes::new() };
             if !self
-                .view(&Caller::server(), |view| namespace::list(view, &Scope::default(), &inside, b""))?
+                .view(&Caller::server(), |view| namespace::list(view, &Visit::default(), &inside, b""))?
                 .entries
                 .is_empty()
             {
@@ -176,7 +176,7 @@ impl Server {
     fn subtree_root(&self, names: &[String]) -> Result<FileId> {
         let step = |parent: FileId, name: &String| {
             let path = Path { start: parent.0, names: name.clone().into() };
-            match self.view(&Caller::server(), |view| namespace::find(view, &Scope::default(), &path, false)) {
+            match self.view(&Caller::server(), |view| namespace::find(view, &Visit::default(), &path, false)) {
                 Ok(found) if found.kind() == Kind::Directory => Ok(found.id()),
                 Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
                 _ => Err(denied("this token's subtree is not a directory; make it with a token that is not confined")),

@@ -9,10 +9,12 @@ use parking_lot::Mutex;
 use spritefs_common::{ClientId, Clock, FileId, Result, Time};
 use spritefs_proto::Receipt;
 use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::Notify;
 
 use crate::access::Secrets;
 use crate::caller::Caller;
 use crate::consistency::{MAX_HANDLES, Sharing};
+use crate::leases::{Leases, MAX_LEASES};
 use crate::namespace::Namespace;
 use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
@@ -37,6 +39,7 @@ pub struct ServerConfig {
     pub prefixes: PrefixTable,
     /// For each client.
     pub max_open_files: usize,
+    pub max_leases: usize,
     /// How long a silent client keeps what it holds, and so how long it can hold up others.
     pub lease: Duration,
 }
@@ -53,6 +56,7 @@ impl ServerConfig {
             secret: [0; 32],
             prefixes: PrefixTable::default(),
             max_open_files: MAX_HANDLES,
+            max_leases: MAX_LEASES,
             lease: ServerConfig::LEASE,
         }
     }
@@ -67,6 +71,8 @@ pub struct State {
     pub(crate) sessions: Sessions,
     /// Locked inside transactions, never around them.
     pub(crate) sharing: Mutex<Sharing>,
+    pub(crate) leases: Mutex<Leases>,
+    pub(crate) unlocked: Notify,
     pub(crate) borders: OnceLock<Borders>,
     pub(crate) counts: Counts,
     next_file: AtomicU64,
@@ -102,6 +108,8 @@ impl Server {
             config,
             sessions: Sessions::new(secrets, first + 1),
             sharing: Mutex::default(),
+            leases: Mutex::default(),
+            unlocked: Notify::new(),
             borders: OnceLock::new(),
             counts: Counts::default(),
             next_file: AtomicU64::new(first + FileId::ROOT.0 + 1),
@@ -111,6 +119,7 @@ impl Server {
         server.change(&Caller::server(), 0, |namespace| namespace.ensure_root())?;
         let borders = server.make_borders()?;
         server.borders.get_or_init(|| borders);
+        server.load_marks()?;
         server.load_members().map(|()| server)
     }
 
@@ -200,10 +209,15 @@ impl Server {
     }
 
     pub(crate) fn view<T>(&self, caller: &Caller, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
-        blocking(|| self.store.view(&caller.observer, look))
+        let checked = |view: &Transaction| {
+            let seen = look(view);
+            self.check_trail(caller, false).and(seen)
+        };
+        blocking(|| self.store.view(&caller.observer, checked))
     }
 
-    /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced.
+    /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced or a
+    /// lease is in its way.
     pub(crate) fn change<T>(
         &self,
         caller: &Caller,
@@ -211,17 +225,27 @@ impl Server {
         change: impl FnOnce(&mut Namespace) -> Result<T>,
     ) -> Result<T> {
         let now = self.config.clock.now();
-        let in_use = |file| self.sessions.is_in_grace() || self.sharing.lock().in_use(file);
+        let in_use = |file| {
+            let is_leased = self.leases.lock().keeps(file, caller);
+            is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(file)
+        };
         blocking(|| {
             self.store.transact(&caller.observer, bytes, |transaction| {
                 self.sessions.check_current(caller)?;
-                change(&mut Namespace { transaction, scope: &caller.scope, now, in_use: &in_use })
+                let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
+                self.check_trail(caller, outcome.is_ok()).and(outcome)
             })
         })
     }
 
     pub(crate) fn new_file(&self) -> FileId {
         FileId(self.next_file.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// The first of `count`, while under half of this run's are gone.
+    pub(crate) fn new_files(&self, count: u64) -> Option<FileId> {
+        let take = |next: u64| (next >> (COUNTER_BITS - 1) & 1 == 0).then_some(next + count);
+        self.next_file.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).ok().map(FileId)
     }
 
     /// Whether an earlier run of the server could have given out this number.

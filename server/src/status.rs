@@ -9,7 +9,7 @@ use crate::net::metrics::{Latencies, Scrape};
 use crate::server::{Server, blocking};
 
 /// In the order of [`spritefs_proto::Demand`].
-pub const DEMANDS: [&str; 4] = ["report", "write_back", "stop_caching", "discard"];
+pub const DEMANDS: [&str; 7] = ["report", "write_back", "stop_caching", "discard", "share", "return", "surrender"];
 
 #[derive(Default)]
 pub(crate) struct Counts {
@@ -33,7 +33,9 @@ impl Server {
     pub(crate) fn status(&self) -> StatusReply {
         let (store, mut status) = (blocking(|| self.store.condition()), self.sessions.status());
         for client in &mut status.clients {
-            client.open_files = self.sharing.lock().handle_count(spritefs_common::ClientId(client.number)) as u64;
+            let number = spritefs_common::ClientId(client.number);
+            client.open_files = self.sharing.lock().handle_count(number) as u64;
+            client.leases = self.leases.lock().table.count(number) as u64;
         }
         StatusReply {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -52,6 +54,7 @@ impl Server {
         scrape.activity(&status.activity.unwrap_or_default());
         scrape.gauge("clients", "Clients that the server knows", status.client_count as f64);
         scrape.gauge("silent_clients", "Those whose lease has lapsed", status.lapsed_count as f64);
+        scrape.gauge("leases", "Leases of files and directories", self.leases.lock().table.total() as f64);
         scrape.gauge("waiting_callbacks", "Callbacks that have not been answered", status.wait_count as f64);
         scrape.counters(
             "callbacks",

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use spritefs_client::transport::check_address;
-use spritefs_client::{Policy, Prefetch, Replacement};
+use spritefs_client::{Consistency, Policy, Prefetch, Replacement};
 use spritefs_common::units::{parse_bandwidth, parse_duration, parse_size, spell_duration};
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_lab::generate::Workload;
-use spritefs_lab::replay::{Chance, Consistency, Options, Route, Sweep, replay};
+use spritefs_lab::replay::{Chance, Options, Route, Sweep, replay};
 use spritefs_lab::report::{self, ResultFile};
 use spritefs_lab::study::Subject;
 use spritefs_server::store::StoreConfig;

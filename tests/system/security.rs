@@ -89,7 +89,7 @@ impl Raw {
 
     async fn reclaim(&mut self, claim: Claim) -> Result<Changed, ErrorKind> {
         self.attach_again(0).await;
-        self.call(ReclaimRequest { call: None, claims: vec![claim], last: true }).await
+        self.call(ReclaimRequest { call: None, leases: Vec::new(), claims: vec![claim], last: true }).await
     }
 }
 

@@ -107,7 +107,7 @@ impl Cache {
     ) -> Result<usize, Obstacle> {
         let (key, bytes) = (BlockKey { file, index: offset / BLOCK_SIZE }, offset..offset + data.len() as u64);
         let part = first_part(&bytes);
-        if self.reserved + part.len() as u64 + EXTENT_RESERVATION > room {
+        if self.reserved + self.queue.reserved + part.len() as u64 + EXTENT_RESERVATION > room {
             return Err(Obstacle::NoRoom);
         }
         let base = match self.block(key) {
@@ -155,6 +155,11 @@ impl Cache {
 
     /// Takes note of a truncation that the server has. No write-back of the file may be under way.
     pub fn truncated(&mut self, file: FileId, size: u64, modified: Time, next_call: u64) {
+        self.cut(file, size, modified);
+        self.file(file).note_change(next_call);
+    }
+
+    pub(super) fn cut(&mut self, file: FileId, size: u64, modified: Time) {
         self.remove_blocks_from(file, size.div_ceil(BLOCK_SIZE));
         let (last, kept) = (BlockKey { file, index: size / BLOCK_SIZE }, (size % BLOCK_SIZE) as usize);
         if let Some(block) = self.block_mut(last) {
@@ -165,7 +170,6 @@ impl Cache {
         }
         let file = self.file(file);
         (file.size, file.server_size, file.modified) = (size, file.server_size.min(size), modified);
-        file.note_change(next_call);
     }
 
     pub(super) fn use_block(&mut self, key: BlockKey, access: impl FnOnce(&mut Block)) {

@@ -1,6 +1,6 @@
 //! Dirty bytes on their way out. They stay in the cache until the server has answered.
 
-use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS, MAX_TRANSFER};
+use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS};
 use spritefs_common::{FileId, Time};
 use spritefs_proto::{Extent, WriteRequest};
 
@@ -18,7 +18,7 @@ pub enum Selection<'a> {
 }
 
 pub struct Batch {
-    file: FileId,
+    pub file: FileId,
     blocks: Vec<u64>,
     bytes: u64,
     /// Where the next batch starts, if the selection has more.
@@ -26,8 +26,14 @@ pub struct Batch {
 }
 
 impl Cache {
-    /// Takes one request's worth of dirty bytes, from block `first` on. The caller holds the file's `sending` lock.
-    pub fn take_batch(&mut self, id: FileId, selection: Selection, first: u64) -> Option<(WriteRequest, Batch)> {
+    /// Takes up to `most` dirty bytes, from block `first` on. The caller holds the file's `sending` lock.
+    pub fn take_batch(
+        &mut self,
+        id: FileId,
+        selection: Selection,
+        first: u64,
+        most: u64,
+    ) -> Option<(WriteRequest, Batch)> {
         let file = self.files.get_mut(&id)?;
         let selected: Box<dyn Iterator<Item = &u64>> = match selection {
             Selection::All => Box::new(file.unclean.range(first..)),
@@ -38,7 +44,9 @@ impl Cache {
         let (mut extents, mut reserved) = (Vec::<(u64, Vec<u8>)>::new(), 0);
         for &index in selected {
             let Some(block) = file.blocks.get_mut(&index).filter(|block| !block.dirty.is_empty()) else { continue };
-            if batch.bytes + BLOCK_SIZE > MAX_TRANSFER || extents.len() + block.dirty.iter().count() > MAX_EXTENTS {
+            if batch.bytes + BLOCK_SIZE > most.max(BLOCK_SIZE)
+                || extents.len() + block.dirty.iter().count() > MAX_EXTENTS
+            {
                 batch.next = Some(index);
                 break;
             }
@@ -66,6 +74,7 @@ impl Cache {
             clean_version: if leaves_clean { file.known_version.0 } else { 0 },
             reserved,
             version: file.known_version.0,
+            append: false,
         };
         Some((request, batch))
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Version};
-use spritefs_proto::{Claim, Extent, Request};
+use spritefs_proto::{Claim, Extent, Level, Request};
 
 use super::{Cache, CachedFile};
 use crate::Cause;
@@ -20,9 +20,11 @@ pub struct Stranded {
 }
 
 impl CachedFile {
-    fn claims(&self, id: FileId) -> impl Iterator<Item = Claim> {
+    fn claims(&self, id: FileId, writes_through: bool) -> impl Iterator<Item = Claim> {
         let caching = self.version.is_some();
-        let dirty = !self.late && (self.holds_changes() || (caching && self.is_writing()));
+        // A client that writes through is the last writer only under a lease, or if its data is late.
+        let may_be_dirty = !writes_through && (self.holds_changes() || (caching && self.is_writing()));
+        let dirty = !self.late && (may_be_dirty || self.leased == Level::Write);
         let mut handles = self.handles.iter().peekable();
         let mut is_needed = dirty || handles.peek().is_some();
         std::iter::from_fn(move || {
@@ -43,16 +45,19 @@ impl CachedFile {
 
 impl Cache {
     pub fn claims(&self) -> Vec<Claim> {
-        let claims = self.files.iter().flat_map(|(id, file)| file.claims(*id));
-        // A client that writes through is never the last writer, unless its data is late.
-        claims.map(|claim| Claim { dirty: claim.dirty && !self.policy.writes_through(), ..claim }).collect()
+        self.files.iter().flat_map(|(id, file)| file.claims(*id, self.policy.writes_through())).collect()
     }
 
-    /// The server has closed every handle. Clean blocks stay, since the next open checks their version.
+    /// The server has ended every handle, lease and lock. Clean blocks stay, since the next open checks their version.
     pub fn lapse(&mut self) {
         self.lapses += 1;
+        self.leases.lapse();
+        self.relied_on.extend(self.queue.mentioned());
         for id in self.files.keys().copied().collect::<Vec<_>>() {
-            self.file(id).handles.clear();
+            let file = self.file(id);
+            file.handles.clear();
+            file.advisory.lapse();
+            file.leased = Level::None;
             self.make_late(id);
         }
     }

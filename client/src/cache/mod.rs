@@ -10,9 +10,11 @@ mod access;
 mod arbiter;
 mod dirty;
 mod lapse;
+mod leased;
 mod memory;
 mod placement;
 mod prefetched;
+mod queueing;
 mod retention;
 mod validity;
 
@@ -21,18 +23,26 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use spritefs_proto::{EXTENT_RESERVATION, Request};
+use spritefs_proto::{EXTENT_RESERVATION, Level, Request};
 
 pub use access::{Fetched, Obstacle, blocks_of};
 pub use arbiter::{CACHE_FLOOR, Negotiation, Rival};
 pub use dirty::{Batch, Selection};
 pub use lapse::Stranded;
+pub use leased::Unchanged;
 pub use placement::Victims;
+pub use queueing::{IDLE_LIMIT, Local};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{ByteRanges, Clock, Error, FileId, Time, Version};
 
 use self::memory::Memory;
+use crate::advisory::Advisory;
+use crate::leases::Leases;
+use crate::queue::Queue;
 use crate::{ClientConfig, Journal, Policy, Replacement, Traffic};
+
+/// Without NVRAM: about 30,000 changes.
+const QUEUE_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockKey {
@@ -70,7 +80,10 @@ impl Block {
 #[derive(Default)]
 pub struct FileLocks {
     pub operation: tokio::sync::RwLock<()>,
-    pub sending: tokio::sync::Mutex<()>,
+    pub sending: Arc<tokio::sync::Mutex<()>>,
+    /// Held while the file's advisory locks change. No call that waits for a callback is made under it.
+    pub advisory: tokio::sync::Mutex<()>,
+    pub unlocked: tokio::sync::Notify,
     /// Each handle that may write holds a clone.
     pub writers: Arc<()>,
     /// For the next fsync or close by a writer.
@@ -96,6 +109,11 @@ struct CachedFile {
     known_version: Version,
     /// As the server has them, by number.
     handles: BTreeMap<u64, OpenState>,
+    /// As programs have them.
+    opens: usize,
+    /// How far a lease vouches for the blocks and the size.
+    leased: Level,
+    advisory: Advisory,
     /// What it was last opened as for writing. A conflict copy goes beside that if the file is gone.
     path: Bytes,
     /// A write-back has told the server that we are clean, so being unclean no longer shows that we are up to date.
@@ -132,11 +150,15 @@ impl CachedFile {
     }
 
     fn is_writing(&self) -> bool {
-        self.handles.values().any(|handle| handle.write)
+        self.leased == Level::Write || self.handles.values().any(|handle| handle.write)
+    }
+
+    fn is_open(&self) -> bool {
+        self.opens > 0 || !self.handles.is_empty()
     }
 
     fn is_unused(&self) -> bool {
-        self.handles.is_empty() && self.blocks.is_empty() && !self.holds_changes() && !self.late
+        !self.is_open() && !self.is_writing() && self.blocks.is_empty() && !self.holds_changes() && !self.late
     }
 }
 
@@ -161,6 +183,19 @@ pub struct Cache {
     reserved: u64,
     /// How often the lease has lapsed.
     pub lapses: u64,
+    pub leases: Leases,
+    /// Whether it asks for leases at all, and for sole ones.
+    pub is_leasing: bool,
+    pub queues: bool,
+    pub queue: Queue,
+    /// What late changes have mentioned. The server may be keeping it for them.
+    pub relied_on: BTreeSet<FileId>,
+    /// When to look for idle leases.
+    pub next_review: Option<Time>,
+    /// Files made since one last died here.
+    births: u64,
+    /// Counts handles.
+    opened: u64,
     pub journal: Option<Journal>,
     pub traffic: Traffic,
     /// The arrivals and sizes of prefetched blocks that reads under way have used.
@@ -186,6 +221,14 @@ impl Cache {
             lingering: VecDeque::new(),
             reserved: 0,
             lapses: 0,
+            leases: Leases::new(config.cache),
+            is_leasing: config.leases(),
+            queues: config.leases() && (policy.uses_timer() || policy.uses_nvram()),
+            queue: Queue::new(if policy.uses_nvram() { Journal::room_for_changes(nvram) } else { QUEUE_BYTES }),
+            relied_on: BTreeSet::new(),
+            next_review: None,
+            births: 0,
+            opened: 0,
             journal: None,
             traffic: Traffic::default(),
             first_uses: Vec::new(),
@@ -201,6 +244,7 @@ impl Cache {
 
     /// Forgets entries that hold nothing, and that no call numbered from `oldest_call` on can need.
     pub fn sweep(&mut self, oldest_call: u64) {
+        self.leases.forget_floors(oldest_call);
         // A few at each call keep pace, since a call adds few.
         for _ in 0..self.lingering.len().min(8) {
             let Some(id) = self.lingering.pop_front() else { return };

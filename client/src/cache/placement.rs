@@ -1,22 +1,24 @@
 //! Which memory a block goes to, and which block makes way: the cache models of the NVRAM paper.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use spritefs_common::FileId;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 
 use super::{Block, BlockKey, Cache};
 use crate::Policy;
 
-/// Dirty blocks that must be written back before there is room.
+/// After this many files have been made and none has died, the oldest are written back before they have to be.
+const BULK_BIRTHS: u64 = 64;
+
+/// Dirty blocks that must be written back before there is room, sorted, by file.
 #[derive(Debug, PartialEq)]
-pub struct Victims {
-    pub file: FileId,
-    pub blocks: Vec<u64>,
-}
+pub struct Victims(pub BTreeMap<FileId, Vec<u64>>);
 
 impl Victims {
     pub(super) fn only(victim: BlockKey) -> Victims {
-        Victims { file: victim.file, blocks: vec![victim.index] }
+        Victims([(victim.file, vec![victim.index])].into())
     }
 }
 
@@ -116,21 +118,30 @@ impl Cache {
         Ok(())
     }
 
-    /// Adds the blocks of the victim's file that the rest of this write is sure to push out too. They cost the same
-    /// bytes now as later, and share one round trip.
+    /// Adds the blocks that the rest of this write is sure to push out too. They cost the same bytes now as later, and
+    /// share one round trip: under leases, even those of other files.
     fn with_certain_followers(&self, victim: BlockKey, writing: FileId, rest: Range<u64>) -> Victims {
         let memory = if self.policy.uses_nvram() { &self.nvram } else { &self.volatile };
         let newcomers =
             rest.clone().filter(|index| !memory.contains(BlockKey { file: writing, index: *index })).count();
-        let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
-        let mut blocks = vec![victim.index];
         // Under hybrid, the followers may find a place in volatile memory instead. So they may if that grows.
         let may_stay = self.policy == Policy::Hybrid || (self.negotiation.is_some() && !self.policy.uses_nvram());
-        if !may_stay && !memory.has_room() {
-            blocks.extend(untouched.take(newcomers).filter(|key| key.file == victim.file).map(|key| key.index));
+        let certain = if may_stay || memory.has_room() { 0 } else { newcomers };
+        let memory = if self.births >= BULK_BIRTHS && !memory.contains(victim) { &self.volatile } else { memory };
+        let ahead = if self.births >= BULK_BIRTHS {
+            self.births.min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE)
+        } else {
+            0
+        };
+        let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
+        let is_follower = |key: &BlockKey| {
+            key.file == victim.file || (self.is_leasing && self.block(*key).is_some_and(|block| !block.is_clean()))
+        };
+        let mut victims = BTreeMap::<FileId, Vec<u64>>::new();
+        for key in BTreeSet::from_iter(untouched.take(certain.max(ahead as usize)).filter(is_follower).chain([victim]))
+        {
+            victims.entry(key.file).or_default().push(key.index);
         }
-        blocks.sort_unstable();
-        blocks.dedup();
-        Victims { file: victim.file, blocks }
+        Victims(victims)
     }
 }

@@ -2,7 +2,7 @@
 
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
-use spritefs_proto::Attributes;
+use spritefs_proto::{Attributes, Level};
 
 use super::{Block, BlockKey, Cache};
 use crate::Policy;
@@ -25,7 +25,7 @@ impl Cache {
     }
 
     pub fn is_open(&self, file: FileId) -> bool {
-        self.files.get(&file).is_some_and(|file| !file.handles.is_empty())
+        self.files.get(&file).is_some_and(|file| file.is_open())
     }
 
     /// Makes a block the newest. Returns whether it is cached.
@@ -40,8 +40,7 @@ impl Cache {
     /// Whether, as far as is known here, the server has the block and would part with it.
     pub fn may_prefetch(&self, id: FileId, index: u64) -> bool {
         self.files.get(&id).is_none_or(|file| {
-            let is_there =
-                if file.version.is_some() { index * BLOCK_SIZE < file.size } else { file.handles.is_empty() };
+            let is_there = if file.version.is_some() { index * BLOCK_SIZE < file.size } else { !file.is_open() };
             is_there && !file.holds_changes() && !file.is_writing()
         })
     }
@@ -53,10 +52,10 @@ impl Cache {
             data.len() as u64 == attributes.size.saturating_sub(index.saturating_mul(BLOCK_SIZE)).min(BLOCK_SIZE);
         let file = self.file(key.file);
         let is_settled = !file.holds_changes() && !file.late && call >= file.changed_before;
-        let may_replace = file.handles.is_empty() && version >= file.known_version;
+        let may_replace = !file.is_open() && file.leased == Level::None && version >= file.known_version;
         if is_whole && is_settled && file.version != Some(version) && may_replace {
-            (file.version, file.modified) = (Some(version), Time(attributes.modified));
-            (file.size, file.server_size) = (attributes.size, attributes.size);
+            file.version = Some(version);
+            file.take_size(attributes);
             self.remove_blocks_from(key.file, 0);
         }
         self.linger(key.file);

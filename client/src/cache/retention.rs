@@ -31,6 +31,10 @@ fn written(key: BlockKey, block: &Block, span: Range<usize>, time: Time) -> Entr
     Entry { number, bytes, time: time.0, ..Entry::of(Change::Write, key.file) }
 }
 
+fn queued(change: Option<&spritefs_proto::Change>) -> Entry {
+    Entry { queued: change.cloned(), ..Entry::of(Change::Queued, FileId(0)) }
+}
+
 fn cut(change: Change, id: FileId, size: u64) -> Entry {
     Entry { number: size, ..Entry::of(change, id) }
 }
@@ -38,6 +42,11 @@ fn cut(change: Change, id: FileId, size: u64) -> Entry {
 impl Cache {
     /// Takes over what an earlier process left. All of it is late.
     pub fn restore(&mut self, journal: Journal, retained: Retained) {
+        for change in retained.queue.into_values() {
+            self.queue.mark_sent(change.number);
+            self.queue.push(change);
+        }
+        self.relied_on.extend(self.queue.mentioned());
         for (id, kept) in retained.files {
             let file = self.file(id);
             (file.size, file.modified, file.known_version) = (kept.size, kept.modified, Version(kept.version));
@@ -129,6 +138,18 @@ impl Cache {
         self.retain([Entry::of(Change::Dropped, id)]);
     }
 
+    /// One record, so that a crash keeps all of it or none.
+    pub(super) fn retain_queued(
+        &mut self,
+        change: Option<&spritefs_proto::Change>,
+        ended: Vec<u64>,
+        dead: Option<FileId>,
+    ) {
+        if self.journal.is_some() && (change.is_some() || dead.is_some() || !ended.is_empty()) {
+            self.retain([Entry { blocks: ended, file: dead.unwrap_or_default().0, ..queued(change) }]);
+        }
+    }
+
     fn retain(&mut self, entries: impl IntoIterator<Item = Entry>) {
         if self.journal.as_mut().is_some_and(|journal| !entries.into_iter().all(|entry| journal.append(&entry))) {
             self.snapshot();
@@ -146,6 +167,7 @@ impl Cache {
             let begun = file.intended_cut.or(file.unfinished_cut).map(|size| cut(Change::CutBegun, *id, size));
             [describe(*id, file)].into_iter().chain(writes).chain(begun)
         });
-        journal.start_over(entries);
+        // The queue comes first, or its truncations would cut what has been written since.
+        journal.start_over(self.queue.iter().map(|change| queued(Some(change))).chain(entries));
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use prost::{Enumeration, Message};
 use spritefs_common::limits::{BLOCK_SIZE, MAX_FILE_SIZE};
 use spritefs_common::{FileId, Time};
-use spritefs_proto::Identity;
+use spritefs_proto::{Action, Identity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]
 pub enum Change {
@@ -27,6 +27,8 @@ pub enum Change {
     CutFailed = 7,
     /// Whose journal this is: `identity`, the client's name in `bytes`, and 1 in `number` if it was evicted.
     Owner = 8,
+    /// `queued` joins the queue, the changes numbered in `blocks` leave it, and `file`, unless it is 0, is gone.
+    Queued = 9,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -47,6 +49,8 @@ pub struct Entry {
     pub blocks: Vec<u64>,
     #[prost(message, optional, tag = "8")]
     pub identity: Option<Identity>,
+    #[prost(message, optional, tag = "9")]
+    pub queued: Option<spritefs_proto::Change>,
 }
 
 impl Entry {
@@ -101,6 +105,8 @@ pub struct Retained {
     /// The client that a damaged journal belonged to. It has to be evicted, since nobody can speak for it any more.
     pub disowned: Option<u64>,
     pub(crate) files: BTreeMap<FileId, RetainedFile>,
+    /// By number.
+    pub(crate) queue: BTreeMap<u64, spritefs_proto::Change>,
     /// Why the newest writes are missing, if they are.
     pub loss: Option<String>,
 }
@@ -108,6 +114,10 @@ pub struct Retained {
 impl Retained {
     pub fn file_count(&self) -> usize {
         self.files.len()
+    }
+
+    pub fn change_count(&self) -> usize {
+        self.queue.len()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -122,6 +132,8 @@ impl Retained {
             (self.identity, self.name) = (entry.identity, String::from_utf8_lossy(&entry.bytes).into());
             self.was_evicted = entry.number == 1;
             return Some(());
+        } else if change == Change::Queued {
+            return self.requeue(entry);
         }
         let file = self.files.entry(id).or_default();
         file.version = file.version.max(entry.version);
@@ -133,9 +145,24 @@ impl Retained {
             Change::CutMade => file.unfinished_cut.take().into_iter().for_each(|size| file.cut(size)),
             Change::CutFailed => file.unfinished_cut = None,
             Change::Dropped => *file = RetainedFile::default(),
-            Change::Unknown | Change::Owner => return None,
+            Change::Unknown | Change::Owner | Change::Queued => return None,
         }
         Some(())
+    }
+
+    fn requeue(&mut self, entry: Entry) -> Option<()> {
+        entry.blocks.iter().for_each(|number| drop(self.queue.remove(number)));
+        self.files.remove(&FileId(entry.file));
+        let Some(change) = entry.queued else { return Some(()) };
+        if let Some(file) = self.files.get_mut(&FileId(change.file)) {
+            let set_time = change.attributes.as_ref().and_then(|attributes| attributes.modified);
+            file.modified = set_time.map_or(file.modified, Time);
+            if change.action() == Action::Truncate {
+                file.cut(change.size);
+                file.modified = Time(change.time);
+            }
+        }
+        (change.number > 0 && change.size <= MAX_FILE_SIZE).then(|| drop(self.queue.insert(change.number, change)))
     }
 
     /// Past damage there may have been records of newer writes that reached the server. So what is left must go to

@@ -77,7 +77,12 @@ impl Journal {
         if !is_new {
             retained = journal.load(accept_loss)?;
         }
-        if is_new || (journal.capacity != capacity && retained.identity.is_none() && retained.files.is_empty()) {
+        if is_new
+            || (journal.capacity != capacity
+                && retained.identity.is_none()
+                && retained.files.is_empty()
+                && retained.queue.is_empty())
+        {
             journal.format(capacity, salt)?;
         }
         Ok((journal, retained))
@@ -91,6 +96,11 @@ impl Journal {
 
     pub fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    /// With the blocks, a snapshot then still leaves a sixth of its half free. The largest change fits.
+    pub(crate) fn room_for_changes(capacity: u64) -> u64 {
+        capacity / 4 + 6 * KIB
     }
 
     fn on(nvram: Box<dyn Nvram>) -> Journal {

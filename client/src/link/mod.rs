@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{Call, OpenRequest, Reply, Request, Transport, Unary};
+use spritefs_proto::{Call, Grants, OpenRequest, Reply, Request, Terms, Transport, Unary};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -42,6 +42,8 @@ pub struct Link {
     pub transport: Arc<dyn Transport>,
     /// A client whose fsync stays local must not leave the server holding its data in volatile memory.
     always_sync: bool,
+    /// Whether calls that carry data are enclosed too, and so compressed.
+    compresses: bool,
     state: Mutex<State>,
     /// Not a `watch`, which wakes in a random order.
     changed: Notify,
@@ -52,9 +54,32 @@ pub struct Ticket<'a> {
     link: &'a Link,
     pub number: u64,
     answered_in: AtomicU64,
+    terms: Option<Terms>,
+    grants: Mutex<Grants>,
+}
+
+/// What came of one try at a call.
+struct Answered {
+    reply: Result<Reply>,
+    grants: Grants,
+    /// Both ways.
+    bytes: usize,
 }
 
 impl Ticket<'_> {
+    pub fn with(mut self, terms: Terms) -> Self {
+        self.terms = Some(terms);
+        self
+    }
+
+    pub fn terms(&self) -> Option<&Terms> {
+        self.terms.as_ref()
+    }
+
+    pub fn take_grants(&self) -> Grants {
+        std::mem::take(&mut self.grants.lock())
+    }
+
     /// Whether the session that answered the call still stands.
     pub fn is_current(&self) -> bool {
         self.link.look(|state| state.generation) == self.answered_in.load(Ordering::Relaxed)
@@ -77,8 +102,8 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Link {
-    pub fn new(transport: Arc<dyn Transport>, always_sync: bool) -> Link {
-        Link { transport, always_sync, state: Mutex::default(), changed: Notify::new() }
+    pub fn new(transport: Arc<dyn Transport>, always_sync: bool, compresses: bool) -> Link {
+        Link { transport, always_sync, compresses, state: Mutex::default(), changed: Notify::new() }
     }
 
     pub fn look<T>(&self, look: impl FnOnce(&State) -> T) -> T {
@@ -132,7 +157,7 @@ impl Link {
         state.last_call += 1;
         let number = state.last_call;
         state.unfinished.insert(number);
-        Ticket { link: self, number, answered_in: AtomicU64::new(0) }
+        Ticket { link: self, number, answered_in: AtomicU64::new(0), terms: None, grants: Mutex::default() }
     }
 
     pub fn next_call(&self) -> u64 {
@@ -154,25 +179,31 @@ impl Link {
         // Opening a file for writing would hide whether somebody else wrote it; renaming one could expose it empty.
         let follows_late_data = manner != Manner::Late
             && matches!(request, Request::Rename(_) | Request::Open(OpenRequest { write: true, .. }));
+        let follows_late_names = manner != Manner::Late && request.takes_path();
         let sync =
             manner == Manner::Synced || ((self.always_sync || manner == Manner::Late) && request.changes_files());
         let losses = self.look(|state| state.losses);
         loop {
-            let is_ready = |state: &State| state.phase == Phase::Up && !(follows_late_data && state.has_late_data);
+            let is_ready = |state: &State| {
+                let is_behind =
+                    (follows_late_data && state.has_late_data) || (follows_late_names && state.has_late_names);
+                state.phase == Phase::Up && !is_behind
+            };
             let generation = self.wait_for(deadline, is_ready).await?;
             // Earlier writes have to be made again first.
-            if matches!(request, Request::Write(_) | Request::Truncate(_)) && losses != self.look(|state| state.losses)
+            if matches!(request, Request::Write(_) | Request::Truncate(_) | Request::Apply(_))
+                && losses != self.look(|state| state.losses)
             {
                 return Err(Error::lapsed());
             }
-            match self.attempt(generation, &request, Call { sequence: ticket.number, sync, ..Call::default() }).await {
-                Err(error) if error.kind() == ErrorKind::Disconnected && Instant::now() < deadline => {}
-                Err(error) if error.kind() == ErrorKind::Disconnected => return Err(self.look(State::excuse)),
-                reply => {
+            let call = Call { sequence: ticket.number, sync, ..Call::default() };
+            match self.attempt_with(generation, &request, call, ticket.terms()).await {
+                Err(_) if Instant::now() < deadline => {}
+                Err(_) => return Err(self.look(State::excuse)),
+                Ok(Answered { reply, grants, bytes }) => {
                     ticket.answered_in.store(generation, Ordering::Relaxed);
-                    self.state
-                        .lock()
-                        .count(manner, || request.encoded_len() + reply.as_ref().map_or(0, Reply::encoded_len));
+                    *ticket.grants.lock() = grants;
+                    self.state.lock().count(manner, bytes);
                     return reply;
                 }
             }
@@ -181,23 +212,43 @@ impl Link {
 
     /// Sends a call once, in one session, whether or not that is ready for applications.
     pub async fn attempt(&self, generation: u64, request: &Request, call: Call) -> Result<Reply> {
+        self.attempt_with(generation, request, call, None).await?.reply
+    }
+
+    /// Fails only if the session has ended.
+    async fn attempt_with(
+        &self,
+        generation: u64,
+        request: &Request,
+        call: Call,
+        terms: Option<&Terms>,
+    ) -> Result<Answered> {
         let ended = || Error::disconnected("the session has ended");
         let (call, term) = self
             .look(|state| (state.generation == generation).then(|| (state.complete(call), state.term)))
             .ok_or_else(ended)?;
         let (mut sent, sent_at) = (request.clone(), Moment::now());
+        if terms.is_some() || (self.compresses && !request.takes_path()) {
+            sent = sent.enclose(terms.cloned());
+        }
         sent.set_call(call);
+        let sent_bytes = sent.encoded_len();
         // These wait for nobody, and the whole server waits for them.
-        let terms = if call.redo || matches!(request, Request::Reclaim(_)) { 1 } else { ATTEMPT_TERMS };
+        let patience = term * if call.redo || matches!(request, Request::Reclaim(_)) { 1 } else { ATTEMPT_TERMS };
         let unanswered = Unanswered(self, generation);
-        let mut reply = tokio::select! {
+        let reply = tokio::select! {
             biased;
-            reply = timeout(term * terms, self.transport.call(sent)) => reply.map_err(|_| ended())?,
+            reply = timeout(patience, self.transport.call(sent)) => reply.map_err(|_| ended())?,
             () = self.until(|state| (state.generation != generation).then_some(())) => Err(ended()),
+        };
+        let bytes = sent_bytes + reply.as_ref().map_or(0, Reply::encoded_len);
+        let (mut reply, grants) = match reply {
+            Ok(Reply::Leased(envelope)) => envelope.open().map_err(|error| Error::disconnected(error.to_string()))?,
+            plain => (plain, Grants::default()),
         };
         if let Some(error) = reply.as_ref().err().filter(|error| error.kind() == ErrorKind::Disconnected) {
             self.end_session(generation, error.clone());
-            return reply;
+            return Err(error.clone());
         }
         std::mem::forget(unanswered);
 
@@ -211,6 +262,6 @@ impl Link {
         if !had_lease {
             self.changed.notify_waiters();
         }
-        reply
+        Ok(Answered { reply, grants, bytes })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{Call, Reply, Request, Welcome};
+use spritefs_proto::{Call, Reply, Request, Step, Welcome, step};
 
 use super::Manner;
 use super::lease::{Lease, Moment};
@@ -30,6 +30,10 @@ pub struct State {
     /// Why there is no session, or why late data has not gone yet.
     pub trouble: Option<Error>,
     pub has_late_data: bool,
+    /// The queue is from before a lapse. It goes before all other work on names.
+    pub has_late_names: bool,
+    /// The number of the last queued change that has arrived.
+    pub names_applied: u64,
     /// The server ends the callback stream when it lets the client go, which may be before its reply arrives.
     pub is_leaving: bool,
     /// How often the server has lost changes that could not be redone.
@@ -100,9 +104,13 @@ impl State {
         if self.phase == Phase::Up {
             self.lease.renew(sent, self.term);
         }
-        if let Request::Write(write) = request {
-            self.spent = self.spent.saturating_add(write.reserved);
-        }
+        self.spent = self.spent.saturating_add(match (request, &*reply) {
+            (Request::Write(write), _) => write.reserved,
+            (Request::Apply(apply), Reply::Apply(applied)) => {
+                apply.steps.iter().take(applied.done as usize).map(reserved).sum()
+            }
+            _ => 0,
+        });
         let Some(receipt) = reply.receipt().and_then(|receipt| *receipt) else { return };
         self.granted = self.granted.max(receipt.granted);
         // Until the reclaim, what is kept has positions of another run of the server.
@@ -114,11 +122,19 @@ impl State {
         }
     }
 
-    pub(super) fn count(&mut self, manner: Manner, bytes: impl FnOnce() -> usize) {
+    pub(super) fn count(&mut self, manner: Manner, bytes: usize) {
         self.traffic.round_trips += u64::from(manner != Manner::Upkeep);
         if matches!(manner, Manner::Waited | Manner::Synced) {
             self.traffic.waits += 1;
-            self.traffic.waited_bytes += bytes() as u64;
+            self.traffic.waited_bytes += bytes as u64;
         }
+    }
+}
+
+fn reserved(step: &Step) -> u64 {
+    match &step.step {
+        Some(step::Step::Change(change)) => change.reserved,
+        Some(step::Step::Write(write)) => write.reserved,
+        None => 0,
     }
 }

@@ -32,7 +32,13 @@ impl Unstable {
                 MakeRequest { path: open.path, ownership: open.create, kind, file, ..MakeRequest::default() }.into()
             }
             (Request::Make(make), Reply::Make(changed)) => MakeRequest { file: changed.made, ..make }.into(),
-            (Request::Write(write), _) => WriteRequest { reserved: 0, ..write }.into(),
+            (Request::Write(mut write), Reply::Write(changed)) => {
+                write
+                    .extents
+                    .iter_mut()
+                    .for_each(|extent| extent.offset = extent.offset.saturating_add(changed.offset));
+                WriteRequest { reserved: 0, append: false, ..write }.into()
+            }
             (other, _) => other,
         };
         self.bytes += cost(&redo);

@@ -159,7 +159,7 @@ impl Client {
             length: ((blocks.end - blocks.start) * BLOCK_SIZE) as u32,
         };
         let wanted = |(file, runs): &(FileId, Vec<Range<u64>>)| Wanted {
-            path: Some(Path { start: file.0, names: Bytes::new() }),
+            path: Some(Path::of_file(*file)),
             spans: runs.iter().map(span).collect(),
         };
         let request = PrefetchRequest { call: None, files: batch.iter().map(wanted).collect() };

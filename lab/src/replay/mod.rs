@@ -26,7 +26,7 @@ pub use paced::{PERCENTILES, Pace};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
-pub use settings::{Chance, Consistency, Memory, Settings, Sweep};
+pub use settings::{Chance, Memory, Settings, Sweep};
 use spritefs_client::transport::{Credentials, WireMeter};
 use spritefs_client::{Replacement, Traffic};
 use spritefs_common::{Error, ErrorKind, Result};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spritefs_client::{CACHE_FLOOR, ModelledLink, Policy, Prefetch, Replacement};
+use spritefs_client::{CACHE_FLOOR, Consistency, ModelledLink, Policy, Prefetch, Replacement};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::quoted;
 use spritefs_common::units::{KIB, MIB, spell_size};
@@ -13,19 +13,6 @@ use crate::paging::LEAST_FRAMES;
 
 /// The graph's memory grows with it.
 const MOST_LOOKAHEAD: usize = 64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Consistency {
-    Sprite,
-}
-
-impl Consistency {
-    pub const ALL: [Consistency; 1] = [Consistency::Sprite];
-
-    pub fn name(self) -> &'static str {
-        "sprite"
-    }
-}
 
 /// In millionths, so that settings can be ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -136,6 +123,7 @@ impl Settings {
         // Response times and late prefetches are priced as the run goes.
         let link = if self.memory.is_some() || prefetch >= Prefetch::On { self } else { usual };
         Settings {
+            consistency: if policy == Policy::NoCache { usual.consistency } else { self.consistency },
             cache: if policy == Policy::NoCache && self.memory.is_none() { usual.cache } else { self.cache },
             nvram: if policy.uses_nvram() { self.nvram } else { usual.nvram },
             replacement: if policy.uses_nvram() { self.replacement } else { usual.replacement },
@@ -176,6 +164,9 @@ pub struct Sweep {
     pub bandwidth: Vec<u64>,
 }
 
+/// They follow the others in the default comparison.
+const LEASED_BY_DEFAULT: [Policy; 2] = [Policy::Delayed, Policy::Unified];
+
 /// A day's work for a large machine, and a bound on what a slip of the hand can start.
 const MOST_RUNS: usize = 10_000;
 
@@ -211,7 +202,12 @@ impl Sweep {
             }
         }
         let policies = if self.policy.is_empty() { &Policy::ALL[..] } else { &self.policy };
-        let mut runs = policies.iter().copied().map(Settings::of).collect();
+        let mut runs: Vec<_> = policies.iter().copied().map(Settings::of).collect();
+        if self.policy.is_empty() && self.consistency.is_empty() {
+            runs.extend(
+                LEASED_BY_DEFAULT.map(|policy| Settings { consistency: Consistency::Lease, ..Settings::of(policy) }),
+            );
+        }
         vary(&mut runs, &self.consistency, |settings| &mut settings.consistency);
         vary(&mut runs, &self.cache, |settings| &mut settings.cache);
         vary(&mut runs, &self.nvram, |settings| &mut settings.nvram);

@@ -116,6 +116,7 @@ impl Workstation {
         let is_heir = nvram_file.as_ref().is_some_and(|(_, retained)| retained.identity.is_some());
         let config = ClientConfig {
             root: setup.root,
+            consistency: settings.consistency,
             cache,
             negotiation: negotiation.flatten(),
             nvram,

@@ -9,7 +9,7 @@ use crate::replay::{Outcome, Settings};
 type Describe = fn(&Settings) -> Option<String>;
 
 const SETTINGS: [Describe; 13] = [
-    |run| Some(format!("{} consistency", run.consistency.name())),
+    |run| Some(run.consistency.name().into()),
     |run| run.memory.map(|memory| format!("memory {}", spell_size(memory.size))),
     |run| {
         let matters = (run.policy != Policy::NoCache || run.memory.is_some()) && !run.is_negotiated();

@@ -11,12 +11,14 @@ mod sharing;
 
 pub use open::MAX_HANDLES;
 pub use sharing::Sharing;
-use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Changed, CloseRequest, Demand, StatReply, StatRequest};
+use spritefs_common::{ClientId, Error, FileId, Result, Time};
+use spritefs_proto::{Callback, Changed, CloseRequest, Demand, StatReply, StatRequest};
 
 use crate::caller::Caller;
+use crate::leases::Leases;
 use crate::namespace::{self, Destroyed};
 use crate::server::Server;
+use crate::store::Transaction;
 use crate::store::schema::{Inode, Tag};
 
 /// How often a request starts over because the file it found was replaced while it waited for a callback.
@@ -36,7 +38,7 @@ impl Server {
         self.change(caller, 0, |namespace| {
             let Some(mut inode) = namespace.transaction.get::<Inode>(&Tag::Inode.key(file.0))? else { return Ok(None) };
             namespace.transaction.mark_essential();
-            if self.note_clean(&mut inode, caller.client, clean_version) {
+            if self.note_clean(&mut self.leases.lock(), &mut inode, caller.client, clean_version) {
                 namespace.transaction.put_inode(&inode);
             }
             namespace.reap(&inode)
@@ -44,15 +46,42 @@ impl Server {
     }
 
     /// The version shows that the client has not opened the file for writing since it said so.
-    pub(crate) fn note_clean(&self, inode: &mut Inode, client: ClientId, clean_version: u64) -> bool {
+    pub(crate) fn note_clean(
+        &self,
+        leases: &mut Leases,
+        inode: &mut Inode,
+        client: ClientId,
+        clean_version: u64,
+    ) -> bool {
         let clean = inode.last_writer == client.0
             && clean_version != 0
             && clean_version == inode.attributes.version
             && !self.sharing.lock().is_writing(inode.id(), client);
         if clean {
             inode.last_writer = 0;
+            leases.debts.forget(inode.id());
         }
         clean
+    }
+
+    pub(crate) fn set_last_writer(
+        &self,
+        leases: &mut Leases,
+        transaction: &mut Transaction,
+        inode: &mut Inode,
+        writer: Option<ClientId>,
+    ) {
+        // No claim would restore these after a crash: that NVRAM may hold data, or that a lapsed client's is late.
+        if writer.is_some_and(|writer| self.sessions.retains(writer))
+            || inode.last_writer().is_some_and(|old| self.sessions.has_lapsed(old))
+        {
+            transaction.force();
+        }
+        if writer != inode.last_writer() {
+            leases.debts.forget(inode.id());
+        }
+        inode.last_writer = writer.unwrap_or_default().0;
+        transaction.put_inode(inode);
     }
 
     /// Has the last writer drop its dirty data of a destroyed file. The caller itself learns it from the reply.
@@ -62,7 +91,7 @@ impl Server {
             // A crash must not bring back a file whose data has been thrown away.
             self.sync_all()?;
             // If this fails, the writer finds out when it tries to write back.
-            let _ = self.call_back(caller, last_writer, file, Demand::Discard, false).await;
+            let _ = self.call_back(caller, last_writer, Callback::of(file, Demand::Discard), false).await;
         }
         Ok(())
     }
@@ -70,7 +99,9 @@ impl Server {
     /// Brings the file's dirty data to the server, whoever holds it.
     pub(crate) async fn recall(&self, caller: &Caller, inode: &Inode) -> Result<()> {
         match inode.last_writer() {
-            Some(writer) => self.call_back(caller, writer, inode.id(), Demand::WriteBack, true).await.map(drop),
+            Some(writer) => {
+                self.call_back(caller, writer, Callback::of(inode.id(), Demand::WriteBack), true).await.map(drop)
+            }
             None => Ok(()),
         }
     }
@@ -80,26 +111,25 @@ impl Server {
         let path = request.path.unwrap_or_default();
         let mut asked = None;
         for _ in 0..MAX_RESTARTS {
-            let (mut inode, location) = self.view(caller, |view| {
-                let inode = namespace::find(view, &caller.scope, &path, !request.no_follow)?;
-                let location = if request.locate && caller.scope.contains(view, &inode)? {
+            let (mut inode, is_told, location) = self.view(caller, |view| {
+                let mut inode = namespace::find(view, &caller.visit, &path, !request.no_follow)?;
+                let location = if request.locate && caller.visit.contains(view, &inode)? {
                     namespace::name_of(view, &inode)?
                 } else {
                     None
                 };
-                Ok((inode, location))
+                let is_told = self.leases.lock().debts.correct(&mut inode.attributes);
+                Ok((inode, is_told, location))
             })?;
             let caller_writes = inode.last_writer() == Some(caller.client);
-            let must_ask = !caller_writes && !request.locate && asked != Some((inode.id(), inode.last_writer));
+            let must_ask =
+                !caller_writes && !is_told && !request.locate && asked != Some((inode.id(), inode.last_writer));
             if let Some(writer) = inode.last_writer().filter(|_| must_ask) {
                 asked = Some((inode.id(), inode.last_writer));
                 // With no report, the writer may have written back just now, so look again.
-                let Some(report) = self.call_back(caller, writer, inode.id(), Demand::Report, true).await? else {
-                    continue;
-                };
-                inode.attributes.size = report.size;
-                inode.attributes.modified = report.modified;
-                inode.attributes.changed = inode.attributes.changed.max(report.modified);
+                let answer = self.call_back(caller, writer, Callback::of(inode.id(), Demand::Report), true).await?;
+                let Some(report) = answer.and_then(|answer| answer.report) else { continue };
+                inode.attributes.note_write(report.size, Time(report.modified));
             }
             return Ok(StatReply { attributes: Some(inode.attributes), target: inode.target, caller_writes, location });
         }

@@ -2,11 +2,12 @@
 
 use futures::future::join_all;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Changed, Demand, Kind, OpenReply, OpenRequest, Path};
+use spritefs_proto::walk::{Node, fault};
+use spritefs_proto::{Callback, Changed, Demand, Kind, OpenReply, OpenRequest};
 
 use super::sharing::Turn;
 use crate::caller::Caller;
-use crate::namespace::{Blueprint, Namespace, fault};
+use crate::namespace::{Blueprint, Namespace};
 use crate::server::Server;
 use crate::store::schema::{Inode, Tag};
 
@@ -22,6 +23,7 @@ impl Server {
         let mut pinned = None;
         let found = self.change(caller, 0, |namespace| {
             let (file, created) = self.find_or_create(namespace, caller, &request)?;
+            caller.visit.trail().found = Some(file);
             pinned = Some((file, self.sharing.lock().pin(file)));
             Ok(created)
         });
@@ -54,8 +56,10 @@ impl Server {
             return inode.map(|inode| (inode.id(), true)).ok_or_else(|| fault(ErrorKind::NotFound, &path.names));
         }
         if request.unchanged_since.is_some() && path.names.is_empty() {
-            let inode = caller.scope.inode_to_write_back(namespace.transaction, FileId(path.start))?;
-            return regular_file(&inode, &path).map(|file| (file, false));
+            let inode = caller.visit.inode_to_write_back(namespace.transaction, FileId(path.start))?;
+            return Node { file: inode.id().0, kind: inode.attributes.kind }
+                .regular_file(b"")
+                .map(|file| (file, false));
         }
         let place = namespace.locate(&path, !request.exclusive)?;
         if let Some(ownership) = request.create.filter(|_| place.entry.is_none() || request.exclusive) {
@@ -64,12 +68,18 @@ impl Server {
             caller.record(namespace.transaction, Changed { made: file.0, ..Changed::default() })?;
             return Ok((file, true));
         }
-        regular_file(&place.inode(namespace.transaction)?, &path).map(|file| (file, false))
+        place.node()?.regular_file(&path.names).map(|file| (file, false))
     }
 
     async fn grant(&self, caller: &Caller, file: FileId, turn: &Turn, request: &OpenRequest) -> Result<OpenReply> {
         let busy = |_| Error::unavailable("the file is waiting for a client that does not answer; try again");
         let _turn = tokio::time::timeout(self.patience(), turn.lock()).await.map_err(busy)?;
+        if caller.terms.as_ref().is_some_and(|terms| !terms.wants_handle)
+            && request.unchanged_since.is_none()
+            && let Some(reply) = self.open_under_lease(caller, file, request.write).await?
+        {
+            return Ok(reply);
+        }
         let inode = self.view(caller, |view| view.inode(file))?;
         let last_writer = inode.last_writer();
         if last_writer != Some(caller.client)
@@ -77,9 +87,11 @@ impl Server {
         {
             return Err(Error::new(ErrorKind::Exists, "another client has opened the file for writing since"));
         }
+        self.check_leases_for_handle(caller, file, request.write)?;
         let plan = self.sharing.lock().plan_open(file, caller.client, request.write, last_writer);
-        let call_back =
-            |(client, demand): &(_, _)| self.call_back(caller, *client, file, *demand, last_writer == Some(*client));
+        let call_back = |(client, demand): &(_, _)| {
+            self.call_back(caller, *client, Callback::of(file, *demand), last_writer == Some(*client))
+        };
         for (answer, (client, demand)) in
             join_all(plan.callbacks.iter().map(call_back)).await.into_iter().zip(&plan.callbacks)
         {
@@ -91,35 +103,22 @@ impl Server {
 
         self.change(caller, 0, |namespace| {
             let mut inode = namespace.transaction.inode(file)?;
-            let (valid_version, old_writer) = (inode.attributes.version, inode.last_writer());
+            self.check_leases_for_handle(caller, file, request.write)?;
+            let (valid_version, leases) = (inode.attributes.version, &mut *self.leases.lock());
+            caller.dealings().grants.unchanged = caller.unchanged(leases, namespace.transaction, &inode)?;
             if request.write {
-                inode.attributes.version = self.version_after(valid_version);
+                self.raise_version(leases, namespace.transaction, &mut inode);
             }
             let writing = request.write || self.sharing.lock().is_writing(file, caller.client);
-            if (writing && plan.cacheable && !request.writes_through) || request.unchanged_since.is_some() {
-                inode.last_writer = caller.client.0;
-            } else if inode.last_writer != caller.client.0 {
-                inode.last_writer = 0;
-            }
-            // No claim would restore these after a crash: that NVRAM may hold data, or that a lapsed client's is late.
-            let now_retained = inode.last_writer().is_some_and(|writer| self.sessions.retains(writer));
-            if now_retained || old_writer.is_some_and(|writer| self.sessions.has_lapsed(writer)) {
-                namespace.transaction.force();
-            }
+            let may_be_dirty = (writing && plan.cacheable && !request.writes_through)
+                || request.unchanged_since.is_some()
+                || inode.last_writer() == Some(caller.client);
             namespace.transaction.mark_essential();
-            namespace.transaction.put_inode(&inode);
+            self.set_last_writer(leases, namespace.transaction, &mut inode, may_be_dirty.then_some(caller.client));
             let (attributes, stamp) = (Some(inode.attributes), self.sessions.next_stamp());
             // Within the transaction, so that a close cannot find the client idle and strike it as last writer.
             self.sharing.lock().open(file, caller.client, caller.call.sequence, request.write, plan.cacheable);
             Ok(OpenReply { attributes, valid_version, cacheable: plan.cacheable, stamp, ..OpenReply::default() })
         })
-    }
-}
-
-fn regular_file(inode: &Inode, path: &Path) -> Result<FileId> {
-    match inode.kind() {
-        Kind::File => Ok(inode.id()),
-        Kind::Directory => Err(fault(ErrorKind::IsDirectory, &path.names)),
-        Kind::Symlink => Err(fault(ErrorKind::Loop, &path.names)),
     }
 }

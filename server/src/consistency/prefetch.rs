@@ -21,7 +21,10 @@ impl Server {
         check_transfer(spans().map(|span| u64::from(span.length)).sum(), spans().count())?;
         // What is wrong with one file is for its open to report.
         let each = request.files.iter().map(|wanted| match self.prefetch_one(caller, wanted) {
-            Err(error) if error.kind() != ErrorKind::Disconnected => Ok(Prefetched::default()),
+            Err(error) if error.kind() != ErrorKind::Disconnected => {
+                *caller.dealings() = Default::default();
+                Ok(Prefetched::default())
+            }
             prefetched => prefetched,
         });
         Ok(PrefetchReply { files: each.collect::<Result<_>>()? })
@@ -47,7 +50,7 @@ impl Server {
     /// A regular file that has a name, and whether nobody may be writing it.
     fn look_up(&self, caller: &Caller, path: &Path) -> Result<Option<(Attributes, bool)>> {
         self.view(caller, |view| {
-            let inode = namespace::find(view, &caller.scope, path, true)?;
+            let inode = namespace::find(view, &caller.visit, path, true)?;
             let is_still = inode.last_writer().is_none() && !self.sharing.lock().has_writer(inode.id());
             Ok((inode.kind() == Kind::File && inode.attributes.links > 0).then_some((inode.attributes, is_still)))
         })

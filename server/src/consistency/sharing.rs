@@ -53,6 +53,16 @@ impl Sharing {
         self.files.get(&file).is_some_and(|shared| shared.users.values().any(|user| !user.write_handles.is_empty()))
     }
 
+    pub fn has_users(&self, file: FileId) -> bool {
+        self.files.get(&file).is_some_and(|shared| !shared.users.is_empty())
+    }
+
+    /// Of a lease for reading, or for writing.
+    pub fn users_in_way(&self, file: FileId, write: bool) -> Vec<ClientId> {
+        let users = self.files.get(&file).into_iter().flat_map(|shared| &shared.users);
+        users.filter(|(_, user)| write || !user.write_handles.is_empty()).map(|(client, _)| *client).collect()
+    }
+
     pub fn has_open(&self, file: FileId, client: ClientId) -> bool {
         self.user(file, client).is_some()
     }

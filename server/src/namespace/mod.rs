@@ -4,21 +4,22 @@
 //! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
 
 mod scope;
+mod visit;
 mod walk;
 
 use bytes::Bytes;
 pub use scope::Scope;
-use spritefs_common::limits::MAX_PATH;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
+use spritefs_proto::walk::{Place, fault};
 use spritefs_proto::{self as proto, Attributes, Kind, ListReply, Ownership, Path};
-pub use walk::{Place, fault, find};
+pub use visit::{Trail, Visit};
+pub use walk::find;
 
 use crate::store::Transaction;
 use crate::store::schema::{Entry, Inode, Tag, split_key};
 
 /// Entries in one reply: at most about 300 KiB.
-const LIST_PAGE: usize = 1024;
-const PERMISSION_BITS: u32 = 0o7777;
+pub const LIST_PAGE: usize = 1024;
 /// Far deeper than a path can name. Only a damaged table could make the walk to the root longer.
 const MAX_DEPTH: usize = 1 << 20;
 
@@ -39,7 +40,7 @@ pub struct Destroyed {
 
 pub struct Namespace<'a, 'store> {
     pub transaction: &'a mut Transaction<'store>,
-    pub scope: &'a Scope,
+    pub visit: &'a Visit,
     pub now: Time,
     /// A file in use outlives its last name.
     pub in_use: &'a dyn Fn(FileId) -> bool,
@@ -47,29 +48,26 @@ pub struct Namespace<'a, 'store> {
 
 impl Namespace<'_, '_> {
     pub fn locate(&self, path: &Path, follow: bool) -> Result<Place> {
-        walk::locate(self.transaction, self.scope, path, follow)
+        walk::locate(self.transaction, self.visit, path, follow)
     }
 
     pub fn find(&self, path: &Path, follow: bool) -> Result<Inode> {
-        find(self.transaction, self.scope, path, follow)
+        find(self.transaction, self.visit, path, follow)
     }
 
     pub fn ensure_root(&mut self) -> Result<()> {
         if self.transaction.get::<Inode>(&Tag::Inode.key(FileId::ROOT.0))?.is_none() {
             let ownership = Ownership { mode: 0o1777, user: 0, group: 0 };
             let blueprint = Blueprint { file: FileId::ROOT, kind: Kind::Directory, ownership, target: Bytes::new() };
-            self.transaction.put_inode(&self.new_inode(blueprint, FileId::ROOT));
+            self.transaction.put_inode(&self.new_inode(blueprint, FileId::ROOT)?);
         }
         Ok(())
     }
 
     pub fn make(&mut self, place: &Place, blueprint: Blueprint) -> Result<Inode> {
         let name = place.vacancy()?;
-        let target = &blueprint.target;
-        if (blueprint.kind == Kind::Symlink) == target.is_empty() || target.len() >= MAX_PATH || target.contains(&0) {
-            return Err(Error::invalid("a symbolic link, and nothing else, needs a target of 1 to 4,095 bytes"));
-        }
-        let inode = self.new_inode(blueprint, place.directory);
+        let inode = self.new_inode(blueprint, place.directory)?;
+        self.visit.trail().made = Some(inode.id());
         self.transaction.put_inode(&inode);
         self.add_entry(place.directory, name, &inode)?;
         Ok(inode)
@@ -105,15 +103,16 @@ impl Namespace<'_, '_> {
         if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
             return Ok(None);
         }
-        if self.scope.fixed.contains(&FileId(moved.file)) {
+        if self.visit.fixed.contains(&FileId(moved.file)) {
             return Err(Error::new(
                 ErrorKind::CrossServer,
                 "the directory holds another server's prefix, and cannot be moved",
             ));
         }
+        // A client with the sole lease of any directory on the way up may have moved it.
         if is_directory
             && from.directory != to.directory
-            && lies_within(self.transaction, to.directory, FileId(moved.file))?
+            && lies_within(self.transaction, to.directory, moved.id(), |above| self.visit.see(above))?
         {
             return Err(Error::invalid("a directory cannot be moved into itself"));
         }
@@ -131,15 +130,22 @@ impl Namespace<'_, '_> {
     }
 
     pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) {
-        let attributes = &mut inode.attributes;
-        let ownership = attributes.ownership.get_or_insert_default();
-        ownership.mode = request.mode.unwrap_or(ownership.mode) & PERMISSION_BITS;
-        ownership.user = request.user.unwrap_or(ownership.user);
-        ownership.group = request.group.unwrap_or(ownership.group);
-        attributes.accessed = request.accessed.unwrap_or(attributes.accessed);
-        attributes.modified = request.modified.unwrap_or(attributes.modified);
-        attributes.changed = self.now.0;
+        inode.attributes.set(request, self.now);
+        self.visit.change(inode.id());
         self.transaction.put_inode(&inode);
+    }
+
+    pub fn truncate(&mut self, mut inode: Inode, size: u64, modified: Time) -> Result<()> {
+        self.transaction.mark_essential();
+        self.transaction.trim(inode.id(), size)?;
+        inode.attributes.note_write(size, modified);
+        self.transaction.put_inode(&inode);
+        Ok(())
+    }
+
+    /// A directory that has been removed lives on for as long as it is leased.
+    pub fn is_named(&self, file: FileId) -> Result<bool> {
+        Ok(self.transaction.inode(file)?.attributes.links > 0)
     }
 
     /// Destroys the file if it has no name and is not in use.
@@ -148,34 +154,30 @@ impl Namespace<'_, '_> {
         if inode.attributes.links > 0 || (self.in_use)(file) {
             return Ok(None);
         }
+        self.visit.trail().destroyed.push(file);
+        if inode.kind() == Kind::Directory && self.transaction.get::<u64>(&Tag::Held.key(file.0))?.is_some() {
+            self.transaction.delete(Tag::Held.key(file.0));
+        }
         self.transaction.trim(file, 0)?;
         self.transaction.delete(Tag::Inode.key(file.0));
         self.transaction.delete(Tag::Orphan.key(file.0));
         Ok(Some(Destroyed { file, last_writer: ClientId(inode.last_writer) }))
     }
 
-    fn new_inode(&self, blueprint: Blueprint, parent: FileId) -> Inode {
+    fn new_inode(&self, blueprint: Blueprint, parent: FileId) -> Result<Inode> {
         let Blueprint { file, kind, ownership, target } = blueprint;
-        let attributes = Attributes {
-            file: file.0,
-            kind: kind.into(),
-            size: target.len() as u64,
-            version: 0,
-            links: if kind == Kind::Directory { 2 } else { 1 },
-            ownership: Some(Ownership { mode: ownership.mode & PERMISSION_BITS, ..ownership }),
-            accessed: self.now.0,
-            modified: self.now.0,
-            changed: self.now.0,
-        };
-        Inode { attributes, parent: parent.0, target, ..Inode::default() }
+        let attributes = Attributes::of_new(file, kind, ownership, &target, self.now)?;
+        Ok(Inode { attributes, parent: parent.0, target, ..Inode::default() })
     }
 
     fn touch_named(&mut self, inode: &mut Inode, parent: FileId) {
         (inode.parent, inode.may_have_left_parent, inode.attributes.changed) = (parent.0, false, self.now.0);
+        self.visit.change(inode.id());
         self.transaction.put_inode(inode);
     }
 
     fn check_removable(&self, place: &Place, entry: Entry, as_directory: bool) -> Result<()> {
+        self.visit.see(entry.id());
         let kind = match (entry.kind() == Kind::Directory, as_directory) {
             (true, false) => ErrorKind::IsDirectory,
             (false, true) => ErrorKind::NotDirectory,
@@ -190,7 +192,7 @@ impl Namespace<'_, '_> {
     fn add_entry(&mut self, directory: FileId, name: &[u8], inode: &Inode) -> Result<()> {
         let entry = Entry { file: inode.attributes.file, kind: inode.attributes.kind };
         self.transaction.put(Tag::Entry.key_with(directory.0, name), &entry);
-        self.touch_directory(directory, i32::from(inode.kind() == Kind::Directory))
+        self.touch_directory(directory, inode.kind(), true)
     }
 
     fn remove_entry(&mut self, directory: FileId, name: &[u8], entry: Entry) -> Result<()> {
@@ -199,21 +201,25 @@ impl Namespace<'_, '_> {
             self.transaction.force();
         }
         self.transaction.delete(Tag::Entry.key_with(directory.0, name));
-        self.touch_directory(directory, -i32::from(entry.kind() == Kind::Directory))
+        self.touch_directory(directory, entry.kind(), false)
     }
 
-    fn touch_directory(&mut self, directory: FileId, new_links: i32) -> Result<()> {
+    fn touch_directory(&mut self, directory: FileId, kind: Kind, gained: bool) -> Result<()> {
         let mut inode = self.transaction.inode(directory)?;
-        inode.attributes.links = inode.attributes.links.saturating_add_signed(new_links);
-        (inode.attributes.modified, inode.attributes.changed) = (self.now.0, self.now.0);
+        if inode.attributes.links == 0 {
+            return Err(Error::new(ErrorKind::Stale, format!("directory {directory} no longer exists")));
+        }
+        inode.attributes.note_entry(kind, gained, self.now);
+        self.visit.change(directory);
         self.transaction.put_inode(&inode);
         Ok(())
     }
 
     fn drop_link(&mut self, file: FileId) -> Result<Option<Destroyed>> {
         let mut inode = self.transaction.inode(file)?;
-        let links = if inode.kind() == Kind::Directory { 0 } else { inode.attributes.links.saturating_sub(1) };
-        (inode.attributes.links, inode.attributes.changed) = (links, self.now.0);
+        inode.attributes.drop_link(self.now);
+        self.visit.change(file);
+        let links = inode.attributes.links;
         inode.may_have_left_parent |= links > 0;
         self.transaction.put_inode(&inode);
         if links == 0 {
@@ -223,25 +229,33 @@ impl Namespace<'_, '_> {
     }
 }
 
-fn lies_within(view: &Transaction, mut directory: FileId, ancestor: FileId) -> Result<bool> {
+fn lies_within(view: &Transaction, mut directory: FileId, ancestor: FileId, pass: impl Fn(FileId)) -> Result<bool> {
     for _ in 0..MAX_DEPTH {
         if directory == ancestor || directory == FileId::ROOT {
             return Ok(directory == ancestor);
         }
+        pass(directory);
         directory = FileId(view.inode(directory)?.parent);
     }
     Err(Error::damaged(format!("directory {directory} does not lead to the root; stop the server and run fsck")))
 }
 
-pub fn list(view: &Transaction, scope: &Scope, path: &Path, after: &[u8]) -> Result<ListReply> {
-    let directory = find(view, scope, path, true)?;
+pub fn list(view: &Transaction, visit: &Visit, path: &Path, after: &[u8]) -> Result<ListReply> {
+    let directory = find(view, visit, path, true)?;
     if directory.kind() != Kind::Directory {
         return Err(fault(ErrorKind::NotDirectory, &path.names));
     }
-    let mut keys = Tag::Entry.under(directory.id().0).after(&Tag::Entry.key_with(directory.id().0, after));
+    if !path.names.is_empty() && visit.is_better_known(directory.id()) {
+        return Err(visit.resume_at(Path::of_file(directory.id())));
+    }
+    page(view, directory.id(), after, LIST_PAGE)
+}
+
+pub fn page(view: &Transaction, directory: FileId, after: &[u8], most: usize) -> Result<ListReply> {
+    let mut keys = Tag::Entry.under(directory.0).after(&Tag::Entry.key_with(directory.0, after));
     let mut entries = Vec::new();
     while let Some((key, Entry { file, kind })) = view.next(&mut keys)? {
-        if entries.len() == LIST_PAGE {
+        if entries.len() == most {
             return Ok(ListReply { entries, more: true });
         }
         entries.push(proto::Entry { name: Bytes::copy_from_slice(split_key(&key)?.1), file, kind });

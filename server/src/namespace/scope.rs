@@ -48,7 +48,7 @@ impl Scope {
             return Ok(true);
         }
         let directory = if inode.kind() == Kind::Directory { inode.id() } else { FileId(inode.parent) };
-        match lies_within(view, directory, self.root) {
+        match lies_within(view, directory, self.root, drop) {
             Ok(true) if inode.may_have_left_parent => Ok(name_of(view, inode)?.is_some()),
             Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
             within => within,

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering;
 
 use spritefs_common::text::quoted;
-use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{AnswerRequest, Callback, Demand, Report};
+use spritefs_common::{ClientId, Error, Result};
+use spritefs_proto::{AnswerRequest, Callback};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
@@ -61,21 +61,21 @@ impl Sessions {
 }
 
 impl Server {
-    /// `holds_data` says that the client is the file's last writer, and that its data is needed.
+    /// `holds_data` says that the client may have changes of the file, and that they are needed. Gives no answer if
+    /// the client is gone.
     pub(crate) async fn call_back(
         &self,
         waiter: &Caller,
         client: ClientId,
-        file: FileId,
-        demand: Demand,
+        callback: Callback,
         holds_data: bool,
-    ) -> Result<Option<Report>> {
+    ) -> Result<Option<AnswerRequest>> {
         let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
-        let callback = Callback { stamp, file: file.0, demand: demand.into(), welcome: None };
+        let callback = Callback { stamp, ..callback };
         while let Some(answer) = self.sessions.send(waiter.client, client, callback, holds_data) {
-            self.counts.callbacks[demand as usize].fetch_add(1, Ordering::Relaxed);
+            self.counts.callbacks[callback.demand() as usize].fetch_add(1, Ordering::Relaxed);
             match timeout_at(deadline, answer).await {
-                Ok(Ok(answer)) if answer.failure.is_empty() => return Ok(answer.report),
+                Ok(Ok(answer)) if answer.failure.is_empty() => return Ok(Some(answer)),
                 Ok(Ok(answer)) => return Err(self.sessions.give_up(client, stamp, Some(answer.failure))),
                 Ok(Err(_lapsed)) => {}
                 Err(_) => return Err(self.sessions.give_up(client, stamp, None)),

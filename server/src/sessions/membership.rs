@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use spritefs_common::text::quoted;
 use spritefs_common::{ClientId, Error, ErrorKind, Result};
-use spritefs_proto::{AttachRequest, Callback, Callbacks, EvictReply, Identity, PROTOCOL_VERSION, Welcome};
+use spritefs_proto::{AttachRequest, Callback, Callbacks, EvictReply, Identity, Leasing, PROTOCOL_VERSION, Welcome};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -18,7 +18,7 @@ use crate::access::Grant;
 use crate::caller::{Caller, forget_outcomes};
 use crate::namespace::Scope;
 use crate::server::{Server, blocking};
-use crate::store::schema::{Member, Tag, split_key};
+use crate::store::schema::{Applied, Member, Tag, split_key};
 
 const MAX_MEMBERS: usize = 65_536;
 const MOST_GRACE_TERMS: u32 = 6;
@@ -65,6 +65,7 @@ impl Server {
         self.save_member(client, Some(&member), is_heir)?;
 
         let identity = Some(Identity { store: self.store.id(), client: client.0, key: member.key, ..claimed });
+        let leasing = request.leases.then(|| self.leasing(client, &scope)).transpose()?;
         let (lapses, (sender, receiver)) = (member.lapses, mpsc::unbounded_channel());
         let token = {
             let mut roll = self.sessions.roll.lock();
@@ -74,15 +75,33 @@ impl Server {
             let session = roll.sessions.entry(client).or_insert_with(|| Session::new(Member::default()));
             session.waiting.values().for_each(|waiting| drop(sender.send(Ok(waiting.callback))));
             (session.grant, session.scope) = (Some(grant.number), Arc::new(Scope { client, ..scope }));
+            session.leases = request.leases;
             (session.member, session.token, session.heard, session.stream) =
                 (member, token, Instant::now(), Some(sender));
             token
         };
         let granted = self.open_room(client, request.room_wanted, if had_lease { request.room_held } else { 0 });
-        let welcome =
-            Welcome { session: token, identity, lapses, epoch: self.store.epoch(), lease_milliseconds, granted };
+        let welcome = Welcome {
+            session: token,
+            identity,
+            lapses,
+            epoch: self.store.epoch(),
+            lease_milliseconds,
+            granted,
+            leasing,
+        };
         let first = Callback { welcome: Some(welcome), ..Callback::default() };
         Ok(futures::stream::iter([Ok(first)]).chain(UnboundedReceiverStream::new(receiver)).boxed())
+    }
+
+    fn leasing(&self, client: ClientId, scope: &Scope) -> Result<Leasing> {
+        let applied = self.view(&Caller::server(), |view| view.get::<Applied>(&Tag::Applied.key(client.0)))?;
+        Ok(Leasing {
+            root: scope.root.0,
+            is_below_another: scope.above.is_some(),
+            applied: applied.unwrap_or_default().number,
+            most_leases: self.config.max_leases as u64,
+        })
     }
 
     fn check_attach(&self, request: &AttachRequest) -> Result<Identity> {
@@ -169,11 +188,13 @@ impl Server {
         if !member.retains {
             self.close_room(client);
         }
+        // Before the callbacks that wait for it are let go.
+        let had_leases = self.lapse_leases(client, member.retains)?;
         self.sessions.roll.lock().sessions.entry(client).and_modify(|session| {
             session.member = member;
             session.waiting.clear();
         });
-        self.stop_waiting_for(client)
+        self.stop_waiting_for(client, had_leases)
     }
 
     pub(crate) fn detach(&self, caller: &Caller) -> Result<()> {
@@ -231,14 +252,19 @@ impl Server {
     /// Its marks as last writer stay in the inodes, and mean nothing from now on.
     fn forget(&self, client: ClientId) -> Result<()> {
         self.sessions.roll.lock().end_session(client);
+        // First, so that no crash leaves a directory marked for nobody.
+        let had_leases = self.lapse_leases(client, false)?;
         self.save_member(client, None, true)?;
         self.close_room(client);
         self.sessions.roll.lock().sessions.remove(&client);
-        self.stop_waiting_for(client)
+        self.stop_waiting_for(client, had_leases)
     }
 
-    fn stop_waiting_for(&self, client: ClientId) -> Result<()> {
+    fn stop_waiting_for(&self, client: ClientId, had_leases: bool) -> Result<()> {
         self.close_unclaimed(client, &BTreeSet::new())?;
+        if had_leases {
+            self.reap_orphans()?;
+        }
         self.sessions.roll.lock().awaited.remove(&client);
         self.end_grace_if_due()
     }
@@ -251,6 +277,9 @@ impl Server {
             match member {
                 Some(member) => transaction.put(key, member),
                 None => transaction.delete(key),
+            }
+            if member.is_none() && transaction.get::<Applied>(&Tag::Applied.key(client.0))?.is_some() {
+                transaction.delete(Tag::Applied.key(client.0));
             }
             forget_outcomes(transaction, client, 0..if forget_calls { u64::MAX } else { 0 })
         })?;

@@ -51,6 +51,9 @@ struct Session {
     waiting: BTreeMap<u64, Waiting>,
     /// Handles claimed so far in this session.
     claimed: BTreeSet<(FileId, u64)>,
+    claimed_leases: BTreeSet<FileId>,
+    /// It understands the callbacks that go with leases.
+    leases: bool,
     room: Room,
     forgotten_below: Arc<AtomicU64>,
 }
@@ -68,6 +71,8 @@ impl Session {
             stream: None,
             waiting,
             claimed,
+            claimed_leases: BTreeSet::new(),
+            leases: false,
             room,
             forgotten_below,
         }
@@ -98,6 +103,7 @@ impl Roll {
             self.tokens.remove(&std::mem::take(&mut session.token));
             session.stream = None;
             session.claimed.clear();
+            session.claimed_leases.clear();
             session.forgotten_below = Arc::default();
         }
     }
@@ -156,6 +162,15 @@ impl Sessions {
 
     pub fn retains(&self, client: ClientId) -> bool {
         self.roll.lock().sessions.get(&client).is_some_and(|session| session.member.retains)
+    }
+
+    pub fn leases(&self, client: ClientId) -> bool {
+        self.roll.lock().sessions.get(&client).is_some_and(|session| session.leases)
+    }
+
+    pub fn draw_key(&self) -> bytes::Bytes {
+        let mut roll = self.roll.lock();
+        [(); 4].map(|()| roll.secrets.draw().to_le_bytes()).concat().into()
     }
 
     pub fn has_lapsed(&self, client: ClientId) -> bool {

@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Claim, Kind, ReclaimRequest};
+use spritefs_proto::{Claim, Kind, Level, ReclaimRequest};
 
 use crate::caller::Caller;
 use crate::consistency::MAX_HANDLES;
+use crate::leases::MAX_LEASES;
 use crate::namespace::Namespace;
 use crate::server::{Server, blocking};
 use crate::store::schema::{Inode, Tag, split_key};
@@ -21,17 +22,27 @@ impl Server {
             request.claims.iter().flat_map(|claim| handles(claim).map(|(handle, _)| (FileId(claim.file), handle)));
         let is_awaited = {
             let mut roll = self.sessions.roll.lock();
-            let claimed = &mut roll.current(caller)?.claimed;
-            if claimed.len() > MAX_HANDLES {
-                return Err(Error::invalid(format!("a client can claim {MAX_HANDLES} handles")));
+            let session = roll.current(caller)?;
+            if session.claimed.len() > MAX_HANDLES || session.claimed_leases.len() > 2 * MAX_LEASES {
+                return Err(Error::invalid(format!(
+                    "a client can claim {MAX_HANDLES} handles and {MAX_LEASES} leases"
+                )));
             }
-            claimed.extend(handles);
+            session.claimed.extend(handles);
+            session.claimed_leases.extend(request.leases.iter().map(|claim| FileId(claim.file)));
             roll.awaited.contains(&caller.client)
         };
         if is_awaited {
-            self.check_reach(caller, &request.claims)?;
+            let leased = request.leases.iter().filter(|claim| claim.level() > Level::None).map(|claim| claim.file);
+            self.check_reach(caller, request.claims.iter().map(|claim| claim.file).chain(leased))?;
             self.change(caller, 0, |namespace| {
                 request.claims.iter().try_for_each(|claim| self.restore(namespace, caller.client, claim))
+            })?;
+        }
+        if !request.leases.is_empty() {
+            self.view(caller, |view| {
+                self.sessions.check_current(caller)?;
+                request.leases.iter().try_for_each(|claim| self.restore_lease(view, caller.client, claim, is_awaited))
             })?;
         }
         if !request.last {
@@ -41,6 +52,10 @@ impl Server {
             let _changing = self.sessions.changing.lock();
             let claimed = std::mem::take(&mut self.sessions.roll.lock().current(caller)?.claimed);
             self.close_unclaimed(caller.client, &claimed)?;
+            let claimed = std::mem::take(&mut self.sessions.roll.lock().current(caller)?.claimed_leases);
+            if self.end_leases(caller.client, &claimed)? {
+                self.reap_orphans()?;
+            }
             // The client takes this reply to mean that all it has been told of is durable.
             self.sync_all()?;
             self.sessions.roll.lock().awaited.remove(&caller.client);
@@ -50,11 +65,11 @@ impl Server {
 
     /// A claim on a file that is out of the client's reach cannot be believed, nor left out in silence: the client would
     /// go on caching. So it loses its lease, and opens again what it can.
-    fn check_reach(&self, caller: &Caller, claims: &[Claim]) -> Result<()> {
-        for claim in claims {
-            let is_beyond = self.view(caller, |view| match view.get::<Inode>(&Tag::Inode.key(claim.file))? {
+    fn check_reach(&self, caller: &Caller, files: impl Iterator<Item = u64>) -> Result<()> {
+        for file in files.filter(|_| caller.visit.root != FileId::ROOT) {
+            let is_beyond = self.view(caller, |view| match view.get::<Inode>(&Tag::Inode.key(file))? {
                 Some(inode) if inode.last_writer() != Some(caller.client) => {
-                    Ok(!caller.scope.contains(view, &inode)?)
+                    Ok(!caller.visit.contains(view, &inode)?)
                 }
                 _ => Ok(false),
             })?;
@@ -98,10 +113,15 @@ impl Server {
         if self.sessions.is_in_grace() && self.sessions.roll.lock().awaited.is_empty() {
             self.sessions.in_grace.store(false, Ordering::SeqCst);
             self.sessions.grace_ended.notify_waiters();
-            let (server, mut orphans) = (Caller::server(), Tag::Orphan.all());
-            while let Some((key, ())) = self.view(&server, |view| view.next(&mut orphans))? {
-                self.release(&server, FileId(split_key(&key)?.0), 0)?;
-            }
+            self.reap_orphans()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn reap_orphans(&self) -> Result<()> {
+        let (server, mut orphans) = (Caller::server(), Tag::Orphan.all());
+        while let Some((key, ())) = self.view(&server, |view| view.next(&mut orphans))? {
+            self.release(&server, FileId(split_key(&key)?.0), 0)?;
         }
         Ok(())
     }

@@ -56,6 +56,7 @@ impl Sessions {
                 retains: session.member.retains,
                 silent_milliseconds: milliseconds_since(session.heard),
                 open_files: 0,
+                leases: 0,
                 activity: Some(activity),
             }));
         }

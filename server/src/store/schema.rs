@@ -3,20 +3,27 @@
 use bytes::{Buf, Bytes};
 use prost::Message;
 use spritefs_common::{ClientId, Error, FileId, Result};
+pub use spritefs_proto::walk::Node as Entry;
 use spritefs_proto::{Attributes, Kind};
 
 use super::record::Position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tag {
+    /// Client: [`Applied`].
+    Applied = b'A' as isize,
     /// Client: [`Member`].
     Client = b'C' as isize,
     /// Directory, name: [`Entry`].
     Entry = b'D' as isize,
     /// File, the offset at which the extent ends: [`Extent`]. Keyed by its end, so that a search only goes forward.
     Extent = b'E' as isize,
+    /// Directory: the client whose NVRAM may hold changes to it.
+    Held = b'H' as isize,
     /// File: [`Inode`].
     Inode = b'I' as isize,
+    /// 0: the key with which grants of file numbers are signed.
+    Key = b'K' as isize,
     /// File: nothing. It has no name left, but was open.
     Orphan = b'O' as isize,
     /// Client, the number of its call: what that call changed, for as long as it may be sent again.
@@ -115,12 +122,15 @@ impl Inode {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
-pub struct Entry {
+/// How far a client's queue has got.
+#[derive(Clone, PartialEq, Message)]
+pub struct Applied {
+    /// Of its last change.
     #[prost(uint64, tag = "1")]
-    pub file: u64,
-    #[prost(enumeration = "Kind", tag = "2")]
-    pub kind: i32,
+    pub number: u64,
+    /// How that differed from what was asked, in case the reply is lost.
+    #[prost(string, tag = "2")]
+    pub note: String,
 }
 
 /// A client that has attached, and has neither detached nor been evicted.

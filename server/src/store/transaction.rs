@@ -55,6 +55,15 @@ impl<'a> Transaction<'a> {
         self.put(Tag::Inode.key(inode.attributes.file), inode);
     }
 
+    /// Whatever is logged from now on lies at or after this.
+    pub fn position(&self) -> Position {
+        self.core.tail.end()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
+    }
+
     pub(super) fn change_count(&self) -> u64 {
         self.changes.len() as u64
     }

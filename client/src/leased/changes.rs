@@ -1,0 +1,142 @@
+//! Changing names and attributes: in the cache where the leases allow it, and otherwise at the server.
+
+use spritefs_common::{ErrorKind, FileId, Result};
+use spritefs_proto::walk::Place;
+use spritefs_proto::*;
+
+use super::Route;
+use crate::Client;
+use crate::cache::{Cache, Local};
+use crate::leases::Walked;
+
+impl Client {
+    /// `locally` is given the places that the paths name, and the space that is left. `request` is given each as a
+    /// name in a directory, where that is known.
+    pub(crate) async fn change_names<const N: usize, R: Unary<Reply = Changed>>(
+        &self,
+        paths: [Path; N],
+        locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
+        request: impl Fn([Path; N]) -> R,
+    ) -> Result<()> {
+        let mut routes = paths.map(Route::new);
+        loop {
+            for route in &mut routes {
+                self.approach(route).await?;
+            }
+            let (mut places, mut paths, mut files) =
+                (Vec::new(), routes.each_ref().map(|route| route.at.clone()), Vec::new());
+            let (local, page_after) = {
+                let mut cache = self.leased_cache().await?;
+                for path in &mut paths {
+                    match cache.leases.walk(path, false)? {
+                        Walked::Found(place) => {
+                            place
+                                .name
+                                .iter()
+                                .for_each(|name| *path = Path { start: place.directory.0, names: name.clone() });
+                            files.extend([place.directory].into_iter().chain(place.entry.map(|entry| entry.id())));
+                            places.push(place);
+                        }
+                        Walked::Stuck(rest) => {
+                            files.push(FileId(rest.start));
+                            *path = rest;
+                        }
+                    }
+                }
+                let room = self.link.look(|state| state.room());
+                let local = if places.len() == N { locally(&mut cache, &places, room)? } else { Local::Remote };
+                // A page makes the leases of a directory's files sole, so that the next ones can be changed here.
+                let wants_page = local == Local::Remote && places.first().is_some_and(|place| place.entry.is_some());
+                (local, wants_page.then(|| cache.leases.miss(FileId(paths[0].start), &paths[0].names)).flatten())
+            };
+            let outcome = match local {
+                Local::Done => return Ok(()),
+                Local::Blocked => {
+                    self.flush_names().await?;
+                    continue;
+                }
+                Local::Remote => {
+                    self.send_change(request(paths), &files, Terms { page_after, ..Terms::default() }).await
+                }
+            };
+            if routes
+                .iter_mut()
+                .map(|route| route.heed(outcome.clone(), None))
+                .collect::<Result<Option<Vec<_>>>>()?
+                .is_some()
+            {
+                return Ok(());
+            }
+            routes.iter_mut().for_each(|route| route.at = route.origin.clone());
+        }
+    }
+
+    pub(crate) async fn set_attributes_leased(&self, path: Path, request: SetAttributesRequest) -> Result<()> {
+        let mut route = Route::new(path);
+        loop {
+            let walked = self.leased_cache().await?.leases.walk(&route.at, !request.no_follow)?;
+            let (path, file) = match walked {
+                Walked::Stuck(path) => (path, None),
+                Walked::Found(place) => {
+                    let file = place.node()?.id();
+                    match self.set_attributes_locally(&place, &request).await? {
+                        Local::Done => return Ok(()),
+                        Local::Blocked => {
+                            self.flush_names().await?;
+                            continue;
+                        }
+                        Local::Remote => (Path::of_file(file), Some(file)),
+                    }
+                }
+            };
+            let sent = self.send_change(
+                SetAttributesRequest { path: Some(path), ..request.clone() },
+                file.as_slice(),
+                Terms::default(),
+            );
+            if route.heed(sent.await, None)?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn set_attributes_locally(&self, place: &Place, request: &SetAttributesRequest) -> Result<Local> {
+        let locks = self.cache().locks(place.node()?.id());
+        // A write-back that landed later would undo the new time.
+        let _no_write_back = locks.sending.lock().await;
+        let mut cache = self.cache();
+        match self.link.look(|state| state.lease.is_valid().then(|| state.room())) {
+            Some(room) => cache.set_attributes(place, request, room),
+            None => Ok(Local::Remote),
+        }
+    }
+
+    /// Follows the route to the directory of its last name; and to the name, if that may make the change a local one.
+    async fn approach(&self, route: &mut Route) -> Result<()> {
+        let Walked::Stuck(mut path) = self.leased_cache().await?.leases.walk(&route.at, false)? else { return Ok(()) };
+        if let Some(slash) = path.names.iter().rposition(|byte| *byte == b'/') {
+            let parent = Path { start: path.start, names: [&path.names[..slash], b"/."].concat().into() };
+            path = match self.describe_leased(parent, false).await {
+                Ok(parent) => {
+                    Path { start: parent.attributes.unwrap_or_default().file, names: path.names.slice(slash + 1..) }
+                }
+                // The change itself will say where its whole path goes on, or start over.
+                Err(error) if matches!(error.kind(), ErrorKind::Elsewhere | ErrorKind::Stale) => return Ok(()),
+                Err(error) => return Err(error),
+            };
+        }
+        route.at = path.clone();
+        let is_ours = self.cache().leases.sole(FileId(path.start)).is_some();
+        if is_ours { self.learn_name(path).await } else { Ok(()) }
+    }
+
+    /// `files` are those that it may change, as far as they are known.
+    async fn send_change(&self, request: impl Unary<Reply = Changed>, files: &[FileId], terms: Terms) -> Result<()> {
+        let changed = self.change_at_server(files, terms).await?.send(request).await.0;
+        changed.iter().for_each(|changed| self.discard(FileId(changed.destroyed)));
+        for file in files {
+            self.release_if_nameless(*file).await;
+        }
+        changed.map(drop)
+    }
+}

@@ -1,0 +1,182 @@
+//! Changes to names and attributes that the server does not have yet, in order. No I/O.
+//!
+//! Invariants:
+//! - Every prefix leaves the server with a tree that could have existed.
+//! - A file's making, truncations and new times reach the server before its dirty data does.
+//! - A file that replaced another is *sealed* until that rename is applied: its data goes first, so none of that may be
+//!   thrown away.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prost::Message;
+use spritefs_common::{FileId, Time};
+use spritefs_proto::{Action, Change, Kind, Victim};
+
+/// What an entry takes in the journal besides its message, with room for the fields that are filled in last.
+const OVERHEAD: u64 = 64;
+
+/// What can be left out, now that a file has no name and no handle.
+pub enum Fate {
+    /// The server need never hear of the file. It had taken the place of `heir`, which must now go in its stead.
+    Vanishes {
+        cancelled: Vec<u64>,
+        heir: Option<Victim>,
+    },
+    Dies {
+        cancelled: Vec<u64>,
+    },
+    /// The queue must be sent first.
+    Sealed,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    changes: BTreeMap<u64, Change>,
+    mentions: BTreeSet<(FileId, u64)>,
+    last_number: u64,
+    /// Changes up to this may have reached the server, and cannot be cancelled.
+    sent_through: u64,
+    /// The last change that moves a directory. It relies on the leases of those above its new place.
+    last_move: u64,
+    bytes: u64,
+    most_bytes: u64,
+    /// The sum of the changes' reservations.
+    pub reserved: u64,
+}
+
+pub fn directories(change: &Change) -> impl Iterator<Item = FileId> {
+    change.from.iter().chain(&change.to).map(|name| FileId(name.directory))
+}
+
+fn mentions(change: &Change) -> impl Iterator<Item = FileId> {
+    let files = change.victim.map(|victim| victim.file).into_iter().chain([change.file]);
+    files.filter(|file| *file != 0).map(FileId).chain(directories(change))
+}
+
+fn precedes_data(change: &Change) -> bool {
+    let sets_time = change.attributes.as_ref().is_some_and(|attributes| attributes.modified.is_some());
+    sets_time || matches!(change.action(), Action::Make | Action::Truncate)
+}
+
+fn cost(change: &Change) -> u64 {
+    change.encoded_len() as u64 + OVERHEAD
+}
+
+impl Queue {
+    pub fn new(most_bytes: u64) -> Queue {
+        Queue { most_bytes, ..Queue::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
+    }
+
+    pub fn has_room_for(&self, change: &Change) -> bool {
+        self.bytes + cost(change) + OVERHEAD <= self.most_bytes
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Change> {
+        self.changes.values()
+    }
+
+    pub fn after(&self, number: u64) -> Option<&Change> {
+        self.changes.range(number.saturating_add(1)..).next().map(|(_, change)| change)
+    }
+
+    pub fn last_number(&self) -> u64 {
+        self.last_number
+    }
+
+    /// Numbers up to this one have been used, by this process or an earlier one.
+    pub fn go_on_from(&mut self, number: u64) {
+        self.last_number = self.last_number.max(number);
+    }
+
+    /// The last of the leading changes that `is_due` picks by their time, or 0.
+    pub fn last_due(&self, is_due: impl Fn(Time) -> bool) -> u64 {
+        self.iter().take_while(|change| is_due(Time(change.time))).last().map_or(0, |change| change.number)
+    }
+
+    pub fn push(&mut self, change: Change) {
+        self.go_on_from(change.number);
+        let directories = Vec::from_iter(directories(&change));
+        if change.kind() == Kind::Directory && directories.first() != directories.last() {
+            self.last_move = change.number;
+        }
+        self.mentions.extend(mentions(&change).map(|file| (file, change.number)));
+        (self.bytes, self.reserved) = (self.bytes + cost(&change), self.reserved.saturating_add(change.reserved));
+        self.changes.insert(change.number, change);
+    }
+
+    pub fn remove(&mut self, number: u64) -> Option<Change> {
+        let change = self.changes.remove(&number)?;
+        mentions(&change).for_each(|file| _ = self.mentions.remove(&(file, number)));
+        (self.bytes, self.reserved) = (self.bytes - cost(&change), self.reserved.saturating_sub(change.reserved));
+        Some(change)
+    }
+
+    pub fn mark_sent(&mut self, number: u64) {
+        self.sent_through = self.sent_through.max(number);
+    }
+
+    pub fn mentioned(&self) -> impl Iterator<Item = FileId> {
+        self.mentions.iter().map(|(file, _)| *file)
+    }
+
+    fn of(&self, file: FileId) -> impl DoubleEndedIterator<Item = &Change> {
+        self.mentions.range((file, 0)..=(file, u64::MAX)).filter_map(|(_, number)| self.changes.get(number))
+    }
+
+    /// The last change that must be applied before the file's lease is given back.
+    pub fn last_relying_on(&self, file: FileId, is_directory: bool) -> Option<u64> {
+        let has_move =
+            is_directory && self.changes.first_key_value().is_some_and(|(first, _)| *first <= self.last_move);
+        self.of(file).next_back().map(|change| change.number).max(has_move.then_some(self.last_move))
+    }
+
+    /// Of a regular file.
+    pub fn last_preceding_data(&self, file: FileId) -> Option<u64> {
+        self.of(file).rfind(|change| change.file == file.0 && precedes_data(change)).map(|change| change.number)
+    }
+
+    pub fn is_unborn(&self, file: FileId) -> bool {
+        self.of(file).next().is_some_and(|first| first.file == file.0 && first.action() == Action::Make)
+    }
+
+    pub fn is_sealed(&self, file: FileId) -> bool {
+        self.of(file).any(|change| change.file == file.0 && change.follows_data)
+    }
+
+    /// The truncations that one to `size` makes needless.
+    pub fn undone_by_cut(&self, file: FileId, size: u64) -> Vec<u64> {
+        let is_undone = |change: &&Change| change.action() == Action::Truncate && change.size >= size;
+        self.of(file)
+            .filter(is_undone)
+            .map(|change| change.number)
+            .filter(|number| *number > self.sent_through)
+            .collect()
+    }
+
+    /// `has_successor` says that a change is about to take the file's last name, and can take an heir's instead.
+    pub fn fate(&self, file: FileId, has_successor: bool) -> Fate {
+        let is_own = |change: &Change| change.file == file.0 || change.action() == Action::Remove;
+        let may_vanish = self.is_unborn(file)
+            && self.of(file).all(|change| {
+                change.number > self.sent_through
+                    && is_own(change)
+                    && directories(change).all(|directory| directory != file)
+            });
+        if may_vanish {
+            let namings = Vec::from_iter(self.of(file).filter(|change| change.to.is_some()));
+            let replacing = |change: &&Change| change.victim.is_some_and(|victim| victim.file != file.0);
+            let heir = namings.iter().copied().find(replacing).and_then(|change| change.victim);
+            let is_still_there = namings.iter().copied().position(|change| replacing(&change))
+                == Some(namings.len() - 1)
+                && namings.iter().all(|change| matches!(change.action(), Action::Make | Action::Rename));
+            if heir.is_none_or(|heir| has_successor && is_still_there && !heir.survives) {
+                return Fate::Vanishes { cancelled: self.of(file).map(|change| change.number).collect(), heir };
+            }
+        }
+        if self.is_sealed(file) { Fate::Sealed } else { Fate::Dies { cancelled: self.undone_by_cut(file, 0) } }
+    }
+}

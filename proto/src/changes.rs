@@ -1,0 +1,88 @@
+//! What a change does to attributes. The server applies these rules, and so does a client that queues the change.
+
+use bytes::Bytes;
+use spritefs_common::limits::{MAX_NAME, MAX_PATH};
+use spritefs_common::{Error, FileId, Result, Time};
+
+use crate::{Attributes, Callback, Demand, Kind, Name, Ownership, Path, SetAttributesRequest};
+
+/// In one [`crate::Numbers`].
+pub const NUMBERS_GRANTED: u64 = 1 << 14;
+/// Of a file that a client has made in its queue.
+pub const BORN_VERSION: u64 = 1;
+const PERMISSION_BITS: u32 = 0o7777;
+
+impl Attributes {
+    pub fn of_new(file: FileId, kind: Kind, ownership: Ownership, target: &[u8], now: Time) -> Result<Attributes> {
+        if (kind == Kind::Symlink) == target.is_empty() || target.len() >= MAX_PATH || target.contains(&0) {
+            return Err(Error::invalid("a symbolic link, and nothing else, needs a target of 1 to 4,095 bytes"));
+        }
+        Ok(Attributes {
+            file: file.0,
+            kind: kind.into(),
+            size: target.len() as u64,
+            version: 0,
+            links: if kind == Kind::Directory { 2 } else { 1 },
+            ownership: Some(Ownership { mode: ownership.mode & PERMISSION_BITS, ..ownership }),
+            accessed: now.0,
+            modified: now.0,
+            changed: now.0,
+        })
+    }
+
+    pub fn set(&mut self, request: &SetAttributesRequest, now: Time) {
+        let ownership = self.ownership.get_or_insert_default();
+        ownership.mode = request.mode.unwrap_or(ownership.mode) & PERMISSION_BITS;
+        ownership.user = request.user.unwrap_or(ownership.user);
+        ownership.group = request.group.unwrap_or(ownership.group);
+        self.accessed = request.accessed.unwrap_or(self.accessed);
+        self.modified = request.modified.unwrap_or(self.modified);
+        self.changed = now.0;
+    }
+
+    pub fn note_write(&mut self, size: u64, modified: Time) {
+        (self.size, self.modified, self.changed) = (size, modified.0, self.changed.max(modified.0));
+    }
+
+    /// Of a directory that has gained an entry of this kind, or lost one.
+    pub fn note_entry(&mut self, kind: Kind, gained: bool, now: Time) {
+        let links = i32::from(kind == Kind::Directory) * if gained { 1 } else { -1 };
+        (self.links, self.modified, self.changed) = (self.links.saturating_add_signed(links), now.0, now.0);
+    }
+
+    pub fn drop_link(&mut self, now: Time) {
+        self.links = if self.kind() == Kind::Directory { 0 } else { self.links.saturating_sub(1) };
+        self.changed = now.0;
+    }
+}
+
+impl Path {
+    pub fn of_file(file: FileId) -> Path {
+        Path { start: file.0, names: Bytes::new() }
+    }
+
+    /// Its first name, and whether that is the only one. It has no empty names.
+    pub fn split_first(&self) -> Option<(Bytes, bool)> {
+        let first = self.names.split(|byte| *byte == b'/').next().filter(|first| !first.is_empty())?;
+        Some((self.names.slice_ref(first), first.len() == self.names.len()))
+    }
+}
+
+impl Callback {
+    pub fn of(file: FileId, demand: Demand) -> Callback {
+        Callback { file: file.0, demand: demand.into(), ..Callback::default() }
+    }
+}
+
+impl Name {
+    pub fn path(&self) -> Path {
+        Path { start: self.directory, names: self.name.clone() }
+    }
+}
+
+/// `PATH.conflict-N`, with the last name shortened if it must be.
+pub fn conflict_name(path: &[u8], number: u32) -> Vec<u8> {
+    let suffix = format!(".conflict-{number}");
+    let name_length = path.rsplit(|byte| *byte == b'/').next().map_or(0, <[u8]>::len);
+    [&path[..path.len() - (name_length + suffix.len()).saturating_sub(MAX_NAME)], suffix.as_bytes()].concat()
+}

@@ -1,0 +1,94 @@
+//! Dirty data that stays with its writer while others read the file. It is recalled as they ask for it.
+//!
+//! Invariant: a debtor is the file's last writer, and cannot write it again without a new version.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+use spritefs_common::{ClientId, Error, FileId, Result, Time};
+use spritefs_proto::{Attributes, Callback, Demand, Report};
+
+use crate::caller::Caller;
+use crate::server::Server;
+
+/// A reader that has made this many reads in sequence is taken to ask for as much again.
+const STREAMING_READS: u32 = 16;
+
+struct Debt {
+    debtor: ClientId,
+    size: u64,
+    modified: Time,
+    bytes: RangeSet<u64>,
+    /// The debtor is gone, so those who were told the size must be called back before anyone is told another.
+    is_void: bool,
+    /// The latest reads in sequence, and how many they were.
+    stream: (Range<u64>, u32),
+}
+
+#[derive(Default)]
+pub struct Debts(BTreeMap<FileId, Debt>);
+
+impl Debts {
+    pub fn incur(&mut self, file: FileId, debtor: ClientId, report: &Report) {
+        let bytes = report.dirty.iter().map(|dirty| dirty.range()).filter(|dirty| !dirty.is_empty()).collect();
+        let (size, modified) = (report.size, Time(report.modified));
+        self.0.insert(file, Debt { debtor, size, modified, bytes, is_void: false, stream: Default::default() });
+    }
+
+    pub fn pay(&mut self, file: FileId, bytes: Range<u64>) {
+        if let Some(debt) = self.0.get_mut(&file).filter(|_| !bytes.is_empty()) {
+            debt.bytes.remove(bytes);
+        }
+    }
+
+    pub fn forget(&mut self, file: FileId) {
+        self.0.remove(&file);
+    }
+
+    pub fn void_all_of(&mut self, debtor: ClientId) {
+        self.0.values_mut().for_each(|debt| debt.is_void |= debt.debtor == debtor);
+    }
+
+    pub fn is_void(&self, file: FileId) -> bool {
+        self.0.get(&file).is_some_and(|debt| debt.is_void)
+    }
+
+    pub fn owed(&self, file: FileId) -> impl Iterator<Item = Range<u64>> {
+        self.0.get(&file).into_iter().flat_map(|debt| debt.bytes.iter().cloned())
+    }
+
+    /// Puts in what the debtor has reported. Returns whether there is one.
+    pub fn correct(&self, attributes: &mut Attributes) -> bool {
+        let debt = self.0.get(&FileId(attributes.file));
+        debt.inspect(|debt| attributes.note_write(debt.size, debt.modified)).is_some()
+    }
+
+    /// What must be recalled before `reader` is given `bytes`, and from whom.
+    fn due(&mut self, file: FileId, reader: ClientId, bytes: &Range<u64>) -> Option<(ClientId, Range<u64>)> {
+        let debt = self.0.get_mut(&file).filter(|debt| debt.debtor != reader && !bytes.is_empty())?;
+        let (stream, reads) = &mut debt.stream;
+        (*stream, *reads) = if stream.end == bytes.start {
+            (stream.start..bytes.end, reads.saturating_add(1))
+        } else {
+            (bytes.clone(), 1)
+        };
+        let ahead = if *reads > STREAMING_READS { stream.end - stream.start } else { 0 };
+        debt.bytes.overlaps(bytes).then(|| (debt.debtor, bytes.start..bytes.end.saturating_add(ahead)))
+    }
+}
+
+impl Server {
+    /// Brings what is dirty of `bytes` to the server.
+    pub(crate) async fn collect_debt(&self, caller: &Caller, file: FileId, bytes: Range<u64>) -> Result<()> {
+        let due = self.leases.lock().debts.due(file, caller.client, &bytes);
+        if let Some((debtor, bytes)) = due {
+            let callback = Callback { bytes: Some(bytes.clone().into()), ..Callback::of(file, Demand::WriteBack) };
+            if self.call_back(caller, debtor, callback, true).await?.is_some() {
+                self.leases.lock().debts.pay(file, bytes);
+            }
+        }
+        // The reader may be holding up its own recall, so it is sent away to open the file again.
+        if self.leases.lock().debts.is_void(file) { Err(Error::lapsed()) } else { Ok(()) }
+    }
+}

@@ -16,12 +16,14 @@
 //! ```
 #![warn(missing_docs)]
 
+mod file;
 mod options;
 
 use std::path::Path;
 
+pub use file::{File, Lock};
 pub use options::Options;
-use spritefs_client::{Domains, Handle, OpenMode};
+use spritefs_client::{Domains, OpenMode};
 use spritefs_common::Result;
 pub use spritefs_common::{Error, ErrorKind};
 
@@ -107,59 +109,15 @@ impl Client {
             .await
     }
 
+    /// Returns once this client's changes to names would survive a power cut on either side.
+    pub async fn sync_names(&self) -> Result<()> {
+        futures::future::try_join_all(self.0.clients().map(spritefs_client::Client::sync_names)).await.map(drop)
+    }
+
     async fn open_as(&self, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<File> {
         let open = |client: spritefs_client::Client, path| async move {
             Ok(File { handle: Some(client.open(path, mode).await?), client })
         };
         self.0.at(path.as_ref(), open).await
-    }
-}
-
-/// An open file. Dropping it closes it in the background; [`File::close`] also reports errors.
-pub struct File {
-    client: spritefs_client::Client,
-    handle: Option<Handle>,
-}
-
-impl File {
-    /// Reads `length` bytes, or fewer at the end of the file.
-    pub async fn read_at(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
-        self.client.read(self.handle(), offset, length as u64).await
-    }
-
-    /// Writes all of `data`. After an error, a leading part of it may have been written.
-    pub async fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
-        self.client.write(self.handle(), offset, data).await
-    }
-
-    /// Cuts the file, or extends it with zeros.
-    pub async fn set_size(&self, size: u64) -> Result<()> {
-        self.client.truncate(self.handle(), size).await
-    }
-
-    /// Returns once what was written would survive a power cut on either side.
-    pub async fn sync(&self) -> Result<()> {
-        self.client.fsync(self.handle()).await
-    }
-
-    /// Closes the file. That does not sync it.
-    pub async fn close(mut self) -> Result<()> {
-        match self.handle.take() {
-            Some(handle) => self.client.close(handle).await,
-            None => Ok(()),
-        }
-    }
-
-    fn handle(&self) -> &Handle {
-        self.handle.as_ref().expect("only close and drop take the handle")
-    }
-}
-
-impl Drop for File {
-    fn drop(&mut self) {
-        if let (Some(handle), Ok(runtime)) = (self.handle.take(), tokio::runtime::Handle::try_current()) {
-            let client = self.client.clone();
-            runtime.spawn(async move { client.close(handle).await });
-        }
     }
 }

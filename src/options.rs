@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use spritefs_client::transport::{CredentialFiles, Credentials, Grpc};
-use spritefs_client::{ClientConfig, Domains, Journal, Policy, check_domain, learn_prefixes};
+use spritefs_client::{ClientConfig, Consistency, Domains, Journal, Policy, check_domain, learn_prefixes};
 use spritefs_common::nvram::MappedNvram;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_proto::Prefix;
 
 use crate::Client;
 
-/// Credentials and NVRAM for a [`Client`].
+/// Credentials, NVRAM and leases for a [`Client`].
 ///
 /// ```no_run
 /// # async fn example() -> Result<(), spritefs::Error> {
@@ -24,6 +24,7 @@ use crate::Client;
 pub struct Options {
     files: CredentialFiles,
     nvram: Option<(PathBuf, u64)>,
+    leases: bool,
 }
 
 impl Options {
@@ -52,6 +53,15 @@ impl Options {
     /// the server of `/`; that of `/a/b` gets one beside it, whose name ends in `@a@b`.
     pub fn nvram(mut self, file: impl AsRef<Path>, size: u64) -> Options {
         self.nvram = Some((file.as_ref().into(), size));
+        self
+    }
+
+    /// Answers opens and lookups from the cache until the server recalls them, and compresses what travels.
+    ///
+    /// Nothing is ever stale. Changes to names are then held like writes: for 30 s or in NVRAM, or until
+    /// [`Client::sync_names`], [`crate::File::sync`] or [`Client::disconnect`], or until another client looks.
+    pub fn leases(mut self, leases: bool) -> Options {
+        self.leases = leases;
         self
     }
 
@@ -90,9 +100,10 @@ impl Options {
             Journal::open(Box::new(MappedNvram::open(&file, true)?), size, config.process, false)
         };
         let journal = self.nvram_for(&prefix).map(open).transpose()?;
+        let consistency = if self.leases { Consistency::Lease } else { Consistency::Sprite };
         spritefs_client::Client::resume(
             transport,
-            ClientConfig { runs_cleaner: true, seed: config.process, ..config },
+            ClientConfig { consistency, runs_cleaner: true, seed: config.process, ..config },
             journal,
         )
         .await

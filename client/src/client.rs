@@ -132,7 +132,11 @@ impl Client {
 
     /// Writes back all that is dirty, and ends the session. After [`ErrorKind::Conflict`], it has done both.
     pub async fn detach(&self) -> Result<()> {
-        self.drain().await?;
+        self.drain().await.map_err(|error| {
+            let cache = self.cache();
+            let (bytes, files, names) = (cache.dirty_bytes().0, cache.dirty_files().len(), cache.queue.iter().count());
+            error.at(format_args!("{bytes} bytes of {files} files and {names} changes to names are not on the server"))
+        })?;
         self.sync_unstable().await?;
         self.abandon().await?;
         self.cache().retain_identity(None, &self.config.name, false)?;

@@ -145,9 +145,14 @@ impl Domains {
         self.at(&[directory, b"."].concat(), look).await
     }
 
+    /// Those that have been needed so far.
+    pub fn clients(&self) -> impl Iterator<Item = &Client> {
+        self.table.iter().filter_map(|(_, client)| client.get())
+    }
+
     /// From every server, whichever fail.
     pub async fn detach(&self) -> Result<()> {
-        let outcomes = join_all(self.table.iter().filter_map(|(_, client)| client.get()).map(Client::detach)).await;
+        let outcomes = join_all(self.clients().map(Client::detach)).await;
         let errors: Vec<Error> = outcomes.into_iter().filter_map(Result::err).collect();
         let worst = errors.iter().map(Error::kind).min_by_key(|kind| *kind == ErrorKind::Conflict);
         worst.map_or(Ok(()), |kind| {

@@ -63,7 +63,8 @@ impl Handle {
         }
     }
 
-    pub(crate) fn id(&self) -> u64 {
+    /// Tells it from the client's other handles.
+    pub fn id(&self) -> u64 {
         self.id
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use clap::Args;
 use spritefs_client::transport::{Grpc, check_address};
-use spritefs_client::{Client, ClientConfig, Journal, Policy, Retained};
+use spritefs_client::{Client, ClientConfig, Consistency, Journal, Policy, Retained};
 use spritefs_common::nvram::MappedNvram;
 use spritefs_common::text::{printable, quoted};
 use spritefs_common::units::show_count;
@@ -59,7 +59,8 @@ pub fn recover(arguments: Recover) -> Result<()> {
     }
     let nvram = Box::new(MappedNvram::open(&arguments.nvram_file, false)?);
     let (journal, retained) = Journal::open_existing(nvram, arguments.accept_loss)?;
-    if retained.identity.is_none() && retained.file_count() == 0 && retained.loss.is_none() {
+    let changes = retained.change_count();
+    if retained.identity.is_none() && retained.file_count() + changes == 0 && retained.loss.is_none() {
         return print("Nothing to recover: the client had detached.\n");
     }
     let (bytes, files, name) = (show_count(retained.bytes()), retained.file_count(), retained.name.clone());
@@ -68,7 +69,7 @@ pub fn recover(arguments: Recover) -> Result<()> {
         let client = attach(
             &arguments.server,
             &arguments.connecting,
-            ClientConfig::new(&name, Policy::Unified),
+            ClientConfig { consistency: Consistency::Lease, ..ClientConfig::new(&name, Policy::Unified) },
             Some((journal, retained)),
         )
         .await?;
@@ -84,7 +85,9 @@ pub fn recover(arguments: Recover) -> Result<()> {
         client.detach().await.map(|()| reports)
     })?;
     let reports: String = reports.iter().map(|report| format!("{report}\n")).collect();
-    print(&format!("{reports}Recovered {bytes} bytes of {files} files from client {}.\n", quoted(name)))
+    let changes =
+        if changes == 0 { String::new() } else { format!(" and {} queued changes", show_count(changes as u64)) };
+    print(&format!("{reports}Recovered {bytes} bytes of {files} files{changes} from client {}.\n", quoted(name)))
 }
 
 pub fn evict(arguments: Evict) -> Result<()> {

@@ -67,6 +67,9 @@ pub struct Arguments {
     /// For each client
     #[arg(long, env = "SPRITEFS_MAX_OPEN_FILES", default_value_t = 1 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 20), value_name = "COUNT")]
     max_open_files: u32,
+    /// For each client; all together have at most four times as many
+    #[arg(long, env = "SPRITEFS_MAX_LEASES", default_value_t = 1 << 20, value_parser = clap::value_parser!(u32).range(1024..=1 << 20), value_name = "COUNT")]
+    max_leases: u32,
     #[command(flatten)]
     listening: Listening,
 }
@@ -94,6 +97,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         secret: fresh_secret()?,
         prefixes,
         max_open_files: arguments.max_open_files as usize,
+        max_leases: arguments.max_leases as usize,
         ..ServerConfig::new(store, Arc::new(WallClock), fresh_random())
     };
     runtime()?.block_on(async {

@@ -7,7 +7,17 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use spritefs_proto::Lock;
+
 use crate::world::LEASE;
+
+/// Registers that are no file's contents: names that come and go, files' owners, the log, and chains of names.
+pub const FLAGS: usize = 100;
+pub const OWNERS: usize = 101;
+pub const LOG: usize = 102;
+pub const FIRST_CHAIN: usize = 1000;
+/// Read of a name: it exists.
+pub const ANY: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment {
@@ -60,8 +70,18 @@ pub struct Read {
     pub end: Moment,
 }
 
+/// A time for which a program is known to have had a lock.
+#[derive(Debug)]
+pub struct Hold {
+    pub owner: u64,
+    pub file: usize,
+    pub lock: Lock,
+    pub span: Range<Moment>,
+}
+
 #[derive(Default)]
 pub struct Ledger {
+    pub holds: Vec<Hold>,
     pub lives: Vec<Life>,
     pub writes: Vec<Write>,
     pub reads: Vec<Read>,
@@ -75,6 +95,10 @@ impl Ledger {
         heard.push(Duration::MAX);
         let silence = heard.windows(2).find(|pair| pair[1] >= since && pair[1] - pair[0] >= LEASE);
         silence.map_or(Duration::MAX, |pair| pair[0] + LEASE)
+    }
+
+    pub fn has_lapsed_and_returned(&self, life: usize) -> bool {
+        self.lives[life].heard.iter().any(|heard| *heard >= self.first_lapse(life, Duration::ZERO))
     }
 
     /// From when on the write may be lost.
@@ -102,8 +126,9 @@ impl Ledger {
         let authors: BTreeMap<u64, usize> =
             self.writes.iter().map(|write| (write.value, self.lives[write.life].host)).collect();
         for read in &self.reads {
-            let foreign =
-                |(value, _): &(u64, usize)| *value != 0 && authors.get(value) != Some(&self.lives[read.life].host);
+            let foreign = |(value, _): &(u64, usize)| {
+                ![0, ANY].contains(value) && authors.get(value) != Some(&self.lives[read.life].host)
+            };
             read.values
                 .iter()
                 .copied()
@@ -112,7 +137,7 @@ impl Ledger {
                 .for_each(|seen| _ = shared.entry(seen).or_insert(read.end));
         }
 
-        let mut violations = Vec::new();
+        let mut violations = self.clashing_locks();
         for (read, value, cell) in self
             .reads
             .iter()
@@ -129,11 +154,15 @@ impl Ledger {
                     || shared.get(&(write.value, cell)).is_some_and(|seen| *seen < read.start)
             };
             let newest = writes().filter(is_firm).map(|(write, _)| write).max_by_key(|write| write.start);
-            let may_stand = |write: &Write| {
-                write.start < read.end && newest.is_none_or(|newest| write.end.unwrap_or(NEVER) > newest.start)
+            // A late name that finds its place empty overwrites nothing.
+            let is_vacant = read.file == FLAGS && newest.is_some_and(|newest| newest.value == 0);
+            let may_stand = |write: &Write, risk: Duration| {
+                let is_newer = newest.is_none_or(|newest| write.end.unwrap_or(NEVER) > newest.start);
+                write.start < read.end && (is_newer || (is_vacant && risk <= read.end.time))
             };
             let is_initial = value == 0 && newest.is_none();
-            if !is_initial && !writes().any(|(write, _)| write.value == value && may_stand(write)) {
+            let is_read = |write: &Write| write.value == value || (value == ANY && write.value != 0);
+            if !is_initial && !writes().any(|(write, risk)| is_read(write) && may_stand(write, *risk)) {
                 let (host, file, time) = (self.lives[read.life].host, read.file, read.end.time);
                 violations.push(format!(
                     "at {time:?}, host {host} read {value} in cell {cell} of file {file}, after {newest:?}"
@@ -141,6 +170,28 @@ impl Ledger {
             }
         }
         violations
+    }
+
+    fn clashing_locks(&self) -> Vec<String> {
+        let pairs = self.holds.iter().flat_map(|one| self.holds.iter().map(move |other| (one, other)));
+        let clash = |(one, other): &(&Hold, &Hold)| {
+            one.owner != other.owner
+                && one.file == other.file
+                && one.lock.conflicts_with(&other.lock)
+                && one.span.contains(&other.span.start)
+        };
+        pairs.filter(clash).map(|pair| format!("two locks were held at once: {pair:?}")).collect()
+    }
+
+    pub fn misplaced_appends(&self, log: &[u64]) -> Vec<String> {
+        let is_misplaced = |write: &&Write| match log.iter().filter(|value| **value == write.value).count() {
+            0 => {
+                write.end.is_some() && self.risk(write) > self.reads.last().map_or(Duration::ZERO, |read| read.end.time)
+            }
+            count => count > 1,
+        };
+        let appends = self.writes.iter().filter(|write| write.file == LOG);
+        appends.filter(is_misplaced).map(|write| format!("the log has lost or repeated {write:?}")).collect()
     }
 
     /// Writes of processes that never died, which nothing may have replaced, as (file, cell, value).

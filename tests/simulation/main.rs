@@ -1,13 +1,15 @@
 //! The real client and server under concurrent use and faults, on a simulated clock, network and devices.
 //!
 //! One seed draws the configuration, the operations and the faults. `SPRITEFS_SEEDS=0..10000` runs more seeds, and
-//! `SPRITEFS_SEEDS=7..8 SPRITEFS_HISTORY=1` prints all that happened under one.
+//! `SPRITEFS_SEEDS=7..8 SPRITEFS_HISTORY=1` prints what happened under one; `SPRITEFS_HISTORY=calls` adds every call.
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod checker;
 mod devices;
+mod names;
 mod network;
 mod scenario;
+mod sharing;
 mod workload;
 mod world;
 
@@ -19,7 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 /// Stop looking after this many.
-const MOST_FAILURES: usize = 5;
+const MOST_FAILURES: usize = 20;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SPRITEFS_SEEDS") else { return 0..300 };
@@ -64,17 +66,17 @@ fn no_seed_breaks_an_invariant() {
 
 #[test]
 fn a_lost_redo_does_not_stall_the_restart_until_its_client_lapses() {
-    assert_eq!(scenario::run(5066).violations, [""; 0]);
+    assert_eq!(scenario::run_without_leases(5066).violations, [""; 0]);
 }
 
 #[test]
 fn late_data_that_a_recall_has_taken_makes_no_conflict() {
-    assert_eq!(scenario::run(4269).violations, [""; 0]);
+    assert_eq!(scenario::run_without_leases(4269).violations, [""; 0]);
 }
 
 #[test]
 fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
-    assert_eq!(scenario::run(9845).violations, [""; 0]);
+    assert_eq!(scenario::run_without_leases(9845).violations, [""; 0]);
 }
 
 #[test]

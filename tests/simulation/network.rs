@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::StreamExt;
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{AttachRequest, Callbacks, Reply, Request, Transport};
+use spritefs_proto::{AttachRequest, Callbacks, Demand, Reply, Request, Transport, step};
 use spritefs_server::Server;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -92,6 +92,10 @@ impl Wire {
                 callback = callbacks.next() => match callback {
                     Some(callback) if server.is_alive() && self.carry().await => {
                         self.world.note(format_args!("  to {}: {:?}", self.host, callback.as_ref().map(brief)));
+                        if let Ok(callback) = &callback {
+                            self.world.count("recalled leases", (callback.demand() >= Demand::Share).into());
+                            self.world.count("recalled ranges", callback.bytes.is_some().into());
+                        }
                         drop(sender.send(callback))
                     }
                     _ => return,
@@ -125,6 +129,29 @@ impl Transport for Wire {
 
     async fn call(&self, request: Request) -> Result<Reply> {
         self.world.count("redone changes", request.call().redo.into());
-        self.exchange(|server| async move { server.call(request).await }).await
+        let (call, plain) = (
+            request.call().sequence,
+            match request.clone() {
+                Request::Leased(envelope) => envelope.open().unwrap().0,
+                plain => plain,
+            },
+        );
+        if let Request::Apply(apply) = &plain {
+            let changes = apply.steps.iter().filter(|step| matches!(step.step, Some(step::Step::Change(_))));
+            self.world.count("queued changes", changes.count() as u64);
+        }
+        let (world, host) = (self.world.clone(), self.host);
+        let serve = move |server: Server| async move {
+            let reply = server.call(request).await;
+            if world.notes_calls {
+                let opened = match reply.clone() {
+                    Ok(Reply::Leased(envelope)) => format!("{:?}", envelope.open().unwrap()),
+                    plain => format!("{plain:?}"),
+                };
+                world.note(format_args!("  call {call} of {host}: {plain:?} -> {opened}"));
+            }
+            reply
+        };
+        self.exchange(serve).await
     }
 }

@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::join_all;
-use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy, Prefetch, Replacement};
+use spritefs_client::{Client, ClientConfig, Consistency, Journal, OpenMode, Policy, Prefetch, Replacement};
 use spritefs_common::units::KIB;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_server::store::index::MemoryIndex;
@@ -22,7 +22,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, RunningServer, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 14] = [
+pub const MUST_HAPPEN: [&str; 20] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -37,8 +37,15 @@ pub const MUST_HAPPEN: [&str; 14] = [
     "conflict copies",
     "redone changes",
     "prefetched bytes read",
+    "recalled leases",
+    "recalled ranges",
+    "queued changes",
+    "queues taken over",
+    "moved directories",
+    "refused locks",
 ];
 const FAULTY_TIME: Duration = Duration::from_secs(25);
+const FEW_LEASES: usize = 24;
 const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
 
 struct Scenario {
@@ -51,6 +58,15 @@ struct Scenario {
 }
 
 pub fn run(seed: u64) -> Run {
+    run_as(seed, true)
+}
+
+/// It draws nothing for leases, so that the seeds that tests name keep their histories.
+pub fn run_without_leases(seed: u64) -> Run {
+    run_as(seed, false)
+}
+
+fn run_as(seed: u64, is_mixed: bool) -> Run {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -66,7 +82,7 @@ pub fn run(seed: u64) -> Run {
         let scenario = Scenario {
             seed,
             server: Machine::new(random.u64(..)),
-            world: World::new(random, hosts.len()),
+            world: World::new(random, hosts.len(), is_mixed),
             store,
             hosts,
         };
@@ -100,6 +116,10 @@ impl Scenario {
         self.world.state().has_faults
     }
 
+    fn files(&self) -> std::ops::Range<usize> {
+        0..if self.world.is_mixed { FILES.len() } else { REPLACED + 1 }
+    }
+
     fn check_store(&self, when: &str) {
         match fsck::check(devices(&self.server.start())) {
             Ok(report) => report
@@ -122,10 +142,9 @@ impl Scenario {
             if self.has_faults() && world.chance(0.25) {
                 self.server.set_fuse(Some(world.draw(|random| random.u32(..25))));
             }
-            let config = ServerConfig {
-                lease: LEASE,
-                ..ServerConfig::new(self.store, world.clone(), world.draw(|random| random.u64(..)))
-            };
+            let usual = ServerConfig::new(self.store, world.clone(), world.draw(|random| random.u64(..)));
+            let max_leases = if self.seed.is_multiple_of(5) { FEW_LEASES } else { usual.max_leases };
+            let config = ServerConfig { lease: LEASE, max_leases, ..usual };
             match Server::start(devices(&process), config) {
                 Ok(server) => {
                     let mut tasks = JoinSet::new();
@@ -156,12 +175,16 @@ impl Scenario {
             for name in &FILES[..REPLACED] {
                 program.client.close(program.client.open(name, OpenMode::CreateNew).await?).await?;
             }
-            program.replace().await
+            if world.is_mixed {
+                program.client.close(program.client.open("log", OpenMode::CreateNew).await?).await?;
+                program.make_homes().await?;
+            }
+            program.replace(REPLACED).await
         })
         .await?;
-        // The administrator's detach has synced the first version of the replaced file.
+        // The administrator's detach has synced the first versions of the replaced files.
         let (synced, loss_chance) = (world.moment(), world.draw(|random| random.choice([0.0, 0.003, 0.03]).unwrap()));
-        world.state().ledger.writes[0].synced = Some(synced);
+        world.state().ledger.writes.iter_mut().for_each(|write| write.synced = Some(synced));
         world.state().has_faults = true;
         world.state().loss_chance = loss_chance;
 
@@ -275,7 +298,12 @@ impl Scenario {
         world.note(format_args!("host {host}: {policy:?}, cache {cache}, NVRAM {nvram}, journal {has_journal}"));
         loop {
             let wire = self.wire(host, has_journal, policy);
+            // For each process, since one of either kind may take over the other's journal.
+            let consistency =
+                if world.is_mixed && world.chance(0.75) { Consistency::Lease } else { Consistency::Sprite };
+            world.note(format_args!("host {host}: life {}, {consistency:?}", wire.life));
             let config = ClientConfig {
+                consistency,
                 cache,
                 nvram,
                 delay,
@@ -341,6 +369,7 @@ impl Scenario {
         let journal = has_journal
             .then(|| Journal::open(wire.process.nvram(), config.nvram, config.process, false))
             .transpose()?;
+        self.world.count("queues taken over", journal.as_ref().is_some_and(|(_, kept)| kept.change_count() > 0).into());
         let (client, background) = Client::unstarted(Arc::new(wire.clone()), config, journal)?;
         let program = self.program(wire, &client);
         let work = async {
@@ -365,7 +394,7 @@ impl Scenario {
     }
 
     async fn finish(&self, program: &Program<'_>) -> Result<()> {
-        for file in 0..FILES.len() {
+        for file in self.files() {
             program.read_whole(file).await?;
         }
         match program.client.detach().await {
@@ -394,7 +423,7 @@ impl Scenario {
     /// Reads everything, and looks for each surviving client's last word in its file or in a conflict copy.
     async fn inspect(&self, program: &Program<'_>) -> Result<()> {
         let (client, mut found) = (program.client, Vec::new());
-        for file in 0..FILES.len() {
+        for file in self.files() {
             program.read_whole(file).await?;
         }
         for entry in client.list("/").await? {
@@ -407,8 +436,11 @@ impl Scenario {
             found.extend(cells.into_iter().enumerate().map(|(cell, value)| (file, cell, value)));
             client.close(handle).await?;
         }
+        if self.world.is_mixed {
+            program.inspect_names().await.and(program.inspect_sharing().await)?;
+        }
         let last_words = self.world.state().ledger.last_words();
-        for (file, cell, value) in last_words.into_iter().filter(|word| word.0 != REPLACED && !found.contains(word)) {
+        for (file, cell, value) in last_words.into_iter().filter(|word| word.0 < REPLACED && !found.contains(word)) {
             self.world.violation(format_args!("write {value} to cell {cell} of file {file} was dropped in silence"));
         }
         Ok(())

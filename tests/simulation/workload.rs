@@ -7,10 +7,11 @@ use spritefs_client::{Client, Handle, OpenMode};
 use spritefs_common::{Error, ErrorKind, Result};
 
 use crate::checker::{Moment, Read, Write};
+use crate::names::HOMES;
 use crate::network::Wire;
 
-/// Files that everyone reads and writes in place, and one more that is only ever replaced by rename.
-pub const FILES: [&str; 4] = ["f0", "f1", "f2", "current"];
+/// Files that everyone reads and writes in place, and from `REPLACED` on, those that are only ever replaced by rename.
+pub const FILES: [&str; 6] = ["f0", "f1", "f2", "current", "home-0/current", "home-1/current"];
 pub const REPLACED: usize = 3;
 pub const CELL: usize = 512;
 pub const CELLS: usize = 40;
@@ -44,7 +45,7 @@ pub struct Program<'a> {
 
 impl Program<'_> {
     /// A dead process completes nothing, though its code may run on for an instant.
-    async fn finish<T>(&self, what: std::fmt::Arguments<'_>, outcome: Result<T>) -> Result<(T, Moment)> {
+    pub async fn finish<T>(&self, what: std::fmt::Arguments<'_>, outcome: Result<T>) -> Result<(T, Moment)> {
         let Wire { world, host, process, .. } = self.wire;
         if !process.is_alive() {
             std::future::pending::<()>().await;
@@ -61,13 +62,18 @@ impl Program<'_> {
             tokio::time::sleep(world.span(Duration::from_secs(3))).await;
             let (start, file) =
                 (world.moment(), world.draw(|random| random.usize(..REPLACED).min(random.usize(..REPLACED))));
-            let outcome = match world.draw(|random| random.u8(..20)) {
+            let outcome = match world.draw(|random| random.u8(..if world.is_mixed { 40 } else { 20 })) {
                 0..=10 => self.use_file(file).await,
                 11 => self.stat(file).await,
-                12 | 13 => self.replace().await,
+                12 | 13 => self.replace(REPLACED).await,
                 14 | 15 => self.read_whole(REPLACED).await,
-                16..=18 => self.change_names().await,
-                _ => self.fill().await,
+                16..=18 => self.change_names("").await,
+                19 => self.fill().await,
+                20..=27 => self.work_at_home().await,
+                28..=32 => self.look_in(world.draw(|random| random.usize(..HOMES))).await,
+                33 | 34 => self.move_branches().await,
+                35..=37 => self.use_lock(file).await,
+                _ => self.append().await,
             };
             if let Err(error) = outcome.or_else(|error| self.excuse(error, start)) {
                 world.violation(format_args!("host {} got {:?}: {error}", self.wire.host, error.kind()));
@@ -91,12 +97,12 @@ impl Program<'_> {
         if is_fair { Ok(()) } else { Err(error) }
     }
 
-    async fn open(&self, path: &str, mode: OpenMode) -> Result<Handle> {
+    pub async fn open(&self, path: &str, mode: OpenMode) -> Result<Handle> {
         let outcome = self.client.open(path, mode).await;
         Ok(self.finish(format_args!("open {path} {mode:?}"), outcome).await?.0)
     }
 
-    async fn close(&self, handle: Handle, outcome: Result<()>) -> Result<()> {
+    pub async fn close(&self, handle: Handle, outcome: Result<()>) -> Result<()> {
         let file = handle.file();
         let closed = self.client.close(handle).await;
         outcome.and(self.finish(format_args!("close {file}"), closed).await.map(drop))
@@ -125,11 +131,17 @@ impl Program<'_> {
     }
 
     /// Returns its place in the ledger.
-    fn begin_write(&self, file: usize, cells: Range<usize>, value: u64) -> usize {
+    pub fn begin_write(&self, file: usize, cells: Range<usize>, value: u64) -> usize {
         let (start, life) = (self.wire.world.moment(), self.wire.life);
         let writes = &mut self.wire.world.state().ledger.writes;
         writes.push(Write { life, file, cells, value, start, end: None, synced: None });
         writes.len() - 1
+    }
+
+    pub async fn end_write(&self, index: usize, what: std::fmt::Arguments<'_>, outcome: Result<()>) -> Result<usize> {
+        let ((), end) = self.finish(what, outcome).await?;
+        self.wire.world.state().ledger.writes[index].end = Some(end);
+        Ok(index)
     }
 
     async fn write(&self, handle: &Handle, file: usize, cells: Range<usize>, truncates: bool) -> Result<usize> {
@@ -139,20 +151,26 @@ impl Program<'_> {
             true => self.client.truncate(handle, offset).await,
             false => self.client.write(handle, offset, &contents(value, cells.clone())).await,
         };
-        let ((), end) = self.finish(format_args!("write {value} to f{file} {cells:?}"), outcome).await?;
-        self.wire.world.state().ledger.writes[index].end = Some(end);
-        Ok(index)
+        self.end_write(index, format_args!("write {value} to f{file} {cells:?}"), outcome).await
     }
 
     async fn fsync(&self, handle: &Handle, written: &[usize]) -> Result<()> {
         let outcome = self.client.fsync(handle).await;
         let ((), end) = self.finish(format_args!("fsync {}", handle.file()), outcome).await?;
-        let writes = &mut self.wire.world.state().ledger.writes;
-        written.iter().for_each(|index| writes[*index].synced = writes[*index].synced.or(Some(end)));
+        self.note_synced(written, end);
         Ok(())
     }
 
-    async fn read(&self, handle: &Handle, file: usize, cells: Range<usize>) -> Result<()> {
+    pub fn note_synced(&self, written: &[usize], end: Moment) {
+        let writes = &mut self.wire.world.state().ledger.writes;
+        written.iter().for_each(|index| writes[*index].synced = writes[*index].synced.or(Some(end)));
+    }
+
+    pub fn saw(&self, file: usize, first_cell: usize, values: Vec<u64>, start: Moment, end: Moment) {
+        self.wire.world.state().ledger.reads.push(Read { life: self.wire.life, file, first_cell, values, start, end });
+    }
+
+    pub async fn read(&self, handle: &Handle, file: usize, cells: Range<usize>) -> Result<()> {
         self.read_since(self.wire.world.moment(), handle, file, cells).await
     }
 
@@ -163,17 +181,10 @@ impl Program<'_> {
         });
         let (values, end) =
             self.finish(format_args!("read f{file} {cells:?} {:?}", outcome.as_ref().ok()), outcome.clone()).await?;
-        if file == REPLACED && values.iter().any(|value| *value == 0 || *value != values[0]) {
+        if file >= REPLACED && values.iter().any(|value| *value == 0 || *value != values[0]) {
             return Err(Error::damaged(format!("a rename exposed a partial file: {values:?}")));
         }
-        self.wire.world.state().ledger.reads.push(Read {
-            life: self.wire.life,
-            file,
-            first_cell: cells.start,
-            values,
-            start,
-            end,
-        });
+        self.saw(file, cells.start, values, start, end);
         Ok(())
     }
 
@@ -184,7 +195,7 @@ impl Program<'_> {
             _ => error,
         })?;
         let outcome =
-            self.read_since(start, &handle, file, 0..if file == REPLACED { REPLACED_CELLS } else { CELLS }).await;
+            self.read_since(start, &handle, file, 0..if file >= REPLACED { REPLACED_CELLS } else { CELLS }).await;
         self.close(handle, outcome).await
     }
 
@@ -194,28 +205,26 @@ impl Program<'_> {
         let outcome = self.client.stat(FILES[file]).await.map(|attributes| attributes.size as usize / CELL);
         let (first_cell, end) =
             self.finish(format_args!("stat f{file} {:?}", outcome.as_ref().ok()), outcome.clone()).await?;
-        let read = Read { life: self.wire.life, file, first_cell, values: vec![0; CELLS - first_cell], start, end };
-        self.wire.world.state().ledger.reads.push(read);
+        self.saw(file, first_cell, vec![0; CELLS - first_cell], start, end);
         Ok(())
     }
 
-    pub async fn replace(&self) -> Result<()> {
+    pub async fn replace(&self, file: usize) -> Result<()> {
         let value = self.wire.world.moment().order;
-        let draft = format!("draft-{value}");
+        let draft = FILES[file].replace("current", &format!("draft-{value}"));
         let handle = self.open(&draft, OpenMode::CreateNew).await?;
         let written = self.client.write(&handle, 0, &contents(value, 0..REPLACED_CELLS)).await;
         self.close(handle, written).await?;
-        let index = self.begin_write(REPLACED, 0..REPLACED_CELLS, value);
-        let outcome = self.client.rename(&draft, FILES[REPLACED]).await;
-        let ((), end) = self.finish(format_args!("rename {draft}"), outcome).await?;
-        self.wire.world.state().ledger.writes[index].end = Some(end);
-        Ok(())
+        let index = self.begin_write(file, 0..REPLACED_CELLS, value);
+        let outcome = self.client.rename(&draft, FILES[file]).await;
+        self.end_write(index, format_args!("rename {draft}"), outcome).await.map(drop)
     }
 
     /// None of these can be done twice, so a call that is applied twice, or not at all, fails.
-    async fn change_names(&self) -> Result<()> {
+    pub async fn change_names(&self, directory: &str) -> Result<()> {
         let [first, second, third] =
             ["a", "b", "c"].map(|letter| format!("{letter}-{}", self.wire.world.moment().order));
+        let [first, second] = [first, second].map(|name| format!("{directory}{name}"));
         let handle = self.open(&first, OpenMode::CreateNew).await?;
         self.close(handle, Ok(())).await?;
         let client = self.client;

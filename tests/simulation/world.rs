@@ -44,12 +44,15 @@ pub struct State {
 }
 
 pub struct World {
+    /// Otherwise there are no leases, and no work on homes, locks or the log.
+    pub is_mixed: bool,
+    pub notes_calls: bool,
     start: Instant,
     state: Mutex<State>,
 }
 
 impl World {
-    pub fn new(random: fastrand::Rng, hosts: usize) -> Arc<World> {
+    pub fn new(random: fastrand::Rng, hosts: usize, is_mixed: bool) -> Arc<World> {
         let (start, (run, ledger)) = (Instant::now(), Default::default());
         let (partitions, freezes) = (vec![start; hosts], vec![start; hosts]);
         let state = State {
@@ -63,7 +66,8 @@ impl World {
             freezes,
             moments: 0,
         };
-        Arc::new(World { start, state: Mutex::new(state) })
+        let notes_calls = std::env::var_os("SPRITEFS_HISTORY").is_some_and(|detail| detail == "calls");
+        Arc::new(World { is_mixed, notes_calls, start, state: Mutex::new(state) })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

@@ -6,8 +6,7 @@ use crate::support::spritefs;
 
 fn check_all(transport: &str) {
     let cases: Vec<Value> = serde_json::from_str(include_str!("../cases/expected.json")).unwrap();
-    let cases: Vec<_> = cases.iter().filter(|case| !case["flags"].as_str().unwrap().contains("lease")).collect();
-    assert_eq!(cases.len(), 18);
+    assert_eq!(cases.len(), 20);
     for case in cases {
         let (trace, flags) = (case["trace"].as_str().unwrap(), case["flags"].as_str().unwrap());
         let result = spritefs(&format!("replay cases/{trace} {flags} --transport {transport} --json"), "").json();

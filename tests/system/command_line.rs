@@ -9,7 +9,10 @@ fn with_no_arguments_replay_compares_every_policy() {
     let finished = spritefs("replay", "");
     assert_eq!(finished.code, 0, "{}", finished.err);
     for policy in spritefs_client::Policy::ALL {
-        assert_eq!(finished.out.lines().filter(|line| line.starts_with(policy.name())).count(), 3, "{}", finished.out);
+        let rows = || finished.out.lines().filter(|line| line.starts_with(policy.name()));
+        let leased = if ["delayed", "unified"].contains(&policy.name()) { 3 } else { 0 };
+        let counts = (rows().count(), rows().filter(|row| row.contains("lease")).count());
+        assert_eq!(counts, (3 + leased, leased), "{}", finished.out);
     }
     assert!(finished.out.ends_with("no mismatch.\n"));
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use spritefs_client::{Policy, Prefetch, Replacement, Traffic};
+use spritefs_client::{Consistency, Policy, Prefetch, Replacement, Traffic};
 use spritefs_lab::replay::{Route, Settings};
 
 use crate::support::{HEADER, parse, replay_trace};
@@ -53,6 +53,7 @@ proptest! {
         prefetch in prop::sample::select(Prefetch::ALL.to_vec()),
         memory in prop::option::of((8..20u64, any::<bool>())),
         penalty in 0..30u64,
+        consistency in prop::sample::select(Consistency::ALL.to_vec()),
     ) {
         let mut time = 0;
         let rows = rows.iter().map(|(pause, row)| {
@@ -61,7 +62,7 @@ proptest! {
         });
         let trace = parse(HEADER.to_owned() + &rows.collect::<String>()).unwrap();
         let (cache, nvram) = (cache * 4096, nvram * 4096);
-        let runs = Policy::ALL.map(|policy| Settings { cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
+        let runs = Policy::ALL.map(|policy| Settings { consistency, cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
         let runs = runs.map(|run| match memory {
             None => run,
             Some((frames, true)) => run.paging((32 + frames) * 4096, None),

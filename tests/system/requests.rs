@@ -15,7 +15,7 @@ fn message(random: &mut fastrand::Rng, depth: u8) -> Vec<u8> {
     use prost::encoding::{bytes, uint64};
     let mut encoded = Vec::new();
     for _ in 0..random.u8(..5) {
-        let field = random.u32(1..8);
+        let field = if random.bool() { random.u32(1..6) } else { random.u32(1..17) };
         match random.u8(..4) {
             0 | 1 => uint64::encode(
                 field,
@@ -62,6 +62,7 @@ async fn any_request_is_answered_and_leaves_the_store_sound() {
             protocol: PROTOCOL_VERSION,
             room_wanted: u64::MAX,
             room_held: u64::MAX,
+            leases: true,
             ..Default::default()
         };
         let mut callbacks = server.attach(hello).await.unwrap();

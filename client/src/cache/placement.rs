@@ -127,19 +127,20 @@ impl Cache {
         // Under hybrid, the followers may find a place in volatile memory instead. So they may if that grows.
         let may_stay = self.policy == Policy::Hybrid || (self.negotiation.is_some() && !self.policy.uses_nvram());
         let certain = if may_stay || memory.has_room() { 0 } else { newcomers };
-        let memory = if self.births >= BULK_BIRTHS && !memory.contains(victim) { &self.volatile } else { memory };
-        let ahead = if self.births >= BULK_BIRTHS {
-            self.births.min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE)
-        } else {
-            0
-        };
+        let is_bulk = self.births >= BULK_BIRTHS;
+        let memory = if is_bulk && !memory.contains(victim) { &self.volatile } else { memory };
+        let most_ahead = (self.births / 2).min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE);
+        let ahead = if is_bulk { most_ahead as usize } else { 0 };
         let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
-        let is_follower = |key: &BlockKey| {
-            key.file == victim.file || (self.is_leasing && self.block(*key).is_some_and(|block| !block.is_clean()))
+        let is_follower = |(place, key): &(usize, BlockKey)| {
+            let is_dirty = self.is_leasing && self.block(*key).is_some_and(|block| !block.is_clean());
+            // Another file that is open may be a temporary one, which is being copied.
+            (key.file == victim.file || is_dirty)
+                && (*place < certain || key.file == writing || !self.is_open(key.file))
         };
+        let followers = untouched.take(certain.max(ahead)).enumerate().filter(is_follower).map(|(_, key)| key);
         let mut victims = BTreeMap::<FileId, Vec<u64>>::new();
-        for key in BTreeSet::from_iter(untouched.take(certain.max(ahead as usize)).filter(is_follower).chain([victim]))
-        {
+        for key in BTreeSet::from_iter(followers.chain([victim])) {
             victims.entry(key.file).or_default().push(key.index);
         }
         Victims(victims)

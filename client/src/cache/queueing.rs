@@ -156,9 +156,10 @@ impl Cache {
         self.commit(change, None, room, |cache, change| cache.cut(file, size, Time(change.time)))
     }
 
-    /// Ends a file that has had its last close, and has no name.
+    /// Ends a file that has had its last close, and has no name. If the server knows that, its space returns at once.
     pub fn release(&mut self, file: FileId) -> Result<Local> {
-        let Some(kind) = self.leases.sole(file).map(|held| held.attributes.kind) else { return Ok(Local::Remote) };
+        let held = self.leases.sole(file).filter(|_| self.queue.last_relying_on(file, false).is_some());
+        let Some(kind) = held.map(|held| held.attributes.kind) else { return Ok(Local::Remote) };
         self.commit(self.change(Action::Release, file), Some(Node { file: file.0, kind }), 0, |_, _| {})
     }
 

@@ -20,15 +20,20 @@ impl Client {
     ) -> Result<()> {
         let mut routes = paths.map(Route::new);
         loop {
-            for route in &mut routes {
-                self.approach(route).await?;
+            // What is wrong with the first path comes first, so the server judges a fault in the second.
+            for (index, route) in routes.iter_mut().enumerate() {
+                match self.approach(route).await {
+                    Err(error) if index == 0 || error.kind() == ErrorKind::Unavailable => return Err(error),
+                    _ => {}
+                }
             }
             let (mut places, mut paths, mut files) =
                 (Vec::new(), routes.each_ref().map(|route| route.at.clone()), Vec::new());
             let (local, page_after) = {
                 let mut cache = self.leased_cache().await?;
-                for path in &mut paths {
-                    match cache.leases.walk(path, false)? {
+                for (index, path) in paths.iter_mut().enumerate() {
+                    let walked = cache.leases.walk(path, false);
+                    match if index == 0 { walked? } else { walked.unwrap_or_else(|_| Walked::Stuck(path.clone())) } {
                         Walked::Found(place) => {
                             place
                                 .name

@@ -1,7 +1,7 @@
 //! Giving leases back: when they are recalled, and in bulk when there are too many or they lie idle.
 
 use spritefs_common::limits::MAX_STRETCHES;
-use spritefs_common::{FileId, Result, Time};
+use spritefs_common::{ErrorKind, FileId, Result, Time};
 use spritefs_proto::{AnswerRequest, ApplyRequest, Callback, Demand, Kind, Level, Report, Return};
 
 use crate::cache::{IDLE_LIMIT, Local, Selection};
@@ -35,13 +35,17 @@ impl Client {
         self.publish_locks(file).await?;
         let cannot_report = || self.cache().is_late(file) || self.cache().dirty_stretches(file).len() > MAX_STRETCHES;
         if demand == Demand::Surrender || (demand == Demand::Share && cannot_report()) {
-            self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await?;
+            match self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses)).await {
+                // A reader is called back too, and its late data may no longer be the file's.
+                Err(error) if error.kind() == ErrorKind::Lapsed && lapses == self.cache().lapses => {}
+                written => written?,
+            }
         }
         let (mut cache, next_call) = (self.cache(), self.link.next_call());
         // Others are about to be told a size, which a power cut must not take back.
         cache.sync_journal()?;
         let uses = cache.leases.get(file).map_or(0, |held| held.uses);
-        let report = cache.report(file).filter(|_| demand == Demand::Share);
+        let report = cache.report(file).filter(|_| demand == Demand::Share && !cache.is_late(file));
         let report = report.map(|report| Report { dirty: cache.dirty_stretches(file), ..report });
         let inside = cache.share_files_in(file, next_call);
         let returns =

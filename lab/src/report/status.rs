@@ -81,11 +81,8 @@ fn clients(status: &StatusReply) -> Table {
     let row = |client: &ClientStatus| {
         let Activity { to_server, from_server, hits, misses, dirty_bytes, dirty_milliseconds } =
             client.activity.clone().unwrap_or_default();
-        let state = format!(
-            "{}{}",
-            if client.lapsed { "lapsed" } else { "leased" },
-            if client.retains { ", NVRAM" } else { "" }
-        );
+        let state =
+            format!("{}{}", if client.lapsed { "lapsed" } else { "live" }, if client.retains { ", NVRAM" } else { "" });
         let [sent, fetched, dirty] = [total(&to_server), total(&from_server), dirty_bytes].map(show_size);
         let (oldest, hits) = (
             if dirty_bytes > 0 { age(dirty_milliseconds) } else { "-".into() },
@@ -96,6 +93,7 @@ fn clients(status: &StatusReply) -> Table {
             state,
             age(client.silent_milliseconds),
             show_count(client.open_files),
+            show_count(client.leases),
             sent,
             fetched,
             hits,
@@ -105,7 +103,7 @@ fn clients(status: &StatusReply) -> Table {
     };
     Table::new(
         "",
-        ["Client", "state", "silent", "open", "sent", "fetched", "hits", "dirty", "oldest"],
+        ["Client", "state", "silent", "open", "leases", "sent", "fetched", "hits", "dirty", "oldest"],
         status.clients.iter().map(row),
     )
 }
@@ -152,9 +150,9 @@ fn with_activity(mut record: Value, activity: &Option<Activity>) -> Value {
 
 fn record(status: &StatusReply) -> Value {
     let client = |client: &ClientStatus| {
-        let ClientStatus { number, name, lapsed, retains, open_files, .. } = client;
+        let ClientStatus { number, name, lapsed, retains, open_files, leases, .. } = client;
         let silent = seconds(client.silent_milliseconds);
-        let record = json!({ "number": number, "name": name, "lapsed": lapsed, "nvram": retains, "silent_seconds": silent, "open_files": open_files });
+        let record = json!({ "number": number, "name": name, "lapsed": lapsed, "nvram": retains, "silent_seconds": silent, "open_files": open_files, "leases": leases });
         with_activity(record, &client.activity)
     };
     let wait = |wait: &Wait| json!({ "waiter": wait.waiter, "holder": wait.holder, "file": wait.file, "demand": demand(wait), "seconds": seconds(wait.milliseconds) });

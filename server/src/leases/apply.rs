@@ -155,7 +155,9 @@ impl Server {
             Action::SetAttributes => {
                 let inode = namespace.find(&Path::of_file(file), false)?;
                 let is_held = self.leases.lock().table.get(file, caller.client).is_sole;
-                if !is_held && inode.last_writer() != Some(caller.client) && inode.attributes.changed > change.time {
+                let Attributes { changed, modified, .. } = inode.attributes;
+                let is_own_write = inode.last_writer() == Some(caller.client) && changed == modified;
+                if !is_held && !is_own_write && changed > change.time {
                     return Err(overtaken());
                 }
                 namespace.set_attributes(inode, &change.attributes.clone().unwrap_or_default());

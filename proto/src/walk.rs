@@ -10,7 +10,7 @@ use spritefs_common::{Error, ErrorKind, FileId, Result};
 use crate::{Kind, redirect};
 
 /// Linux's limit.
-const MAX_SYMLINKS: usize = 40;
+pub const MAX_SYMLINKS: usize = 40;
 
 /// What a name stands for. It is stored as it is here.
 #[derive(Clone, Copy, PartialEq, Message)]

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 /// Stop looking after this many.
-const MOST_FAILURES: usize = 20;
+const MOST_FAILURES: usize = 5;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SPRITEFS_SEEDS") else { return 0..300 };

@@ -34,4 +34,8 @@ mutate "the retry filter" server/src/caller.rs \
     '/transaction.put(self.reply_key/d' "$@"
 mutate "the checkpoint before a segment is freed" server/src/store/checkpoint.rs \
     's/next.set_state(state);/& self.disk.remove(\&next.freed())?;/' "$@"
+mutate "the recall of a directory that changes" server/src/namespace/mod.rs \
+    '/self.visit.change(directory);/d' "$@"
+mutate "a file's data ahead of its rename" client/src/leased/batches.rs \
+    's/if !change.follows_data || /if true || /' "$@"
 exit $status

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spritefs::Client;
+use spritefs::{Client, Options};
 use tokio::sync::Mutex;
 
 use crate::support::{ServerProcess, noise, spritefs};
@@ -173,6 +173,28 @@ async fn a_dead_holder_is_named_across_restarts_until_it_is_evicted() {
     assert!(run(format!("recover {}", nvram.display())).out.starts_with("Nothing to recover"));
     run(format!("recover {}", store.join("checkpoints/current").display()))
         .assert_fails(2, &["not a client's NVRAM file"]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn queued_names_make_others_wait_across_a_restart_until_they_are_recovered() {
+    let folder = tempfile::tempdir().unwrap();
+    let [store, nvram, copy] = ["store", "client.nvram", "copy.nvram"].map(|name| folder.path().join(name));
+    let server = ServerProcess::start(&store, "--lease 1s");
+    let dead = Options::default().leases(true).nvram(&nvram, 64 << 10).connect(&server.address).await.unwrap();
+    dead.make_directory("d").await.unwrap();
+    let file = dead.create("d/draft").await.unwrap();
+    file.append(b"whole").await.and(file.close().await).and(dead.rename("d/draft", "d/final").await).unwrap();
+    std::fs::copy(&nvram, &copy).unwrap();
+    drop((dead, server));
+
+    let server = ServerProcess::start(&store, "--lease 1s");
+    let other = Client::connect(&server.address).await.unwrap();
+    let refusal = other.list("d").await.unwrap_err().to_string();
+    assert!(refusal.contains("`spritefs evict 1`"), "{refusal}");
+    let recovered = spritefs(&format!("recover {} --server {}", copy.display(), server.address), "").out;
+    assert!(recovered.starts_with("Recovered 5 bytes of 1 files and 2 queued changes"), "{recovered}");
+    assert_eq!(other.list("d").await.unwrap(), [b"final"]);
+    assert_eq!(read(&server.address, "d/final", 5).await, b"whole");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

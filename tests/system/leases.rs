@@ -28,6 +28,19 @@ async fn five_thousand_small_files_take_few_round_trips_and_a_second_walk_none()
 }
 
 #[tokio::test(start_paused = true)]
+async fn what_a_departed_client_made_is_leased_to_others() {
+    for detaches in [true, false] {
+        let stage = Stage::start();
+        let (a, b) = (stage.client("a").await, stage.client("b").await);
+        plant(&a, "tree", 100, 10, b"").await;
+        if detaches { a.detach().await } else { a.drain().await }.unwrap();
+        drop(a);
+        assert_eq!(walk(&b, "tree").await.len(), 100);
+        assert_eq!(round_trips(&b, walk(&b, "tree")).await, 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn files_that_are_deleted_in_time_never_reach_the_server() {
     let stage = Stage::start();
     let (meter, config) = (Arc::<WireMeter>::default(), ClientConfig { cache: 64 * MIB, ..stage.config("a") });

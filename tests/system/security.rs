@@ -76,7 +76,8 @@ impl Raw {
 
     async fn attach_again(&mut self, room_held: u64) {
         let identity = self.welcome.identity;
-        let request = AttachRequest { protocol: PROTOCOL_VERSION, identity, room_held, ..Default::default() };
+        let request =
+            AttachRequest { protocol: PROTOCOL_VERSION, identity, room_held, leases: true, ..Default::default() };
         self.welcome = self.grpc.attach(request).await.unwrap().next().await.unwrap().unwrap().welcome.unwrap();
     }
 
@@ -266,6 +267,42 @@ async fn a_last_writer_can_only_write_back_a_file_that_has_left_its_subtree() {
     full.rename("jail/f", "f").await.unwrap();
     assert_eq!(jailed.open_by_number(file, false).await.err().unwrap().kind(), ErrorKind::Stale);
     assert_eq!(get(&full, "f").await.unwrap(), b"dirty");
+}
+
+#[tokio::test]
+async fn no_queued_change_lease_or_lock_gets_a_token_more_than_it_had() {
+    let guarded = Guarded::start("");
+    let full = guarded.client("full").await;
+    full.make_directory("jail").await.unwrap();
+    put(&full, "secret", b"outer").await;
+    let (secret, jail) = (full.stat("secret").await.unwrap(), full.stat("jail").await.unwrap().file);
+    let name = |directory, name: &'static str| Some(Name { directory, name: name.into() });
+    let (file, victim) = (secret.file, Some(Victim { file: secret.file, version: u64::MAX, survives: false }));
+    let attributes = Some(SetAttributesRequest { mode: Some(0), ..Default::default() });
+    for token in ["jailed", "reader"] {
+        let (mut raw, mut number) = (Raw::attach(guarded.grpc(token), 1).await, 0);
+        for action in (0..7).map(|action| Action::try_from(action).unwrap()) {
+            let outside = name(FileId::ROOT.0, "secret");
+            for (from, to) in [(outside.clone(), name(jail, "stolen")), (None, outside), (None, name(jail, ".."))] {
+                number += 1;
+                let (action, attributes, time) = (action.into(), attributes.clone(), i64::MAX);
+                let change = Change { number, action, file, from, to, victim, attributes, time, ..Default::default() };
+                let steps = vec![Step { step: Some(step::Step::Change(change)) }];
+                let _ = raw.call(ApplyRequest { steps, ..Default::default() }).await;
+            }
+        }
+        let lock = Lock { bytes: Some((0..9).into()), exclusive: true, whole_file: false };
+        assert!(raw.call(LockRequest { file, locks: vec![lock], ..Default::default() }).await.is_err());
+        let suspended = vec![Suspended { file, ..Default::default() }];
+        let terms = Terms { queues: true, wants_numbers: true, suspended, ..Default::default() };
+        let stat = Request::from(StatRequest { path: path_from(0, "missing"), ..Default::default() });
+        let Request::Leased(stat) = stat.enclose(Some(terms)) else { panic!("a stat is enclosed") };
+        let grants = raw.call(stat).await.unwrap().open().unwrap().1;
+        assert!(grants.leases.iter().all(|lease| !lease.sole && lease.attributes.unwrap().file != file), "{grants:?}");
+        assert_eq!(grants.numbers.is_some(), token == "jailed");
+        raw.call(DetachRequest::default()).await.unwrap();
+    }
+    assert_eq!((full.stat("secret").await.unwrap(), full.list("jail").await.unwrap()), (secret, Vec::new()));
 }
 
 #[tokio::test]

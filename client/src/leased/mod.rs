@@ -9,7 +9,9 @@ mod returns;
 
 pub use batches::Parcel;
 use parking_lot::MutexGuard;
-use spritefs_common::{Error, ErrorKind, FileId, Result};
+use spritefs_common::limits::MAX_PATH;
+use spritefs_common::{ErrorKind, FileId, Result};
+use spritefs_proto::walk::{MAX_SYMLINKS, fault};
 use spritefs_proto::{Grants, Path, Suspended, Terms, Unary};
 
 use crate::Client;
@@ -17,8 +19,6 @@ use crate::cache::Cache;
 use crate::leases::Knowledge;
 use crate::link::{Manner, Ticket};
 
-/// Turns between the cache and the server that one path may take.
-const MOST_TURNS: usize = 4096;
 /// How often it starts over because a directory on its way has gone meanwhile.
 const MOST_RESTARTS: usize = 16;
 
@@ -26,23 +26,26 @@ const MOST_RESTARTS: usize = 16;
 struct Route {
     origin: Path,
     at: Path,
-    turns: usize,
+    /// Turns between the cache and the server that did not shorten it. Each has followed a symbolic link.
+    detours: usize,
     restarts: usize,
 }
 
 impl Route {
     fn new(path: Path) -> Route {
-        Route { origin: path.clone(), at: path, turns: 0, restarts: 0 }
+        Route { origin: path.clone(), at: path, detours: 0, restarts: 0 }
     }
 
     /// Takes the outcome of a call. `None` if the route is to be followed again.
     fn heed<T>(&mut self, outcome: Result<T>, resume: Option<Path>) -> Result<Option<T>> {
-        self.turns += 1;
         match (outcome, resume) {
             (Ok(reply), _) => return Ok(Some(reply)),
-            (Err(_), Some(resume)) if self.turns < MOST_TURNS => self.at = resume,
-            (Err(_), Some(_)) => {
-                return Err(Error::new(ErrorKind::Loop, "the path leads through too many symbolic links"));
+            (Err(_), Some(resume)) => {
+                self.detours += usize::from(resume.names.len() >= self.at.names.len());
+                if self.detours > MAX_SYMLINKS || resume.names.len() > MAX_PATH {
+                    return Err(fault(ErrorKind::Loop, &self.origin.names));
+                }
+                self.at = resume;
             }
             (Err(error), None) if error.kind() == ErrorKind::Stale && self.restarts < MOST_RESTARTS => {
                 (self.at, self.restarts) = (self.origin.clone(), self.restarts + 1)

@@ -255,7 +255,16 @@ impl Granting<'_, '_> {
         let found = if is_free { self.transaction.get::<Inode>(&Tag::Inode.key(file.0))? } else { None };
         // A caller can name anything as suspended.
         let is_in_reach = |inode: &Inode| is_held || (inode.attributes.links > 0 && !caller.has_suspended(file));
-        let Some(inode) = found.filter(is_in_reach) else { return Ok(None) };
+        let Some(mut inode) = found.filter(is_in_reach) else { return Ok(None) };
+        match inode.last_writer() {
+            Some(writer) if !server.sessions.is_member(writer) => inode.last_writer = 0,
+            // Its late writes must then open the file, which recalls this lease.
+            Some(writer) if server.sessions.has_lapsed(writer) && !server.sessions.retains(writer) => {
+                self.transaction.mark_essential();
+                server.set_last_writer(leases, self.transaction, &mut inode, None)
+            }
+            _ => {}
+        }
         if inode.last_writer().is_some_and(|writer| writer != client)
             && !leases.debts.correct(&mut inode.attributes.clone())
         {

@@ -160,6 +160,10 @@ impl Sessions {
         if caller.client == ClientId(0) { Ok(()) } else { self.roll.lock().current(caller).map(drop) }
     }
 
+    pub fn is_member(&self, client: ClientId) -> bool {
+        self.roll.lock().sessions.contains_key(&client)
+    }
+
     pub fn retains(&self, client: ClientId) -> bool {
         self.roll.lock().sessions.get(&client).is_some_and(|session| session.member.retains)
     }

@@ -54,6 +54,7 @@ macro_rules! define_calls {
         }
 
         #[derive(Clone, Debug, PartialEq)]
+        #[expect(clippy::large_enum_variant, reason = "a reply is moved a few times, and never stored")]
         pub enum Reply {
             $($variant($reply),)*
         }

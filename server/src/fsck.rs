@@ -84,6 +84,10 @@ fn check_inodes(audit: &Audit, links: BTreeMap<u64, u32>, report: &mut Report) -
             report.findings.report(format_args!("file {file} has {found} links, and the list of orphans disagrees"));
         }
     }
+    for pair in audit.pairs(Tag::Held.all()) {
+        let (key, value) = pair?;
+        *marks.entry(decode(&key, &value)?).or_default() += 1;
+    }
     for (client, files) in marks {
         let member = audit.get::<Member>(&Tag::Client.key(client))?.filter(|member| member.retains);
         report.holders.extend(member.map(|member| (client, printable(member.name), files)));

@@ -51,7 +51,7 @@ enum Source {
 
 enum Packed<'a> {
     Change(u64, Action),
-    Data { source: Source, under_way: UnderWay<'a>, _number: Ticket<'a> },
+    Data { source: Source, under_way: UnderWay<'a>, _number: Box<Ticket<'a>> },
 }
 
 #[derive(Default)]
@@ -258,7 +258,7 @@ impl Client {
         write.call = Some(Call { sequence: number.number, ..Call::default() });
         batch.push(
             Body::Write(write),
-            Packed::Data { source, under_way: UnderWay::new(self, taken, parcel.cause), _number: number },
+            Packed::Data { source, under_way: UnderWay::new(self, taken, parcel.cause), _number: Box::new(number) },
         );
         is_whole
     }

@@ -33,6 +33,9 @@ pub enum Fate {
 pub struct Queue {
     changes: BTreeMap<u64, Change>,
     mentions: BTreeSet<(FileId, u64)>,
+    /// Of those, the truncations; and the renames that seal their files.
+    cuts: BTreeSet<(FileId, u64)>,
+    seals: BTreeSet<(FileId, u64)>,
     last_number: u64,
     /// Changes up to this may have reached the server, and cannot be cancelled.
     sent_through: u64,
@@ -104,6 +107,9 @@ impl Queue {
             self.last_move = change.number;
         }
         self.mentions.extend(mentions(&change).map(|file| (file, change.number)));
+        let key = (FileId(change.file), change.number);
+        self.cuts.extend((change.action() == Action::Truncate).then_some(key));
+        self.seals.extend(change.follows_data.then_some(key));
         (self.bytes, self.reserved) = (self.bytes + cost(&change), self.reserved.saturating_add(change.reserved));
         self.changes.insert(change.number, change);
     }
@@ -111,6 +117,7 @@ impl Queue {
     pub fn remove(&mut self, number: u64) -> Option<Change> {
         let change = self.changes.remove(&number)?;
         mentions(&change).for_each(|file| _ = self.mentions.remove(&(file, number)));
+        [&mut self.cuts, &mut self.seals].into_iter().for_each(|set| _ = set.remove(&(FileId(change.file), number)));
         (self.bytes, self.reserved) = (self.bytes - cost(&change), self.reserved.saturating_sub(change.reserved));
         Some(change)
     }
@@ -144,17 +151,15 @@ impl Queue {
     }
 
     pub fn is_sealed(&self, file: FileId) -> bool {
-        self.of(file).any(|change| change.file == file.0 && change.follows_data)
+        self.seals.range((file, 0)..=(file, u64::MAX)).next().is_some()
     }
 
     /// The truncations that one to `size` makes needless.
     pub fn undone_by_cut(&self, file: FileId, size: u64) -> Vec<u64> {
-        let is_undone = |change: &&Change| change.action() == Action::Truncate && change.size >= size;
-        self.of(file)
-            .filter(is_undone)
-            .map(|change| change.number)
-            .filter(|number| *number > self.sent_through)
-            .collect()
+        let is_undone =
+            |number: &u64| *number > self.sent_through && self.changes.get(number).is_some_and(|cut| cut.size >= size);
+        // Those that are left are in the order of their sizes.
+        self.cuts.range((file, 0)..=(file, u64::MAX)).rev().map(|(_, number)| *number).take_while(is_undone).collect()
     }
 
     /// `has_successor` says that a change is about to take the file's last name, and can take an heir's instead.

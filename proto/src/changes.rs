@@ -40,8 +40,10 @@ impl Attributes {
         self.changed = now.0;
     }
 
+    /// A time that the file has already may be one that a program has set, and then says nothing of when it changed.
     pub fn note_write(&mut self, size: u64, modified: Time) {
-        (self.size, self.modified, self.changed) = (size, modified.0, self.changed.max(modified.0));
+        let changed = if modified.0 == self.modified { self.changed } else { self.changed.max(modified.0) };
+        (self.size, self.modified, self.changed) = (size, modified.0, changed);
     }
 
     /// Of a directory that has gained an entry of this kind, or lost one.

@@ -7,7 +7,7 @@ use spritefs_client::{Cause, Client, ClientConfig, Consistency, OpenMode, Policy
 use spritefs_common::units::MIB;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_lab::replay::Settings;
-use spritefs_proto::SetAttributesRequest;
+use spritefs_proto::{Attributes, SetAttributesRequest};
 
 use crate::stage::{Stage, plant, round_trips, walk};
 use crate::support::{get, noise, put, replay_rows, spritefs};
@@ -52,6 +52,22 @@ async fn files_that_are_deleted_in_time_never_reach_the_server() {
     a.detach().await.unwrap();
     assert_eq!((a.traffic().to_server(), a.traffic().deleted), (0, 10_000_000));
     assert!(meter.sent_bytes() < 4000, "{}", meter.sent_bytes());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queued_move_does_not_wait_for_whoever_holds_a_directory_further_up() {
+    let stage = Stage::start();
+    let (a, (b, line)) = (stage.client("a").await, stage.client_with_line("b").await);
+    for directory in ["top", "top/mine", "top/mine/from", "top/mine/to", "top/mine/from/moved"] {
+        a.make_directory(directory).await.unwrap();
+    }
+    a.rename("top/mine/from/moved", "top/mine/to/moved").await.and(a.sync_names().await).unwrap();
+    a.rename("top/mine/to/moved", "top/mine/from/moved").await.unwrap();
+    for number in 0..5 {
+        b.make_directory(format!("top/{number}")).await.unwrap();
+    }
+    line.is_stopped.send_replace(true);
+    tokio::time::timeout(std::time::Duration::from_secs(1), a.sync_names()).await.unwrap().unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -146,14 +162,14 @@ async fn a_client_stays_within_the_servers_limit_in_a_directory_that_is_larger()
     assert!(stage.status().await.clients[0].leases <= 1024 && a.lease_count() <= 1024);
 }
 
-/// What a program can see of one random call. Numbers and times differ between servers, and are left out.
+/// What a program can see of one random call. Numbers differ between servers, and are left out.
 async fn random_call(client: &Client, random: &mut fastrand::Rng) -> (String, Result<String, ErrorKind>) {
     let [path, other] = [(); 2].map(|()| {
         let names =
             (0..random.usize(1..4)).map(|_| random.choice(["a", "a", "a", "b", "b", "b", "c", "c", ".."]).unwrap());
         names.collect::<Vec<_>>().join("/")
     });
-    let (call, number) = (random.u8(..16), random.u32(..9000));
+    let (call, number) = (random.u8(..20), random.u32(..9000));
     let none = |()| String::new();
     let write = async |mode| {
         let handle = client.open(&path, mode).await?;
@@ -174,10 +190,13 @@ async fn random_call(client: &Client, random: &mut fastrand::Rng) -> (String, Re
         6 | 7 => client.rename(&path, &other).await.map(none),
         8 | 9 => client.remove_file(&path).await.map(none),
         10 | 11 => client.remove_directory(&path).await.map(none),
-        12 => client
-            .set_attributes(&path, SetAttributesRequest { mode: Some(number), ..Default::default() })
-            .await
-            .map(none),
+        12 | 15 => {
+            let changes = match call {
+                12 => SetAttributesRequest { mode: Some(number), ..Default::default() },
+                _ => SetAttributesRequest { modified: Some(i64::from(number) * 33_333_333), ..Default::default() },
+            };
+            client.set_attributes(&path, changes).await.map(none)
+        }
         13 => get(client, &path).await.map(|contents| contents.escape_ascii().to_string()),
         14 => client
             .list(&path)
@@ -186,7 +205,7 @@ async fn random_call(client: &Client, random: &mut fastrand::Rng) -> (String, Re
         _ => client.describe(&path, number % 2 == 0).await.map(|found| {
             format!(
                 "{:?} {:?}",
-                found.attributes.map(|found| (found.kind, found.size, found.links, found.ownership)),
+                found.attributes.map(|found| Attributes { file: 0, version: 0, ..found }),
                 found.target
             )
         }),
@@ -201,10 +220,15 @@ async fn random_calls_have_the_results_and_errors_that_they_have_without_leases(
         let (stages, mut random) = ([Stage::start(), Stage::start()], fastrand::Rng::with_seed(seed));
         let plain =
             stages[0].client_as(ClientConfig { consistency: Consistency::Sprite, ..stages[0].config("a") }).await;
-        let (leased, mut turn) = ([stages[1].client("a").await, stages[1].client("b").await], 0);
+        let policy = random
+            .choice([Policy::Delayed, Policy::Delayed, Policy::Unified, Policy::WriteOnClose, Policy::WriteThrough])
+            .unwrap();
+        let attach = |name| stages[1].client_as(ClientConfig { policy, ..stages[1].config(name) });
+        let (leased, mut turn) = ([attach("a").await, attach("b").await], 0);
         let patience = random.choice([3, 30, 300]).unwrap();
         for step in 0..600 {
             turn ^= usize::from(random.u32(..patience) == 0);
+            tokio::time::advance(std::time::Duration::from_millis(200)).await;
             let expected = random_call(&plain, &mut random.clone()).await;
             assert_eq!(random_call(&leased[turn], &mut random).await, expected, "seed {seed}, step {step}");
         }

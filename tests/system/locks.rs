@@ -42,6 +42,8 @@ async fn locks_conflict_by_range_and_kind_whichever_clients_have_leases() {
 async fn a_lock_that_nobody_contests_costs_no_call_and_outlasts_a_restart() {
     let mut stage = Stage::start();
     let (a, b) = (stage.client("a").await, stage.client("b").await);
+    // Both files' locks are only in the cache, and so is the making of the second.
+    a.make_directory("d").await.unwrap();
     let ours = a.open("f", OpenMode::Create).await.unwrap();
     let relock = async {
         for _ in 0..100 {
@@ -50,7 +52,11 @@ async fn a_lock_that_nobody_contests_costs_no_call_and_outlasts_a_restart() {
         }
     };
     assert_eq!(round_trips(&a, relock).await, 0);
+    let unborn = a.open("d/f", OpenMode::Create).await.unwrap();
+    assert_eq!(a.lock(&unborn, 1, exclusive(0..9), false).await.unwrap(), None);
     stage.restart();
+    let theirs = b.open("d/f", OpenMode::Write).await.unwrap();
+    assert_eq!(b.lock(&theirs, 1, exclusive(0..9), false).await.unwrap(), Some(exclusive(0..9)));
     let theirs = b.open("f", OpenMode::Write).await.unwrap();
     assert_eq!(b.test_lock(&theirs, 1, exclusive(8..20)).await.unwrap(), Some(exclusive(0..9)));
     let as_flock = spritefs_proto::Lock { whole_file: true, ..exclusive(0..u64::MAX) };

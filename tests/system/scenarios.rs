@@ -7,7 +7,7 @@ use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy};
 use spritefs_common::ErrorKind;
 use spritefs_common::nvram::MappedNvram;
 use spritefs_common::units::{KIB, MIB};
-use spritefs_proto::Lock;
+use spritefs_proto::{Lock, SetAttributesRequest};
 use spritefs_server::ServerConfig;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
@@ -296,6 +296,11 @@ async fn a_full_disk_says_so_and_gives_its_space_back() {
             a.drain().await.unwrap();
             let files = walk(&a, "d").await;
             assert_eq!(files.iter().filter(|file| file.1 == size as u64).count(), count);
+            let changes = SetAttributesRequest { user: Some(u32::MAX), group: Some(u32::MAX), ..Default::default() };
+            for (path, _) in &files {
+                a.set_attributes(path, changes.clone()).await.unwrap();
+            }
+            a.sync_names().await.unwrap();
             for (path, _) in files {
                 a.remove_file(path).await.unwrap();
             }

@@ -11,7 +11,7 @@ use prost_types::FileDescriptorSet;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use spritefs::{ErrorKind, Options};
 use spritefs_client::transport::{CredentialFiles, Credentials, Grpc};
-use spritefs_client::{Client, ClientConfig, OpenMode, Policy};
+use spritefs_client::{Client, ClientConfig, Consistency, OpenMode, Policy};
 use spritefs_common::FileId;
 use spritefs_proto::*;
 use tempfile::TempDir;
@@ -303,6 +303,25 @@ async fn no_queued_change_lease_or_lock_gets_a_token_more_than_it_had() {
         raw.call(DetachRequest::default()).await.unwrap();
     }
     assert_eq!((full.stat("secret").await.unwrap(), full.list("jail").await.unwrap()), (secret, Vec::new()));
+}
+
+#[tokio::test]
+async fn a_confined_token_with_leases_can_use_a_file_that_has_a_name_outside() {
+    let guarded = Guarded::start("");
+    let full = guarded.client("full").await;
+    full.make_directory("jail").await.unwrap();
+    put(&full, "jail/f", b"old").await;
+    full.link("jail/f", "outside").await.unwrap();
+    let config = ClientConfig { consistency: Consistency::Lease, ..ClientConfig::new("jailed", Policy::Delayed) };
+    let jailed = Client::attach(Arc::new(guarded.grpc("jailed")), config).await.unwrap();
+    jailed.list("/").await.unwrap();
+    jailed.set_attributes("f", SetAttributesRequest { mode: Some(0o600), ..Default::default() }).await.unwrap();
+    put(&full, "outside", b"newer").await;
+    assert_eq!(jailed.stat("f").await.unwrap().size, 5);
+    put(&full, "outside", b"newest").await;
+    let handle = jailed.open("f", OpenMode::Write).await.unwrap();
+    put(&full, "outside", b"last").await;
+    assert_eq!(jailed.read(&handle, 0, 9).await.unwrap(), b"lastst");
 }
 
 #[tokio::test]

@@ -32,11 +32,11 @@ impl Cache {
                 continue;
             }
             let is_behind = self.queue.last_preceding_data(id).is_some();
-            let Some(file) = self.files.get_mut(&id).filter(|_| lease.caller_writes) else {
+            let Some(file) = self.files.get_mut(&id) else {
                 self.leases.take(lease, attributes, self.clock.now());
                 continue;
             };
-            if is_behind || file.holds_changes() || call < file.changed_before {
+            if lease.caller_writes && (is_behind || file.holds_changes() || call < file.changed_before) {
                 attributes.note_write(file.size, file.modified);
             }
             if self.leases.take(lease, attributes, self.clock.now()) {
@@ -287,7 +287,9 @@ impl Cache {
             );
         }
         self.relied_on.iter().for_each(|id| _ = claims.entry(*id).or_default());
-        for (id, file) in self.files.iter_mut().filter(|(_, file)| !file.advisory.is_empty()) {
+        // The server would drop the locks of a file that it has not heard of. Its lease covers them.
+        let is_due = |id: FileId, locks: &Advisory| !locks.is_empty() && !self.queue.is_unborn(id);
+        for (id, file) in self.files.iter_mut().filter(|(id, file)| is_due(**id, &file.advisory)) {
             claims.entry(*id).or_default().locks = file.advisory.publish();
         }
         claims.into_iter().map(|(id, claim)| LeaseClaim { file: id.0, ..claim }).collect()

@@ -5,9 +5,9 @@ use spritefs_proto::walk::Place;
 use spritefs_proto::*;
 
 use super::Route;
-use crate::Client;
-use crate::cache::{Cache, Local};
+use crate::cache::{Cache, Local, Selection};
 use crate::leases::Walked;
+use crate::{Cause, Client};
 
 impl Client {
     /// `locally` is given the places that the paths name, and the space that is left. `request` is given each as a
@@ -90,10 +90,14 @@ impl Client {
                             self.flush_names().await?;
                             continue;
                         }
-                        Local::Remote => (Path::of_file(file), Some(file)),
+                        Local::Remote => (self.address(&route, &place).await?, Some(file)),
                     }
                 }
             };
+            // The server would recall it, and the time that the reply brings would then look older than the data's.
+            if let Some(file) = file.filter(|_| request.modified.is_some()) {
+                self.flush(file, Selection::All, Cause::Recall).await?;
+            }
             let sent = self.send_change(
                 SetAttributesRequest { path: Some(path), ..request.clone() },
                 file.as_slice(),

@@ -15,7 +15,7 @@ const MOST_OVERTAKEN: usize = 3;
 /// What an open has to do next.
 enum Opening {
     Done(Handle),
-    Existing(FileId),
+    Existing(Place),
     /// With `create`, if the request has it.
     ByPath(Path),
     /// The name is in a directory of ours, so the file can be made here if it is missing.
@@ -27,15 +27,19 @@ impl Client {
     pub(crate) async fn describe_leased(&self, path: Path, no_follow: bool) -> Result<StatReply> {
         let mut route = Route::new(path);
         loop {
-            let path = {
+            let walked = {
                 let mut cache = self.leased_cache().await?;
-                match cache.leases.walk(&route.at, !no_follow)? {
-                    Walked::Found(place) => match cache.describe(place.node()?.id()) {
-                        Some(described) => return Ok(described),
-                        None => Path::of_file(place.node()?.id()),
-                    },
-                    Walked::Stuck(path) => path,
+                let walked = cache.leases.walk(&route.at, !no_follow)?;
+                if let Walked::Found(place) = &walked
+                    && let Some(described) = cache.describe(place.node()?.id())
+                {
+                    return Ok(described);
                 }
+                walked
+            };
+            let path = match walked {
+                Walked::Found(place) => self.address(&route, &place).await?,
+                Walked::Stuck(path) => path,
             };
             let mut errand = self.lookup(&path, Terms::default()).await?;
             let (outcome, grants) =
@@ -90,7 +94,10 @@ impl Client {
             let opening = self.open_in_cache(&mut *self.leased_cache().await?, &route, &request)?;
             let (outcome, resume) = match opening {
                 Opening::Done(handle) => return Ok(handle),
-                Opening::Existing(file) => (self.reopen(file, request.write, &route.origin).await, None),
+                Opening::Existing(place) if route.restarts > 0 => {
+                    self.open_at_server(self.address(&route, &place).await?, &request, &route.origin).await?
+                }
+                Opening::Existing(place) => (self.reopen(place.node()?.id(), request.write, &route.origin).await, None),
                 Opening::LookFirst(path) if !std::mem::replace(&mut has_looked, true) => {
                     self.learn_name(path).await?;
                     continue;
@@ -133,7 +140,7 @@ impl Client {
         let file = place.node()?.regular_file(&route.origin.names)?;
         Ok(match cache.use_lease(file, request.write) {
             true => Opening::Done(Handle::open(cache, file, 0, request.write, &route.origin.names)),
-            false => Opening::Existing(file),
+            false => Opening::Existing(place),
         })
     }
 

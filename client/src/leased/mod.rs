@@ -11,7 +11,7 @@ pub use batches::Parcel;
 use parking_lot::MutexGuard;
 use spritefs_common::limits::MAX_PATH;
 use spritefs_common::{ErrorKind, FileId, Result};
-use spritefs_proto::walk::{MAX_SYMLINKS, fault};
+use spritefs_proto::walk::{MAX_SYMLINKS, Place, fault};
 use spritefs_proto::{Grants, Path, Suspended, Terms, Unary};
 
 use crate::Client;
@@ -105,6 +105,16 @@ impl Client {
             if self.link.look(is_ready) {
                 return Ok(cache);
             }
+        }
+    }
+
+    /// How to name to the server a file that the leases have led to.
+    ///
+    /// A confined token can reach some files with several names only by a name, so that is tried after the number.
+    async fn address(&self, route: &Route, place: &Place) -> Result<Path> {
+        match place.name.clone().filter(|_| route.restarts > 0) {
+            Some(names) => self.flush_names().await.map(|()| Path { start: place.directory.0, names }),
+            None => Ok(Path::of_file(place.node()?.id())),
         }
     }
 

@@ -3,7 +3,7 @@
 use futures::future::join_all;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::walk::{Node, fault};
-use spritefs_proto::{Callback, Changed, Demand, Kind, OpenReply, OpenRequest};
+use spritefs_proto::{Callback, Changed, Demand, Kind, Level, OpenReply, OpenRequest};
 
 use super::sharing::Turn;
 use crate::caller::Caller;
@@ -55,8 +55,13 @@ impl Server {
             let inode = namespace.transaction.get::<Inode>(&Tag::Inode.key(made))?;
             return inode.map(|inode| (inode.id(), true)).ok_or_else(|| fault(ErrorKind::NotFound, &path.names));
         }
-        if request.unchanged_since.is_some() && path.names.is_empty() {
-            let inode = caller.visit.inode_to_write_back(namespace.transaction, FileId(path.start))?;
+        // A lease stands for a handle, which keeps working wherever its file goes.
+        let is_leased = || self.leases.lock().table.get(FileId(path.start), caller.client).level > Level::None;
+        if path.names.is_empty() && (request.unchanged_since.is_some() || is_leased()) {
+            let inode = match is_leased() {
+                true => namespace.transaction.inode(FileId(path.start))?,
+                false => caller.visit.inode_to_write_back(namespace.transaction, FileId(path.start))?,
+            };
             return Node { file: inode.id().0, kind: inode.attributes.kind }
                 .regular_file(b"")
                 .map(|file| (file, false));

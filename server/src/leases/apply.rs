@@ -160,6 +160,8 @@ impl Server {
                 if !is_held && !is_own_write && changed > change.time {
                     return Err(overtaken());
                 }
+                // No space was reserved for the few bytes that it can add, and removals may be waiting behind it.
+                namespace.transaction.mark_essential();
                 namespace.set_attributes(inode, &change.attributes.clone().unwrap_or_default());
             }
             Action::Truncate => {

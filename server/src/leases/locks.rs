@@ -64,6 +64,10 @@ impl Locks {
 }
 
 impl Leases {
+    pub(super) fn are_free(&self, file: FileId, client: ClientId, wanted: &[Lock]) -> bool {
+        self.locks.conflict(file, client, wanted).is_none() && self.in_way_of_locking(file, client, wanted).is_empty()
+    }
+
     /// Those under which another client may hold a lock that conflicts.
     fn in_way_of_locking(&self, file: FileId, client: ClientId, wanted: &[Lock]) -> Vec<(ClientId, Demand)> {
         let others = self.table.readers(file).filter(|(reader, _)| *reader != client);

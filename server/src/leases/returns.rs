@@ -162,7 +162,8 @@ impl Server {
             let (level, is_sole) = (claim.level().max(held.level), claim.sole || held.is_sole);
             leases.table.set(file, client, Holding { level, is_sole, stamp: claim.stamp, ..held });
         }
-        if claim.locks.is_empty() || self.may_lock(&leases, file, client) {
+        let is_fair = || is_awaited || leases.are_free(file, client, &claim.locks);
+        if claim.locks.is_empty() || (self.may_lock(&leases, file, client) && is_fair()) {
             leases.locks.replace(file, client, &claim.locks)?;
         }
         Ok(())

@@ -7,6 +7,8 @@ mod scope;
 mod visit;
 mod walk;
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 pub use scope::Scope;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
@@ -109,11 +111,7 @@ impl Namespace<'_, '_> {
                 "the directory holds another server's prefix, and cannot be moved",
             ));
         }
-        // A client with the sole lease of any directory on the way up may have moved it.
-        if is_directory
-            && from.directory != to.directory
-            && lies_within(self.transaction, to.directory, moved.id(), |above| self.visit.see(above))?
-        {
+        if is_directory && from.directory != to.directory && self.would_enclose(moved.id(), from, to)? {
             return Err(Error::invalid("a directory cannot be moved into itself"));
         }
         let mut destroyed = None;
@@ -162,6 +160,14 @@ impl Namespace<'_, '_> {
         self.transaction.delete(Tag::Inode.key(file.0));
         self.transaction.delete(Tag::Orphan.key(file.0));
         Ok(Some(Destroyed { file, last_writer: ClientId(inode.last_writer) }))
+    }
+
+    fn would_enclose(&self, moved: FileId, from: &Place, to: &Place) -> Result<bool> {
+        let mut common = BTreeSet::new();
+        lies_within(self.transaction, from.directory, FileId::ROOT, |above| _ = common.insert(above))?;
+        // A client with the sole lease of a directory on the way up may have moved it.
+        let see = |above| (!common.contains(&above)).then(|| self.visit.see(above)).unwrap_or_default();
+        lies_within(self.transaction, to.directory, moved, see)
     }
 
     fn new_inode(&self, blueprint: Blueprint, parent: FileId) -> Result<Inode> {
@@ -229,7 +235,12 @@ impl Namespace<'_, '_> {
     }
 }
 
-fn lies_within(view: &Transaction, mut directory: FileId, ancestor: FileId, pass: impl Fn(FileId)) -> Result<bool> {
+fn lies_within(
+    view: &Transaction,
+    mut directory: FileId,
+    ancestor: FileId,
+    mut pass: impl FnMut(FileId),
+) -> Result<bool> {
     for _ in 0..MAX_DEPTH {
         if directory == ancestor || directory == FileId::ROOT {
             return Ok(directory == ancestor);

@@ -16,7 +16,8 @@ use super::{print, runtime};
 
 #[derive(Args)]
 pub struct Recover {
-    /// The client's NVRAM file, or a copy that was taken after the client died
+    /// The client's NVRAM file, or a copy that was taken after the client died. With several servers there is one for
+    /// each, such as FILE@home for /home: recover each at its own server
     nvram_file: PathBuf,
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "HOST:PORT")]
     server: String,

@@ -110,16 +110,33 @@ fn taking_turns_costs_little_more_than_without_leases() {
         "write,/d/#,0,100, rename,/d/#,,,/d/f",
         "mkdir,/d/#a,,, mkdir,/d/#b,,, mkdir,/d/#c,,,",
     ];
-    for (turn, policy) in turns.into_iter().flat_map(|turn| [(turn, Policy::Delayed), (turn, Policy::Unified)]) {
+    let read = |path: &str, stride: usize| {
+        let reads =
+            String::from_iter((0..16).map(|block| format!("read,{path},{},4096, ", block * stride % 16 * 4096)));
+        format!("{}open,{path},,,r {reads}close,{path},,,", format!("stat,{path},,, ").repeat(5))
+    };
+    let pairs = [
+        ["write,/d/f,0,65536,", &read("/d/f", 1)],
+        ["write,/d/f,0,65536,", &read("/d/f", 7)],
+        ["write,/d/#,0,65536,", &read("/d/@", 1)],
+        ["mkdir,/d/x,,,", "rmdir,/d/x,,,"],
+        ["mkdir,/d/x,,, write,/d/x/f,0,100,", "read,/d/x/f,0,100, delete,/d/x/f,,, rmdir,/d/x,,,"],
+        ["stat,/d/f,,, rename,/d/f,,,/d/g", "stat,/d/g,,, rename,/d/g,,,/d/f"],
+        ["read,/d/f,0,100, write,/d/t,0,100, rename,/d/t,,,/d/f"; 2],
+    ];
+    let pairs = turns.map(|turn| [turn; 2]).into_iter().chain(pairs);
+    for (turn, (policy, pause)) in pairs.flat_map(|turn| [(turn, (Policy::Delayed, 1)), (turn, (Policy::Unified, 60))])
+    {
         let row = |number: usize, row: &str| {
-            format!("{number},{},1,{} ", ["a", "b"][number % 2], row.replace('#', &number.to_string()))
+            let row = row.replace('#', &number.to_string()).replace('@', &(number - 1).to_string());
+            format!("{},{},1,{row} ", number * pause, ["a", "b"][number % 2])
         };
-        let rows = (1..=100).flat_map(|number| turn.split(' ').map(move |step| row(number, step)));
+        let rows = (2..102).flat_map(|number| turn[number % 2].split(' ').map(move |step| row(number, step)));
         let rows = "0,a,,exists,/d/f,,9000, ".to_owned() + &rows.collect::<String>();
         let [sprite, lease] = Consistency::ALL.map(|consistency| {
             replay_rows(&rows, Settings { consistency, ..Settings::of(policy) }).counts.traffic.round_trips
         });
-        assert!(lease * 10 <= sprite * 12, "{turn} under {policy:?}: {lease} against {sprite}");
+        assert!(lease * 10 <= sprite * 12, "{turn:?} under {policy:?}: {lease} against {sprite}");
     }
 }
 

@@ -136,6 +136,8 @@ impl Cache {
         file.renounced &= level != Level::Write;
         attributes.note_write(file.size, file.modified);
         self.leases.take(lease, attributes, self.clock.now());
+        // The close.
+        self.leases.get_mut(id).into_iter().for_each(|held| held.uses = held.uses.saturating_add(1));
         self.plan_review();
         true
     }

@@ -50,6 +50,7 @@ impl Client {
                 }
                 let room = self.link.look(|state| state.room());
                 let local = if places.len() == N { locally(&mut cache, &places, room)? } else { Local::Remote };
+                cache.leases.note_saved(&files, (local == Local::Done).into());
                 // A page makes the leases of a directory's files sole, so that the next ones can be changed here.
                 let wants_page = local == Local::Remote && places.first().is_some_and(|place| place.entry.is_some());
                 (local, wants_page.then(|| cache.leases.miss(FileId(paths[0].start), &paths[0].names)).flatten())
@@ -85,7 +86,10 @@ impl Client {
                 Walked::Found(place) => {
                     let file = place.node()?.id();
                     match self.set_attributes_locally(&place, &request).await? {
-                        Local::Done => return Ok(()),
+                        Local::Done => {
+                            self.cache().leases.note_saved(&[file], 1);
+                            return Ok(());
+                        }
                         Local::Blocked => {
                             self.flush_names().await?;
                             continue;
@@ -124,9 +128,15 @@ impl Client {
     async fn approach(&self, route: &mut Route) -> Result<()> {
         let Walked::Stuck(mut path) = self.leased_cache().await?.leases.walk(&route.at, false)? else { return Ok(()) };
         if let Some(slash) = path.names.iter().rposition(|byte| *byte == b'/') {
+            let start = FileId(path.start);
+            if self.cache().leases.was_refused(start) {
+                route.at = path;
+                return Ok(());
+            }
             let parent = Path { start: path.start, names: [&path.names[..slash], b"/."].concat().into() };
             path = match self.describe_leased(parent, false).await {
                 Ok(parent) => {
+                    self.cache().leases.note_asking(start);
                     Path { start: parent.attributes.unwrap_or_default().file, names: path.names.slice(slash + 1..) }
                 }
                 // The change itself will say where its whole path goes on, or start over.

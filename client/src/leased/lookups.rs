@@ -31,8 +31,10 @@ impl Client {
                 let mut cache = self.leased_cache().await?;
                 let walked = cache.leases.walk(&route.at, !no_follow)?;
                 if let Walked::Found(place) = &walked
-                    && let Some(described) = cache.describe(place.node()?.id())
+                    && let file = found(&mut cache, place)?.id()
+                    && let Some(described) = cache.describe(file)
                 {
+                    cache.leases.note_saved(&[file], 1);
                     return Ok(described);
                 }
                 walked
@@ -64,7 +66,10 @@ impl Client {
                 let mut cache = self.leased_cache().await?;
                 match cache.leases.walk(&route.at, true)? {
                     Walked::Found(place) => match known_entries(&mut cache, &place)? {
-                        Some(entries) => return Ok(entries),
+                        Some(entries) => {
+                            cache.leases.note_saved(&[place.node()?.id()], 1);
+                            return Ok(entries);
+                        }
                         None => (
                             Path::of_file(place.node()?.id()),
                             cache.queue.last_relying_on(place.node()?.id(), false).is_some(),
@@ -137,9 +142,13 @@ impl Client {
                 Local::Remote => return Ok(Opening::ByPath(Path { start: place.directory.0, names: name })),
             }
         }
-        let file = place.node()?.regular_file(&route.origin.names)?;
+        let file = found(cache, &place)?.regular_file(&route.origin.names)?;
         Ok(match cache.use_lease(file, request.write) {
-            true => Opening::Done(Handle::open(cache, file, 0, request.write, &route.origin.names)),
+            true => {
+                // The open and the close.
+                cache.leases.note_saved(&[file], 2);
+                Opening::Done(Handle::open(cache, file, 0, request.write, &route.origin.names))
+            }
             false => Opening::Existing(place),
         })
     }
@@ -192,6 +201,11 @@ impl Client {
             _ => Ok(()),
         }
     }
+}
+
+/// To know that a name is missing saves a call too.
+fn found(cache: &mut Cache, place: &Place) -> Result<walk::Node> {
+    place.node().inspect_err(|_| cache.leases.note_saved(&[], 1))
 }
 
 fn known_entries(cache: &mut Cache, place: &Place) -> Result<Option<Vec<Entry>>> {

@@ -19,6 +19,7 @@ pub use walk::Walked;
 /// A lease or a name takes about this much memory; together they may take as much as the blocks do.
 const BYTES_EACH: u64 = 128;
 const LEAST_WEIGHT: usize = 32_768;
+const MOST_REFUSED: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Knowledge {
@@ -72,6 +73,9 @@ pub struct Leases {
     /// With how many have been used.
     numbers: Option<(Numbers, u64)>,
     uses: u64,
+    walked: Vec<FileId>,
+    /// The last directories that a lookup brought no lease of.
+    refused: VecDeque<FileId>,
     /// Of leases and names together. The count is never too low.
     weight: usize,
     most_weight: usize,
@@ -98,12 +102,36 @@ impl Leases {
         self.held.get_mut(&file)
     }
 
-    /// The lease, if it can be believed. That counts as a use.
+    /// The lease, if it can be believed. That makes it the newest.
     pub fn consult(&mut self, file: FileId) -> Option<&mut Held> {
         let held = self.held.get_mut(&file).filter(|held| held.knowledge == Knowledge::Known)?;
         self.uses += 1;
-        (held.uses, held.last_use) = (held.uses.saturating_add(1), self.uses);
+        held.last_use = self.uses;
         Some(held)
+    }
+
+    /// Credits the leases of `files`, and those that the last walk went by, with calls that were not made.
+    pub fn note_saved(&mut self, files: &[FileId], calls: u32) {
+        self.walked.extend(files);
+        self.walked.sort_unstable();
+        self.walked.dedup();
+        for file in self.walked.drain(..) {
+            self.held.get_mut(&file).into_iter().for_each(|held| held.uses = held.uses.saturating_add(calls));
+        }
+    }
+
+    /// After a lookup in the directory.
+    pub fn note_asking(&mut self, directory: FileId) {
+        if self.get(directory).is_none() {
+            self.refused.truncate(MOST_REFUSED - 1);
+            self.refused.push_front(directory);
+        }
+    }
+
+    /// Whether the directory seems contended. Any call that passes through it brings its lease once that is over.
+    pub fn was_refused(&mut self, directory: FileId) -> bool {
+        self.refused.retain(|refused| !self.held.contains_key(refused));
+        self.refused.contains(&directory)
     }
 
     /// The lease, if changes may be queued under it.

@@ -28,6 +28,7 @@ impl Known<'_> {
 impl Tree for Known<'_> {
     fn look_up(&mut self, directory: FileId, name: &Bytes, rest: &Rest) -> Result<Option<Node>> {
         let leasing = self.leases.leasing;
+        self.leases.walked.push(directory);
         let entry = match &name[..] {
             b".." if directory.0 == leasing.root => {
                 (!leasing.is_below_another).then_some(Some(Node::directory(directory)))
@@ -54,8 +55,10 @@ impl Leases {
     /// `path` starts at a directory.
     pub fn walk(&mut self, path: &Path, follow: bool) -> Result<Walked> {
         let start = Node::directory(FileId(if path.start == 0 { self.leasing.root } else { path.start }));
+        self.walked.clear();
         let mut known = Known { leases: self, stuck: None };
         let place = walk(&mut known, start, &path.names, follow);
-        known.stuck.map_or(place.map(Walked::Found), |path| Ok(Walked::Stuck(path)))
+        let walked = known.stuck.map_or(place.map(Walked::Found), |path| Ok(Walked::Stuck(path)));
+        walked.inspect_err(|_| self.note_saved(&[], 1))
     }
 }

@@ -9,11 +9,14 @@ use rangemap::RangeSet;
 use spritefs_common::{ClientId, Error, FileId, Result, Time};
 use spritefs_proto::{Attributes, Callback, Demand, Report};
 
+use super::Leases;
 use crate::caller::Caller;
 use crate::server::Server;
 
-/// A reader that has made this many reads in sequence is taken to ask for as much again.
-const STREAMING_READS: u32 = 16;
+/// After this many recalls, each takes as much again as all before it, so that a whole file needs few more.
+const EXACT_RECALLS: u32 = 16;
+/// Each costs a callback and a write. Past this many, a file's later versions are recalled whole.
+const CHEAP_RECALLS: u32 = 2;
 
 struct Debt {
     debtor: ClientId,
@@ -22,18 +25,21 @@ struct Debt {
     bytes: RangeSet<u64>,
     /// The debtor is gone, so those who were told the size must be called back before anyone is told another.
     is_void: bool,
-    /// The latest reads in sequence, and how many they were.
-    stream: (Range<u64>, u32),
+    is_recalled_whole: bool,
+    /// So far, and the bytes that they asked for.
+    recalls: u32,
+    recalled: u64,
 }
 
 #[derive(Default)]
 pub struct Debts(BTreeMap<FileId, Debt>);
 
 impl Debts {
-    pub fn incur(&mut self, file: FileId, debtor: ClientId, report: &Report) {
+    pub fn incur(&mut self, file: FileId, debtor: ClientId, report: &Report, is_recalled_whole: bool) {
         let bytes = report.dirty.iter().map(|dirty| dirty.range()).filter(|dirty| !dirty.is_empty()).collect();
         let (size, modified) = (report.size, Time(report.modified));
-        self.0.insert(file, Debt { debtor, size, modified, bytes, is_void: false, stream: Default::default() });
+        let debt = Debt { debtor, size, modified, bytes, is_void: false, is_recalled_whole, recalls: 0, recalled: 0 };
+        self.0.insert(file, debt);
     }
 
     pub fn pay(&mut self, file: FileId, bytes: Range<u64>) {
@@ -63,25 +69,31 @@ impl Debts {
         let debt = self.0.get(&FileId(attributes.file));
         debt.inspect(|debt| attributes.note_write(debt.size, debt.modified)).is_some()
     }
+}
 
+impl Leases {
     /// What must be recalled before `reader` is given `bytes`, and from whom.
     fn due(&mut self, file: FileId, reader: ClientId, bytes: &Range<u64>) -> Option<(ClientId, Range<u64>)> {
-        let debt = self.0.get_mut(&file).filter(|debt| debt.debtor != reader && !bytes.is_empty())?;
-        let (stream, reads) = &mut debt.stream;
-        (*stream, *reads) = if stream.end == bytes.start {
-            (stream.start..bytes.end, reads.saturating_add(1))
-        } else {
-            (bytes.clone(), 1)
+        let is_due = |debt: &&mut Debt| debt.debtor != reader && !bytes.is_empty() && debt.bytes.overlaps(bytes);
+        let debt = self.debts.0.get_mut(&file).filter(is_due)?;
+        debt.recalls = debt.recalls.saturating_add(1);
+        if debt.recalls > CHEAP_RECALLS {
+            self.heat.note_wide_reading(file);
+        }
+        let window = if debt.recalls > EXACT_RECALLS { debt.recalled } else { 1 };
+        let due = match debt.is_recalled_whole {
+            true => 0..u64::MAX,
+            false => bytes.start / window * window..bytes.end.checked_next_multiple_of(window).unwrap_or(u64::MAX),
         };
-        let ahead = if *reads > STREAMING_READS { stream.end - stream.start } else { 0 };
-        debt.bytes.overlaps(bytes).then(|| (debt.debtor, bytes.start..bytes.end.saturating_add(ahead)))
+        debt.recalled = debt.recalled.saturating_add(due.end - due.start);
+        Some((debt.debtor, due))
     }
 }
 
 impl Server {
     /// Brings what is dirty of `bytes` to the server.
     pub(crate) async fn collect_debt(&self, caller: &Caller, file: FileId, bytes: Range<u64>) -> Result<()> {
-        let due = self.leases.lock().debts.due(file, caller.client, &bytes);
+        let due = self.leases.lock().due(file, caller.client, &bytes);
         if let Some((debtor, bytes)) = due {
             let callback = Callback { bytes: Some(bytes.clone().into()), ..Callback::of(file, Demand::WriteBack) };
             if self.call_back(caller, debtor, callback, true).await?.is_some() {

@@ -98,6 +98,11 @@ impl Server {
                 heat.note_call(file, caller.client, is_written || trail.changed.contains(&file));
             }
             purpose.transfers.inspect(|(file, is_change)| heat.note_call(*file, caller.client, *is_change));
+            purpose.transfers.filter(|(_, is_change)| !is_change).inspect(|(file, _)| heat.note_read(*file));
+            let last = directories().next_back();
+            if let Some(last) = last.filter(|last| dealings.bounced.iter().any(|file| file != last)) {
+                heat.note_bounce_in(last);
+            }
         }
     }
 
@@ -169,9 +174,18 @@ impl Granting<'_, '_> {
         let last = listed.or(trail.steps.last().map(|(directory, _)| *directory));
         // An open has had its own say on its file, and may have chosen a handle.
         self.offered.extend(trail.found.filter(|_| purpose.opens_for_writing.is_some()));
-        let is_contended = last.is_some_and(|last| self.leases.heat.is_contended(last));
-        let mut inside = Vec::from_iter(trail.made.filter(|_| !is_contended).map(|made| (made, true)));
-        for directory in trail.steps.iter().map(|(directory, _)| *directory).chain(listed) {
+        // No path through a contended directory is cached, so leases beyond it would go unused.
+        let directories = || trail.steps.iter().map(|(directory, _)| *directory).chain(listed);
+        let reach = directories().position(|directory| self.leases.heat.is_contended(directory));
+        let is_contended = reach.is_some();
+        let is_shared = is_contended || last.is_some_and(|last| self.leases.heat.is_changed_in_turns(last));
+        let mut inside = Vec::from_iter(trail.made.filter(|_| !is_shared).map(|made| (made, true)));
+        for (place, directory) in directories().enumerate() {
+            if reach.is_some_and(|reach| place > reach)
+                && self.leases.table.get(directory, self.caller.client).level < Level::Read
+            {
+                continue;
+            }
             let listing = purpose.lists.as_ref().filter(|_| listed == Some(directory));
             self.offer_directory(directory, last == Some(directory), listing, &mut inside)?;
         }

@@ -49,6 +49,7 @@ impl Server {
             history.pop_lru();
         }
         leases.debts.forget(inode.id());
+        leases.heat.note_new_version(inode.id());
         inode.attributes.version = self.version_after(inode.attributes.version);
     }
 }

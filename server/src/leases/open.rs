@@ -108,11 +108,10 @@ impl Server {
     }
 }
 
-/// The files of a contended directory count as contended too: its names are not cached, so their leases go unused.
+/// The files under a contended directory count as contended too: its names are not cached, so their leases go unused.
 fn is_contended(leases: &Leases, dealings: &Dealings, file: FileId, client: ClientId, write: bool) -> bool {
     let is_held = leases.table.get(file, client).level >= if write { Level::Write } else { Level::Read };
-    let directory = dealings.trail.steps.last().map(|(directory, _)| *directory);
     !is_held
         && (leases.heat.will_be_contended(file, client, write)
-            || directory.is_some_and(|directory| leases.heat.is_contended(directory)))
+            || dealings.trail.steps.iter().any(|(directory, _)| leases.heat.is_contended(*directory)))
 }

@@ -23,6 +23,8 @@ pub struct Dealings {
     obstacles: BTreeMap<(FileId, ClientId), Demand>,
     /// Files that it has waited for. Nothing that would be in its way is granted of them until it ends.
     awaited: BTreeSet<(FileId, Need)>,
+    /// Files whose leases it recalled before they had paid.
+    pub(super) bounced: BTreeSet<FileId>,
     /// Of the last transaction that walked a path, with all that was changed.
     pub trail: Trail,
     /// It was applied in an earlier session, so its trail is unknown.
@@ -160,7 +162,10 @@ impl Server {
             (*holders, *uses) = (*holders + 1, *uses + answer?.map_or(0, |answer| u64::from(answer.uses)));
         }
         let heat = &mut self.leases.lock().heat;
-        recalls.into_iter().for_each(|(file, (holders, uses))| heat.note_recall(file, holders, uses));
+        for (file, (holders, uses)) in recalls {
+            let has_paid = heat.note_recall(file, holders, uses);
+            caller.dealings().bounced.extend((!has_paid).then_some(file));
+        }
         Ok(())
     }
 

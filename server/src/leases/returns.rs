@@ -95,7 +95,8 @@ impl Server {
         }
         let is_debtor = held.level == Level::Write && level == Level::Read && inode.last_writer() == Some(client);
         if let Some(report) = report.filter(|_| is_debtor) {
-            leases.debts.incur(file, client, report);
+            let is_recalled_whole = leases.heat.note_debt(file, FileId(inode.parent));
+            leases.debts.incur(file, client, report, is_recalled_whole);
         }
         Ok((inode.attributes.links == 0).then_some(file))
     }

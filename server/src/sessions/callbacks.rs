@@ -52,7 +52,7 @@ impl Sessions {
         Error::unavailable(match failure {
             Some(failure) => format!("{name} holds this file and cannot give it back: {}", quoted(failure)),
             None if session.member.lapsed => format!(
-                "{name} is silent, and may hold newer data of this file in its NVRAM. Start it again, or run `spritefs \
+                "{name} is silent, and may hold changes to this file or directory in its NVRAM. Start it again, or run `spritefs \
                  recover` on its NVRAM file; `spritefs evict {client}` gives up on that data"
             ),
             None => format!("{name} holds this file and does not answer"),

@@ -52,7 +52,7 @@ impl File {
         self.client.append(self.handle(), data).await
     }
 
-    /// Locks these bytes, or with `..` the whole file, waiting up to two minutes for other locks to end.
+    /// Locks these bytes, or with `..` all of them, waiting up to two minutes for other locks to end.
     ///
     /// The lock takes the place of this `File`'s earlier ones on those bytes, and ends when it is closed. If the client
     /// is out of reach for a whole lease, the lock is lost, and the file gives [`crate::ErrorKind::Conflict`] until

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::logging::Logging;
-use commands::{agent, fsck, replay, rescue, serve, status, study, token, trace};
+use commands::{agent, fsck, mount, mounted, replay, rescue, serve, status, study, token, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -30,9 +30,18 @@ enum Command {
     Study(study::Arguments),
     /// Run a server
     Serve(Box<serve::Arguments>),
+    /// Mount a server's files on a directory
+    Mount(Box<mount::Arguments>),
+    /// Send all that a mount holds to its servers
+    Flush(mounted::Flush),
+    /// Have a mount fetch files that will be read soon
+    Hint(mounted::Hint),
+    /// Drain a mount and unmount it; or say what remains, and leave it mounted
+    #[command(alias = "umount")]
+    Unmount(mounted::Unmount),
     /// Host clients for `replay --agents`
     Agent(agent::Arguments),
-    /// Show servers' clients, their bytes by cause, their dirty data, and who is waiting for whom
+    /// Show a mount, or servers' clients: their bytes by cause, their dirty data, and who is waiting for whom
     Status(status::Status),
     /// Ask a server or an agent whether it is up
     Health(status::Health),
@@ -49,7 +58,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Arguments { command, logging } = Arguments::parse();
+    let definition = Arguments::command();
+    let flags = definition.find_subcommand("mount").into_iter().chain([&definition]).flat_map(clap::Command::get_arguments);
+    let flags = Vec::from_iter(flags.filter_map(clap::Arg::get_long));
+    let Arguments { command, logging } = Arguments::parse_from(mount::conventions::translate(std::env::args_os().collect(), &flags));
     logging.start();
     commands::raise_descriptor_limit();
     let outcome = match command {
@@ -57,6 +69,10 @@ fn main() -> ExitCode {
         Command::Trace(command) => trace::run(command),
         Command::Study(arguments) => study::run(arguments),
         Command::Serve(arguments) => serve::run(*arguments),
+        Command::Mount(arguments) => mount::run(*arguments),
+        Command::Flush(arguments) => mounted::flush(arguments),
+        Command::Hint(arguments) => mounted::hint(arguments),
+        Command::Unmount(arguments) => mounted::unmount(arguments),
         Command::Agent(arguments) => agent::run(arguments),
         Command::Status(arguments) => status::status(arguments),
         Command::Health(arguments) => status::health(arguments),

@@ -1,13 +1,10 @@
 //! How a program connects.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use spritefs_client::transport::{CredentialFiles, Credentials, Grpc};
-use spritefs_client::{ClientConfig, Consistency, Domains, Journal, Policy, check_domain, learn_prefixes};
-use spritefs_common::nvram::MappedNvram;
-use spritefs_common::{ErrorKind, Result};
-use spritefs_proto::Prefix;
+use spritefs_client::transport::CredentialFiles;
+use spritefs_client::{Connector, Consistency, Policy};
+use spritefs_common::Result;
 
 use crate::Client;
 
@@ -68,44 +65,12 @@ impl Options {
     /// Connects through `HOST:PORT`, or the first to answer of several with commas between. Any server of a tree will
     /// do, since each knows the others. From then on the client reconnects by itself.
     pub async fn connect(&self, address: &str) -> Result<Client> {
-        let credentials = self.files.read()?;
-        let (table, options) = (learn_prefixes(address, &credentials, &Arc::default()).await?, self.clone());
-        let attach = move |prefix| Box::pin(options.clone().attach(prefix, credentials.clone())) as _;
-        let domains = Domains::new(table.clone(), Box::new(attach));
-        // Others may be waiting for what an NVRAM file holds, whether or not this program ever goes to that server.
-        let is_due = |prefix: &&Prefix| prefix.is_here || self.nvram_for(prefix).is_some_and(|(file, _)| file.exists());
-        for prefix in table.iter().filter(is_due) {
-            match domains.route(prefix.path.as_bytes()).await {
-                Err(error) if !prefix.is_here && error.kind() == ErrorKind::Unavailable => tracing::warn!("{error}"),
-                attached => drop(attached?),
-            }
-        }
-        Ok(Client(domains))
-    }
-
-    fn nvram_for(&self, prefix: &Prefix) -> Option<(PathBuf, u64)> {
-        let (file, size) = self.nvram.clone()?;
-        let mut name = file.into_os_string();
-        name.push(prefix.path.trim_end_matches('/').replace('%', "%25").replace('@', "%40").replace('/', "@"));
-        Some((name.into(), size))
-    }
-
-    async fn attach(self, prefix: Prefix, credentials: Credentials) -> Result<spritefs_client::Client> {
-        let transport = Arc::new(Grpc::new(&prefix.address, &credentials, Arc::default())?);
-        check_domain(&transport, &prefix).await?;
-        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let policy = if self.nvram.is_some() { Policy::Unified } else { Policy::Delayed };
-        let config = ClientConfig::new(format!("{}:{}", host.trim(), std::process::id()), policy);
-        let open = |(file, size): (PathBuf, u64)| {
-            Journal::open(Box::new(MappedNvram::open(&file, true)?), size, config.process, false)
-        };
-        let journal = self.nvram_for(&prefix).map(open).transpose()?;
-        let consistency = if self.leases { Consistency::Lease } else { Consistency::Sprite };
-        spritefs_client::Client::resume(
-            transport,
-            ClientConfig { consistency, runs_cleaner: true, seed: config.process, ..config },
-            journal,
-        )
-        .await
+        let mut connector = Connector::new(self.files.read()?, policy);
+        connector.config.consistency = if self.leases { Consistency::Lease } else { Consistency::Sprite };
+        if let Some((file, size)) = &self.nvram {
+            (connector.nvram_file, connector.config.nvram) = (Some(file.clone()), *size);
+        }
+        connector.connect(address).await.map(Client)
     }
 }

@@ -75,6 +75,10 @@ impl Advisory {
         self.taken.iter().chain(&self.lost).any(|taken| taken.handle == handle)
     }
 
+    pub fn has_any_by(&self, owner: u64) -> bool {
+        self.taken.iter().chain(&self.lost).any(|taken| taken.owner == owner)
+    }
+
     pub fn close(&mut self, handle: u64) {
         [&mut self.taken, &mut self.lost].into_iter().for_each(|locks| locks.retain(|taken| taken.handle != handle));
     }

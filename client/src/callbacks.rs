@@ -28,7 +28,7 @@ impl Client {
     }
 
     async fn answer(&self, order: Order) {
-        let answer = match self.obey(&order).await {
+        let answer = match self.obey_with_borrower(&order).await {
             Ok(answer) => answer,
             // The server sends it again under the new lease, if it still needs an answer.
             Err(_) if order.lapses != self.cache().lapses => return,
@@ -39,6 +39,24 @@ impl Client {
             tracing::warn!("{}: cannot answer a callback: {error}", self.config.name);
         }
         self.sweep();
+    }
+
+    async fn obey_with_borrower(&self, order: &Order) -> Result<AnswerRequest> {
+        let files = [FileId(order.callback.file)];
+        match (Demand::try_from(order.callback.demand), self.borrower.get()) {
+            (_, None) | (Ok(Demand::Report | Demand::WriteBack | Demand::Discard), _) => self.obey(order).await,
+            (Ok(Demand::Share), Some(borrower)) => {
+                borrower.write_back(files[0]).await;
+                self.obey(order).await
+            }
+            (_, Some(borrower)) => {
+                let _withdrawal = self.withdraw(&files).await;
+                let answer = self.obey(order).await;
+                // A mapping may have brought pages in again meanwhile.
+                borrower.let_go(&files).await;
+                answer
+            }
+        }
     }
 
     async fn obey(&self, &Order { callback, lapses }: &Order) -> Result<AnswerRequest> {

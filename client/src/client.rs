@@ -1,10 +1,10 @@
 //! A client's state, and its beginning and end.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::{Activity, DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
@@ -14,12 +14,14 @@ use crate::late::Reports;
 use crate::link::{Link, Manner, Phase};
 use crate::prefetch::Prefetcher;
 use crate::session::Keeper;
-use crate::{ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
+use crate::{Borrower, ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
 
 /// Cheap to clone. When the last clone is dropped the client is gone, as in a crash; [`Client::detach`] comes first.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) state: Arc<State>,
+    /// Where its paths begin.
+    pub(crate) start: FileId,
     /// Aborted when dropped. The background work's own clone has none.
     _background: Option<Arc<JoinSet<()>>>,
 }
@@ -39,6 +41,7 @@ pub struct State {
     pub(crate) prefetch_due: Notify,
     /// How many are waiting for the server.
     pub(crate) demand_reads: watch::Sender<usize>,
+    pub(crate) borrower: OnceLock<Box<dyn Borrower>>,
 }
 
 impl Deref for Client {
@@ -102,8 +105,9 @@ impl Client {
             prefetcher,
             prefetch_due,
             demand_reads,
+            borrower: OnceLock::new(),
         };
-        let client = Client { state: Arc::new(state), _background: None };
+        let client = Client { start: state.config.root, state: Arc::new(state), _background: None };
         let worker = client.clone();
         let background = async move {
             let (orders, received) = tokio::sync::mpsc::channel(callbacks::QUEUE);
@@ -120,6 +124,15 @@ impl Client {
         Ok((client, background))
     }
 
+    /// The same client, with paths that begin at `start`. An empty path is that file itself.
+    pub fn within(&self, start: FileId) -> Client {
+        Client { start, ..self.clone() }
+    }
+
+    pub fn is_same_as(&self, other: &Client) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+
     /// Returns once the first session is up, or has been given up on.
     pub async fn attached(&self) -> Result<()> {
         let outcome = |state: &crate::link::State| match state.phase {
@@ -132,14 +145,24 @@ impl Client {
 
     /// Writes back all that is dirty, and ends the session. After [`ErrorKind::Conflict`], it has done both.
     pub async fn detach(&self) -> Result<()> {
+        self.flush_all().await?;
+        self.abandon().await?;
+        self.cache().retain_identity(None, &self.config.name, false)?;
+        self.check_reports()
+    }
+
+    /// Returns once the server has all that is dirty or queued, durably; or says what remains.
+    pub async fn flush_all(&self) -> Result<()> {
         self.drain().await.map_err(|error| {
             let cache = self.cache();
             let (bytes, files, names) = (cache.dirty_bytes().0, cache.dirty_files().len(), cache.queue.iter().count());
             error.at(format_args!("{bytes} bytes of {files} files and {names} changes to names are not on the server"))
         })?;
-        self.sync_unstable().await?;
-        self.abandon().await?;
-        self.cache().retain_identity(None, &self.config.name, false)?;
+        self.sync_unstable().await
+    }
+
+    /// Fails with [`Client::take_reports`], if there are any.
+    pub fn check_reports(&self) -> Result<()> {
         match self.take_reports() {
             reports if reports.is_empty() => Ok(()),
             reports => Err(Error::new(ErrorKind::Conflict, reports.join("\n"))),
@@ -191,6 +214,20 @@ impl Client {
     /// How many files the client keeps any state for.
     pub fn known_files(&self) -> usize {
         self.cache().known_files()
+    }
+
+    pub fn queued_changes(&self) -> usize {
+        self.cache().queue.iter().count()
+    }
+
+    /// Tells the server's store from all others.
+    pub fn store(&self) -> u64 {
+        self.link.look(|state| state.store)
+    }
+
+    /// Why there is no session, if there is none.
+    pub fn trouble(&self) -> Option<Error> {
+        self.link.look(|state| (state.phase != Phase::Up).then(|| state.excuse()))
     }
 
     pub fn lease_count(&self) -> usize {

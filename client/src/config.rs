@@ -136,6 +136,8 @@ pub struct ClientConfig {
     pub nvram: u64,
     pub delay: Duration,
     pub replacement: Replacement,
+    /// A dirty block that is evicted takes up to a transfer of the next with it, as a stream needs.
+    pub writes_ahead: bool,
     pub prefetch: Prefetch,
     /// In opens.
     pub lookahead: usize,
@@ -166,6 +168,7 @@ impl ClientConfig {
             nvram: MIB,
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
+            writes_ahead: false,
             prefetch: Prefetch::Off,
             lookahead: 1,
             min_chance: 0.3,

@@ -114,7 +114,7 @@ impl Domains {
         call: impl Fn(Client, Vec<u8>, Vec<u8>) -> F,
     ) -> Result<()> {
         let [(one, from), (other, to)] = [self.route(paths[0]).await?, self.route(paths[1]).await?];
-        if Arc::ptr_eq(&one.state, &other.state) {
+        if one.is_same_as(&other) {
             match call(one, from, to).await {
                 Err(error) if error.kind() == ErrorKind::Elsewhere => {}
                 outcome => return outcome,
@@ -122,7 +122,7 @@ impl Domains {
         }
         // A link on either way may lead back, and a redirection does not say which path it is for.
         let [(one, from), (other, to)] = [self.follow(paths[0]).await?, self.follow(paths[1]).await?];
-        if Arc::ptr_eq(&one.state, &other.state) {
+        if one.is_same_as(&other) {
             match call(one, from, to).await {
                 Err(error) if error.kind() == ErrorKind::Elsewhere => {}
                 outcome => return outcome,

@@ -265,7 +265,7 @@ impl Client {
         Ok(data)
     }
 
-    async fn send_what_precedes_data(&self, file: FileId) -> Result<()> {
+    pub(crate) async fn send_what_precedes_data(&self, file: FileId) -> Result<()> {
         let Some(change) = self.cache().queue.last_preceding_data(file) else { return Ok(()) };
         self.send_together(change, Vec::new(), Manner::Waited).await
     }
@@ -291,14 +291,14 @@ impl Client {
 
     pub(crate) async fn send_truncate(&self, file: FileId, size: u64, manner: Manner) -> Result<()> {
         let (now, version) = (self.config.clock.now(), self.cache().known_version(file));
-        let request = TruncateRequest { call: None, file: file.0, size, modified: now.0, version };
+        let request = TruncateRequest { file: file.0, size, modified: now.0, version, ..TruncateRequest::default() };
         self.link.call(request, manner).await.inspect_err(|error| self.doubt(file, error))?;
         self.cache().truncated(file, size, now, self.link.next_call());
         Ok(())
     }
 
     /// The server may have a change that failed this way, so nothing cached can be believed.
-    fn doubt(&self, file: FileId, error: &Error) {
+    pub(crate) fn doubt(&self, file: FileId, error: &Error) {
         if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) {
             self.cache().distrust(file, 0, self.link.next_call());
         }

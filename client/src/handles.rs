@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use bytes::Bytes;
 use spritefs_common::limits::MAX_FILE_SIZE;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Version};
-use spritefs_proto::{CloseRequest, OpenReply, OpenRequest, Path};
+use spritefs_proto::{CloseRequest, OpenReply, OpenRequest, Ownership, Path};
 use tokio::time::Instant;
 
 use crate::cache::{Cache, FileLocks, Selection, Unchanged};
@@ -115,10 +115,21 @@ impl Client {
 
     /// `process` tells the prefetcher whose open or exec this is.
     pub async fn open_for(&self, process: u64, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
+        self.open_as(process, path, mode, owned(0o644)).await
+    }
+
+    /// `ownership` is for a file that has to be created.
+    pub async fn open_as(
+        &self,
+        process: u64,
+        path: impl AsRef<[u8]>,
+        mode: OpenMode,
+        ownership: Ownership,
+    ) -> Result<Handle> {
         let request = OpenRequest {
             path: self.path(path),
             write: mode != OpenMode::Read,
-            create: matches!(mode, OpenMode::Create | OpenMode::CreateNew).then_some(owned(0o644)),
+            create: matches!(mode, OpenMode::Create | OpenMode::CreateNew).then_some(ownership),
             exclusive: mode == OpenMode::CreateNew,
             writes_through: self.policy.writes_through(),
             ..OpenRequest::default()
@@ -195,12 +206,20 @@ impl Client {
         Some(handle)
     }
 
+    /// What a close owes its caller, for one who cannot wait for the handle's end: the policy's write-back, and the
+    /// news of a conflict.
+    pub async fn before_close(&self, handle: &Handle) -> Result<()> {
+        self.write_on_close(handle).await.and_then(|()| handle.check_conflict())
+    }
+
+    async fn write_on_close(&self, handle: &Handle) -> Result<()> {
+        let is_due = handle.write && self.policy == Policy::WriteOnClose && !self.cache().is_late(handle.file);
+        if is_due { self.flush(handle.file, Selection::All, Cause::Close).await } else { Ok(()) }
+    }
+
     /// The handle is closed even if this fails. Data that could not be written stays dirty.
     pub async fn close(&self, handle: Handle) -> Result<()> {
-        let (file, mut outcome) = (handle.file, Ok(()));
-        if handle.write && self.policy == Policy::WriteOnClose && !self.cache().is_late(file) {
-            outcome = self.flush(file, Selection::All, Cause::Close).await;
-        }
+        let (file, mut outcome) = (handle.file, self.write_on_close(&handle).await);
         if self.cache().advisory(file).has_any_of(handle.id) {
             outcome = outcome.and(self.let_go(&handle, |advisory| advisory.close(handle.id)).await);
         }

@@ -5,7 +5,7 @@
 //! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM. `prefetch` fetches
 //! ahead of applications, and `paging` serves a pager. `domains` joins the clients of several servers in one tree.
 //! The cache also holds the `leases`, the `queue` of changes made under them, and `advisory` locks; `leased` and
-//! `locking` make the calls that those need.
+//! `locking` make the calls that those need. `lending` lets a cache above this one, the kernel's, share in the leases.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback
@@ -16,13 +16,16 @@ mod cache;
 mod callbacks;
 mod client;
 mod config;
+mod connector;
 mod domains;
 mod files;
 mod handles;
+mod holes;
 mod journal;
 mod late;
 mod leased;
 mod leases;
+mod lending;
 mod link;
 mod locking;
 mod names;
@@ -37,8 +40,11 @@ mod write_back;
 pub use cache::{CACHE_FLOOR, Negotiation, Rival};
 pub use client::Client;
 pub use config::{ClientConfig, Consistency, Policy, Prefetch, Replacement};
+pub use connector::Connector;
 pub use domains::{Domains, check_domain, learn_prefixes};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
+pub use lending::{Borrower, Contents, Edition, Loan};
+pub use names::Renaming;
 pub use traffic::{Cause, Fetch, ModelledLink, PrefetchCounts, Trades, Traffic};
 pub use write_back::CLEANER_PERIOD;

@@ -3,7 +3,7 @@
 use spritefs_common::limits::MAX_STRETCHES;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::{Lock, LockRequest};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::advisory::{Advisory, Taken};
 use crate::link::Manner;
@@ -44,6 +44,20 @@ impl Client {
                 return Ok(conflict);
             }
         }
+    }
+
+    /// Returns when the lock may have become free, or after some seconds. It takes nothing.
+    pub async fn await_lock(&self, handle: &Handle, owner: u64, lock: Lock) -> Result<()> {
+        let unlocked = handle.locks.unlocked.notified();
+        if self.cache().advisory(handle.file()).conflict(owner, &lock).is_none() {
+            return self.test_at_server(handle, lock, true).await.map(drop);
+        }
+        let _ = timeout(self.link.look(|state| state.term) / 2, unlocked).await;
+        Ok(())
+    }
+
+    pub fn holds_locks(&self, handle: &Handle, owner: u64) -> bool {
+        self.cache().advisory(handle.file()).has_any_by(owner)
     }
 
     /// A lock that would be in the way of this one.

@@ -10,7 +10,15 @@ use crate::cache::{Cache, Local};
 use crate::link::Manner;
 
 pub(crate) fn owned(mode: u32) -> Ownership {
-    Ownership { mode, user: 0, group: 0 }
+    Ownership { mode, ..Ownership::default() }
+}
+
+/// What a rename does about a file that has the new name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Renaming {
+    Replace,
+    Refuse,
+    Exchange,
 }
 
 impl Client {
@@ -62,21 +70,27 @@ impl Client {
     }
 
     pub async fn make_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.make(path, Kind::Directory, 0o755, Bytes::new()).await
+        self.make(path, Kind::Directory, owned(0o755), b"").await.map(drop)
     }
 
     pub async fn symlink(&self, target: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
-        self.make(path, Kind::Symlink, 0o777, Bytes::copy_from_slice(target.as_ref())).await
+        self.make(path, Kind::Symlink, owned(0o777), target.as_ref()).await.map(drop)
     }
 
     pub async fn link(&self, existing: impl AsRef<[u8]>, new: impl AsRef<[u8]>) -> Result<()> {
+        self.link_to(existing, self, new).await
+    }
+
+    /// `new` begins where the paths of `there` do.
+    pub async fn link_to(&self, existing: impl AsRef<[u8]>, there: &Client, new: impl AsRef<[u8]>) -> Result<()> {
         let request = |[existing, new]: [Path; 2]| LinkRequest { call: None, existing: Some(existing), new: Some(new) };
         self.change(
-            [self.origin(existing), self.origin(new)],
+            [self.origin(existing), there.origin(new)],
             |cache, places, room| cache.link(&places[0], &places[1], room),
             request,
         )
         .await
+        .map(drop)
     }
 
     pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {
@@ -88,20 +102,35 @@ impl Client {
     }
 
     pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        let request = |[from, to]: [Path; 2]| RenameRequest { call: None, from: Some(from), to: Some(to) };
-        self.change(
-            [self.origin(from), self.origin(to)],
-            |cache, places, room| cache.rename(&places[0], &places[1], room),
-            request,
-        )
-        .await
+        self.rename_to(from, self, to, Renaming::Replace).await
+    }
+
+    /// `to` begins where the paths of `there` do.
+    pub async fn rename_to(
+        &self,
+        from: impl AsRef<[u8]>,
+        there: &Client,
+        to: impl AsRef<[u8]>,
+        renaming: Renaming,
+    ) -> Result<()> {
+        let (no_replace, exchange) = (renaming == Renaming::Refuse, renaming == Renaming::Exchange);
+        let request =
+            |[from, to]: [Path; 2]| RenameRequest { call: None, from: Some(from), to: Some(to), no_replace, exchange };
+        let locally = |cache: &mut Cache, places: &[Place], room| match renaming {
+            Renaming::Replace => cache.rename(&places[0], &places[1], room),
+            Renaming::Refuse => {
+                places[0].node().and(places[1].vacancy()).and_then(|_| cache.rename(&places[0], &places[1], room))
+            }
+            Renaming::Exchange => Ok(Local::Remote),
+        };
+        self.change([self.origin(from), there.origin(to)], locally, request).await.map(drop)
     }
 
     /// Applies the fields of `changes` that are set.
     pub async fn set_attributes(&self, path: impl AsRef<[u8]>, changes: SetAttributesRequest) -> Result<()> {
         match self.is_leasing {
             true => self.set_attributes_leased(self.origin(path), changes).await,
-            false => self.send(SetAttributesRequest { path: self.path(path), ..changes }).await,
+            false => self.send(SetAttributesRequest { path: self.path(path), ..changes }).await.map(drop),
         }
     }
 
@@ -117,26 +146,29 @@ impl Client {
         Some(self.origin(path))
     }
 
-    fn origin(&self, path: impl AsRef<[u8]>) -> Path {
-        Path { start: self.config.root.0, names: Bytes::copy_from_slice(path.as_ref()) }
+    pub(crate) fn origin(&self, path: impl AsRef<[u8]>) -> Path {
+        Path { start: self.start.0, names: Bytes::copy_from_slice(path.as_ref()) }
     }
 
-    async fn make(&self, path: impl AsRef<[u8]>, kind: Kind, mode: u32, target: Bytes) -> Result<()> {
+    /// Only a symbolic link has a `target`.
+    pub async fn make(
+        &self,
+        path: impl AsRef<[u8]>,
+        kind: Kind,
+        ownership: Ownership,
+        target: &[u8],
+    ) -> Result<FileId> {
         let request = |[path]: [Path; 1]| {
-            let (path, ownership, target) = (Some(path), Some(owned(mode)), target.clone());
+            let (path, ownership, target) = (Some(path), Some(ownership), Bytes::copy_from_slice(target));
             MakeRequest { call: None, path, kind: kind.into(), ownership, target, file: 0 }
         };
-        self.change(
-            [self.origin(path)],
-            |cache, places, room| cache.make(&places[0], kind, owned(mode), &target, room),
-            request,
-        )
-        .await
+        let locally = |cache: &mut Cache, places: &[Place], room| cache.make(&places[0], kind, ownership, target, room);
+        Ok(FileId(self.change([self.origin(path)], locally, request).await?.made))
     }
 
     async fn remove(&self, path: Path, directory: bool) -> Result<()> {
         let request = |[path]: [Path; 1]| RemoveRequest { call: None, path: Some(path), directory };
-        self.change([path], |cache, places, room| cache.remove(&places[0], directory, room), request).await
+        self.change([path], |cache, places, room| cache.remove(&places[0], directory, room), request).await.map(drop)
     }
 
     async fn change<const N: usize, R: Unary<Reply = Changed>>(
@@ -144,13 +176,13 @@ impl Client {
         paths: [Path; N],
         locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
         request: impl Fn([Path; N]) -> R,
-    ) -> Result<()> {
+    ) -> Result<Changed> {
         if self.is_leasing { self.change_names(paths, locally, request).await } else { self.send(request(paths)).await }
     }
 
-    async fn send(&self, request: impl Unary<Reply = Changed>) -> Result<()> {
+    async fn send(&self, request: impl Unary<Reply = Changed>) -> Result<Changed> {
         let reply = self.link.call(request, Manner::Waited).await?;
         self.discard(FileId(reply.destroyed));
-        Ok(())
+        Ok(reply)
     }
 }

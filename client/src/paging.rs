@@ -26,9 +26,26 @@ impl Client {
         }
     }
 
+    /// Frees up to `most` clean blocks at once, for a rival that cannot wait. Returns how many.
+    pub fn give_way(&self, most: u64) -> u64 {
+        let freed = self.cache().concede_clean(most);
+        self.sweep();
+        freed
+    }
+
+    /// What only a write-back could free, at most.
+    pub fn exposed_bytes(&self) -> u64 {
+        self.cache().exposed_blocks() * BLOCK_SIZE
+    }
+
     /// Frames that the cache would begin to give up, if it were asked now.
     pub fn spare_frames(&self, oldest_use: Option<Time>) -> u64 {
         self.cache().spare_frames(oldest_use)
+    }
+
+    /// What the volatile cache could hold now.
+    pub fn cache_room(&self) -> u64 {
+        self.cache().volatile_room() * BLOCK_SIZE
     }
 
     /// What the volatile cache holds now.

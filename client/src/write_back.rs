@@ -9,7 +9,7 @@ use spritefs_proto::SyncRequest;
 use crate::cache::{Batch, Selection, Victims};
 use crate::leased::Parcel;
 use crate::link::Manner;
-use crate::{Cause, Client};
+use crate::{Cause, Client, Policy};
 
 /// How often Sprite's block cleaner looks for files that have been dirty long enough.
 pub const CLEANER_PERIOD: Duration = Duration::from_secs(5);
@@ -219,6 +219,12 @@ impl Client {
         self.flush_many(through, &due, Selection::Exposed, Cause::Timer).await?;
         due.into_iter().for_each(|file| self.cache().restart_timer(file, now));
         self.share_idle_leases(now).await
+    }
+
+    /// Writes back what is dirty in volatile memory, so that it can make way.
+    pub async fn clean_volatile_memory(&self) -> Result<()> {
+        let (files, is_doubled) = (self.cache().dirty_files(), self.policy == Policy::WriteAside);
+        self.flush_many(0, &files, if is_doubled { Selection::All } else { Selection::Exposed }, Cause::Eviction).await
     }
 
     pub(crate) async fn run_cleaner(&self) {

@@ -22,3 +22,5 @@ pub const MAX_CALLS: usize = 256;
 pub const MAX_STEPS: usize = 4096;
 /// That one client holds on one file; also the dirty stretches in a report.
 pub const MAX_STRETCHES: usize = 1024;
+/// Bytes of one file's extended attributes, as on ext4.
+pub const MAX_EXTENDED: usize = 4096;

@@ -1,10 +1,13 @@
 //! What a change does to attributes. The server applies these rules, and so does a client that queues the change.
 
 use bytes::Bytes;
-use spritefs_common::limits::{MAX_NAME, MAX_PATH};
-use spritefs_common::{Error, FileId, Result, Time};
+use spritefs_common::limits::{MAX_EXTENDED, MAX_NAME, MAX_PATH};
+use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 
-use crate::{Attributes, Callback, Demand, Kind, Name, Ownership, Path, SetAttributesRequest};
+use crate::walk::fault;
+use crate::{
+    Attributes, Callback, Demand, ExtendedAttribute, ExtendedChange, Kind, Name, Ownership, Path, SetAttributesRequest,
+};
 
 /// In one [`crate::Numbers`].
 pub const NUMBERS_GRANTED: u64 = 1 << 14;
@@ -27,6 +30,7 @@ impl Attributes {
             accessed: now.0,
             modified: now.0,
             changed: now.0,
+            holes: 0,
         })
     }
 
@@ -43,7 +47,17 @@ impl Attributes {
     /// A time that the file has already may be one that a program has set, and then says nothing of when it changed.
     pub fn note_write(&mut self, size: u64, modified: Time) {
         let changed = if modified.0 == self.modified { self.changed } else { self.changed.max(modified.0) };
-        (self.size, self.modified, self.changed) = (size, modified.0, changed);
+        let holes = if (size, modified.0) == (self.size, self.modified) { self.holes } else { 0 };
+        (self.size, self.modified, self.changed, self.holes) = (size, modified.0, changed, holes);
+    }
+
+    /// The most that the file's contents can take.
+    pub fn stored(&self) -> u64 {
+        self.size.saturating_sub(self.holes)
+    }
+
+    pub fn note_stored(&mut self, stored: u64) {
+        self.holes = self.size.saturating_sub(stored);
     }
 
     /// Of a directory that has gained an entry of this kind, or lost one.
@@ -55,6 +69,35 @@ impl Attributes {
     pub fn drop_link(&mut self, now: Time) {
         self.links = if self.kind() == Kind::Directory { 0 } else { self.links.saturating_sub(1) };
         self.changed = now.0;
+    }
+}
+
+impl ExtendedChange {
+    pub fn apply(&self, attributes: &mut Vec<ExtendedAttribute>) -> Result<()> {
+        if !(1..=MAX_NAME).contains(&self.name.len()) || self.name.contains(&0) {
+            return Err(fault(ErrorKind::Invalid, &self.name));
+        }
+        let exists = attributes.iter().any(|old| old.name == self.name);
+        if exists && self.must_be_new {
+            return Err(fault(ErrorKind::Exists, &self.name));
+        } else if !exists && (self.must_exist || self.value.is_none()) {
+            return Err(fault(ErrorKind::NotFound, &self.name));
+        }
+        attributes.retain(|old| old.name != self.name);
+        attributes.extend(self.value.clone().map(|value| ExtendedAttribute { name: self.name.clone(), value }));
+        if attributes.iter().map(ExtendedAttribute::cost).sum::<usize>() > MAX_EXTENDED {
+            return Err(Error::new(
+                ErrorKind::NoSpace,
+                format!("a file's extended attributes take at most {MAX_EXTENDED} bytes"),
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl ExtendedAttribute {
+    pub fn cost(&self) -> usize {
+        self.name.len() + self.value.len() + 8
     }
 }
 

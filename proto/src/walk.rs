@@ -35,6 +35,7 @@ impl Node {
             Kind::File => Ok(self.id()),
             Kind::Directory => Err(fault(ErrorKind::IsDirectory, path)),
             Kind::Symlink => Err(fault(ErrorKind::Loop, path)),
+            _ => Err(Error::invalid(format!("{} is a special file, and has no contents", quoted(path)))),
         }
     }
 

@@ -29,11 +29,12 @@ impl Server {
         let logged = bytes + request.extents.len() as u64 * schema::Extent::OVERHEAD;
         let changed = self.once(caller, logged, |namespace, _| {
             let mut inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
-            let (file, offset) = (inode.id(), if request.append { inode.attributes.size } else { 0 });
+            let (modified, offset) = (Time(request.modified), if request.append { inode.attributes.size } else { 0 });
             check_size(end.saturating_add(offset))?;
             namespace.transaction.spend(self.credit(caller.client, request.reserved));
-            extents().try_for_each(|extent| namespace.transaction.write(file, offset + extent.offset, &extent.data))?;
-            inode.attributes.note_write(inode.attributes.size.max(offset + end), Time(request.modified));
+            extents()
+                .try_for_each(|extent| namespace.write(&mut inode, offset + extent.offset, &extent.data, modified))?;
+            inode.attributes.note_write(inode.attributes.size, modified);
             // By the time of a redo, the client may have opened the file again without the server knowing.
             let clean_version = if caller.call.redo { 0 } else { request.clean_version };
             self.note_clean(&mut self.leases.lock(), &mut inode, caller.client, clean_version);
@@ -46,8 +47,12 @@ impl Server {
     pub(crate) async fn truncate(&self, caller: &Caller, request: TruncateRequest) -> Result<Changed> {
         check_size(request.size)?;
         let truncate = |namespace: &mut Namespace, _: &dyn Fn(&Inode) -> bool| {
-            let inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
-            namespace.truncate(inode, request.size, Time(request.modified)).map(|()| DONE)
+            let mut inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
+            let Some(hole) = request.hole else {
+                return namespace.truncate(inode, request.size, Time(request.modified)).map(|()| DONE);
+            };
+            let offset = namespace.make_hole(&mut inode, hole.range(), Time(request.modified))?;
+            Ok(Attempt::Done(Changed { offset, holes: inode.attributes.holes, ..Changed::default() }))
         };
         self.once(caller, 0, truncate).await
     }
@@ -99,6 +104,15 @@ impl Server {
             let from = namespace.locate(&from, false)?;
             let to = namespace.locate(&to, false)?;
             let moved = namespace.transaction.inode(from.node()?.id())?;
+            if request.exchange {
+                let both = [moved, namespace.transaction.inode(to.node()?.id())?];
+                return match both.into_iter().find(|inode| !is_recalled(inode)) {
+                    Some(dirty) => Ok(Attempt::Needs(dirty)),
+                    None => namespace.exchange(&from, &to).map(|()| DONE),
+                };
+            } else if request.no_replace {
+                to.vacancy()?;
+            }
             let replaces = to.entry.is_some_and(|old| old.kind() != Kind::Directory && old.file != moved.id().0);
             if replaces && !is_recalled(&moved) {
                 return Ok(Attempt::Needs(moved));
@@ -116,8 +130,7 @@ impl Server {
             if request.modified.is_some() && !is_recalled(&inode) {
                 return Ok(Attempt::Needs(inode));
             }
-            namespace.set_attributes(inode, &request);
-            Ok(DONE)
+            namespace.set_attributes(inode, &request).map(|()| DONE)
         };
         self.once(caller, 0, set).await
     }
@@ -129,11 +142,11 @@ impl Server {
         bytes: u64,
         attempt: impl Fn(&mut Namespace, &dyn Fn(&Inode) -> bool) -> Result<Attempt>,
     ) -> Result<Changed> {
-        let mut recalled = None;
+        let mut recalled = Vec::new();
         for _ in 0..MAX_RESTARTS {
             // A redo follows the redo of the writes that were recalled for it.
             let is_recalled = |inode: &Inode| {
-                caller.call.redo || inode.last_writer().is_none() || recalled == Some((inode.id(), inode.last_writer))
+                caller.call.redo || inode.last_writer().is_none() || recalled.contains(&(inode.id(), inode.last_writer))
             };
             let tried = self.change(caller, bytes, |namespace| {
                 if let Some(earlier) = caller.earlier_outcome(namespace.transaction)? {
@@ -157,7 +170,8 @@ impl Server {
                 }
                 Attempt::Needs(dirty) => {
                     self.recall(caller, &dirty).await?;
-                    recalled = Some((dirty.id(), dirty.last_writer));
+                    recalled.retain(|(file, _)| *file != dirty.id());
+                    recalled.push((dirty.id(), dirty.last_writer));
                 }
             }
         }

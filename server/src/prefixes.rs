@@ -140,7 +140,7 @@ impl Server {
     fn directory_in(&self, parent: FileId, name: &str) -> Result<FileId> {
         self.change(&Caller::server(), 0, |namespace| {
             let place = namespace.locate(&Path { start: parent.0, names: name.to_owned().into() }, false)?;
-            let (kind, ownership) = (Kind::Directory, Ownership { mode: 0o755, user: 0, group: 0 });
+            let (kind, ownership) = (Kind::Directory, Ownership { mode: 0o755, ..Ownership::default() });
             match place.entry {
                 Some(entry) if entry.kind() == kind => Ok(FileId(entry.file)),
                 Some(_) => {

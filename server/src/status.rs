@@ -20,13 +20,15 @@ pub(crate) struct Counts {
 
 impl Server {
     pub(crate) fn statistics(&self) -> StatisticsReply {
-        let counts = blocking(|| self.store.disk_counts());
+        let (counts, (usable, used)) = blocking(|| (self.store.disk_counts(), self.store.space_for_files()));
         StatisticsReply {
             full_segments: counts.full_segments,
             partial_segments: counts.partial_segments,
             segment_bytes: counts.segment_bytes,
             nvram_syncs: counts.nvram_syncs,
             nvram_size: self.config.store.nvram,
+            usable,
+            used,
         }
     }
 

@@ -3,6 +3,8 @@
 pub mod agent;
 pub mod fsck;
 pub mod logging;
+pub mod mount;
+pub mod mounted;
 mod network;
 mod progress;
 pub mod replay;

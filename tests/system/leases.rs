@@ -179,7 +179,7 @@ async fn a_client_stays_within_the_servers_limit_in_a_directory_that_is_larger()
     assert!(stage.status().await.clients[0].leases <= 1024 && a.lease_count() <= 1024);
 }
 
-/// What a program can see of one random call. Numbers differ between servers, and are left out.
+/// What a program can see of one random call. Numbers differ between servers, and holes are only a bound: both are left out.
 async fn random_call(client: &Client, random: &mut fastrand::Rng) -> (String, Result<String, ErrorKind>) {
     let [path, other] = [(); 2].map(|()| {
         let names =
@@ -222,7 +222,7 @@ async fn random_call(client: &Client, random: &mut fastrand::Rng) -> (String, Re
         _ => client.describe(&path, number % 2 == 0).await.map(|found| {
             format!(
                 "{:?} {:?}",
-                found.attributes.map(|found| Attributes { file: 0, version: 0, ..found }),
+                found.attributes.map(|found| Attributes { file: 0, version: 0, holes: 0, ..found }),
                 found.target
             )
         }),

@@ -71,7 +71,9 @@ impl Cache {
                 self.traffic.hits += 1;
                 self.note_use(key);
             } else {
-                let data = self.contents_of_absent(key, fetched).ok_or_else(|| self.run_of_misses(file, wanted))?;
+                let data = self
+                    .contents_of_absent(key, fetched)
+                    .ok_or_else(|| Obstacle::Fetch(self.run_of_misses(file, wanted)))?;
                 self.place_clean(key).map_err(Obstacle::WriteBack)?;
                 self.file(file).blocks.insert(key.index, Block { data, ..Block::default() });
                 self.traffic.misses += 1;
@@ -113,9 +115,10 @@ impl Cache {
         let base = match self.block(key) {
             Some(_) => None,
             None if self.covers_all_there_is(key, &part) => Some(Vec::new()),
-            None => {
-                Some(self.contents_of_absent(key, fetched).ok_or_else(|| self.fetch(file, key.index..key.index + 1))?)
-            }
+            None => Some(
+                self.contents_of_absent(key, fetched)
+                    .ok_or_else(|| Obstacle::Fetch(self.at_server(file, key.index..key.index + 1)))?,
+            ),
         };
         self.place_dirty(key, blocks_of(&bytes)).map_err(Obstacle::WriteBack)?;
         if let Some(data) = base {
@@ -132,6 +135,7 @@ impl Cache {
         let now = self.clock.now();
         let file = self.file(file);
         (file.size, file.modified) = (file.size.max(offset + part.len() as u64), now);
+        file.stored = file.size.min(file.stored.saturating_add(part.len() as u64));
         self.retain_write(key, part.clone(), was_clean);
         Ok(part.len())
     }
@@ -150,6 +154,7 @@ impl Cache {
         }
         let file = self.file(file);
         (file.size, file.server_size, file.modified) = (file.size.max(end), file.server_size.max(end), modified);
+        file.stored = file.size.min(file.stored.saturating_add(data.len() as u64));
         file.note_change(next_call);
     }
 
@@ -170,6 +175,25 @@ impl Cache {
         }
         let file = self.file(file);
         (file.size, file.server_size, file.modified) = (size, file.server_size.min(size), modified);
+        file.stored = file.stored.min(size);
+    }
+
+    /// Takes note of a hole that the server has made, with how many bytes of holes the file then had. It is clean.
+    pub fn holed(&mut self, file: FileId, bytes: Range<u64>, holes: u64, modified: Time, next_call: u64) {
+        for index in Vec::from_iter(self.file(file).blocks.range(blocks_of(&bytes)).map(|(index, _)| *index)) {
+            self.remove_block(BlockKey { file, index });
+        }
+        let file = self.file(file);
+        (file.stored, file.modified) = (file.size.saturating_sub(holes), modified);
+        file.note_change(next_call);
+    }
+
+    /// The first run of `bytes` that only the server has.
+    pub fn first_absent(&self, file: FileId, bytes: Range<u64>) -> Option<Range<u64>> {
+        let end = bytes.end.min(self.server_size(file)).min(self.size(file)?);
+        let first =
+            blocks_of(&(bytes.start..end)).find(|index| self.block(BlockKey { file, index: *index }).is_none())?;
+        Some(self.run_of_misses(file, &(first * BLOCK_SIZE..end)))
     }
 
     pub(super) fn use_block(&mut self, key: BlockKey, access: impl FnOnce(&mut Block)) {
@@ -196,14 +220,17 @@ impl Cache {
     }
 
     /// Blocks that are absent now would miss whatever is evicted meanwhile, so they can share a call.
-    fn run_of_misses(&self, file: FileId, wanted: &Range<u64>) -> Obstacle {
+    fn run_of_misses(&self, file: FileId, wanted: &Range<u64>) -> Range<u64> {
         let blocks = blocks_of(wanted);
         let absent = blocks.clone().take_while(|index| self.block(BlockKey { file, index: *index }).is_none());
-        self.fetch(file, blocks.start..blocks.start + absent.take((MAX_TRANSFER / BLOCK_SIZE) as usize).count() as u64)
+        self.at_server(
+            file,
+            blocks.start..blocks.start + absent.take((MAX_TRANSFER / BLOCK_SIZE) as usize).count() as u64,
+        )
     }
 
-    fn fetch(&self, file: FileId, blocks: Range<u64>) -> Obstacle {
-        Obstacle::Fetch(blocks.start * BLOCK_SIZE..(blocks.end * BLOCK_SIZE).min(self.server_size(file)))
+    fn at_server(&self, file: FileId, blocks: Range<u64>) -> Range<u64> {
+        blocks.start * BLOCK_SIZE..(blocks.end * BLOCK_SIZE).min(self.server_size(file))
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use spritefs_common::Time;
 
-use super::{Cache, Victims};
+use super::{Block, Cache, Victims};
 
 /// In blocks, as in Sprite.
 pub const CACHE_FLOOR: u64 = 32;
@@ -81,6 +81,21 @@ impl Cache {
         self.traffic.trades.rival_asks += 1;
         self.traffic.trades.rival_grants += u64::from(concedes);
         Ok(concedes)
+    }
+
+    /// For a rival that cannot wait for a write-back: gives up the unused frames, and those of up to `most` of the oldest
+    /// clean blocks. Returns how many those were.
+    pub fn concede_clean(&mut self, most: u64) -> u64 {
+        let clean = self.volatile.certain_victims().filter(|key| self.block(*key).is_some_and(Block::is_clean));
+        let victims = Vec::from_iter(clean.take(most.min(self.volatile.len().saturating_sub(CACHE_FLOOR)) as usize));
+        victims.iter().for_each(|victim| self.remove_block(*victim));
+        self.volatile.capacity -= self.spare_frames(None);
+        self.traffic.trades.rival_grants += victims.len() as u64;
+        victims.len() as u64
+    }
+
+    pub fn volatile_room(&self) -> u64 {
+        self.volatile.capacity + self.unused_frames()
     }
 
     pub fn volatile_blocks(&self) -> u64 {

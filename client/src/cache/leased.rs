@@ -37,7 +37,7 @@ impl Cache {
                 continue;
             };
             if lease.caller_writes && (is_behind || file.holds_changes() || call < file.changed_before) {
-                attributes.note_write(file.size, file.modified);
+                file.correct(&mut attributes);
             }
             if self.leases.take(lease, attributes, self.clock.now()) {
                 file.modified = Time(attributes.modified);
@@ -65,14 +65,23 @@ impl Cache {
         self.leases.get(id).is_some_and(|held| held.level >= lock.level()) && !self.leases.is_leaving(id)
     }
 
-    pub fn describe(&mut self, id: FileId) -> Option<StatReply> {
+    pub fn attributes(&mut self, id: FileId) -> Option<Attributes> {
         let held = self.leases.consult(id)?;
         let mut attributes = held.attributes;
         if held.level == Level::Write {
-            let file = self.files.get(&id).filter(|file| file.version.is_some())?;
-            attributes.note_write(file.size, file.modified);
+            self.files.get(&id).filter(|file| file.version.is_some())?.correct(&mut attributes);
         }
-        Some(StatReply { attributes: Some(attributes), target: held.target.clone(), ..StatReply::default() })
+        Some(attributes)
+    }
+
+    pub fn describe(&mut self, id: FileId) -> Option<StatReply> {
+        let (attributes, held) = (Some(self.attributes(id)?), self.leases.get(id)?);
+        Some(StatReply {
+            attributes,
+            target: held.target.clone(),
+            extended: held.extended.clone(),
+            ..StatReply::default()
+        })
     }
 
     /// The version that the file's blocks were cached under, if there are any.
@@ -134,10 +143,10 @@ impl Cache {
         }
         file.leased = level;
         file.renounced &= level != Level::Write;
-        attributes.note_write(file.size, file.modified);
+        file.correct(&mut attributes);
         self.leases.take(lease, attributes, self.clock.now());
         // The close.
-        self.leases.get_mut(id).into_iter().for_each(|held| held.uses = held.uses.saturating_add(1));
+        self.leases.count_use(id);
         self.plan_review();
         true
     }
@@ -177,8 +186,12 @@ impl Cache {
 
     /// Lowers the file's lease to a read lease, or ends it; and says so. Nothing queued may rely on it.
     pub fn give_back(&mut self, id: FileId, keeps_reading: bool, stamp: u64, next_call: u64) -> Return {
-        let described =
-            self.leases.get(id).filter(|held| held.level == Level::Write).map(|_| id).and_then(|id| self.describe(id));
+        let described = self
+            .leases
+            .get(id)
+            .filter(|held| held.level == Level::Write)
+            .map(|_| id)
+            .and_then(|id| self.attributes(id));
         let (was, stamp) = self.leases.get(id).map_or((Level::None, stamp), |held| (held.level, held.stamp.max(stamp)));
         let keeps = match self.is_open(id) {
             _ if keeps_reading && was >= Level::Read => Level::Read,
@@ -188,7 +201,7 @@ impl Cache {
         self.leases.lower(id, keeps, next_call);
         if let Some(held) = self.leases.get_mut(id) {
             held.stamp = stamp;
-            match described.and_then(|described| described.attributes) {
+            match described {
                 Some(attributes) => held.attributes = attributes,
                 None if was == Level::Write => held.make_vague(),
                 None => {}

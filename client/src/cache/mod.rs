@@ -104,6 +104,8 @@ struct CachedFile {
     size: u64,
     /// The server has only zeros from here on.
     server_size: u64,
+    /// At most this many bytes are no hole.
+    stored: u64,
     modified: Time,
     /// The highest that any reply has shown.
     known_version: Version,
@@ -169,6 +171,7 @@ pub struct Cache {
     volatile: Memory,
     nvram: Memory,
     negotiation: Option<Negotiation>,
+    writes_ahead: bool,
     /// The count of uses at which the rival last refused a frame.
     refused_at: Option<u64>,
     /// Counts uses of blocks; the order of LRU.
@@ -214,6 +217,7 @@ impl Cache {
             volatile: Memory::new(volatile, Replacement::Lru, 0),
             nvram: Memory::new(nvram / BLOCK_SIZE, config.replacement, config.seed),
             negotiation: config.negotiation.clone(),
+            writes_ahead: config.writes_ahead,
             refused_at: None,
             uses: 0,
             timers: BTreeSet::new(),

@@ -127,9 +127,10 @@ impl Cache {
         // Under hybrid, the followers may find a place in volatile memory instead. So they may if that grows.
         let may_stay = self.policy == Policy::Hybrid || (self.negotiation.is_some() && !self.policy.uses_nvram());
         let certain = if may_stay || memory.has_room() { 0 } else { newcomers };
-        let is_bulk = self.births >= BULK_BIRTHS;
+        let births = if self.writes_ahead { self.births.max(memory.capacity / 8) } else { self.births };
+        let is_bulk = self.writes_ahead || births >= BULK_BIRTHS;
         let memory = if is_bulk && !memory.contains(victim) { &self.volatile } else { memory };
-        let most_ahead = (self.births / 2).min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE);
+        let most_ahead = (births / 2).min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE);
         let ahead = if is_bulk { most_ahead as usize } else { 0 };
         let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
         let is_follower = |(place, key): &(usize, BlockKey)| {

@@ -10,10 +10,15 @@ use crate::Policy;
 impl Cache {
     /// In blocks of volatile memory. A prefetch pushes out no dirty block: that would cost a write, and a lock.
     pub fn room_for_prefetch(&self) -> u64 {
+        self.volatile_room().saturating_sub(self.exposed_blocks())
+    }
+
+    /// Those in volatile memory that are not clean.
+    pub fn exposed_blocks(&self) -> u64 {
         let files = self.unclean_since.keys().filter_map(|id| self.files.get(id));
         let dirty =
             files.map(|file| if self.policy == Policy::WriteAside { file.unclean.len() } else { file.exposed.len() });
-        (self.volatile.capacity + self.unused_frames()).saturating_sub(dirty.sum::<usize>() as u64)
+        dirty.sum::<usize>() as u64
     }
 
     fn make_room_for_prefetch(&mut self) -> bool {
@@ -62,6 +67,12 @@ impl Cache {
         if !is_whole || !is_settled || self.file(key.file).version != Some(version) {
             return;
         }
+        self.enter_unasked(key.file, index, data, arrival);
+    }
+
+    /// Takes a block that is known to be good, if a clean one can make way.
+    pub fn enter_unasked(&mut self, file: FileId, index: u64, data: &[u8], arrival: Time) {
+        let key = BlockKey { file, index };
         if self.block(key).is_some() {
             // A demand read has overtaken it.
             self.traffic.prefetch.late += data.len() as u64;

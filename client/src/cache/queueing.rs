@@ -126,12 +126,12 @@ impl Cache {
         let node = place.node()?;
         // After a crash, it is the directory or the dirty data that makes others wait for this client's NVRAM.
         let is_guarded = node.is_directory() || self.has_write_lease(node.id()) || self.are_sole(&[place.directory]);
-        if !is_guarded || !self.are_sole(&[node.id()]) {
+        if !is_guarded || !self.are_sole(&[node.id()]) || request.extended.is_some() {
             return Ok(Local::Remote);
         } else if request.modified.is_some() && self.queue.is_sealed(node.id()) {
             return Ok(Local::Blocked);
         }
-        let attributes = Some(SetAttributesRequest { call: None, path: None, ..*request });
+        let attributes = Some(SetAttributesRequest { call: None, path: None, extended: None, ..*request });
         self.commit(
             Change { attributes, ..self.change(Action::SetAttributes, node.id()) },
             None,
@@ -193,7 +193,7 @@ impl Cache {
         if file.unclean.is_empty() {
             file.size = size;
         }
-        file.lost.push_back(TruncateRequest { call: None, file: id, size, modified: time, version }.into());
+        file.lost.push_back(TruncateRequest { file: id, size, modified: time, version, ..Default::default() }.into());
         file.known_version = file.known_version.max(Version(version));
         self.make_late(FileId(id));
     }

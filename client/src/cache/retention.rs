@@ -50,7 +50,7 @@ impl Cache {
         for (id, kept) in retained.files {
             let file = self.file(id);
             (file.size, file.modified, file.known_version) = (kept.size, kept.modified, Version(kept.version));
-            (file.path, file.unfinished_cut) = (kept.path, kept.unfinished_cut);
+            (file.path, file.unfinished_cut, file.stored) = (kept.path, kept.unfinished_cut, kept.size);
             for (index, (span, data)) in kept.blocks {
                 let (key, mut block) =
                     (BlockKey { file: id, index }, Block { data, retained: span.clone(), ..Block::default() });
@@ -105,7 +105,7 @@ impl Cache {
     pub(super) fn unfinished_cut(&self, id: FileId) -> Option<TruncateRequest> {
         let file = self.files.get(&id)?;
         let (size, version) = (file.unfinished_cut?, file.known_version.0);
-        Some(TruncateRequest { call: None, file: id.0, size, modified: file.modified.0, version })
+        Some(TruncateRequest { file: id.0, size, modified: file.modified.0, version, ..TruncateRequest::default() })
     }
 
     /// A gap between the old span and the new bytes is logged too. The block is whole and ours, so those bytes are

@@ -8,7 +8,7 @@ use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::{Attributes, Level, OpenReply, Report};
 
 use super::{Cache, CachedFile, OpenState, Unchanged};
-use crate::Policy;
+use crate::{Contents, Edition, Policy};
 
 impl CachedFile {
     pub(super) fn note_change(&mut self, next_call: u64) {
@@ -17,6 +17,13 @@ impl CachedFile {
 
     pub(super) fn take_size(&mut self, attributes: &Attributes) {
         (self.size, self.server_size, self.modified) = (attributes.size, attributes.size, Time(attributes.modified));
+        self.stored = attributes.stored();
+    }
+
+    /// Puts in what this client has written.
+    pub(super) fn correct(&self, attributes: &mut Attributes) {
+        attributes.note_write(self.size, self.modified);
+        attributes.note_stored(self.stored);
     }
 
     pub(super) fn is_leased(&self, write: bool) -> bool {
@@ -105,6 +112,13 @@ impl Cache {
         self.files.get(&id).is_some_and(|file| !file.late && (is_open(file) || file.is_leased(write)))
     }
 
+    pub fn contents(&self, id: FileId) -> Option<Contents> {
+        let is_held = |file: &&CachedFile| file.is_leased(false) || file.handles.values().any(|handle| handle.applied);
+        let file = self.files.get(&id).filter(is_held)?;
+        let edition = Edition { lapses: self.lapses, version: file.version?.0 };
+        Some(Contents { edition, size: file.size, modified: file.modified })
+    }
+
     pub fn has_lost_locks(&self, id: FileId) -> bool {
         self.files.get(&id).is_some_and(|file| file.advisory.has_lost_any())
     }
@@ -171,7 +185,7 @@ impl Cache {
     pub fn overlay(&self, attributes: &mut Attributes, call: u64) {
         let newer = |file: &&CachedFile| file.holds_changes() || call < file.written_back_before;
         if let Some(file) = self.files.get(&FileId(attributes.file)).filter(newer) {
-            attributes.note_write(file.size, file.modified);
+            file.correct(attributes);
         }
     }
 }

@@ -11,13 +11,13 @@ use crate::{Cause, Client};
 
 impl Client {
     /// `locally` is given the places that the paths name, and the space that is left. `request` is given each as a
-    /// name in a directory, where that is known.
+    /// name in a directory, where that is known. The outcome names the file, if one was made.
     pub(crate) async fn change_names<const N: usize, R: Unary<Reply = Changed>>(
         &self,
         paths: [Path; N],
         locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
         request: impl Fn([Path; N]) -> R,
-    ) -> Result<()> {
+    ) -> Result<Changed> {
         let mut routes = paths.map(Route::new);
         loop {
             // What is wrong with the first path comes first, so the server judges a fault in the second.
@@ -29,7 +29,7 @@ impl Client {
             }
             let (mut places, mut paths, mut files) =
                 (Vec::new(), routes.each_ref().map(|route| route.at.clone()), Vec::new());
-            let (local, page_after) = {
+            let (local, made, page_after) = {
                 let mut cache = self.leased_cache().await?;
                 for (index, path) in paths.iter_mut().enumerate() {
                     let walked = cache.leases.walk(path, false);
@@ -39,7 +39,14 @@ impl Client {
                                 .name
                                 .iter()
                                 .for_each(|name| *path = Path { start: place.directory.0, names: name.clone() });
-                            files.extend([place.directory].into_iter().chain(place.entry.map(|entry| entry.id())));
+                            files.extend(
+                                place
+                                    .name
+                                    .as_ref()
+                                    .map(|_| place.directory)
+                                    .into_iter()
+                                    .chain(place.entry.map(|entry| entry.id())),
+                            );
                             places.push(place);
                         }
                         Walked::Stuck(rest) => {
@@ -48,15 +55,16 @@ impl Client {
                         }
                     }
                 }
-                let room = self.link.look(|state| state.room());
+                let (room, made) =
+                    (self.link.look(|state| state.room()), cache.leases.next_number().unwrap_or_default().0);
                 let local = if places.len() == N { locally(&mut cache, &places, room)? } else { Local::Remote };
                 cache.leases.note_saved(&files, (local == Local::Done).into());
                 // A page makes the leases of a directory's files sole, so that the next ones can be changed here.
-                let wants_page = local == Local::Remote && places.first().is_some_and(|place| place.entry.is_some());
-                (local, wants_page.then(|| cache.leases.miss(FileId(paths[0].start), &paths[0].names)).flatten())
+                let wants_page = local == Local::Remote && places.first().is_some_and(|place| place.occupant().is_ok());
+                (local, made, wants_page.then(|| cache.leases.miss(FileId(paths[0].start), &paths[0].names)).flatten())
             };
             let outcome = match local {
-                Local::Done => return Ok(()),
+                Local::Done => return Ok(Changed { made: made.0, ..Changed::default() }),
                 Local::Blocked => {
                     self.flush_names().await?;
                     continue;
@@ -65,13 +73,11 @@ impl Client {
                     self.send_change(request(paths), &files, Terms { page_after, ..Terms::default() }).await
                 }
             };
-            if routes
-                .iter_mut()
-                .map(|route| route.heed(outcome.clone(), None))
-                .collect::<Result<Option<Vec<_>>>>()?
-                .is_some()
-            {
-                return Ok(());
+            // Only a path with names can be followed anew, so a file that is given by number has no say.
+            let named = routes.iter_mut().filter(|route| N == 1 || !route.origin.names.is_empty());
+            named.map(|route| route.heed(outcome.clone(), None).map(drop)).collect::<Result<()>>()?;
+            if outcome.is_ok() || routes.iter().all(|route| route.origin.names.is_empty()) {
+                return outcome;
             }
             routes.iter_mut().for_each(|route| route.at = route.origin.clone());
         }
@@ -150,12 +156,17 @@ impl Client {
     }
 
     /// `files` are those that it may change, as far as they are known.
-    async fn send_change(&self, request: impl Unary<Reply = Changed>, files: &[FileId], terms: Terms) -> Result<()> {
+    async fn send_change(
+        &self,
+        request: impl Unary<Reply = Changed>,
+        files: &[FileId],
+        terms: Terms,
+    ) -> Result<Changed> {
         let changed = self.change_at_server(files, terms).await?.send(request).await.0;
         changed.iter().for_each(|changed| self.discard(FileId(changed.destroyed)));
         for file in files {
             self.release_if_nameless(*file).await;
         }
-        changed.map(drop)
+        changed
     }
 }

@@ -124,6 +124,10 @@ impl Client {
     fn open_in_cache(&self, cache: &mut Cache, route: &Route, request: &OpenRequest) -> Result<Opening> {
         let mut place = match cache.leases.walk(&route.at, !request.exclusive)? {
             Walked::Found(place) => place,
+            Walked::Stuck(path) if path.names.is_empty() => {
+                let entry = Some(walk::Node { file: path.start, kind: Kind::File.into() });
+                return Ok(Opening::Existing(Place { directory: FileId(0), name: None, entry }));
+            }
             Walked::Stuck(path) => {
                 let is_ours = cache.leases.sole(FileId(path.start)).is_some()
                     && path.split_first().is_some_and(|(_, is_last)| is_last);
@@ -211,7 +215,7 @@ fn found(cache: &mut Cache, place: &Place) -> Result<walk::Node> {
 fn known_entries(cache: &mut Cache, place: &Place) -> Result<Option<Vec<Entry>>> {
     let node = place.node()?;
     if !node.is_directory() {
-        return Err(fault(ErrorKind::NotDirectory, place.name()?));
+        return Err(fault(ErrorKind::NotDirectory, place.name.as_deref().unwrap_or(b".")));
     }
     let listing =
         cache.leases.consult(node.id()).and_then(|held| held.listing.as_ref()).filter(|listing| listing.is_complete());

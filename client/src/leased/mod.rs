@@ -36,6 +36,11 @@ impl Route {
         Route { origin: path.clone(), at: path, detours: 0, restarts: 0 }
     }
 
+    /// A number always leads to the same file.
+    fn may_restart(&self) -> bool {
+        self.restarts < MOST_RESTARTS && !self.origin.names.is_empty()
+    }
+
     /// Takes the outcome of a call. `None` if the route is to be followed again.
     fn heed<T>(&mut self, outcome: Result<T>, resume: Option<Path>) -> Result<Option<T>> {
         match (outcome, resume) {
@@ -47,7 +52,7 @@ impl Route {
                 }
                 self.at = resume;
             }
-            (Err(error), None) if error.kind() == ErrorKind::Stale && self.restarts < MOST_RESTARTS => {
+            (Err(error), None) if error.kind() == ErrorKind::Stale && self.may_restart() => {
                 (self.at, self.restarts) = (self.origin.clone(), self.restarts + 1)
             }
             (Err(error), None) => return Err(error),

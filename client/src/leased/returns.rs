@@ -16,7 +16,7 @@ struct Leaving<'a>(&'a Client, FileId);
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
-        self.0.cache().leases.end_leaving(self.1);
+        self.0.cache().leases.leaving.remove(self.1);
     }
 }
 
@@ -29,7 +29,7 @@ impl Client {
         self.await_late_names(late).await?;
         let locks = self.cache().locks(file);
         let _alone = locks.operation.write().await;
-        self.cache().leases.begin_leaving(file);
+        self.cache().leases.leaving.insert(file);
         let _leaving = Leaving(self, file);
         self.send_relying_on(&[file]).await?;
         self.publish_locks(file).await?;
@@ -118,6 +118,7 @@ impl Client {
 
     /// Those that have come into use meanwhile stay.
     async fn return_leases(&self, files: &[FileId], keeps_reading: bool) -> Result<()> {
+        let _withdrawal = self.withdraw(if keeps_reading { &[] } else { files }).await;
         self.send_relying_on(files).await?;
         for files in files.chunks(RETURNS_PER_CALL) {
             let returns = {

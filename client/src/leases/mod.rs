@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 pub use listing::Listing;
 use spritefs_common::{FileId, Time};
-use spritefs_proto::{Attributes, Kind, Lease, Leasing, Level, NUMBERS_GRANTED, Numbers};
+use spritefs_proto::{Attributes, ExtendedAttribute, Kind, Lease, Leasing, Level, NUMBERS_GRANTED, Numbers};
 pub use walk::Walked;
 
 /// A lease or a name takes about this much memory; together they may take as much as the blocks do.
@@ -39,8 +39,10 @@ pub struct Held {
     pub stamp: u64,
     pub knowledge: Knowledge,
     pub attributes: Attributes,
+    /// Of any other file than a directory: one in which it has a name, or 0.
     pub parent: FileId,
     pub target: Bytes,
+    pub extended: Vec<ExtendedAttribute>,
     pub listing: Option<Box<Listing>>,
     /// Changes that were cancelled have left the directory a time that the server lacks.
     pub has_unsent_time: bool,
@@ -61,14 +63,34 @@ impl Held {
     }
 }
 
+/// A set of files, each of which may have been put in more than once.
+#[derive(Default)]
+pub struct Marks(BTreeMap<FileId, usize>);
+
+impl Marks {
+    pub fn contains(&self, file: FileId) -> bool {
+        self.0.contains_key(&file)
+    }
+
+    pub fn insert(&mut self, file: FileId) {
+        *self.0.entry(file).or_default() += 1;
+    }
+
+    pub fn remove(&mut self, file: FileId) {
+        let others = self.0.remove(&file).map(|count| count - 1).filter(|others| *others > 0);
+        self.0.extend(others.map(|others| (file, others)));
+    }
+}
+
 #[derive(Default)]
 pub struct Leases {
     held: BTreeMap<FileId, Held>,
     /// For each file whose lease has ended lately, the first call whose grant counts. And the same, oldest first.
     floors: BTreeMap<FileId, u64>,
     floors_in_order: VecDeque<(u64, FileId)>,
-    /// Files whose leases are being given back, and by how many.
-    leaving: BTreeMap<FileId, usize>,
+    /// Files whose leases are being given back; and those that are being taken from the borrower for that.
+    pub leaving: Marks,
+    pub withdrawn: Marks,
     pub leasing: Leasing,
     /// With how many have been used.
     numbers: Option<(Numbers, u64)>,
@@ -79,6 +101,11 @@ pub struct Leases {
     /// Of leases and names together. The count is never too low.
     weight: usize,
     most_weight: usize,
+}
+
+/// Of a lease without its names.
+fn weigh(extended: &[ExtendedAttribute]) -> usize {
+    1 + extended.iter().map(|attribute| attribute.cost().div_ceil(BYTES_EACH as usize)).sum::<usize>()
 }
 
 impl Leases {
@@ -107,6 +134,13 @@ impl Leases {
         let held = self.held.get_mut(&file).filter(|held| held.knowledge == Knowledge::Known)?;
         self.uses += 1;
         held.last_use = self.uses;
+        Some(held)
+    }
+
+    /// Credits the lease with a call that was not made.
+    pub fn count_use(&mut self, file: FileId) -> Option<&Held> {
+        let held = self.held.get_mut(&file)?;
+        held.uses = held.uses.saturating_add(1);
         Some(held)
     }
 
@@ -140,16 +174,7 @@ impl Leases {
     }
 
     pub fn is_leaving(&self, file: FileId) -> bool {
-        self.leaving.contains_key(&file)
-    }
-
-    pub fn begin_leaving(&mut self, file: FileId) {
-        *self.leaving.entry(file).or_default() += 1;
-    }
-
-    pub fn end_leaving(&mut self, file: FileId) {
-        let others = self.leaving.remove(&file).map(|count| count - 1).filter(|others| *others > 0);
-        self.leaving.extend(others.map(|others| (file, others)));
+        self.leaving.contains(file)
     }
 
     /// Whether a grant in the reply to this call still counts.
@@ -164,7 +189,7 @@ impl Leases {
 
     /// Takes a grant that it [admits](Leases::admits). Returns whether the attributes were taken too.
     pub fn take(&mut self, lease: &Lease, attributes: Attributes, now: Time) -> bool {
-        self.weight += 1 + lease.entries.len();
+        self.weight += weigh(&lease.extended) + lease.entries.len();
         self.uses += 1;
         let held = self.held.entry(FileId(attributes.file)).or_default();
         let was_suspended = matches!(held.knowledge, Knowledge::Suspended(_));
@@ -175,6 +200,11 @@ impl Leases {
         if is_news {
             (held.attributes, held.parent) = (attributes, FileId(lease.parent));
             held.target = Bytes::copy_from_slice(&lease.target);
+            let copy = |ExtendedAttribute { name, value }: &ExtendedAttribute| ExtendedAttribute {
+                name: name.to_vec().into(),
+                value: value.to_vec().into(),
+            };
+            held.extended = lease.extended.iter().map(copy).collect();
         }
         held.attributes.version = attributes.version;
         if attributes.kind() == Kind::Directory {
@@ -279,10 +309,10 @@ impl Leases {
         if self.weight <= most {
             return Vec::new();
         }
-        let weigh = |(file, held): (FileId, &Held)| {
-            (held.last_use, file, 1 + held.listing.as_ref().map_or(0, |listing| listing.weight()))
+        let weighed = |(file, held): (FileId, &Held)| {
+            (held.last_use, file, weigh(&held.extended) + held.listing.as_ref().map_or(0, |listing| listing.weight()))
         };
-        let mut spare = Vec::from_iter(self.iter().filter(|(file, _)| !must_stay(*file)).map(weigh));
+        let mut spare = Vec::from_iter(self.iter().filter(|(file, _)| !must_stay(*file)).map(weighed));
         self.weight = spare.iter().map(|(.., weight)| weight).sum();
         // Weighing takes time, so it must leave room for a good many more.
         if self.weight <= most - most / 8 {

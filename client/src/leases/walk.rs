@@ -5,7 +5,7 @@ use spritefs_common::{Error, FileId, Result};
 use spritefs_proto::Path;
 use spritefs_proto::walk::{Node, Place, Rest, Tree, walk};
 
-use super::Leases;
+use super::{Held, Leases};
 
 pub enum Walked {
     Found(Place),
@@ -34,7 +34,7 @@ impl Tree for Known<'_> {
                 (!leasing.is_below_another).then_some(Some(Node::directory(directory)))
             }
             b".." => self.leases.consult(directory).map(|held| Some(Node::directory(held.parent))),
-            _ => self.leases.consult(directory).and_then(|held| held.listing.as_ref()?.get(name)),
+            _ => self.leases.entry(directory, name),
         };
         entry.ok_or_else(|| self.stick(directory, name, rest))
     }
@@ -52,10 +52,25 @@ impl Tree for Known<'_> {
 }
 
 impl Leases {
-    /// `path` starts at a directory.
+    /// The outer `None` is a name of which nothing is known.
+    pub fn entry(&mut self, directory: FileId, name: &[u8]) -> Option<Option<Node>> {
+        let entry = self.consult(directory)?.listing.as_ref()?.get(name)?;
+        let file = entry.filter(|node| !node.is_directory()).and_then(|node| self.get_mut(node.id()));
+        file.into_iter().for_each(|held| held.parent = directory);
+        Some(entry)
+    }
+
+    /// A `path` with names starts at a directory.
     pub fn walk(&mut self, path: &Path, follow: bool) -> Result<Walked> {
         let start = Node::directory(FileId(if path.start == 0 { self.leasing.root } else { path.start }));
         self.walked.clear();
+        if path.names.is_empty() && path.start != 0 {
+            let itself = |held: &mut Held| {
+                let entry = Some(Node { kind: held.attributes.kind, ..start });
+                Walked::Found(Place { directory: held.parent, name: None, entry })
+            };
+            return Ok(self.consult(start.id()).map_or_else(|| Walked::Stuck(path.clone()), itself));
+        }
         let mut known = Known { leases: self, stuck: None };
         let place = walk(&mut known, start, &path.names, follow);
         let walked = known.stuck.map_or(place.map(Walked::Found), |path| Ok(Walked::Stuck(path)));

@@ -42,6 +42,10 @@ impl Lease {
     }
 
     pub fn is_valid(&self) -> bool {
-        self.0.is_some_and(|(since, term)| since.elapsed() < term)
+        !self.remaining().is_zero()
+    }
+
+    pub fn remaining(&self) -> Duration {
+        self.0.map_or(Duration::ZERO, |(since, term)| term.saturating_sub(since.elapsed()))
     }
 }

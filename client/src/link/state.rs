@@ -39,6 +39,7 @@ pub struct State {
     /// How often the server has lost changes that could not be redone.
     pub losses: u64,
     pub term: Duration,
+    pub store: u64,
     pub lease: Lease,
     pub unstable: Unstable,
     pub traffic: Traffic,
@@ -56,6 +57,7 @@ impl State {
     pub fn begin(&mut self, welcome: &Welcome) -> u64 {
         // A server cannot make timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
+        self.store = welcome.identity.unwrap_or_default().store;
         (self.token, self.granted, self.spent) = (welcome.session, welcome.granted, 0);
         if self.phase != Phase::Closed {
             self.phase = Phase::Reclaiming;

@@ -64,7 +64,7 @@ struct Process {
 }
 
 pub struct Adaptive {
-    graph: Graph,
+    pub graph: Graph,
     processes: LruCache<u64, Process>,
     last_open: Option<FileId>,
     records: BTreeMap<Evidence, Record>,

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use bytes::Bytes;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES};
 use spritefs_common::units::{KIB, MIB};
 use spritefs_common::{FileId, Result, Time};
@@ -12,7 +11,7 @@ use spritefs_proto::{Path, PrefetchRequest, Prefetched, Span, Wanted};
 use super::{Urge, Wish, enqueue};
 use crate::cache::blocks_of;
 use crate::link::Manner;
-use crate::{Client, Fetch, Prefetch};
+use crate::{Client, Fetch, Handle, Prefetch};
 
 /// One batch is under way at a time, so this is the most that a demand read can find ahead of it on the link.
 const BATCH_BLOCKS: u64 = 256 * KIB / BLOCK_SIZE;
@@ -33,7 +32,7 @@ impl Client {
     /// Says that the file will be read. It costs no wait, and does nothing unless the client prefetches.
     pub fn hint(&self, path: impl AsRef<[u8]>) {
         if let Some(prefetcher) = &self.prefetcher {
-            enqueue(&mut prefetcher.lock().hints, Bytes::copy_from_slice(path.as_ref()));
+            enqueue(&mut prefetcher.lock().hints, self.origin(path));
             self.prefetch_due.notify_one();
         }
     }
@@ -65,6 +64,23 @@ impl Client {
         Ok(())
     }
 
+    /// Fetches what is missing of these bytes of an open file, if it is cached.
+    pub async fn read_ahead(&self, handle: &Handle, mut bytes: Range<u64>) -> Result<()> {
+        let (file, _shared) = (handle.file(), handle.locks.operation.read().await);
+        loop {
+            let Some(run) = self.cache_for(handle, false)?.first_absent(file, bytes.clone()) else { return Ok(()) };
+            let (before, data) = (self.contents(file), self.fetch(file, run.clone(), Fetch::Prefetch).await?);
+            let mut cache = self.cache_for(handle, false)?;
+            if cache.contents(file).map(|now| now.edition) != before.map(|before| before.edition) {
+                return Ok(());
+            }
+            for (data, index) in data.chunks(BLOCK_SIZE as usize).zip(blocks_of(&run)) {
+                cache.enter_unasked(file, index, data, Time(i64::MIN));
+            }
+            bytes.start = run.end;
+        }
+    }
+
     pub(crate) async fn run_prefetcher(&self) {
         loop {
             self.prefetch_due.notified().await;
@@ -90,8 +106,8 @@ impl Client {
 
     /// Learns what is read of the file, and judges the prefetched blocks that the read was the first to use.
     pub(crate) fn note_read(&self, file: FileId, bytes: Range<u64>) {
-        let Some(prefetcher) = &self.prefetcher else { return };
         let first_uses = std::mem::take(&mut self.cache().first_uses);
+        let Some(prefetcher) = &self.prefetcher else { return };
         let now = self.time_on_link();
         let late: u64 = first_uses.iter().filter(|(arrival, _)| *arrival > now).map(|(_, bytes)| bytes).sum();
         let prefetcher = &mut *prefetcher.lock();
@@ -111,8 +127,8 @@ impl Client {
         self.config.modelled_link.map_or(Time(i64::MIN), |link| now.after(self.traffic().stall(link)))
     }
 
-    async fn resolve(&self, hints: &[Bytes]) -> Result<Vec<Wish>> {
-        let files = hints.iter().map(|path| Wanted { path: self.path(path), spans: Vec::new() }).collect();
+    async fn resolve(&self, hints: &[Path]) -> Result<Vec<Wish>> {
+        let files = hints.iter().map(|path| Wanted { path: Some(path.clone()), spans: Vec::new() }).collect();
         self.demand_reads_done().await;
         let reply = self.link.call(PrefetchRequest { call: None, files }, Manner::Background).await?;
         let found = reply.files.into_iter().filter_map(|found| found.attributes);

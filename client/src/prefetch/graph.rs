@@ -24,6 +24,18 @@ impl Node {
     }
 }
 
+#[derive(prost::Message)]
+pub struct SavedNode {
+    #[prost(fixed64, tag = "1")]
+    context: u64,
+    #[prost(float, tag = "2")]
+    visits: f32,
+    #[prost(uint64, repeated, tag = "3")]
+    files: Vec<u64>,
+    #[prost(float, repeated, tag = "4")]
+    weights: Vec<f32>,
+}
+
 pub struct Graph {
     nodes: LruCache<u64, Node>,
     most_arcs: usize,
@@ -36,6 +48,22 @@ impl Graph {
 
     pub fn node(&self, context: u64) -> Option<&Node> {
         self.nodes.peek(&context)
+    }
+
+    /// The oldest first.
+    pub fn save(&self) -> Vec<SavedNode> {
+        let save = |(context, node): (&u64, &Node)| {
+            let (files, weights) = node.arcs.iter().map(|(file, weight)| (file.0, *weight)).unzip();
+            SavedNode { context: *context, visits: node.visits, files, weights }
+        };
+        self.nodes.iter().rev().map(save).collect()
+    }
+
+    pub fn load(&mut self, nodes: &[SavedNode]) {
+        for SavedNode { context, visits, files, weights } in nodes {
+            let arcs = files.iter().zip(weights).map(|(file, weight)| (FileId(*file), *weight));
+            self.nodes.put(*context, Node { visits: *visits, arcs: arcs.take(self.most_arcs).collect() });
+        }
     }
 
     pub fn visit(&mut self, context: u64) {

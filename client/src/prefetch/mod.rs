@@ -6,15 +6,16 @@
 mod adaptive;
 mod fetch;
 mod graph;
+mod habits;
 mod lookahead;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use bytes::Bytes;
 use lru::LruCache;
 use rangemap::RangeSet;
 use spritefs_common::{FileId, Time};
+use spritefs_proto::Path;
 
 use self::adaptive::Adaptive;
 use self::graph::{MOST_NODES, bounded};
@@ -71,7 +72,7 @@ pub struct Prefetcher {
     wishes: VecDeque<Wish>,
     /// Those that did not fit beside this open file, and wait for its close.
     deferred: Option<(FileId, Vec<Wish>)>,
-    hints: VecDeque<Bytes>,
+    hints: VecDeque<Path>,
     /// What hints have asked for, until it is opened. As much of it as fits is kept in the cache.
     hinted: VecDeque<Wish>,
     opens_since_hint: u32,

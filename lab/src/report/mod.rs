@@ -17,7 +17,7 @@ pub use records::{replay_csv, replay_json};
 pub use replay_page::{cache_sizes, replay_section};
 pub use result_file::ResultFile;
 pub use rows::references;
-pub use status::{ServerStatus, status_json, status_text};
+pub use status::{ServerStatus, activity_text, status_json, status_text, with_activity};
 pub use table::replay_table;
 pub use workload::{stats_json, stats_table};
 

@@ -54,20 +54,20 @@ fn describe(status: &StatusReply) -> String {
     if !status.halted.is_empty() {
         text += &format!("HALTED: {}\n", printable(&status.halted));
     }
-    for (way, names, bytes) in
-        [("To the server", &CAUSES[..], &activity.to_server), ("From the server", &FETCHES, &activity.from_server)]
-    {
-        let causes = names
-            .iter()
-            .zip(bytes)
-            .filter(|(_, bytes)| **bytes > 0)
-            .map(|(name, bytes)| format!(", {name} {}", show_size(*bytes)));
-        text += &format!("{way}: {} in all{}\n", show_size(total(bytes)), causes.collect::<String>());
-    }
+    text += &activity_text(&activity);
     for table in [clients(status), waits(status)].iter().filter(|table| table.rows.len() > 1) {
         text += &format!("\n{}", table.text());
     }
     text
+}
+
+pub fn activity_text(activity: &Activity) -> String {
+    let line = |way: &str, names: &[&str], bytes: &[u64]| {
+        let causes = names.iter().zip(bytes).filter(|(_, bytes)| **bytes > 0);
+        let causes = causes.map(|(name, bytes)| format!(", {name} {}", show_size(*bytes)));
+        format!("{way}: {} in all{}\n", show_size(total(bytes)), causes.collect::<String>())
+    };
+    line("To the server", &CAUSES, &activity.to_server) + &line("From the server", &FETCHES, &activity.from_server)
 }
 
 fn name_of(status: &StatusReply, number: u64) -> String {
@@ -135,7 +135,7 @@ fn seconds(milliseconds: u64) -> f64 {
     milliseconds as f64 / 1e3
 }
 
-fn with_activity(mut record: Value, activity: &Option<Activity>) -> Value {
+pub fn with_activity(mut record: Value, activity: &Option<Activity>) -> Value {
     let activity = activity.clone().unwrap_or_default();
     let by_cause = |names: &[&str], bytes: &[u64]| -> Map<String, Value> {
         let causes = names.iter().enumerate().map(|(cause, name)| (*name, bytes.get(cause).copied().unwrap_or(0)));

@@ -131,7 +131,8 @@ impl Server {
                 let Some(report) = answer.and_then(|answer| answer.report) else { continue };
                 inode.attributes.note_write(report.size, Time(report.modified));
             }
-            return Ok(StatReply { attributes: Some(inode.attributes), target: inode.target, caller_writes, location });
+            let Inode { attributes, target, extended, .. } = inode;
+            return Ok(StatReply { attributes: Some(attributes), target, caller_writes, location, extended });
         }
         Err(keeps_changing())
     }

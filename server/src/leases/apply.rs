@@ -162,7 +162,7 @@ impl Server {
                 }
                 // No space was reserved for the few bytes that it can add, and removals may be waiting behind it.
                 namespace.transaction.mark_essential();
-                namespace.set_attributes(inode, &change.attributes.clone().unwrap_or_default());
+                namespace.set_attributes(inode, &change.attributes.clone().unwrap_or_default())?;
             }
             Action::Truncate => {
                 check_size(change.size)?;

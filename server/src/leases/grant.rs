@@ -162,6 +162,7 @@ pub(super) fn describe(leases: &Leases, caller: &Caller, inode: &Inode) -> Lease
         stamp: held.stamp,
         caller_writes,
         target: inode.target.clone(),
+        extended: inode.extended.clone(),
         parent: if inode.kind() == Kind::Directory && inode.id() != caller.visit.root { inode.parent } else { 0 },
         ..Lease::default()
     }

@@ -3,6 +3,7 @@
 //! Invariants: a file's link count is the number of its entries; a directory has one entry, and counts two links plus
 //! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
 
+mod contents;
 mod scope;
 mod visit;
 mod walk;
@@ -59,7 +60,7 @@ impl Namespace<'_, '_> {
 
     pub fn ensure_root(&mut self) -> Result<()> {
         if self.transaction.get::<Inode>(&Tag::Inode.key(FileId::ROOT.0))?.is_none() {
-            let ownership = Ownership { mode: 0o1777, user: 0, group: 0 };
+            let ownership = Ownership { mode: 0o1777, ..Ownership::default() };
             let blueprint = Blueprint { file: FileId::ROOT, kind: Kind::Directory, ownership, target: Bytes::new() };
             self.transaction.put_inode(&self.new_inode(blueprint, FileId::ROOT)?);
         }
@@ -105,15 +106,7 @@ impl Namespace<'_, '_> {
         if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
             return Ok(None);
         }
-        if self.visit.fixed.contains(&FileId(moved.file)) {
-            return Err(Error::new(
-                ErrorKind::CrossServer,
-                "the directory holds another server's prefix, and cannot be moved",
-            ));
-        }
-        if is_directory && from.directory != to.directory && self.would_enclose(moved.id(), from, to)? {
-            return Err(Error::invalid("a directory cannot be moved into itself"));
-        }
+        self.check_movable(moved, from, to)?;
         let mut destroyed = None;
         if let Some(replaced) = to.entry {
             self.check_removable(to, replaced, is_directory)?;
@@ -127,16 +120,29 @@ impl Namespace<'_, '_> {
         Ok(destroyed)
     }
 
-    pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) {
-        inode.attributes.set(request, self.now);
-        self.visit.change(inode.id());
-        self.transaction.put_inode(&inode);
+    pub fn exchange(&mut self, one: &Place, other: &Place) -> Result<()> {
+        let sides = [(one, one.occupant()?, other), (other, other.occupant()?, one)];
+        if one.entry == other.entry {
+            return Ok(());
+        }
+        for (from, (_, moved), to) in sides {
+            self.check_movable(moved, from, to)?;
+        }
+        for (from, (name, moved), _) in sides {
+            self.remove_entry(from.directory, name, moved)?;
+        }
+        for (_, (_, moved), to) in sides {
+            let mut inode = self.transaction.inode(moved.id())?;
+            self.touch_named(&mut inode, to.directory);
+            self.add_entry(to.directory, to.name()?, &inode)?;
+        }
+        Ok(())
     }
 
-    pub fn truncate(&mut self, mut inode: Inode, size: u64, modified: Time) -> Result<()> {
-        self.transaction.mark_essential();
-        self.transaction.trim(inode.id(), size)?;
-        inode.attributes.note_write(size, modified);
+    pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) -> Result<()> {
+        request.extended.iter().try_for_each(|change| change.apply(&mut inode.extended))?;
+        inode.attributes.set(request, self.now);
+        self.visit.change(inode.id());
         self.transaction.put_inode(&inode);
         Ok(())
     }
@@ -160,6 +166,19 @@ impl Namespace<'_, '_> {
         self.transaction.delete(Tag::Inode.key(file.0));
         self.transaction.delete(Tag::Orphan.key(file.0));
         Ok(Some(Destroyed { file, last_writer: ClientId(inode.last_writer) }))
+    }
+
+    fn check_movable(&self, moved: Entry, from: &Place, to: &Place) -> Result<()> {
+        if self.visit.fixed.contains(&FileId(moved.file)) {
+            return Err(Error::new(
+                ErrorKind::CrossServer,
+                "the directory holds another server's prefix, and cannot be moved",
+            ));
+        }
+        if moved.is_directory() && from.directory != to.directory && self.would_enclose(moved.id(), from, to)? {
+            return Err(Error::invalid("a directory cannot be moved into itself"));
+        }
+        Ok(())
     }
 
     fn would_enclose(&self, moved: FileId, from: &Place, to: &Place) -> Result<bool> {

@@ -102,6 +102,18 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// How many of these bytes are no hole, as far as one step reaches; and where that is.
+    pub fn stored_in(&self, file: FileId, range: Range<u64>) -> Result<(u64, u64)> {
+        let extents = if range.is_empty() { Vec::new() } else { self.extents(file, range.clone(), TRIM_STEP)? };
+        let reach = extents.get(TRIM_STEP - 1).map_or(range.end, |last| last.end().min(range.end));
+        Ok((extents.iter().map(|placed| placed.end().min(range.end) - placed.start.max(range.start)).sum(), reach))
+    }
+
+    /// `range` is no more than one step of [`Transaction::stored_in`].
+    pub fn make_hole(&mut self, file: FileId, range: Range<u64>) -> Result<()> {
+        self.punch(file, range, TRIM_STEP).map(drop)
+    }
+
     /// Goes on with a trim that one transaction could not finish. Returns false if there is none.
     pub(super) fn continue_trim(&mut self) -> Result<bool> {
         let Some((key, size)) = self.next(&mut Tag::Trim.all())? else { return Ok(false) };

@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes};
 use prost::Message;
 use spritefs_common::{ClientId, Error, FileId, Result};
 pub use spritefs_proto::walk::Node as Entry;
-use spritefs_proto::{Attributes, Kind};
+use spritefs_proto::{Attributes, ExtendedAttribute, Kind};
 
 use super::record::Position;
 
@@ -106,6 +106,8 @@ pub struct Inode {
     /// It has lost one of several names since it got the one in `parent`.
     #[prost(bool, tag = "5")]
     pub may_have_left_parent: bool,
+    #[prost(message, repeated, tag = "6")]
+    pub extended: Vec<ExtendedAttribute>,
 }
 
 impl Inode {

@@ -134,6 +134,12 @@ impl Store {
         granted
     }
 
+    /// What files may take in all, and what they do.
+    pub fn space_for_files(&self) -> (u64, u64) {
+        let core = self.core.lock();
+        (core.usable(), used(core.table.totals))
+    }
+
     pub fn unreserve(&self, bytes: u64) {
         self.core.lock().reserved -= bytes;
     }

@@ -1,0 +1,90 @@
+//! The thread that made a request, as `/proc` shows it.
+//!
+//! fuser does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered. So while a
+//! request waits, its caller's signals are looked at.
+
+use std::time::Duration;
+
+const LOOK_PERIOD: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub struct Caller {
+    /// 0 for the kernel itself, and for a thread outside our PID namespace.
+    pub thread: u32,
+    pub user: u32,
+    pub group: u32,
+}
+
+/// Which signals end a wait.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Yields {
+    /// Programs do not expect EINTR from a file.
+    ToDeath,
+    /// Shells catch SIGINT, and must get their prompt back.
+    ToInterrupt,
+    ToAnySignal,
+}
+
+const fn bit(signal: i32) -> u64 {
+    1 << (signal - 1)
+}
+
+impl Caller {
+    pub async fn gives_up(self, yields: Yields) {
+        loop {
+            tokio::time::sleep(LOOK_PERIOD).await;
+            if self.read("status").is_some_and(|status| is_signalled(&status, yields)) {
+                return;
+            }
+        }
+    }
+
+    pub fn is_unmounting(self) -> bool {
+        self.read("comm").is_some_and(|name| name.trim_end() == "umount")
+    }
+
+    pub fn is_in_group(self, group: u32) -> bool {
+        let lists = |status: String| field(&status, "Groups").split_whitespace().any(|own| own.parse() == Ok(group));
+        self.group == group || self.read("status").is_some_and(lists)
+    }
+
+    fn read(self, file: &str) -> Option<String> {
+        let text = std::fs::read(format!("/proc/{}/{file}", self.thread)).ok()?;
+        Some(String::from_utf8_lossy(&text).into_owned())
+    }
+}
+
+fn field<'a>(status: &'a str, name: &str) -> &'a str {
+    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
+}
+
+fn is_signalled(status: &str, yields: Yields) -> bool {
+    let set = |name| u64::from_str_radix(field(status, name), 16).unwrap_or(0);
+    // The kernel turns a fatal signal into SIGKILL, unless it dumps core.
+    let fatal = bit(libc::SIGKILL) | ((bit(libc::SIGQUIT) | bit(libc::SIGABRT)) & !set("SigCgt"));
+    let ending = match yields {
+        Yields::ToDeath => fatal,
+        Yields::ToInterrupt => fatal | bit(libc::SIGINT),
+        Yields::ToAnySignal => fatal | set("SigCgt"),
+    };
+    (set("SigPnd") | set("ShdPnd")) & !set("SigBlk") & ending != 0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_wait_ends_at_its_own_signals() {
+        let ended = |pending: i32, blocked: u64, caught: u64| {
+            let status = format!("SigPnd:\t0\nShdPnd:\t{:x}\nSigBlk:\t{blocked:x}\nSigCgt:\t{caught:x}\n", bit(pending));
+            [Yields::ToDeath, Yields::ToInterrupt, Yields::ToAnySignal].map(|yields| is_signalled(&status, yields))
+        };
+        assert_eq!(ended(libc::SIGKILL, 0, 0), [true; 3]);
+        assert_eq!(ended(libc::SIGQUIT, 0, 0), [true; 3]);
+        assert_eq!(ended(libc::SIGINT, 0, !0), [false, true, true]);
+        assert_eq!(ended(libc::SIGALRM, 0, !0), [false, false, true]);
+        assert_eq!(ended(libc::SIGINT, !0, !0), [false; 3]);
+        assert_eq!(ended(libc::SIGTSTP, 0, 0), [false; 3]);
+    }
+}

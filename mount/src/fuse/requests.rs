@@ -1,0 +1,264 @@
+//! fuser's requests, as calls of the file system. What is left out gets ENOSYS, and the kernel then does without.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use fuser::*;
+use spritefs_client::Renaming;
+use spritefs_common::limits::MAX_TRANSFER;
+use spritefs_common::{Clock, WallClock};
+use spritefs_proto::{ExtendedChange, Kind, Lock, Ownership, SetAttributesRequest};
+
+use super::replies::{Measured, OpenedDirectory};
+use super::{Adapter, Stakes};
+use crate::posix::{Changes, Locking, New, Writing};
+
+/// Without these, reads could be stale, and locks would hold on one machine only.
+const NEEDED: InitFlags = InitFlags::FUSE_AUTO_INVAL_DATA.union(InitFlags::FUSE_POSIX_LOCKS).union(InitFlags::FUSE_FLOCK_LOCKS);
+const WANTED: InitFlags = InitFlags::FUSE_ATOMIC_O_TRUNC
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+/// Readahead and closes queue up behind this many, and some of those may be waiting for a silent client.
+const MOST_IN_BACKGROUND: u16 = 1024;
+
+fn owned(name: &OsStr) -> Vec<u8> {
+    name.as_bytes().to_vec()
+}
+
+fn ownership(mode: u32, owner: Owner) -> Ownership {
+    Ownership { mode: mode & !libc::S_IFMT, user: owner.uid, group: owner.gid, device: 0 }
+}
+
+fn nanoseconds(time: TimeOrNow, now: i64) -> i64 {
+    let TimeOrNow::SpecificTime(time) = time else { return now };
+    match time.duration_since(UNIX_EPOCH) {
+        Ok(after) => i64::try_from(after.as_nanos()).unwrap_or(i64::MAX),
+        Err(before) => -i64::try_from(before.duration().as_nanos()).unwrap_or(i64::MAX),
+    }
+}
+
+fn locking(handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32) -> Locking {
+    let (bytes, exclusive) = (Some((first..last.saturating_add(1)).into()), kind == libc::F_WRLCK);
+    Locking { handle: handle.0, owner: owner.0, lock: Lock { bytes, exclusive, whole_file: false } }
+}
+
+impl Adapter {
+    fn make(&self, request: &Request, directory: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
+        let name = owned(name);
+        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+            fs.make(caller, directory.0, &name, new).await
+        })
+    }
+
+    fn remove(&self, request: &Request, directory: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+            fs.remove(caller, directory.0, &name, is_directory).await
+        })
+    }
+
+    fn change_extended(&self, request: &Request, node: INodeNo, change: ExtendedChange, reply: ReplyEmpty) {
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.change_extended(node.0, change).await })
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let taken = NEEDED | (WANTED & config.capabilities());
+        config.add_capabilities(taken).map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
+        self.file_system.maps_uncached_files.store(taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Ordering::Relaxed);
+        _ = config.set_max_write(MAX_TRANSFER as u32);
+        _ = config.set_max_background(MOST_IN_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (name, stakes) = (owned(name), Stakes { locked: [directory.0, 0], ..Stakes::NONE });
+        self.serve(request, stakes, reply, |fs, caller| async move { fs.look_up(caller, directory.0, &name).await })
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.file_system.kernel.forget(node.0, lookups)
+    }
+
+    fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        match handle {
+            Some(_) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.describe_for_reading(node.0).await }),
+            None => self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.describe(node.0).await }),
+        }
+    }
+
+    fn setattr(
+        &self, request: &Request, node: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>, size: Option<u64>,
+        accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>, _: Option<SystemTime>, handle: Option<FileHandle>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, drops_privileges: bool, reply: ReplyAttr,
+    ) {
+        // A truncation sets the time by itself.
+        let (now, modified) = (WallClock.now().0, modified.filter(|time| size.is_none() || *time != TimeOrNow::Now));
+        let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| nanoseconds(time, now)));
+        let rest = SetAttributesRequest { mode, user, group, accessed, modified, ..SetAttributesRequest::default() };
+        let changes = Changes { size, handle: handle.map(|handle| handle.0), drops_privileges, rest };
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move { fs.change(caller, node.0, changes).await })
+    }
+
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.read_link(node.0).await })
+    }
+
+    fn mknod(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32, owner: Owner, reply: ReplyEntry) {
+        let kind = match mode & libc::S_IFMT {
+            libc::S_IFIFO => Kind::Fifo,
+            libc::S_IFSOCK => Kind::Socket,
+            libc::S_IFCHR => Kind::CharacterDevice,
+            libc::S_IFBLK => Kind::BlockDevice,
+            _ => Kind::File,
+        };
+        let ownership = Ownership { device, ..ownership(mode, owner) };
+        self.make(request, directory, name, New { kind, ownership, target: Vec::new() }, reply)
+    }
+
+    fn mkdir(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+        self.make(request, directory, name, New { kind: Kind::Directory, ownership: ownership(mode, owner), target: Vec::new() }, reply)
+    }
+
+    fn symlink(&self, request: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let new = New { kind: Kind::Symlink, ownership: ownership(0o777, owner), target: owned(target.as_os_str()) };
+        self.make(request, directory, name, new, reply)
+    }
+
+    fn unlink(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, directory, name, false, reply)
+    }
+
+    fn rmdir(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, directory, name, true, reply)
+    }
+
+    fn rename(&self, request: &Request, here: INodeNo, old: &OsStr, there: INodeNo, new: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+        let renaming = match flags {
+            RenameFlags::RENAME_NOREPLACE => Renaming::Refuse,
+            RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
+            _ if flags.is_empty() => Renaming::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (old, new) = (owned(old), owned(new));
+        self.serve(request, Stakes::changing(here.0, there.0), reply, |fs, caller| async move {
+            fs.rename(caller, (here.0, &old), (there.0, &new), renaming).await
+        })
+    }
+
+    fn link(&self, request: &Request, node: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = owned(name);
+        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move { fs.link(caller, node.0, directory.0, &name).await })
+    }
+
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, drops_privileges: bool, reply: ReplyOpen) {
+        // The kernel holds back a mapping's writes while it truncates.
+        let stakes = if flags.0 & libc::O_TRUNC == 0 { Stakes::NONE } else { Stakes::changing(node.0, 0) };
+        self.serve(request, stakes, reply, |fs, caller| async move { fs.open(caller, node.0, flags.0, drops_privileges).await })
+    }
+
+    fn create(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+        let name = owned(name);
+        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+            fs.create(caller, (directory.0, &name), ownership(mode, owner), flags).await
+        })
+    }
+
+    fn read(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, length: u32, _: OpenFlags, owner: Option<LockOwner>, reply: ReplyData) {
+        // Only a transfer that bypasses the pages says whose it is.
+        let (is_for_pages, stakes) = (owner.is_none(), Stakes { locked: [node.0, 0], ..Stakes::ON_OPEN_FILE });
+        self.serve(request, stakes, reply, |fs, _| async move { fs.read(handle.0, offset, length, is_for_pages).await })
+    }
+
+    fn write(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8], how: WriteFlags, flags: OpenFlags, owner: Option<LockOwner>, reply: ReplyWrite) {
+        let writing = Writing {
+            offset,
+            data: data.to_vec(),
+            appends: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
+            is_through_pages: owner.is_none(),
+            needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
+            drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.write(handle.0, writing).await })
+    }
+
+    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.flush(handle.0, owner.0).await })
+    }
+
+    fn release(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.release(handle.0).await })
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move {
+            // It may wait for a device, which the threads that read requests must not.
+            tokio::task::yield_now().await;
+            fs.sync(handle.0).await
+        })
+    }
+
+    fn fallocate(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.allocate(handle.0, offset, length, mode).await })
+    }
+
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.serve(request, Stakes::NONE, reply, |fs, _| async move { Ok(OpenedDirectory(fs.open_directory(node.0))) })
+    }
+
+    fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
+        let stakes = Stakes { locked: [node.0, 0], ..Stakes::NONE };
+        self.serve(request, stakes, reply, |fs, caller| async move { fs.list(caller, handle.0, after).await })
+    }
+
+    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.release_directory(handle.0) })
+    }
+
+    fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.sync_directory(node.0).await })
+    }
+
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.space(caller, node.0).await })
+    }
+
+    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+        let (must_exist, must_be_new) = (flags & libc::XATTR_REPLACE != 0, flags & libc::XATTR_CREATE != 0);
+        let (name, value) = (owned(name).into(), Some(Bytes::copy_from_slice(value)));
+        self.change_extended(request, node, ExtendedChange { name, value, must_exist, must_be_new }, reply)
+    }
+
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.change_extended(request, node, ExtendedChange { name: owned(name).into(), ..ExtendedChange::default() }, reply)
+    }
+
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = owned(name);
+        self.serve(request, Stakes::NONE, reply, |fs, _| async move { Ok(Measured { value: fs.extended(node.0, &name).await?, room }) })
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { Ok(Measured { value: fs.extended_names(caller, node.0).await?, room }) })
+    }
+
+    fn getlk(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, reply: ReplyLock) {
+        let locking = locking(handle, owner, first, last, kind);
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.test_lock(locking).await })
+    }
+
+    fn setlk(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
+        let locking = locking(handle, owner, first, last, kind);
+        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, caller| async move {
+            if kind == libc::F_UNLCK { fs.unlock(locking).await } else { fs.lock(caller, locking, waits).await }
+        })
+    }
+}

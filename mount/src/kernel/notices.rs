@@ -1,0 +1,72 @@
+//! Telling the kernel to let go. All but [`Notices::expire_attributes`] and [`Notices::begin_epoch`] can block behind a
+//! request that we have not answered.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::{INodeNo, Notifier};
+
+use crate::NodeId;
+
+/// `FUSE_NOTIFY_INVAL_INODE`, and the size of its header and body, from `linux/fuse.h`.
+const INVALIDATE_INODE: i32 = 2;
+const INVALIDATE_INODE_SIZE: u32 = 40;
+
+pub struct Notices {
+    notifier: Notifier,
+    device: File,
+    has_epochs: bool,
+}
+
+/// A notice fails only once the mount has gone, with all that was cached.
+fn sent(outcome: io::Result<()>) {
+    if let Err(error) = outcome {
+        tracing::debug!("the kernel did not take a notice: {error}");
+    }
+}
+
+impl Notices {
+    pub fn new(notifier: Notifier, device: File) -> Notices {
+        Notices { has_epochs: notifier.inc_epoch().is_ok(), notifier, device }
+    }
+
+    /// Whether all names can be dropped at once, with no lock.
+    pub fn has_epochs(&self) -> bool {
+        self.has_epochs
+    }
+
+    pub fn begin_epoch(&self) {
+        sent(self.notifier.inc_epoch());
+    }
+
+    /// False if the kernel does not have the node, which it may be about to. fuser would hide that.
+    pub fn expire_attributes(&self, node: NodeId) -> bool {
+        let header = [&INVALIDATE_INODE_SIZE.to_ne_bytes()[..], &INVALIDATE_INODE.to_ne_bytes(), &[0; 8]].concat();
+        let (no_pages, length) = (-1i64, 0i64);
+        let notice = [&header[..], &node.to_ne_bytes(), &no_pages.to_ne_bytes(), &length.to_ne_bytes()].concat();
+        !(&self.device).write(&notice).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
+    /// Dirty ones are written first. A directory's pages are its listing.
+    pub fn drop_pages(&self, node: NodeId) {
+        sent(self.notifier.inval_inode(INodeNo(node), 0, 0));
+    }
+
+    /// Takes no lock, as it stores no bytes.
+    pub fn lengthen(&self, node: NodeId, size: u64) {
+        sent(self.notifier.store(INodeNo(node), size, &[]));
+    }
+
+    /// The kernel asks again at its next use. Unlike dropping it, that does not disturb what is open or mounted there.
+    pub fn expire_name(&self, directory: NodeId, name: &[u8]) {
+        if self.notifier.expire_entry(INodeNo(directory), OsStr::from_bytes(name)).is_err() {
+            self.drop_name(directory, name);
+        }
+    }
+
+    pub fn drop_name(&self, directory: NodeId, name: &[u8]) {
+        sent(self.notifier.inval_entry(INodeNo(directory), OsStr::from_bytes(name)));
+    }
+}

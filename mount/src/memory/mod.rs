@@ -1,0 +1,127 @@
+//! The machine's programs, as the cache's rival for memory.
+//!
+//! Programs do not ask before they take a frame, so a reserve is kept free for them, and looked at often enough that
+//! they cannot use it up in between. The cache grows into what is free beyond it, and makes up any shortfall at once.
+
+mod allocator;
+mod gauges;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use gauges::{Gauges, Reading};
+use spritefs_client::{CACHE_FLOOR, Client, Rival};
+use spritefs_common::Time;
+use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::units::{GIB, MIB};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+/// How fast programs are taken to fill memory, in bytes a second: a few cores that do nothing but fault pages in.
+const FASTEST_GROWTH: f64 = 8.0 * GIB as f64;
+const SHORTEST_PERIOD: Duration = Duration::from_millis(4);
+const LONGEST_PERIOD: Duration = Duration::from_millis(250);
+/// Waiting for memory this part of the time is pressure, however much seems to be free.
+const PRESSURE: f64 = 0.1;
+/// Under pressure, the part of the cache that goes in each of the longest periods.
+const YIELDED_SHARE: u64 = 16;
+
+/// What this process and its neighbours may use in all.
+pub fn machine_memory() -> u64 {
+    Gauges::find().readings().iter().map(|reading| reading.total).min().unwrap_or(GIB)
+}
+
+#[derive(Default)]
+pub struct Programs {
+    unused_frames: AtomicU64,
+}
+
+impl Rival for Programs {
+    fn unused_frames(&self) -> u64 {
+        self.unused_frames.load(Ordering::Relaxed)
+    }
+
+    /// The cache never takes a program's page.
+    fn oldest_use(&self) -> Option<Time> {
+        None
+    }
+
+    fn give_up_frame(&self) {
+        _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, |frames| frames.checked_sub(1));
+    }
+}
+
+#[derive(Debug, PartialEq)]
+struct Verdict {
+    /// In bytes.
+    may_grow_by: u64,
+    must_shrink_by: u64,
+    /// Dirty blocks cannot make way at once, so they must fit into the reserve.
+    most_dirty: u64,
+    next_look: Duration,
+}
+
+fn judge(readings: &[Reading], cached: u64, ceiling: u64, is_pressed: bool) -> Verdict {
+    let reserve = |reading: &Reading| (reading.total / 4).min(2 * GIB);
+    let least = |of: &dyn Fn(&Reading) -> u64| readings.iter().map(of).min().unwrap_or(GIB);
+    let shortfall = readings.iter().map(|reading| reserve(reading).saturating_sub(reading.available)).max();
+    let spare = if is_pressed { 0 } else { least(&|reading| reading.available.saturating_sub(reserve(reading))) };
+    let safe_for = Duration::from_secs_f64(least(&|reading| reading.available) as f64 / FASTEST_GROWTH);
+    Verdict {
+        // Half, since blocks cost more than their bytes, and programs may be growing too.
+        may_grow_by: (spare / 2).min(ceiling.saturating_sub(cached)),
+        must_shrink_by: shortfall.unwrap_or(0).max(if is_pressed { cached / YIELDED_SHARE } else { 0 }),
+        most_dirty: least(&reserve) / 2,
+        next_look: if cached > MIB || spare > 0 { safe_for.clamp(SHORTEST_PERIOD, LONGEST_PERIOD) } else { LONGEST_PERIOD },
+    }
+}
+
+impl Programs {
+    /// Keeps the caches of `clients` within `ceiling` together, and out of the programs' way. It never returns.
+    pub async fn arbitrate(self: Arc<Programs>, ceiling: u64, clients: impl Fn() -> Vec<Client>) {
+        let (gauges, mut cleaning) = (Gauges::find(), JoinSet::new());
+        let mut pressure = (Instant::now(), gauges.stalled());
+        loop {
+            let (clients, mut is_pressed) = (clients(), false);
+            if pressure.0.elapsed() >= LONGEST_PERIOD {
+                let (since, stalled) = std::mem::replace(&mut pressure, (Instant::now(), gauges.stalled()));
+                is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
+            }
+            let cached = clients.iter().map(Client::cached_bytes).sum();
+            let verdict = judge(&gauges.readings(), cached, ceiling, is_pressed);
+            self.unused_frames.store(verdict.may_grow_by / BLOCK_SIZE, Ordering::Relaxed);
+            let wanted = verdict.must_shrink_by.div_ceil(BLOCK_SIZE);
+            let lacking = clients.iter().fold(wanted, |left, client| if left > 0 { left - client.give_way(left) } else { 0 });
+            if lacking < wanted {
+                allocator::release_free_pages();
+            }
+            let dirty: u64 = clients.iter().map(Client::exposed_bytes).sum();
+            while cleaning.try_join_next().is_some() {}
+            if cleaning.is_empty() && dirty > if lacking > 0 { CACHE_FLOOR * BLOCK_SIZE } else { verdict.most_dirty } {
+                for client in clients {
+                    cleaning.spawn(async move { client.clean_volatile_memory().await });
+                }
+            }
+            tokio::time::sleep(verdict.next_look).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_limit_decides() {
+        let sizes = |available: u64, cached: u64, is_pressed| {
+            let readings = [Reading { total: 64 * GIB, available: 60 * GIB }, Reading { total: 400 * MIB, available: available * MIB }];
+            let verdict = judge(&readings, cached * MIB, 200 * MIB, is_pressed);
+            [verdict.may_grow_by, verdict.must_shrink_by, verdict.most_dirty].map(|bytes| bytes / MIB)
+        };
+        assert_eq!(sizes(300, 0, false), [100, 0, 50]);
+        assert_eq!(sizes(300, 190, false), [10, 0, 50]);
+        assert_eq!(sizes(70, 160, false), [0, 30, 50]);
+        assert_eq!(sizes(300, 160, true), [0, 10, 50]);
+    }
+}

@@ -1,0 +1,93 @@
+//! Reading, writing and syncing open files.
+
+use fuser::Errno;
+
+use super::FileSystem;
+use super::opening::OpenFile;
+use crate::NodeId;
+use crate::failure::Outcome;
+
+pub struct Writing {
+    /// For an append, only where the kernel believes the end to be.
+    pub offset: u64,
+    pub data: Vec<u8>,
+    pub appends: bool,
+    pub is_through_pages: bool,
+    /// The kernel will not follow it with an fsync, though the program has asked for that.
+    pub needs_sync: bool,
+    pub drops_privileges: bool,
+}
+
+impl FileSystem {
+    pub async fn read(&self, handle: u64, offset: u64, length: u32, is_for_pages: bool) -> Outcome<Vec<u8>> {
+        let open = self.files.get(handle)?;
+        open.read_ahead(offset..offset.saturating_add(length.into())).await;
+        let edition = open.file.edition();
+        let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;
+        if is_for_pages {
+            self.kernel.filled(&open.file, edition);
+        }
+        self.recorder.transferred(&open.recorded, "read", offset, data.len());
+        Ok(data)
+    }
+
+    pub async fn write(&self, handle: u64, writing: Writing) -> Outcome<u32> {
+        let (open, Writing { offset, data, appends, .. }) = (self.files.get(handle)?, &writing);
+        let OpenFile { file, recorded, .. } = &*open;
+        if writing.drops_privileges {
+            self.drop_privileges(file).await?;
+        }
+        let (handle, before) = (open.handle().await?, file.client.contents(file.file));
+        let written = match appends {
+            true => file.client.append(&handle, data).await,
+            false => file.client.write(&handle, *offset, data).await,
+        };
+        let start = before.filter(|_| *appends).map_or(*offset, |before| before.size);
+        if writing.is_through_pages {
+            let is_in_place = written.is_ok() && start == *offset;
+            self.kernel.filled(file, before.filter(|_| is_in_place).map(|before| before.edition));
+        } else {
+            self.kernel.bypassed(file.node);
+        }
+        written?;
+        self.kernel.reached(file.node, offset.saturating_add(data.len() as u64));
+        self.recorder.transferred(recorded, "write", start, data.len());
+        if writing.needs_sync {
+            file.client.fsync(&handle).await?;
+            self.recorder.synced(recorded);
+        }
+        Ok(data.len() as u32)
+    }
+
+    pub async fn sync(&self, handle: u64) -> Outcome<()> {
+        let open = self.files.get(handle)?;
+        open.file.client.fsync(&*open.handle().await?).await?;
+        self.recorder.synced(&open.recorded);
+        Ok(())
+    }
+
+    pub async fn sync_directory(&self, directory: NodeId) -> Outcome<()> {
+        Ok(self.tree.locate(directory).client.sync_names().await?)
+    }
+
+    /// A log has no place to set aside for a file, so this only lengthens it and makes holes.
+    pub async fn allocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Outcome<()> {
+        let (open, end) = (self.files.get(handle)?, offset.saturating_add(length));
+        let clears = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => false,
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        let (file, handle) = (&open.file, open.handle().await?);
+        let size = file.attributes().await?.size;
+        if clears && offset < size {
+            file.client.make_hole(&handle, offset..end.min(size)).await?;
+        }
+        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size {
+            // Unlike a truncation, this cannot cut off what another client has appended meanwhile.
+            file.client.write(&handle, end - 1, &[0]).await?;
+            self.recorder.transferred(&open.recorded, "write", end - 1, 1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,49 @@
+//! Extended attributes. Only the kinds that the kernel attaches no meaning to are stored.
+
+use bytes::Bytes;
+use fuser::Errno;
+use spritefs_common::ErrorKind;
+use spritefs_proto::{ExtendedChange, SetAttributesRequest};
+
+use super::FileSystem;
+use crate::NodeId;
+use crate::caller::Caller;
+use crate::control;
+use crate::failure::Outcome;
+
+const FOR_ROOT: &[u8] = b"trusted.";
+
+fn is_stored(name: &[u8]) -> bool {
+    name.starts_with(b"user.") || name.starts_with(FOR_ROOT)
+}
+
+impl FileSystem {
+    pub async fn extended(&self, node: NodeId, name: &[u8]) -> Outcome<Bytes> {
+        if let Some(command) = name.strip_prefix(control::PREFIX.as_bytes()) {
+            return self.obey(node, command).await;
+        } else if !is_stored(name) {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        let all = self.tree.locate(node).client.describe("", true).await?.extended;
+        Ok(all.into_iter().find(|attribute| attribute.name == name).ok_or(Errno::ENODATA)?.value)
+    }
+
+    /// Each ends in a zero byte.
+    pub async fn extended_names(&self, caller: Caller, node: NodeId) -> Outcome<Bytes> {
+        let all = self.tree.locate(node).client.describe("", true).await?.extended;
+        let names = all.iter().map(|attribute| &attribute.name);
+        let visible = names.filter(|name| is_stored(name) && (caller.user == 0 || !name.starts_with(FOR_ROOT)));
+        Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
+    }
+
+    pub async fn change_extended(&self, node: NodeId, change: ExtendedChange) -> Outcome<()> {
+        if !is_stored(&change.name) {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        let changes = SetAttributesRequest { extended: Some(change), ..SetAttributesRequest::default() };
+        match self.tree.locate(node).set_attributes(changes).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(Errno::ENODATA.into()),
+            changed => Ok(changed?),
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! What each request means, in calls to the client. The kernel has checked permissions.
+
+mod attributes;
+mod contents;
+mod extended;
+mod listings;
+mod locks;
+mod names;
+mod opening;
+mod readahead;
+mod space;
+mod vanishing;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+pub use attributes::Changes;
+pub use contents::Writing;
+use fuser::Errno;
+pub use listings::{Listed, Page};
+pub use locks::Locking;
+pub use names::New;
+pub use opening::Opened;
+use parking_lot::Mutex;
+pub use space::Space;
+use spritefs_common::Error;
+
+use crate::NodeId;
+use crate::control::Identity;
+use crate::failure::Outcome;
+use crate::kernel::{Kernel, KernelBorrower};
+use crate::recorder::Recorder;
+use crate::tree::{Located, ROOT, Tree};
+
+/// Of the errors that `status` shows.
+const MOST_TROUBLES: usize = 8;
+
+pub struct FileSystem {
+    pub tree: Tree,
+    pub kernel: Arc<Kernel>,
+    pub recorder: Recorder,
+    pub identity: Identity,
+    pub requests: AtomicU64,
+    /// Whether the kernel can map a file that is open past its pages.
+    pub maps_uncached_files: AtomicBool,
+    troubles: Mutex<VecDeque<String>>,
+    files: Handles<opening::OpenFile>,
+    directories: Handles<listings::OpenDirectory>,
+    /// The names at which other servers' parts begin.
+    borders: Mutex<BTreeMap<(NodeId, Vec<u8>), NodeId>>,
+    retries: vanishing::Retries,
+    space: space::Remembered,
+}
+
+/// What the kernel has open, by the number that it was given.
+struct Handles<T> {
+    last: AtomicU64,
+    open: Mutex<BTreeMap<u64, Arc<T>>>,
+}
+
+impl<T> Handles<T> {
+    fn new() -> Handles<T> {
+        Handles { last: AtomicU64::new(0), open: Mutex::default() }
+    }
+
+    fn add(&self, open: T) -> u64 {
+        let number = self.last.fetch_add(1, Ordering::Relaxed) + 1;
+        self.open.lock().insert(number, Arc::new(open));
+        number
+    }
+
+    fn get(&self, number: u64) -> Outcome<Arc<T>> {
+        Ok(self.open.lock().get(&number).cloned().ok_or(Errno::EBADF)?)
+    }
+
+    fn take(&self, number: u64) -> Outcome<Arc<T>> {
+        Ok(self.open.lock().remove(&number).ok_or(Errno::EBADF)?)
+    }
+}
+
+impl FileSystem {
+    pub fn new(tree: Tree, kernel: Kernel, recorder: Recorder, identity: Identity) -> FileSystem {
+        let (requests, maps_uncached_files, troubles, borders, retries, space) = Default::default();
+        let (kernel, files, directories) = (Arc::new(kernel), Handles::new(), Handles::new());
+        let file_system =
+            FileSystem { tree, kernel, recorder, identity, requests, maps_uncached_files, troubles, files, directories, borders, retries, space };
+        file_system.borrow_from(&file_system.tree.locate(ROOT));
+        file_system
+    }
+
+    fn borrow_from(&self, server: &Located) {
+        server.client.lend_to(Box::new(KernelBorrower { kernel: self.kernel.clone(), numbering: server.numbering }));
+    }
+
+    /// A program gets only a number, so the message goes to the log and to `status`.
+    pub fn note_trouble(&self, error: &Error) {
+        let (mut troubles, message) = (self.troubles.lock(), error.to_string());
+        if troubles.back() != Some(&message) {
+            tracing::warn!("{message}");
+            let surplus = troubles.len().saturating_sub(MOST_TROUBLES - 1);
+            troubles.drain(..surplus);
+            troubles.push_back(message);
+        }
+    }
+
+    pub fn troubles(&self) -> Vec<String> {
+        self.troubles.lock().iter().cloned().collect()
+    }
+}

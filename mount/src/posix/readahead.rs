@@ -1,0 +1,97 @@
+//! Fetching ahead of a sequential reader. The kernel's own readahead stops at 128 KiB, too little to fill a link.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use spritefs_common::limits::MAX_TRANSFER;
+use spritefs_common::units::{KIB, MIB};
+use tokio::sync::watch;
+
+use super::opening::OpenFile;
+
+/// Fills a gigabit link with a round trip of 30 ms.
+const WIDEST_WINDOW: u64 = 4 * MIB;
+/// A reader that has come this far in a row is taken to go on. The kernel's reads may overtake each other by as much.
+const STRIDE: u64 = 256 * KIB;
+
+#[derive(Default)]
+pub struct Readahead(Mutex<Stream>);
+
+#[derive(Default)]
+struct Stream {
+    run: Range<u64>,
+    asked_until: u64,
+    /// Each sender is dropped when its bytes have come.
+    under_way: Vec<(Range<u64>, watch::Receiver<()>)>,
+}
+
+impl Stream {
+    /// What to ask for, now that these bytes are read. The window grows with the run.
+    fn advance(&mut self, read: &Range<u64>, size: u64, widest: u64) -> Vec<Range<u64>> {
+        if read.start.abs_diff(self.run.end) > STRIDE.min(self.run.end - self.run.start) {
+            (self.run, self.asked_until) = (read.start..read.start, 0);
+        }
+        self.run.end = self.run.end.max(read.end);
+        let (window, mut pieces) = (widest.min(self.run.end - self.run.start), Vec::new());
+        let (piece, limit) = ((window / 2).clamp(STRIDE, MAX_TRANSFER), self.run.end.saturating_add(window));
+        self.asked_until = self.asked_until.max(self.run.end);
+        while window >= STRIDE && self.asked_until < size && self.asked_until.saturating_add(piece) <= limit {
+            pieces.push(self.asked_until..size.min(self.asked_until + piece));
+            self.asked_until += piece;
+        }
+        pieces
+    }
+}
+
+impl OpenFile {
+    /// Returns once none of these bytes are still on their way.
+    pub async fn read_ahead(self: &Arc<OpenFile>, read: Range<u64>) {
+        let client = &self.file.client;
+        let Some(contents) = client.contents(self.file.file).filter(|contents| contents.size > STRIDE) else { return };
+        let awaited = {
+            let mut stream = self.readahead.0.lock();
+            // What comes must not push out what has come and is not yet read.
+            for piece in stream.advance(&read, contents.size, WIDEST_WINDOW.min(client.cache_room() / 4)) {
+                let (open, (arrived, arrival)) = (self.clone(), watch::channel(()));
+                stream.under_way.push((piece.clone(), arrival));
+                tokio::spawn(async move {
+                    // The read that needs these bytes will meet any error itself.
+                    if let Ok(handle) = open.handle().await {
+                        _ = open.file.client.read_ahead(&handle, piece).await;
+                    }
+                    drop(arrived);
+                });
+            }
+            stream.under_way.retain(|(_, arrival)| arrival.has_changed().is_ok());
+            let overlapping = stream.under_way.iter().filter(|(piece, _)| piece.start < read.end && read.start < piece.end);
+            Vec::from_iter(overlapping.map(|(_, arrival)| arrival.clone()))
+        };
+        for mut arrival in awaited {
+            _ = arrival.changed().await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn asked(reads: impl Iterator<Item = u64>, length: u64) -> Vec<Range<u64>> {
+        let mut stream = Stream::default();
+        reads.flat_map(|start| stream.advance(&(start..start + length), 64 * MIB + 1, WIDEST_WINDOW)).collect()
+    }
+
+    #[test]
+    fn a_stream_is_asked_for_once_and_to_its_end() {
+        let pieces = asked((0..512).map(|read| read * 128 * KIB), 128 * KIB);
+        assert_eq!((pieces[0].start, pieces[pieces.len() - 1].end), (STRIDE, 64 * MIB + 1));
+        assert!(pieces.windows(2).all(|pair| pair[0].end == pair[1].start));
+    }
+
+    #[test]
+    fn scattered_reads_ask_for_nothing() {
+        assert_eq!(asked((0..512).map(|read| read * 37 % 512 * 128 * KIB), 4 * KIB), []);
+        assert_eq!(asked((0..512).map(|read| read * 128 * KIB), 4 * KIB), []);
+    }
+}

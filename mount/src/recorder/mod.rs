@@ -1,0 +1,210 @@
+//! `--record`: the requests that reach the client, as a native trace. It never fails a request.
+
+mod paths;
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use paths::Paths;
+use spritefs_common::{Error, Result};
+use spritefs_proto::Kind;
+use tokio::time::Instant;
+
+use crate::NodeId;
+use crate::caller::Caller;
+use crate::kernel::Described;
+
+const COLUMNS: [&str; 9] = ["time", "client", "pid", "op", "path", "offset", "length", "arg", "handle"];
+/// About a gigabyte of memory.
+const MOST_NAMES: usize = 1 << 22;
+
+#[derive(Default)]
+pub struct Recorder(Option<Mutex<Recording>>);
+
+struct Recording {
+    file: PathBuf,
+    rows: csv::Writer<BufWriter<File>>,
+    began: Instant,
+    paths: Paths,
+    handles: u64,
+    /// Why it has stopped.
+    failure: Option<Error>,
+}
+
+/// How rows name a file. Empty if nothing is recorded of it.
+#[derive(Default)]
+pub struct Recorded {
+    path: Option<String>,
+    pid: u32,
+    handle: Option<u64>,
+}
+
+#[derive(Default)]
+struct Details<'a> {
+    offset: Option<u64>,
+    length: Option<u64>,
+    arg: &'a str,
+}
+
+fn by(caller: Caller, path: Option<String>) -> Recorded {
+    Recorded { path, pid: caller.thread, handle: None }
+}
+
+impl Recording {
+    fn row(&mut self, op: &str, subject: &Recorded, Details { offset, length, arg }: Details) {
+        let Some(path) = &subject.path else { return };
+        // The reader sorts the rows.
+        let time = if op == "exists" { 0.0 } else { self.began.elapsed().as_secs_f64() };
+        let [offset, length, handle] = [offset, length, subject.handle].map(|number| number.map(|number| number.to_string()).unwrap_or_default());
+        let written = self.rows.write_record([&format!("{time:.6}"), "mount", &subject.pid.to_string(), op, path, &offset, &length, arg, &handle]);
+        self.check(written.map_err(io::Error::other));
+    }
+
+    fn plain(&mut self, op: &str, subject: &Recorded) {
+        self.row(op, subject, Details::default())
+    }
+
+    fn moved(&mut self, op: &str, from: &Recorded, to: Option<&str>) {
+        to.inspect(|arg| self.row(op, from, Details { arg, ..Details::default() }));
+    }
+
+    fn check(&mut self, outcome: io::Result<()>) {
+        let too_many = || (self.paths.count() > MOST_NAMES).then(|| io::Error::other(format!("it has met over {MOST_NAMES} names")));
+        if let Some(cause) = outcome.err().or_else(too_many).filter(|_| self.failure.is_none()) {
+            let error = Error::io(format_args!("go on with the recording {}", self.file.display()), cause);
+            tracing::warn!("{error}");
+            self.failure = Some(error);
+        }
+    }
+}
+
+impl Recorder {
+    /// `remark` goes at the top, as a comment.
+    pub fn to(file: &Path, remark: &str) -> Result<Recorder> {
+        let unusable = |cause: io::Error| Error::invalid(format!("cannot record to {}: {}; name a file that you may write", file.display(), cause.kind()));
+        let mut out = BufWriter::new(File::create(file).map_err(unusable)?);
+        writeln!(out, "# {remark}\n{}", COLUMNS.join(",")).and_then(|()| out.flush()).map_err(unusable)?;
+        let (rows, began) = (csv::Writer::from_writer(out), Instant::now());
+        Ok(Recorder(Some(Mutex::new(Recording { file: file.into(), rows, began, paths: Paths::new(), handles: 0, failure: None }))))
+    }
+
+    fn with<T: Default>(&self, record: impl FnOnce(&mut Recording) -> T) -> T {
+        let recording = self.0.as_ref().map(Mutex::lock).filter(|recording| recording.failure.is_none());
+        recording.map(|mut recording| record(&mut recording)).unwrap_or_default()
+    }
+
+    pub fn flush(&self) {
+        self.with(|recording| {
+            let flushed = recording.rows.flush();
+            recording.check(flushed)
+        })
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        self.flush();
+        self.0.as_ref().and_then(|recording| recording.lock().failure.clone()).map_or(Ok(()), Err)
+    }
+
+    pub fn looked_up(&self, caller: Caller, directory: NodeId, name: &[u8], found: Option<Described>) {
+        self.with(|recording| {
+            if let Some(Described { node, attributes, .. }) = found {
+                let is_directory = attributes.kind() == Kind::Directory;
+                let origin = by(caller, recording.paths.find(directory, name, node, is_directory));
+                let (length, arg) = if is_directory { (None, "dir") } else { (Some(attributes.size), "") };
+                recording.row("exists", &origin, Details { offset: None, length, arg });
+            }
+            recording.plain("stat", &by(caller, recording.paths.of_name(directory, name)))
+        })
+    }
+
+    /// The open that follows is what creates it in a replay.
+    pub fn created(&self, directory: NodeId, name: &[u8], file: Option<Described>) {
+        self.with(|recording| _ = file.map(|file| recording.paths.add((directory, name.into()), file.node)))
+    }
+
+    /// A trace has only directories and files, so any other kind becomes an empty file.
+    pub fn made(&self, caller: Caller, directory: NodeId, name: &[u8], file: Option<Described>) {
+        self.created(directory, name, file);
+        match file {
+            Some(file) if file.attributes.kind() != Kind::Directory => self.closed(&self.opened(caller, file.node, true, false)),
+            _ => self.with(|recording| recording.plain("mkdir", &by(caller, recording.paths.of_name(directory, name)))),
+        }
+    }
+
+    pub fn linked(&self, caller: Caller, file: NodeId, directory: NodeId, name: &[u8]) {
+        self.with(|recording| {
+            let (from, to) = (by(caller, recording.paths.of(file)), recording.paths.of_name(directory, name));
+            recording.moved("link", &from, to.as_deref());
+            recording.paths.add((directory, name.into()), file);
+        })
+    }
+
+    pub fn removed(&self, caller: Caller, directory: NodeId, name: &[u8], is_directory: bool) {
+        self.with(|recording| {
+            recording.plain(if is_directory { "rmdir" } else { "delete" }, &by(caller, recording.paths.of_name(directory, name)));
+            recording.paths.remove(&(directory, name.into()));
+        })
+    }
+
+    /// An exchange becomes three renames.
+    pub fn renamed(&self, caller: Caller, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
+        self.with(|recording| {
+            let [old, new] = [from, to].map(|(directory, name)| recording.paths.of_name(directory, name));
+            let aside = Some("/.spritefs-exchange".to_owned());
+            let steps = if is_exchange { vec![(&new, &aside), (&old, &new), (&aside, &old)] } else { vec![(&old, &new)] };
+            for (from, to) in steps {
+                recording.moved("rename", &by(caller, from.clone()), to.as_deref());
+            }
+            let [from, to] = [from, to].map(|(directory, name)| (directory, name.into()));
+            let (moved, replaced) = (recording.paths.remove(&from), recording.paths.remove(&to));
+            for (name, node) in [(to, moved), (from, replaced.filter(|_| is_exchange))] {
+                node.inspect(|node| _ = recording.paths.add(name, *node));
+            }
+        })
+    }
+
+    pub fn listed(&self, caller: Caller, directory: NodeId) {
+        self.with(|recording| recording.plain("list", &by(caller, recording.paths.of(directory))))
+    }
+
+    pub fn hinted(&self, file: NodeId) {
+        self.with(|recording| recording.plain("hint", &Recorded { path: recording.paths.of(file), ..Recorded::default() }))
+    }
+
+    pub fn unopened(&self, caller: Caller, file: NodeId) -> Recorded {
+        self.with(|recording| by(caller, recording.paths.of(file)))
+    }
+
+    pub fn opened(&self, caller: Caller, file: NodeId, may_write: bool, truncates: bool) -> Recorded {
+        let open = self.with(|recording| {
+            recording.handles += 1;
+            let open = Recorded { handle: Some(recording.handles), ..by(caller, recording.paths.of(file)) };
+            recording.row("open", &open, Details { arg: if may_write { "rw" } else { "r" }, ..Details::default() });
+            open
+        });
+        if truncates {
+            self.truncated(&open, 0);
+        }
+        open
+    }
+
+    pub fn transferred(&self, file: &Recorded, op: &str, offset: u64, length: usize) {
+        if length > 0 {
+            self.with(|recording| recording.row(op, file, Details { offset: Some(offset), length: Some(length as u64), arg: "" }))
+        }
+    }
+
+    pub fn truncated(&self, file: &Recorded, size: u64) {
+        self.with(|recording| recording.row("truncate", file, Details { length: Some(size), ..Details::default() }))
+    }
+
+    pub fn synced(&self, file: &Recorded) {
+        self.with(|recording| recording.plain("fsync", file))
+    }
+
+    pub fn closed(&self, file: &Recorded) {
+        self.with(|recording| recording.plain("close", file))
+    }
+}

@@ -1,0 +1,210 @@
+//! A mount's beginning, upkeep and end.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use parking_lot::Mutex;
+use rustix::mount::UnmountFlags;
+use spritefs_client::{Client, Connector, Negotiation};
+use spritefs_common::text::printable;
+use spritefs_common::units::spell_size;
+use spritefs_common::{Error, ErrorKind, Result};
+use tokio::sync::watch;
+use tokio::task::{JoinSet, spawn_blocking};
+
+use crate::control::Identity;
+use crate::fuse::Adapter;
+use crate::habits::Habits;
+use crate::kernel::{Kernel, Notices};
+use crate::memory::Programs;
+use crate::mount_table;
+use crate::posix::FileSystem;
+use crate::recorder::Recorder;
+use crate::tree::Tree;
+
+/// Also the longest that a mapping shows old bytes of a file that other clients keep writing.
+const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
+const ROUNDS_PER_SAVED_GRAPH: u64 = 600;
+const MOST_THREADS: usize = 4;
+
+pub struct Settings {
+    /// `HOST:PORT`, or several with commas between.
+    pub servers: String,
+    /// What is mounted of their tree.
+    pub subtree: String,
+    pub directory: PathBuf,
+    pub connector: Connector,
+    pub restrictions: Restrictions,
+    pub record: Option<PathBuf>,
+    /// Where the prefetch graph is kept.
+    pub cache_directory: Option<PathBuf>,
+}
+
+/// What the kernel enforces.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Restrictions {
+    pub is_read_only: bool,
+    /// Unless it is said: only if root mounts.
+    pub allows_others: Option<bool>,
+    pub honours_suid: bool,
+    pub honours_devices: bool,
+    pub forbids_exec: bool,
+    pub syncs_writes: bool,
+}
+
+impl Restrictions {
+    fn config(self, source: &str) -> Config {
+        let (mut config, subtype) = (Config::default(), MountOption::CUSTOM("subtype=spritefs".into()));
+        config.mount_options = vec![MountOption::FSName(source.into()), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
+        let chosen = [
+            (self.is_read_only, MountOption::RO),
+            (self.honours_suid, MountOption::Suid),
+            (self.honours_devices, MountOption::Dev),
+            (self.forbids_exec, MountOption::NoExec),
+            (self.syncs_writes, MountOption::Sync),
+        ];
+        config.mount_options.extend(chosen.into_iter().filter_map(|(is_chosen, option)| is_chosen.then_some(option)));
+        let allows_others = self.allows_others.unwrap_or(rustix::process::geteuid().is_root());
+        config.acl = if allows_others { SessionACL::All } else { SessionACL::Owner };
+        config.n_threads = Some(std::thread::available_parallelism().map_or(1, usize::from).clamp(2, MOST_THREADS));
+        config
+    }
+}
+
+pub struct Mount {
+    adapter: Adapter,
+    /// Its sender is dropped when the kernel has let go of the mount.
+    connection: watch::Receiver<()>,
+    habits: Arc<Mutex<Habits>>,
+    _upkeep: JoinSet<()>,
+}
+
+/// Clears away a mount whose process has died.
+fn prepare(directory: &Path) -> Result<PathBuf> {
+    let directory = mount_table::resolve(directory)?;
+    let shown = printable(directory.as_os_str().as_encoded_bytes());
+    if mount_table::has_mount_on(&directory) {
+        if crate::control::status(&directory).is_ok() {
+            return Err(Error::invalid(format!("{shown} is mounted already; unmount it first")));
+        }
+        mount_table::unmount(&directory, UnmountFlags::DETACH)?;
+    }
+    if directory.is_dir() { Ok(directory) } else { Err(Error::invalid(format!("{shown} is not a directory; only one can be mounted on"))) }
+}
+
+fn recorder(file: &Path, Connector { config, .. }: &Connector) -> Result<Recorder> {
+    let [cache, nvram] = [config.cache, config.nvram].map(spell_size);
+    let [policy, consistency, prefetch] = [config.policy.name(), config.consistency.name(), config.prefetch.name()];
+    let flags = format!("--policy {policy} --consistency {consistency} --cache {cache} --nvram {nvram} --prefetch {prefetch}");
+    Recorder::to(file, &format!("Recorded by spritefs mount under {flags}"))
+}
+
+impl Mount {
+    /// Returns once programs can use it.
+    pub async fn start(settings: Settings) -> Result<Mount> {
+        let Settings { servers, subtree, directory, mut connector, restrictions, record, cache_directory } = settings;
+        let (directory, programs) = (prepare(&directory)?, Arc::new(Programs::default()));
+        connector.config.negotiation = Some(Negotiation { rival: programs.clone(), penalty: Duration::ZERO });
+        let (tree, root) = Tree::at(connector.connect(&servers).await?, &subtree).await?;
+        let recorder = match record.map(|file| recorder(&file, &connector)).transpose() {
+            Ok(recorder) => recorder.unwrap_or_default(),
+            Err(error) => return tree.domains.detach().await.and(Err(error)),
+        };
+        let source = if subtree == "/" { servers } else { format!("{servers}:{subtree}") };
+        let (config, Connector { config: client, meter, .. }) = (restrictions.config(&source), connector);
+        let identity = Identity { source, directory, policy: client.policy.name(), consistency: client.consistency.name(), meter };
+        let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity));
+        let (habits, mut upkeep) = (Arc::new(Mutex::new(Habits::new(cache_directory))), JoinSet::new());
+        file_system.tree.clients().iter().for_each(|client| habits.lock().load(client));
+        let arbitrated = file_system.clone();
+        upkeep.spawn(programs.arbitrate(client.cache, move || arbitrated.tree.clients()));
+        upkeep.spawn(keep_up(file_system.clone(), habits.clone()));
+        let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
+        match connect_kernel(&adapter, &config) {
+            Ok(connection) => Ok(Mount { adapter, connection, habits, _upkeep: upkeep }),
+            Err(cause) => {
+                _ = adapter.file_system.tree.domains.detach().await;
+                let place = adapter.file_system.identity.directory.display();
+                let needs = "a mount needs /dev/fuse, and either root or fusermount3 and a directory of your own";
+                Err(Error::new(ErrorKind::Io, format!("cannot mount on {place}: {}; {needs}", printable(cause.to_string().trim()))))
+            }
+        }
+    }
+
+    pub async fn unmounted(&self) {
+        _ = self.connection.clone().changed().await;
+    }
+
+    /// Unmounts, even if files are open, and from then on answers nothing.
+    pub async fn close(&self) -> Result<()> {
+        let file_system = &self.adapter.file_system;
+        let unmounted = match self.connection.has_changed() {
+            Ok(_) if mount_table::has_mount_on(&file_system.identity.directory) => {
+                let directory = file_system.identity.directory.clone();
+                spawn_blocking(move || mount_table::unmount(&directory, UnmountFlags::DETACH)).await.unwrap_or(Ok(()))
+            }
+            _ => Ok(()),
+        };
+        for file in file_system.kernel.open_files() {
+            file_system.kernel.write_back(file).await;
+        }
+        self.adapter.is_closed.store(true, Ordering::SeqCst);
+        file_system.kernel.let_go_of_all().await;
+        file_system.tree.clients().iter().for_each(|client| self.habits.lock().save(client));
+        unmounted.and(file_system.recorder.finish())
+    }
+
+    pub async fn drain(&self) -> Result<()> {
+        self.adapter.file_system.drain().await
+    }
+
+    /// Writes back what is left, and ends the sessions.
+    pub async fn detach(&self) -> Result<()> {
+        self.adapter.file_system.tree.domains.detach().await
+    }
+
+    /// Dirty bytes, and queued changes to names.
+    pub fn unsent(&self) -> (u64, usize) {
+        let clients = self.adapter.file_system.tree.clients();
+        (clients.iter().map(|client| client.activity().dirty_bytes).sum(), clients.iter().map(Client::queued_changes).sum())
+    }
+}
+
+fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::Receiver<()>> {
+    let session = Session::new(adapter.clone(), &adapter.file_system.identity.directory, config)?;
+    let device = File::from(session.as_fd().try_clone_to_owned()?);
+    adapter.file_system.kernel.notices.get_or_init(|| Notices::new(session.notifier(), device));
+    let (connected, connection) = watch::channel(());
+    std::thread::Builder::new().name("fuse".into()).spawn(move || {
+        _ = session.run().inspect_err(|cause| tracing::error!("the kernel's connection has failed: {cause}"));
+        drop(connected);
+    })?;
+    Ok(connection)
+}
+
+async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
+    let (FileSystem { tree, kernel, recorder, .. }, mut lapses) = (&*file_system, Vec::new());
+    for round in 1u64.. {
+        let clients = tree.clients();
+        let before = std::mem::replace(&mut lapses, Vec::from_iter(clients.iter().map(Client::lapses)));
+        // The kernel's clock stands still while the machine is suspended, and a lease's does not.
+        if before.iter().zip(&lapses).any(|(before, now)| before.is_some() && before != now) {
+            kernel.let_go_of_all().await;
+        }
+        kernel.forget_expired_names();
+        kernel.drop_unvouched_pages(|node| tree.locate(node));
+        recorder.flush();
+        for client in &clients {
+            habits.lock().load(client);
+            if round.is_multiple_of(ROUNDS_PER_SAVED_GRAPH) {
+                habits.lock().save(client);
+            }
+        }
+        tokio::time::sleep(UPKEEP_PERIOD).await;
+    }
+}

@@ -1,0 +1,56 @@
+//! Going on in the background. The command starts itself again, and returns when that process says that it is ready.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use spritefs_common::{Error, Result};
+
+use super::user_directory;
+
+const MARK: &str = "SPRITEFS_IS_IN_BACKGROUND";
+
+pub fn is_the_one() -> bool {
+    std::env::var_os(MARK).is_some()
+}
+
+pub fn start() -> Result<()> {
+    let (failed, mut arguments) = (|cause| Error::io("start the mount's process", cause), std::env::args_os());
+    let mut command = Command::new(std::env::current_exe().map_err(failed)?);
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(MARK, "1");
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().map_err(failed)?;
+    if child.stdout.take().is_some_and(|mut said| said.read_exact(&mut [0]).is_ok()) {
+        return Ok(());
+    }
+    match child.wait().map_err(failed)?.code() {
+        // It has said why.
+        Some(code) => std::process::exit(code),
+        None => Err(Error::unavailable("the mount's process was killed")),
+    }
+}
+
+/// Returns the log, which takes over from standard error at [`announce`].
+pub fn leave_terminal(log: Option<&Path>, directory: &Path) -> Result<File> {
+    _ = rustix::process::setsid();
+    let open = |file: &Path| File::options().append(true).create(true).mode(0o600).open(file);
+    let usual = || {
+        let (folder, whole) = (user_directory("XDG_STATE_HOME", ".local/state")?, std::path::absolute(directory).ok()?);
+        std::fs::create_dir_all(&folder).ok()?;
+        open(&folder.join(format!("mount{}.log", whole.to_string_lossy().trim_end_matches('/').replace('/', "-")))).ok()
+    };
+    match log {
+        Some(file) => open(file).map_err(|cause| Error::invalid(format!("--log-file {}: {}", file.display(), cause.kind()))),
+        None => usual().map_or_else(|| open(Path::new("/dev/null")), Ok).map_err(|cause| Error::io("open a log", cause)),
+    }
+}
+
+pub fn announce(log: File) -> Result<()> {
+    let failed = |cause: rustix::io::Errno| Error::io("turn to the log", cause.into());
+    rustix::stdio::dup2_stderr(&log).map_err(failed)?;
+    // The command may have been interrupted, and the mount is up all the same.
+    _ = io::stdout().write_all(b"\n");
+    rustix::stdio::dup2_stdout(&log).map_err(failed)
+}

@@ -51,6 +51,26 @@ x-agent: &agent
     <<: *healthcheck
     test: [CMD, /usr/bin/spritefs, health, "127.0.0.1:7430"]
 
+x-mount: &mount
+  image: ${SPRITEFS_IMAGE:-spritefs:local}-shell
+  profiles: [mount]
+  command: [mount, --foreground, "server1:7420,server2:7420", /mnt]
+  environment: {SPRITEFS_TOKEN_FILE: /secret/token, XDG_CACHE_HOME: /tmp}
+  depends_on:
+    server1: {condition: service_healthy}
+    server2: {condition: service_healthy}
+  networks: [files]
+  volumes: ["secret:/secret:ro", "/tmp"]
+  devices: [/dev/fuse]
+  cap_add: [SYS_ADMIN]
+  # Docker's own AppArmor profile forbids every mount.
+  security_opt: ["apparmor:unconfined"]
+  # Longer than a drain waits for a server.
+  stop_grace_period: 5m
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /usr/bin/spritefs, status, /mnt]
+
 services:
   # Makes the cluster's token, once. It is the first to start, so it also builds the image for all.
   secret:
@@ -89,6 +109,14 @@ services:
     <<: *agent
     networks: {files: {}, control: {aliases: [agent3]}}
     volumes: ["secret:/secret:ro", "client3-nvram:/nvram"]
+
+  mount1:
+    <<: *mount
+    build: {context: ., dockerfile: deploy/Dockerfile, target: shell}
+
+  mount2:
+    <<: *mount
+    pull_policy: never
 
   replay:
     <<: *spritefs

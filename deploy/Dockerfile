@@ -3,7 +3,12 @@ WORKDIR /source
 COPY . .
 RUN cargo build --release --locked && deploy/assemble-root.sh target/release/spritefs /image
 
-# build-image.sh uses this stage alone.
+# build-image.sh uses the stages from here on.
+FROM scratch AS shell
+COPY --from=build /image/system /
+COPY --from=build /image/shell /
+ENTRYPOINT ["/usr/bin/spritefs"]
+
 FROM scratch
 COPY --from=build /image/system /
 COPY --from=build --chown=65532:65532 /image/state /

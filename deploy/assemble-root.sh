@@ -1,8 +1,9 @@
 #!/bin/bash
 # Lays out the runtime image: the binary, the libraries that it loads, and empty directories for volumes.
+# Beside those goes a shell with a few tools, for the containers that mount.
 # Usage: assemble-root.sh BINARY DIRECTORY
 set -euo pipefail
-binary=$1 system=$2/system state=$2/state
+binary=$1 system=$2/system state=$2/state shell=$2/shell
 umask 022
 
 install -D "$binary" "$system/usr/bin/spritefs"
@@ -16,3 +17,10 @@ done
 mkdir -p "$system/etc" "$state"/{data,nvram,secret,tmp}
 echo 'spritefs:x:65532:65532::/:/nonexistent' >"$system/etc/passwd"
 echo 'spritefs:x:65532:' >"$system/etc/group"
+
+mkdir -p "$shell"/{mnt,tmp}
+for tool in sh cat cp df ls mkdir mv rm; do
+    program=$(type -P $tool)
+    install -D "$program" "$shell/bin/$tool"
+    for library in $(ldd "$program" | grep -o '/[^ ]*'); do install -D "$library" "$shell$library"; done
+done

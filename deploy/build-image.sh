@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds the image spritefs:local without pulling any, from a binary built here or the one given.
+# Builds the images spritefs:local and spritefs:local-shell without pulling any, from a binary built here or the one given.
 # Usage: build-image.sh [BINARY]
 set -euo pipefail
 project=$(dirname "$0")/..
@@ -12,3 +12,4 @@ trap 'rm -rf "$context"' EXIT
 "$project/deploy/assemble-root.sh" "$1" "$context/image"
 sed -n '/^FROM scratch/,$ { s/--from=build //; p }' "$project/deploy/Dockerfile" >"$context/Dockerfile"
 docker build --quiet --tag "${SPRITEFS_IMAGE:-spritefs:local}" "$context"
+docker build --quiet --target shell --tag "${SPRITEFS_IMAGE:-spritefs:local}-shell" "$context"

@@ -13,7 +13,7 @@ compose() { if docker compose version >/dev/null 2>&1; then docker compose "$@";
 fail() { echo "FAILED: $*" >&2; compose logs --tail 20 >&2; exit 1; }
 
 folder=$(mktemp -d)
-trap 'compose down --volumes --remove-orphans --timeout 0 >/dev/null 2>&1; docker rmi "$SPRITEFS_IMAGE" >/dev/null; rm -rf "$folder"' EXIT
+trap 'compose --profile mount down --volumes --remove-orphans --timeout 0 >/dev/null 2>&1; docker rmi "$SPRITEFS_IMAGE"{,-shell} >/dev/null; rm -rf "$folder"' EXIT
 cp -r "$project"/{docker-compose.yml,deploy} "$folder"
 cd "$folder"
 deploy/build-image.sh "$spritefs" >/dev/null
@@ -76,9 +76,18 @@ wait $replaying || fail "the replay failed"
 read -r mismatches restarts < <(columns faults.csv '^(verified.mismatches|restarts)$')
 [ "$mismatches" = 0 ] && [ "$restarts" -gt 0 ] || fail "$mismatches mismatches, and $restarts clients went on from NVRAM"
 
+echo "== Two containers share a mount"
+compose --profile mount up -d 2>/dev/null
+inside() { compose exec -T "$1" sh -c "$2" </dev/null; }
+for service in mount{1,2}; do
+    for _ in $(seq 50); do inside $service 'spritefs status /mnt' >/dev/null 2>&1 && break; done
+done
+inside mount1 'echo hello > /mnt/greeting; echo far > /mnt/users/greeting'
+[ "$(inside mount2 'cat /mnt/greeting /mnt/users/greeting' | xargs)" = "hello far" ] || fail "the mounts differ"
+
 echo "== SIGTERM stops everything cleanly, and fsck finds nothing"
-compose stop 2>/dev/null
-for service in server{1,2} client{1,2,3}; do
+compose --profile mount stop 2>/dev/null
+for service in server{1,2} client{1,2,3} mount{1,2}; do
     [ "$(docker inspect -f '{{.State.ExitCode}}' "$(compose ps -a -q "$service")")" = 0 ] || fail "$service did not stop cleanly"
 done
 fsck server1

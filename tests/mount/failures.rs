@@ -1,0 +1,221 @@
+//! Mounts and servers that are frozen, killed, stopped, slow or full.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::FileExt;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::rig::{PROGRAM, errno, eventually, freeze, is_root, names, shell, signal};
+use crate::support::{noise, spritefs};
+use crate::{need, rig};
+
+#[test]
+fn a_lock_that_has_lapsed_lets_nothing_be_written() {
+    let rig = rig!("--lease 2s");
+    let (a, b) = rig.pair();
+    let ours = a.open("f");
+    ours.lock().and_then(|()| ours.write_all_at(b"from a", 0)).and_then(|()| ours.sync_all()).unwrap();
+    freeze(a.pid());
+    let theirs = b.open("f");
+    theirs.lock().and_then(|()| theirs.write_all_at(b"from b", 0)).unwrap();
+    signal(a.pid(), Signal::CONT);
+    assert_eq!(errno(ours.write_all_at(b"late a", 0)), Some(libc::EIO));
+    assert!(a.status().recent_errors[0].contains("lapsed"));
+    signal(b.pid(), Signal::TERM);
+    drop((ours, theirs));
+    let ours = a.open("f");
+    ours.lock().unwrap();
+    assert_eq!(a.get("f"), b"from b");
+}
+
+#[test]
+fn a_frozen_mount_holds_up_only_its_own_files_and_is_named() {
+    let rig = rig!("--lease 4s");
+    let (a, b) = rig.pair();
+    b.run("echo old > f; echo other > g; sync f g");
+    a.put("f", "new\n");
+    freeze(a.pid());
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| b.get("f"));
+        eventually("somebody waits", || rig.status()["waits"][0].is_object());
+        assert_eq!(b.get("g"), b"other\n");
+        let shown = rig.run("$SPRITEFS status b");
+        assert!(shown.split_once("Waiting").is_some_and(|(_, waits)| waits.contains(&format!(":{})", a.pid()))), "{shown}");
+        assert!(!reader.is_finished() && !reader.join().unwrap().starts_with(b"new"));
+    });
+    signal(a.pid(), Signal::CONT);
+    eventually("the late write is applied", || a.get("f") == b"new\n" && b.get("f") == b"new\n");
+}
+
+#[test]
+fn waiting_for_a_frozen_server_ends() {
+    let rig = rig!("--lease 1s");
+    let (a, mut b) = rig.pair();
+    a.put("f", "kept");
+    let file = File::open(a.at("f")).unwrap();
+    a.flush();
+    freeze(rig.server_pid());
+    eventually("the lease is over", || !a.status().disconnected.is_empty());
+    assert_eq!(rig.run("timeout -s INT 0.3 ls a || echo $?"), "124");
+    assert!(a.status().recent_errors.is_empty(), "the interrupt came only at the deadline");
+    assert_eq!(errno(fs::metadata(a.at("other"))), Some(libc::ETIMEDOUT));
+    rig.run("$SPRITEFS unmount --force b");
+    std::thread::scope(|scope| {
+        let lister = scope.spawn(|| names(&a.directory));
+        signal(rig.server_pid(), Signal::CONT);
+        assert_eq!(lister.join().unwrap(), ["f"]);
+    });
+    assert_eq!((std::io::read_to_string(file).unwrap().as_str(), b.ended().code), ("kept", 0));
+}
+
+#[test]
+fn every_way_to_unmount_drains() {
+    let rig = rig!("");
+    let ways = ["kill -TERM $0", "kill -INT $0", "$SPRITEFS unmount a", if is_root() { "umount a" } else { "fusermount3 -u a" }];
+    for (round, way) in ways.into_iter().enumerate() {
+        let (mut a, data) = (rig.mount("a", ""), noise(round as u64, 3 << 20));
+        a.run(&format!("mkdir d{round}"));
+        a.put(&format!("d{round}/f"), &data);
+        rig.run(&way.replace("$0", &a.pid().to_string()));
+        if way.contains("mount a") {
+            assert!(rig.status()["space"]["used"].as_u64().unwrap() > (round as u64 + 1) * (3 << 20), "{way} did not wait");
+        }
+        assert!(a.ended().code == 0 && names(&a.directory).is_empty(), "{way}");
+        let b = rig.mount("b", "");
+        assert!(b.get(&format!("d{round}/f")) == data, "{way}");
+        b.stop();
+    }
+}
+
+#[test]
+fn an_unmount_that_cannot_drain_fails_and_says_what_remains() {
+    need!(is_root(), "root");
+    let mut rig = rig!("--lease 1s");
+    let (a, mut b) = rig.pair();
+    a.put("f", "12345");
+    b.put("g", "123");
+    rig.server = None;
+    signal(b.pid(), Signal::TERM);
+    let folder = &rig.path("");
+    let [ours, plain] = std::thread::scope(|scope| {
+        let unmount = |script: &'static str| scope.spawn(move || shell(folder, script));
+        ["$SPRITEFS unmount a", "sleep 1; umount a"].map(unmount).map(|unmount| unmount.join().unwrap())
+    });
+    ours.assert_fails(1, &["5 bytes of 1 files", "stays mounted"]);
+    plain.assert_fails(32, &["busy"]);
+    b.ended().assert_fails(1, &["3 bytes of 1 files", "lost"]);
+    rig.restart_server();
+    a.stop();
+    assert_eq!(rig.mount("c", "").get("f"), b"12345");
+}
+
+#[test]
+fn a_killed_server_only_delays_a_program() {
+    let mut rig = rig!("");
+    let a = rig.mount("a", "--cache 256KiB");
+    let (steps, data) = (AtomicUsize::new(0), |step: usize| noise(step as u64, 30_000));
+    std::thread::scope(|scope| {
+        let program = scope.spawn(|| {
+            let mut log = a.open("log");
+            for step in 0..150 {
+                a.put("draft", data(step));
+                fs::rename(a.at("draft"), a.at(step.to_string())).and_then(|()| log.write_all(&a.get(&(step / 2).to_string()))).unwrap();
+                steps.store(step, Ordering::SeqCst);
+            }
+        });
+        for step in [20, 60] {
+            eventually("it goes on", || steps.load(Ordering::SeqCst) >= step || program.is_finished());
+            rig.restart_server();
+        }
+    });
+    assert!(rig.mount("b", "").get("log") == Vec::from_iter((0..150).flat_map(|step| data(step / 2))));
+}
+
+#[test]
+fn a_killed_nvram_mount_loses_no_completed_change() {
+    let rig = rig!("");
+    for (round, recovers) in [false, true, false, true].into_iter().enumerate() {
+        let (mut a, done) = (rig.mount("a", "--nvram-file nv --nvram 2MiB"), AtomicUsize::new(0));
+        let (name, data) = (|step: usize| format!("{round}/{step}"), |step: usize| noise(step as u64, step * 97 % 20_000));
+        fs::create_dir(a.at(round.to_string())).unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let draft = a.at(format!("{round}/draft"));
+                let write = |step: &usize| fs::write(&draft, data(*step)).and_then(|()| fs::rename(&draft, a.at(name(*step)))).is_ok();
+                (0..).take_while(write).for_each(|step| done.store(step + 1, Ordering::SeqCst));
+            });
+            eventually("it has written", || done.load(Ordering::SeqCst) > 50 + round * 150);
+            signal(a.pid(), Signal::KILL);
+        });
+        a.ended();
+        if recovers {
+            rig.run(&format!("$SPRITEFS recover nv --server {}", rig.address));
+        }
+        // On the dead mount's directory.
+        let again = rig.mount("a", if recovers { "" } else { "--nvram-file nv --nvram 2MiB" });
+        (0..done.load(Ordering::SeqCst)).for_each(|step| assert!(again.get(&name(step)) == data(step), "{}", name(step)));
+        again.stop();
+    }
+}
+
+#[test]
+fn a_full_server_says_so_and_takes_data_again_after_a_delete() {
+    let rig = rig!("--capacity 32MiB");
+    let a = rig.mount("a", "");
+    let fill = |name: &str| {
+        let mut file = File::create(a.at(name)).unwrap();
+        let (written, error) = (0..64).find_map(|count| Some((count, errno(file.write_all(&noise(count, 1 << 20)))?))).unwrap();
+        file.sync_all().unwrap();
+        assert!(error == libc::ENOSPC && a.get(name).chunks_exact(1 << 20).eq((0..written).map(|count| noise(count, 1 << 20))));
+        written
+    };
+    let first = fill("first");
+    fs::remove_file(a.at("first")).unwrap();
+    eventually("the file is closed", || a.status().open_files == 0);
+    assert!(first >= 8 && fill("second") + 2 >= first);
+}
+
+/// Carries `rate` bytes a second to the server. Returns its address, and how many it had carried when `marker` passed.
+fn slow_link(server: String, rate: usize, marker: Vec<u8>) -> (String, Arc<AtomicUsize>) {
+    let (listener, passed_at) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)));
+    let (address, result) = (listener.local_addr().unwrap().to_string(), passed_at.clone());
+    let carry = move |mut near: TcpStream| {
+        let (mut far, mut carried, mut piece) = (TcpStream::connect(&server)?, Vec::<u8>::new(), vec![0; rate / 50]);
+        let (mut from, mut to) = (far.try_clone()?, near.try_clone()?);
+        std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+        while let length @ 1.. = near.read(&mut piece)? {
+            std::thread::sleep(Duration::from_secs_f64(length as f64 / rate as f64));
+            far.write_all(&piece[..length])?;
+            carried.extend(&piece[..length]);
+            if carried[carried.len().saturating_sub(length + marker.len())..].windows(marker.len()).any(|bytes| bytes == marker) {
+                passed_at.store(carried.len(), Ordering::SeqCst);
+            }
+        }
+        std::io::Result::Ok(())
+    };
+    std::thread::spawn(move || listener.incoming().flatten().zip(std::iter::repeat_n(carry, 4)).for_each(|(near, carry)| _ = std::thread::spawn(move || carry(near))));
+    (address, result)
+}
+
+#[test]
+fn later_writes_do_not_starve_an_earlier_one() {
+    const RATE: usize = 1 << 20;
+    let rig = rig!("");
+    let (address, passed_at) = slow_link(rig.address.clone(), RATE, noise(0, 64));
+    let (a, mut count) = (rig.mount_with(Command::new(PROGRAM), &address, "a", "--delay 1s"), 0);
+    a.put("f", noise(0, 64));
+    eventually("f has arrived", || {
+        count += 1;
+        a.put(&count.to_string(), noise(count, RATE / 10));
+        passed_at.load(Ordering::SeqCst) > 0
+    });
+    // The others come five times as fast as the link takes them, and only one batch of them may travel with it.
+    assert!(passed_at.load(Ordering::SeqCst) <= 2 * RATE && count > 20);
+    assert_eq!(spritefs(&format!("status {} --json", a.directory.display()), "").json()["mount"]["to_server"]["recall"], 0);
+}

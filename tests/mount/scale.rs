@@ -1,0 +1,136 @@
+//! Very many files, and little memory.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, names, scaled};
+use crate::support::noise;
+use crate::{need, rig};
+
+fn path(number: usize) -> String {
+    format!("{}/{number}", number / 1000)
+}
+
+fn create(mount: &Mounted, numbers: std::ops::Range<usize>, data: &str) {
+    for number in numbers {
+        if number % 1000 == 0 {
+            fs::create_dir(mount.at((number / 1000).to_string())).unwrap();
+        }
+        mount.put(&path(number), data);
+        assert_eq!(fs::metadata(mount.at(path(number))).unwrap().len(), data.len() as u64);
+    }
+}
+
+#[test]
+fn a_backlog_in_nvram_is_usable_before_it_has_drained() {
+    let rig = rig!("");
+    let (flags, count) = (format!("--nvram-file nv --nvram {}MiB", scaled(256)), scaled(50_000));
+    let a = rig.mount("a", &flags);
+    create(&a, 0..count, "small");
+    assert_eq!(a.status().dirty_bytes, 5 * count as u64);
+    drop(a);
+    let a = rig.mount("a", &flags);
+    a.put("new", "at once");
+    assert!(a.get(&path(count - 1)) == b"small" && a.get("new") == b"at once");
+    eventually("it has drained by itself", || a.status().dirty_bytes <= 7);
+    assert_eq!(rig.mount("b", "").run("find . -size 5c -type f | wc -l"), count.to_string());
+}
+
+#[test]
+fn many_leases_are_reclaimed_in_batches() {
+    let mut rig = rig!("");
+    let (b, count) = (rig.mount("b", ""), scaled(200_000));
+    create(&b, 0..count, "");
+    b.stop();
+    let (a, walk) = (rig.mount("a", "--cache 64MiB"), "find . -type f -empty | wc -l");
+    assert_eq!(a.run(walk), count.to_string());
+    let before = a.status();
+    rig.restart_server();
+    eventually("it has reclaimed", || rig.status()["in_grace"] == false && a.status().disconnected.is_empty());
+    assert_eq!(a.run(walk), count.to_string());
+    assert!(before.leases >= count as u64 && rig.status()["clients"][0]["leases"].as_u64() >= Some(count as u64));
+    assert!(a.status().traffic.round_trips - before.traffic.round_trips < 10 + count as u64 / 1000);
+}
+
+fn resident(process: u32) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<u64>().ok()).unwrap() << 10
+}
+
+#[test]
+fn memory_levels_off_under_ever_more_files() {
+    let rig = rig!("--max-leases 2048 --index-cache 1MiB --read-cache 1MiB");
+    let (a, count) = (rig.mount("a", "--cache 1MiB"), scaled(500_000) / 2000 * 2000);
+    let [half, whole] = [0..count / 2, count / 2..count].map(|numbers| {
+        create(&a, numbers, "x");
+        a.flush();
+        (resident(a.pid()), resident(rig.server_pid()), a.status())
+    });
+    println!("resident at half: {:?}; at the end: {:?}; nodes: {}", (half.0, half.1), (whole.0, whole.1), whole.2.nodes);
+    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000);
+    assert!(whole.0 < half.0 * 5 / 4 + (8 << 20) && whole.1 < half.1 * 5 / 4 + (24 << 20));
+}
+
+#[test]
+fn a_listing_shows_each_lasting_name_once_while_others_come_and_go() {
+    let rig = rig!("");
+    let ((a, b), count) = (rig.pair(), scaled(100_000));
+    (0..count).for_each(|number| a.put(&format!("lasting-{number}"), ""));
+    let mut seen = Vec::new();
+    for (step, entry) in fs::read_dir(&b.directory).unwrap().enumerate() {
+        seen.push(entry.unwrap().file_name().into_string().unwrap());
+        if step % (count / 10) == 0 {
+            [&a, &b][step / (count / 10) % 2].put(&format!("passing-{step}"), "");
+            assert!(names(&b.directory).contains(&format!("passing-{step}")));
+        }
+    }
+    seen.retain(|name| name.starts_with("lasting"));
+    seen.sort();
+    assert!(seen.len() == count && seen == names(&a.directory)[..count]);
+}
+
+/// Below the test's own, with a limit on memory.
+struct Cgroup(PathBuf);
+
+impl Cgroup {
+    fn limited_to(bytes: u64) -> Option<Cgroup> {
+        let own = fs::read_to_string("/proc/self/cgroup").ok()?;
+        let first = own.lines().find_map(|line| Some((format!("memory{}", line.split_once(":memory:")?.1), "memory.limit_in_bytes")));
+        // Under version 2, a group with processes in it can have no limited children.
+        let (parent, limit) = first.unwrap_or((String::new(), "memory.max"));
+        let group = Cgroup(format!("/sys/fs/cgroup/{parent}/spritefs-test-{}", std::process::id()).into());
+        fs::create_dir(&group.0).and_then(|()| fs::write(group.0.join(limit), bytes.to_string())).ok().map(|()| group)
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-c", "echo $$ > \"$0/cgroup.procs\" && exec \"$@\""]).arg(&self.0).arg(program);
+        command
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        _ = fs::remove_dir(&self.0);
+    }
+}
+
+#[test]
+fn the_cache_gives_way_to_a_growing_program() {
+    const MIB: u64 = 1 << 20;
+    need!(is_root() && has("python3"), "root and python3");
+    let rig = rig!("");
+    let Some(group) = Cgroup::limited_to(256 * MIB) else { return crate::rig::skip("a memory cgroup") };
+    let (a, piece) = (rig.mount_with(group.command(PROGRAM), &rig.address, "a", ""), noise(1, MIB as usize));
+    (0..160).for_each(|number| a.put(&number.to_string(), &piece));
+    let full = a.status().cached_bytes;
+    let grow = "import os; held = [b'x' * 2**20 for _ in range(180)]; print(os.getxattr('.', 'system.spritefs.status').decode())";
+    let grown = group.command("python3").args(["-c", grow]).current_dir(&a.directory).output().unwrap();
+    assert!(grown.status.success(), "{grown:?}");
+    let shrunk = serde_json::from_slice::<serde_json::Value>(&grown.stdout).unwrap()["cached_bytes"].as_u64().unwrap();
+    println!("cached: {full}, then {shrunk}");
+    assert!(full > 110 * MIB && shrunk < 50 * MIB);
+    (0..160).for_each(|number| assert!(a.get(&number.to_string()) == piece));
+    assert!(a.status().cached_bytes > 80 * MIB, "it has not grown again");
+}

@@ -1,0 +1,47 @@
+# For the scripts beside this one: a server in a temporary folder, which becomes the working directory.
+# Whatever happens, its mounts and processes end with the script. $1 is the spritefs binary.
+set -euo pipefail
+spritefs=$(realpath "$1")
+work=$(mktemp -d)
+chmod 755 "$work"
+cd "$work"
+export XDG_CACHE_HOME=$work/cache
+declare -A processes
+address=127.0.0.1:0
+
+clear_up() {
+    cd /
+    kill -9 "${processes[@]}" 2>/dev/null || true
+    for name in "${!processes[@]}"; do
+        umount -f -l "$work/$name" 2>/dev/null || fusermount3 -uz "$work/$name" 2>/dev/null || true
+    done
+    wait 2>/dev/null
+    rm -rf --one-file-system "$work"
+}
+trap clear_up EXIT
+
+# start NAME WORDS ARGUMENT...: returns once the process has logged the words.
+start() {
+    local name=$1 words=$2
+    shift 2
+    : >"$name.log"
+    "$spritefs" "$@" 2>>"$name.log" &
+    processes[$name]=$!
+    until grep -q "$words" "$name.log"; do
+        kill -0 "${processes[$name]}" || { cat "$name.log" && exit 1; }
+        sleep 0.05
+    done
+}
+
+serve() {
+    start server 'listening on' serve --data store --listen "$address"
+    address=$(sed -n 's/.*listening on //p' server.log)
+}
+
+# mount_as NAME FLAG...
+mount_as() {
+    mkdir -p "$1"
+    start "$1" 'INFO mounted' mount --foreground "$address" "$@"
+}
+
+serve

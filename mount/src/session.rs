@@ -179,9 +179,10 @@ fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::
     let session = Session::new(adapter.clone(), &adapter.file_system.identity.directory, config)?;
     let device = File::from(session.as_fd().try_clone_to_owned()?);
     adapter.file_system.kernel.notices.get_or_init(|| Notices::new(session.notifier(), device));
-    let (connected, connection) = watch::channel(());
+    let ((connected, connection), kernel) = (watch::channel(()), adapter.file_system.kernel.clone());
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         _ = session.run().inspect_err(|cause| tracing::error!("the kernel's connection has failed: {cause}"));
+        kernel.forget_all();
         drop(connected);
     })?;
     Ok(connection)

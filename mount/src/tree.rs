@@ -65,11 +65,15 @@ pub struct Tree {
 impl Tree {
     /// Also returns the root's attributes.
     pub async fn at(domains: Domains, path: &str) -> Result<(Tree, Attributes)> {
-        let (client, root) = find(&domains, path.as_bytes()).await?;
-        if root.kind() != Kind::Directory {
-            return Err(Error::invalid(format!("{} is not a directory; only one can be mounted", quoted(path))));
-        }
-        Ok((Tree { domains, root: root.file, servers: RwLock::new(vec![client]) }, root))
+        let error = match find(&domains, path.as_bytes()).await {
+            Ok((client, root)) if root.kind() == Kind::Directory => {
+                return Ok((Tree { domains, root: root.file, servers: RwLock::new(vec![client]) }, root));
+            }
+            Ok(_) => Error::invalid(format!("{} is not a directory; only one can be mounted", quoted(path))),
+            Err(error) => error.at(format_args!("cannot mount {}", quoted(path))),
+        };
+        _ = domains.detach().await;
+        Err(error)
     }
 
     pub fn locate(&self, node: NodeId) -> Located {

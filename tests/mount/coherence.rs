@@ -276,6 +276,7 @@ fn the_kernel_answers_alone_while_the_lease_is_held() {
     let rig = rig!("--lease 60s");
     let (a, b) = rig.pair();
     b.run("mkdir d; echo text > d/f; ln -s f d/l");
+    b.stop();
     let (mut file, mut text) = (File::open(a.at("d/f")).unwrap(), String::new());
     file.read_to_string(&mut text).unwrap();
     let look = || assert!(a.at("d/l").is_file() && !a.at("d/none").exists() && read_at(&file, 0, 9) == b"text\n");

@@ -90,7 +90,7 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
-            Some(_) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.describe_for_reading(node.0).await }),
+            Some(handle) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.describe_for_reading(node.0, handle.0).await }),
             None => self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.describe(node.0).await }),
         }
     }

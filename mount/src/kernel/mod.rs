@@ -208,6 +208,11 @@ impl Kernel {
         }
     }
 
+    /// At an unmount the kernel forgets everything, without saying so.
+    pub fn forget_all(&self) {
+        *self.ledger.lock() = Ledger::default();
+    }
+
     /// This mount has changed the directory's entries.
     pub fn changed(&self, directory: NodeId) {
         self.with(directory, |node| node.listing = None);

@@ -54,9 +54,9 @@ impl Notices {
         sent(self.notifier.inval_inode(INodeNo(node), 0, 0));
     }
 
-    /// Takes no lock, as it stores no bytes.
-    pub fn lengthen(&self, node: NodeId, size: u64) {
-        sent(self.notifier.store(INodeNo(node), size, &[]));
+    /// Makes the file at least `size` long, which the kernel does only for a byte that is stored there.
+    pub fn lengthen(&self, node: NodeId, size: u64, last_byte: u8) {
+        sent(self.notifier.store(INodeNo(node), size - 1, &[last_byte]));
     }
 
     /// The kernel asks again at its next use. Unlike dropping it, that does not disturb what is open or mounted there.

@@ -84,12 +84,17 @@ impl Kernel {
         self.with(file.node, |node| node.has_good_pages(file)).unwrap_or(true)
     }
 
-    /// The kernel ignores attributes that any notice has overtaken, and would then end a read at the old size.
-    pub fn insist_on_size(&self, file: NodeId, size: u64) {
-        if self.with(file, |node| node.least_size < size) == Some(true) {
-            self.notices.get().inspect(|notices| notices.lengthen(file, size));
-            self.reached(file, size);
-        }
+    pub fn may_be_shorter(&self, file: NodeId, size: u64) -> bool {
+        self.with(file, |node| node.least_size < size) == Some(true)
+    }
+
+    /// The pages go afterwards, in case that byte has been written meanwhile.
+    pub async fn lengthen(self: &Arc<Kernel>, file: NodeId, size: u64, last_byte: u8) {
+        let kernel = self.clone();
+        let lengthen = move || _ = kernel.notices.get().inspect(|notices| notices.lengthen(file, size, last_byte));
+        _ = tokio::task::spawn_blocking(lengthen).await;
+        self.drop_pages(file).await;
+        self.reached(file, size);
     }
 
     /// It goes on if the future is dropped.

@@ -61,7 +61,7 @@ impl FileSystem {
     }
 
     /// The kernel asks this before it reads from its pages, unless it has attributes that are still good.
-    pub async fn describe_for_reading(&self, node: NodeId) -> Outcome<Described> {
+    pub async fn describe_for_reading(&self, node: NodeId, handle: u64) -> Outcome<Described> {
         let file = self.tree.locate(node);
         let described = loop {
             let has_good_pages = self.kernel.has_good_pages(&file);
@@ -81,8 +81,23 @@ impl FileSystem {
                 break described;
             }
         };
-        self.kernel.insist_on_size(node, described.attributes.size);
-        Ok(described)
+        self.insist_on_size(&file, handle, described.attributes.size).await.map(|()| described)
+    }
+
+    /// The kernel ignores attributes that any notice has overtaken, and would then end the read at the old size.
+    async fn insist_on_size(&self, file: &Located, handle: u64, mut size: u64) -> Outcome<()> {
+        while self.kernel.may_be_shorter(file.node, size) {
+            let Ok(open) = self.files.get(handle) else { break };
+            let last = file.client.read(&*open.handle().await?, size - 1, 1).await?;
+            match last.first() {
+                Some(byte) => {
+                    self.kernel.lengthen(file.node, size, *byte).await;
+                    break;
+                }
+                None => size = file.attributes().await?.size.min(size - 1),
+            }
+        }
+        Ok(())
     }
 
     pub async fn change(&self, caller: Caller, node: NodeId, changes: Changes) -> Outcome<Described> {

@@ -43,6 +43,11 @@ impl Client {
         self.cache().spare_frames(oldest_use)
     }
 
+    /// What the volatile cache has been given.
+    pub fn cache_capacity(&self) -> u64 {
+        self.cache().volatile_capacity() * BLOCK_SIZE
+    }
+
     /// What the volatile cache could hold now.
     pub fn cache_room(&self) -> u64 {
         self.cache().volatile_room() * BLOCK_SIZE

@@ -118,11 +118,11 @@ impl Mount {
         let source = if subtree == "/" { servers } else { format!("{servers}:{subtree}") };
         let (config, Connector { config: client, meter, .. }) = (restrictions.config(&source), connector);
         let identity = Identity { source, directory, policy: client.policy.name(), consistency: client.consistency.name(), meter };
-        let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity));
+        let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity, programs.clone()));
         let (habits, mut upkeep) = (Arc::new(Mutex::new(Habits::new(cache_directory))), JoinSet::new());
         file_system.tree.clients().iter().for_each(|client| habits.lock().load(client));
-        let arbitrated = file_system.clone();
-        upkeep.spawn(programs.arbitrate(client.cache, move || arbitrated.tree.clients()));
+        let (arbitrated, runtime) = (Arc::downgrade(&file_system), tokio::runtime::Handle::current());
+        spawn_blocking(move || programs.arbitrate(client.cache, &runtime, || Some(arbitrated.upgrade()?.tree.clients())));
         upkeep.spawn(keep_up(file_system.clone(), habits.clone()));
         let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
         match connect_kernel(&adapter, &config) {

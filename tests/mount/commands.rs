@@ -61,10 +61,11 @@ fn fstab_and_mount_8_find_the_helper() {
 fn a_user_mounts_through_fusermount() {
     need!(is_root() && has("fusermount3"), "root and fusermount3");
     let rig = rig!("");
-    // The machine's own /dev/fuse may be for root only, so the namespace gets one that is not.
+    // The machine's own /dev/fuse and fusermount3 may be for root only, so the namespace gets others.
     let script = format!(
         "mount -t tmpfs none home; mknod -m 666 home/fuse c 10 229; mount --bind home/fuse /dev/fuse; cp $SPRITEFS home; cd home
-        setpriv --reuid 65534 --regid 65534 --clear-groups env HOME=$PWD sh -ec \
+        install -m 4755 $(command -v fusermount3) .
+        setpriv --reuid 65534 --regid 65534 --clear-groups env HOME=$PWD PATH=$PWD:$PATH sh -ec \
             'mkdir a; ./spritefs mount {} a; echo text > a/f; ./spritefs unmount a'",
         rig.address
     );

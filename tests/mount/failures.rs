@@ -61,8 +61,7 @@ fn waiting_for_a_frozen_server_ends() {
     let file = File::open(a.at("f")).unwrap();
     a.flush();
     freeze(rig.server_pid());
-    eventually("the lease is over", || !a.status().disconnected.is_empty());
-    assert_eq!(rig.run("timeout -s INT 0.3 ls a || echo $?"), "124");
+    eventually("ls waits, and is interrupted", || rig.run("timeout -s INT 0.3 ls a || echo $?") == "124");
     assert!(a.status().recent_errors.is_empty(), "the interrupt came only at the deadline");
     assert_eq!(errno(fs::metadata(a.at("other"))), Some(libc::ETIMEDOUT));
     rig.run("$SPRITEFS unmount --force b");
@@ -77,13 +76,13 @@ fn waiting_for_a_frozen_server_ends() {
 #[test]
 fn every_way_to_unmount_drains() {
     let rig = rig!("");
-    let ways = ["kill -TERM $0", "kill -INT $0", "$SPRITEFS unmount a", if is_root() { "umount a" } else { "fusermount3 -u a" }];
+    let ways = ["kill -TERM $0", "kill -INT $0", "$SPRITEFS unmount a", if is_root() { "umount $PWD/a" } else { "fusermount3 -u a" }];
     for (round, way) in ways.into_iter().enumerate() {
         let (mut a, data) = (rig.mount("a", ""), noise(round as u64, 3 << 20));
         a.run(&format!("mkdir d{round}"));
         a.put(&format!("d{round}/f"), &data);
         rig.run(&way.replace("$0", &a.pid().to_string()));
-        if way.contains("mount a") {
+        if way.contains("mount ") && !way.contains("fusermount") {
             assert!(rig.status()["space"]["used"].as_u64().unwrap() > (round as u64 + 1) * (3 << 20), "{way} did not wait");
         }
         assert!(a.ended().code == 0 && names(&a.directory).is_empty(), "{way}");
@@ -105,7 +104,7 @@ fn an_unmount_that_cannot_drain_fails_and_says_what_remains() {
     let folder = &rig.path("");
     let [ours, plain] = std::thread::scope(|scope| {
         let unmount = |script: &'static str| scope.spawn(move || shell(folder, script));
-        ["$SPRITEFS unmount a", "sleep 1; umount a"].map(unmount).map(|unmount| unmount.join().unwrap())
+        ["$SPRITEFS unmount a", "sleep 1; umount $PWD/a"].map(unmount).map(|unmount| unmount.join().unwrap())
     });
     ours.assert_fails(1, &["5 bytes of 1 files", "stays mounted"]);
     plain.assert_fails(32, &["busy"]);

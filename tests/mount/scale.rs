@@ -68,7 +68,7 @@ fn memory_levels_off_under_ever_more_files() {
         (resident(a.pid()), resident(rig.server_pid()), a.status())
     });
     println!("resident at half: {:?}; at the end: {:?}; nodes: {}", (half.0, half.1), (whole.0, whole.1), whole.2.nodes);
-    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000);
+    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000, "{} leases", whole.2.leases);
     assert!(whole.0 < half.0 * 5 / 4 + (8 << 20) && whole.1 < half.1 * 5 / 4 + (24 << 20));
 }
 

@@ -45,11 +45,15 @@ pub struct Program<'a> {
 
 impl Program<'_> {
     /// A dead process completes nothing, though its code may run on for an instant.
-    pub async fn finish<T>(&self, what: std::fmt::Arguments<'_>, outcome: Result<T>) -> Result<(T, Moment)> {
-        let Wire { world, host, process, .. } = self.wire;
-        if !process.is_alive() {
+    async fn stop_if_dead(&self) {
+        if !self.wire.process.is_alive() {
             std::future::pending::<()>().await;
         }
+    }
+
+    pub async fn finish<T>(&self, what: std::fmt::Arguments<'_>, outcome: Result<T>) -> Result<(T, Moment)> {
+        let Wire { world, host, .. } = self.wire;
+        self.stop_if_dead().await;
         world.note(format_args!("{host}: {what}: {:?}", outcome.as_ref().map(drop).map_err(Error::to_string)));
         world.count("operations", 1);
         outcome.map(|value| (value, world.moment()))
@@ -75,6 +79,7 @@ impl Program<'_> {
                 35..=37 => self.use_lock(file).await,
                 _ => self.append().await,
             };
+            self.stop_if_dead().await;
             if let Err(error) = outcome.or_else(|error| self.excuse(error, start)) {
                 world.violation(format_args!("host {} got {:?}: {error}", self.wire.host, error.kind()));
             }

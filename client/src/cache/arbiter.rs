@@ -94,6 +94,10 @@ impl Cache {
         victims.len() as u64
     }
 
+    pub fn volatile_capacity(&self) -> u64 {
+        self.volatile.capacity
+    }
+
     pub fn volatile_room(&self) -> u64 {
         self.volatile.capacity + self.unused_frames()
     }

@@ -6,15 +6,16 @@
 mod allocator;
 mod gauges;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use gauges::{Gauges, Reading};
-use spritefs_client::{CACHE_FLOOR, Client, Rival};
+use spritefs_client::{Client, Rival};
 use spritefs_common::Time;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::{GIB, MIB};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -26,6 +27,9 @@ const LONGEST_PERIOD: Duration = Duration::from_millis(250);
 const PRESSURE: f64 = 0.1;
 /// Under pressure, the part of the cache that goes in each of the longest periods.
 const YIELDED_SHARE: u64 = 16;
+/// Dirty blocks cannot make way at once. Writers are held back when those take this part of the memory.
+const DIRTY_SHARE: u64 = 12;
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 /// What this process and its neighbours may use in all.
 pub fn machine_memory() -> u64 {
@@ -35,6 +39,8 @@ pub fn machine_memory() -> u64 {
 #[derive(Default)]
 pub struct Programs {
     unused_frames: AtomicU64,
+    /// There is more dirty data than could be cleared in time.
+    is_choked: watch::Sender<bool>,
 }
 
 impl Rival for Programs {
@@ -57,7 +63,6 @@ struct Verdict {
     /// In bytes.
     may_grow_by: u64,
     must_shrink_by: u64,
-    /// Dirty blocks cannot make way at once, so they must fit into the reserve.
     most_dirty: u64,
     next_look: Duration,
 }
@@ -65,47 +70,65 @@ struct Verdict {
 fn judge(readings: &[Reading], cached: u64, ceiling: u64, is_pressed: bool) -> Verdict {
     let reserve = |reading: &Reading| (reading.total / 4).min(2 * GIB);
     let least = |of: &dyn Fn(&Reading) -> u64| readings.iter().map(of).min().unwrap_or(GIB);
-    let shortfall = readings.iter().map(|reading| reserve(reading).saturating_sub(reading.available)).max();
+    // Whatever has eaten into the reserve is likely to go on, so half as much again is freed ahead of it.
+    let short = readings.iter().filter(|reading| reading.available < reserve(reading));
+    let shortfall = short.map(|reading| reserve(reading) * 3 / 2 - reading.available).max();
     let spare = if is_pressed { 0 } else { least(&|reading| reading.available.saturating_sub(reserve(reading))) };
     let safe_for = Duration::from_secs_f64(least(&|reading| reading.available) as f64 / FASTEST_GROWTH);
     Verdict {
         // Half, since blocks cost more than their bytes, and programs may be growing too.
         may_grow_by: (spare / 2).min(ceiling.saturating_sub(cached)),
         must_shrink_by: shortfall.unwrap_or(0).max(if is_pressed { cached / YIELDED_SHARE } else { 0 }),
-        most_dirty: least(&reserve) / 2,
+        most_dirty: least(&|reading| reading.total) / DIRTY_SHARE,
         next_look: if cached > MIB || spare > 0 { safe_for.clamp(SHORTEST_PERIOD, LONGEST_PERIOD) } else { LONGEST_PERIOD },
     }
 }
 
 impl Programs {
-    /// Keeps the caches of `clients` within `ceiling` together, and out of the programs' way. It never returns.
-    pub async fn arbitrate(self: Arc<Programs>, ceiling: u64, clients: impl Fn() -> Vec<Client>) {
+    pub async fn hold_back_writer(&self) {
+        if *self.is_choked.borrow() {
+            _ = tokio::time::timeout(LONGEST_HOLD, self.is_choked.subscribe().wait_for(|is_choked| !is_choked)).await;
+        }
+    }
+
+    /// Keeps the caches of `clients` within `ceiling` together, and out of the programs' way, until there are none.
+    /// It needs a thread of its own, where no other work can make it late.
+    pub fn arbitrate(&self, ceiling: u64, runtime: &Handle, clients: impl Fn() -> Option<Vec<Client>>) {
         let (gauges, mut cleaning) = (Gauges::find(), JoinSet::new());
         let mut pressure = (Instant::now(), gauges.stalled());
-        loop {
-            let (clients, mut is_pressed) = (clients(), false);
+        while let Some(clients) = clients() {
+            let mut is_pressed = false;
             if pressure.0.elapsed() >= LONGEST_PERIOD {
                 let (since, stalled) = std::mem::replace(&mut pressure, (Instant::now(), gauges.stalled()));
                 is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
             }
-            let cached = clients.iter().map(Client::cached_bytes).sum();
-            let verdict = judge(&gauges.readings(), cached, ceiling, is_pressed);
-            self.unused_frames.store(verdict.may_grow_by / BLOCK_SIZE, Ordering::Relaxed);
-            let wanted = verdict.must_shrink_by.div_ceil(BLOCK_SIZE);
-            let lacking = clients.iter().fold(wanted, |left, client| if left > 0 { left - client.give_way(left) } else { 0 });
-            if lacking < wanted {
-                allocator::release_free_pages();
-            }
+            let (readings, offered) = (gauges.readings(), self.unused_frames());
+            let verdict = judge(&readings, clients.iter().map(Client::cache_capacity).sum(), ceiling, is_pressed);
+            let less_taken_meanwhile = |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
+            _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
+            let lacking = shed(&clients, verdict.must_shrink_by.div_ceil(BLOCK_SIZE));
             let dirty: u64 = clients.iter().map(Client::exposed_bytes).sum();
             while cleaning.try_join_next().is_some() {}
-            if cleaning.is_empty() && dirty > if lacking > 0 { CACHE_FLOOR * BLOCK_SIZE } else { verdict.most_dirty } {
+            let most_dirty = if lacking > 0 { verdict.most_dirty.min(MIB) } else { verdict.most_dirty };
+            self.is_choked.send_if_modified(|is_choked| std::mem::replace(is_choked, dirty > most_dirty) != *is_choked);
+            if cleaning.is_empty() && dirty > most_dirty / 2 {
                 for client in clients {
-                    cleaning.spawn(async move { client.clean_volatile_memory().await });
+                    cleaning.spawn_on(async move { client.clean_volatile_memory().await }, runtime);
                 }
             }
-            tokio::time::sleep(verdict.next_look).await;
+            std::thread::sleep(verdict.next_look);
         }
     }
+}
+
+/// Returns how many blocks could not be freed.
+fn shed(clients: &[Client], blocks: u64) -> u64 {
+    let lacking = clients.iter().fold(blocks, |left, client| if left > 0 { left - client.give_way(left) } else { 0 });
+    if lacking < blocks {
+        allocator::release_free_pages();
+        tracing::debug!("the cache has given up {} blocks of {blocks} wanted", blocks - lacking);
+    }
+    lacking
 }
 
 #[cfg(test)]
@@ -119,9 +142,9 @@ mod tests {
             let verdict = judge(&readings, cached * MIB, 200 * MIB, is_pressed);
             [verdict.may_grow_by, verdict.must_shrink_by, verdict.most_dirty].map(|bytes| bytes / MIB)
         };
-        assert_eq!(sizes(300, 0, false), [100, 0, 50]);
-        assert_eq!(sizes(300, 190, false), [10, 0, 50]);
-        assert_eq!(sizes(70, 160, false), [0, 30, 50]);
-        assert_eq!(sizes(300, 160, true), [0, 10, 50]);
+        assert_eq!(sizes(300, 0, false), [100, 0, 33]);
+        assert_eq!(sizes(300, 190, false), [10, 0, 33]);
+        assert_eq!(sizes(70, 160, false), [0, 80, 33]);
+        assert_eq!(sizes(300, 160, true), [0, 10, 33]);
     }
 }

@@ -34,6 +34,7 @@ impl FileSystem {
     pub async fn write(&self, handle: u64, writing: Writing) -> Outcome<u32> {
         let (open, Writing { offset, data, appends, .. }) = (self.files.get(handle)?, &writing);
         let OpenFile { file, recorded, .. } = &*open;
+        self.programs.hold_back_writer().await;
         if writing.drops_privileges {
             self.drop_privileges(file).await?;
         }

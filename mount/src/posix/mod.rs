@@ -30,6 +30,7 @@ use crate::NodeId;
 use crate::control::Identity;
 use crate::failure::Outcome;
 use crate::kernel::{Kernel, KernelBorrower};
+use crate::memory::Programs;
 use crate::recorder::Recorder;
 use crate::tree::{Located, ROOT, Tree};
 
@@ -41,6 +42,7 @@ pub struct FileSystem {
     pub kernel: Arc<Kernel>,
     pub recorder: Recorder,
     pub identity: Identity,
+    programs: Arc<Programs>,
     pub requests: AtomicU64,
     /// Whether the kernel can map a file that is open past its pages.
     pub maps_uncached_files: AtomicBool,
@@ -80,11 +82,11 @@ impl<T> Handles<T> {
 }
 
 impl FileSystem {
-    pub fn new(tree: Tree, kernel: Kernel, recorder: Recorder, identity: Identity) -> FileSystem {
+    pub fn new(tree: Tree, kernel: Kernel, recorder: Recorder, identity: Identity, programs: Arc<Programs>) -> FileSystem {
         let (requests, maps_uncached_files, troubles, borders, retries, space) = Default::default();
         let (kernel, files, directories) = (Arc::new(kernel), Handles::new(), Handles::new());
         let file_system =
-            FileSystem { tree, kernel, recorder, identity, requests, maps_uncached_files, troubles, files, directories, borders, retries, space };
+            FileSystem { tree, kernel, recorder, identity, programs, requests, maps_uncached_files, troubles, files, directories, borders, retries, space };
         file_system.borrow_from(&file_system.tree.locate(ROOT));
         file_system
     }

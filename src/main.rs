@@ -59,9 +59,11 @@ enum Command {
 
 fn main() -> ExitCode {
     let definition = Arguments::command();
-    let flags = definition.find_subcommand("mount").into_iter().chain([&definition]).flat_map(clap::Command::get_arguments);
+    let flags =
+        definition.find_subcommand("mount").into_iter().chain([&definition]).flat_map(clap::Command::get_arguments);
     let flags = Vec::from_iter(flags.filter_map(clap::Arg::get_long));
-    let Arguments { command, logging } = Arguments::parse_from(mount::conventions::translate(std::env::args_os().collect(), &flags));
+    let Arguments { command, logging } =
+        Arguments::parse_from(mount::conventions::translate(std::env::args_os().collect(), &flags));
     logging.start();
     commands::raise_descriptor_limit();
     let outcome = match command {

@@ -29,7 +29,13 @@ impl Connector {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let config = ClientConfig::new(format!("{}:{}", host.trim(), std::process::id()), policy);
         let (nvram_file, nvram_patience, meter) = Default::default();
-        Connector { credentials, config: ClientConfig { runs_cleaner: true, ..config }, nvram_file, nvram_patience, meter }
+        Connector {
+            credentials,
+            config: ClientConfig { runs_cleaner: true, ..config },
+            nvram_file,
+            nvram_patience,
+            meter,
+        }
     }
 
     pub async fn connect(&self, addresses: &str) -> Result<Domains> {
@@ -66,7 +72,9 @@ impl Connector {
         let deadline = Instant::now() + self.nvram_patience;
         loop {
             match MappedNvram::open(file, true) {
-                Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => sleep(self.nvram_patience / 100).await,
+                Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {
+                    sleep(self.nvram_patience / 100).await
+                }
                 opened => return opened,
             }
         }

@@ -77,7 +77,8 @@ mod tests {
     #[test]
     fn each_kind_of_wait_ends_at_its_own_signals() {
         let ended = |pending: i32, blocked: u64, caught: u64| {
-            let status = format!("SigPnd:\t0\nShdPnd:\t{:x}\nSigBlk:\t{blocked:x}\nSigCgt:\t{caught:x}\n", bit(pending));
+            let status =
+                format!("SigPnd:\t0\nShdPnd:\t{:x}\nSigBlk:\t{blocked:x}\nSigCgt:\t{caught:x}\n", bit(pending));
             [Yields::ToDeath, Yields::ToInterrupt, Yields::ToAnySignal].map(|yields| is_signalled(&status, yields))
         };
         assert_eq!(ended(libc::SIGKILL, 0, 0), [true; 3]);

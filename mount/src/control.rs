@@ -65,7 +65,8 @@ impl FileSystem {
         match command {
             b"status" => Ok(serde_json::to_vec(&self.status()).map_err(|_| Errno::EIO)?.into()),
             b"flush" => {
-                let outcome = self.drain().await.and_then(|()| self.tree.clients().iter().try_for_each(Client::check_reports));
+                let outcome =
+                    self.drain().await.and_then(|()| self.tree.clients().iter().try_for_each(Client::check_reports));
                 let complaint = Bytes::from(outcome.err().map(|error| error.to_string()).unwrap_or_default());
                 Ok(complaint.slice(..complaint.len().min(LONGEST_ANSWER)))
             }
@@ -144,7 +145,8 @@ fn ask(path: &Path, command: &str) -> Result<Vec<u8>> {
 }
 
 pub fn status(path: &Path) -> Result<MountStatus> {
-    serde_json::from_slice(&ask(path, "status")?).map_err(|cause| Error::damaged(format!("the mount's status is garbled: {cause}")))
+    serde_json::from_slice(&ask(path, "status")?)
+        .map_err(|cause| Error::damaged(format!("the mount's status is garbled: {cause}")))
 }
 
 pub fn flush(path: &Path) -> Result<()> {

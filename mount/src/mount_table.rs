@@ -53,9 +53,15 @@ pub fn has_mount_on(directory: &Path) -> bool {
 
 /// As the table has it. A mount that is there already is not asked anything, since it may be dead.
 pub fn resolve(directory: &Path) -> Result<PathBuf> {
-    let beside = std::path::absolute(directory).ok().and_then(|whole| Some(whole.parent()?.canonicalize().ok()?.join(whole.file_name()?)));
+    let beside = std::path::absolute(directory)
+        .ok()
+        .and_then(|whole| Some(whole.parent()?.canonicalize().ok()?.join(whole.file_name()?)));
     beside.filter(|resolved| has_mount_on(resolved)).map_or_else(|| directory.canonicalize(), Ok).map_err(|cause| {
-        Error::invalid(format!("{}: {}; name a directory that exists", printable(directory.as_os_str().as_encoded_bytes()), cause.kind()))
+        Error::invalid(format!(
+            "{}: {}; name a directory that exists",
+            printable(directory.as_os_str().as_encoded_bytes()),
+            cause.kind()
+        ))
     })
 }
 
@@ -68,7 +74,11 @@ pub fn unmount(directory: &Path, flags: UnmountFlags) -> Result<()> {
     }
     let how = if flags.is_empty() { "-u" } else { "-uz" };
     let output = Command::new("fusermount3").args([how, "--"]).arg(directory).output().map_err(failed)?;
-    if output.status.success() { Ok(()) } else { Err(failed(std::io::Error::other(printable(output.stderr.trim_ascii())))) }
+    if output.status.success() {
+        Ok(())
+    } else {
+        Err(failed(std::io::Error::other(printable(output.stderr.trim_ascii()))))
+    }
 }
 
 #[cfg(test)]

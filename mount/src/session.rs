@@ -60,7 +60,8 @@ pub struct Restrictions {
 impl Restrictions {
     fn config(self, source: &str) -> Config {
         let (mut config, subtype) = (Config::default(), MountOption::CUSTOM("subtype=spritefs".into()));
-        config.mount_options = vec![MountOption::FSName(source.into()), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
+        config.mount_options =
+            vec![MountOption::FSName(source.into()), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
         let chosen = [
             (self.is_read_only, MountOption::RO),
             (self.honours_suid, MountOption::Suid),
@@ -94,13 +95,18 @@ fn prepare(directory: &Path) -> Result<PathBuf> {
         }
         mount_table::unmount(&directory, UnmountFlags::DETACH)?;
     }
-    if directory.is_dir() { Ok(directory) } else { Err(Error::invalid(format!("{shown} is not a directory; only one can be mounted on"))) }
+    if directory.is_dir() {
+        Ok(directory)
+    } else {
+        Err(Error::invalid(format!("{shown} is not a directory; only one can be mounted on")))
+    }
 }
 
 fn recorder(file: &Path, Connector { config, .. }: &Connector) -> Result<Recorder> {
     let [cache, nvram] = [config.cache, config.nvram].map(spell_size);
     let [policy, consistency, prefetch] = [config.policy.name(), config.consistency.name(), config.prefetch.name()];
-    let flags = format!("--policy {policy} --consistency {consistency} --cache {cache} --nvram {nvram} --prefetch {prefetch}");
+    let flags =
+        format!("--policy {policy} --consistency {consistency} --cache {cache} --nvram {nvram} --prefetch {prefetch}");
     Recorder::to(file, &format!("Recorded by spritefs mount under {flags}"))
 }
 
@@ -117,12 +123,15 @@ impl Mount {
         };
         let source = if subtree == "/" { servers } else { format!("{servers}:{subtree}") };
         let (config, Connector { config: client, meter, .. }) = (restrictions.config(&source), connector);
-        let identity = Identity { source, directory, policy: client.policy.name(), consistency: client.consistency.name(), meter };
+        let identity =
+            Identity { source, directory, policy: client.policy.name(), consistency: client.consistency.name(), meter };
         let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity, programs.clone()));
         let (habits, mut upkeep) = (Arc::new(Mutex::new(Habits::new(cache_directory))), JoinSet::new());
         file_system.tree.clients().iter().for_each(|client| habits.lock().load(client));
         let (arbitrated, runtime) = (Arc::downgrade(&file_system), tokio::runtime::Handle::current());
-        spawn_blocking(move || programs.arbitrate(client.cache, &runtime, || Some(arbitrated.upgrade()?.tree.clients())));
+        spawn_blocking(move || {
+            programs.arbitrate(client.cache, &runtime, || Some(arbitrated.upgrade()?.tree.clients()))
+        });
         upkeep.spawn(keep_up(file_system.clone(), habits.clone()));
         let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
         match connect_kernel(&adapter, &config) {
@@ -131,7 +140,10 @@ impl Mount {
                 _ = adapter.file_system.tree.domains.detach().await;
                 let place = adapter.file_system.identity.directory.display();
                 let needs = "a mount needs /dev/fuse, and either root or fusermount3 and a directory of your own";
-                Err(Error::new(ErrorKind::Io, format!("cannot mount on {place}: {}; {needs}", printable(cause.to_string().trim()))))
+                Err(Error::new(
+                    ErrorKind::Io,
+                    format!("cannot mount on {place}: {}; {needs}", printable(cause.to_string().trim())),
+                ))
             }
         }
     }
@@ -171,7 +183,10 @@ impl Mount {
     /// Dirty bytes, and queued changes to names.
     pub fn unsent(&self) -> (u64, usize) {
         let clients = self.adapter.file_system.tree.clients();
-        (clients.iter().map(|client| client.activity().dirty_bytes).sum(), clients.iter().map(Client::queued_changes).sum())
+        (
+            clients.iter().map(|client| client.activity().dirty_bytes).sum(),
+            clients.iter().map(Client::queued_changes).sum(),
+        )
     }
 }
 

@@ -53,7 +53,8 @@ fn hint_all(path: &Path) -> Result<()> {
     }
     control::status(path)?;
     let entries = path.read_dir().and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let mut entries = entries.map_err(|cause| Error::io(format_args!("list {}", quoted(path.as_os_str().as_encoded_bytes())), cause))?;
+    let mut entries = entries
+        .map_err(|cause| Error::io(format_args!("list {}", quoted(path.as_os_str().as_encoded_bytes())), cause))?;
     entries.retain(|entry| entry.file_type().is_ok_and(|kind| kind.is_file() || kind.is_dir()));
     entries.sort_by_key(std::fs::DirEntry::file_name);
     entries.iter().try_for_each(|entry| hint_all(&entry.path()))
@@ -62,14 +63,19 @@ fn hint_all(path: &Path) -> Result<()> {
 pub fn unmount(Unmount { directory, force, lazy }: Unmount) -> Result<()> {
     let directory = mount_table::resolve(&directory)?;
     if !mount_table::has_mount_on(&directory) {
-        return Err(Error::invalid(format!("no spritefs is mounted on {}", quoted(directory.as_os_str().as_encoded_bytes()))));
+        return Err(Error::invalid(format!(
+            "no spritefs is mounted on {}",
+            quoted(directory.as_os_str().as_encoded_bytes())
+        )));
     } else if force {
         return mount_table::unmount(&directory, UnmountFlags::FORCE | UnmountFlags::DETACH);
     }
     // One whose process has died has nothing to drain.
     let process = control::status(&directory).ok().map(|status| PathBuf::from(format!("/proc/{}/exe", status.pid)));
     if process.is_some() {
-        let advice = |error: Error| Error::new(ErrorKind::Unavailable, format!("{error}; it stays mounted: try again, or add --force"));
+        let advice = |error: Error| {
+            Error::new(ErrorKind::Unavailable, format!("{error}; it stays mounted: try again, or add --force"))
+        };
         control::flush(&directory).map_err(advice)?;
     }
     mount_table::unmount(&directory, if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() })?;

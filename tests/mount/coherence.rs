@@ -26,7 +26,8 @@ fn map(file: &File) -> MmapMut {
 #[test]
 fn an_open_file_shows_each_append_and_overwrite_at_once() {
     let rig = rig!("");
-    for (name, flags) in [("lease", ""), ("sprite", "--consistency sprite"), ("nvram", "--nvram-file nv --nvram 1MiB")] {
+    for (name, flags) in [("lease", ""), ("sprite", "--consistency sprite"), ("nvram", "--nvram-file nv --nvram 1MiB")]
+    {
         let (a, b) = (rig.mount("a", flags), rig.mount("b", flags.trim_end_matches("--nvram-file nv --nvram 1MiB")));
         let mut model = noise(1, 10_000);
         a.put(name, &model);
@@ -69,7 +70,8 @@ fn a_name_that_was_missed_is_found_and_listed() {
 fn view(mount: &Mounted) -> Vec<String> {
     let describe = |path: &str| {
         let found = fs::symlink_metadata(mount.at(path)).map_err(|error| error.kind());
-        let attributes = found.map(|found| (found.ino(), found.mode(), found.len(), found.nlink(), found.mtime(), found.mtime_nsec()));
+        let attributes = found
+            .map(|found| (found.ino(), found.mode(), found.len(), found.nlink(), found.mtime(), found.mtime_nsec()));
         let listing = mount.at(path).is_dir().then(|| names(mount.at(path)));
         format!("{path} {attributes:?} {listing:?} {:?}", fs::read(mount.at(path)).map_err(|error| error.kind()))
     };
@@ -82,12 +84,14 @@ const PATHS: [&str; 8] = ["x", "y", "d", "e", "d/x", "d/y", "e/x", "d/e"];
 #[test]
 fn random_changes_in_turn_look_the_same_from_both_mounts() {
     let rig = rig!("");
-    let (mounts, local, mut random) = (<[Mounted; 2]>::from(rig.pair()), rig.path("local"), fastrand::Rng::with_seed(7));
+    let (mounts, local, mut random) =
+        (<[Mounted; 2]>::from(rig.pair()), rig.path("local"), fastrand::Rng::with_seed(7));
     fs::create_dir(&local).unwrap();
     let mut side = 0;
     for step in 0..600 {
         side ^= usize::from(random.u8(..8) == 0);
-        let ([one, other], action, size) = ([(); 2].map(|()| PATHS[random.usize(..8)]), random.u8(..9), random.u64(..40));
+        let ([one, other], action, size) =
+            ([(); 2].map(|()| PATHS[random.usize(..8)]), random.u8(..9), random.u64(..40));
         let act = |top: &std::path::Path| match (action, top.join(one), top.join(other)) {
             (0 | 1, one, _) => fs::write(one, noise(step, size as usize)),
             (2, one, _) => fs::create_dir(one),
@@ -231,7 +235,9 @@ fn locks_hold_across_mounts_and_end_with_their_holder() {
     fcntl_lock(&theirs, NonBlockingLockExclusive).and_then(|()| fcntl_lock(&theirs, Unlock)).unwrap();
 
     a.put("count", "0");
-    both([&a, &b], |_, mount| mount.run("for _ in $(seq 50); do flock f sh -c 'echo $(($(cat count) + 1)) > count'; done"));
+    both([&a, &b], |_, mount| {
+        mount.run("for _ in $(seq 50); do flock f sh -c 'echo $(($(cat count) + 1)) > count'; done")
+    });
     assert_eq!(b.run("cat count"), "100");
 }
 
@@ -240,7 +246,9 @@ fn sqlite_counts_every_commit() {
     need!(has("sqlite3"), "sqlite3");
     let rig = rig!("");
     let (a, b) = rig.pair();
-    let commit = |count| format!("{{ echo .timeout 100000; seq {count} | sed 's/.*/insert into t values (&);/'; }} | sqlite3 -bail");
+    let commit = |count| {
+        format!("{{ echo .timeout 100000; seq {count} | sed 's/.*/insert into t values (&);/'; }} | sqlite3 -bail")
+    };
     a.run("sqlite3 db 'create table t (n)'; sqlite3 wal 'pragma journal_mode = wal; create table t (n)'");
     both([&a, &b], |_, mount| mount.run(&format!("{} db", commit(scaled(1000)))));
     let counted = b.run("sqlite3 db 'select count(*), count(distinct n) from t; pragma integrity_check'");
@@ -248,7 +256,10 @@ fn sqlite_counts_every_commit() {
 
     let killed = "coproc exec sqlite3 wal; victim=$COPROC_PID
         say() { echo \"$1 select 'done';\" >&${COPROC[1]}; read -r <&${COPROC[0]}; }; say 'insert into t values (0);'";
-    a.run(&format!("{killed}; {0} wal; say 'begin; insert into t values (-1);'; kill -9 $victim; {0} wal", commit(100)));
+    a.run(&format!(
+        "{killed}; {0} wal; say 'begin; insert into t values (-1);'; kill -9 $victim; {0} wal",
+        commit(100)
+    ));
     assert_eq!(b.run("sqlite3 wal 'select count(*), min(n) from t; pragma integrity_check'"), "201|0\nok");
 }
 
@@ -266,7 +277,10 @@ fn a_second_git_status_sends_nothing_and_a_third_sees_the_edit() {
     std::thread::sleep(std::time::Duration::from_secs(scaled(120) as u64));
     assert_eq!(a.run("git status --short"), "");
     let after = a.status().traffic;
-    assert!(after.round_trips - before.round_trips <= 2 && after.from_server() == before.from_server(), "{before:?} {after:?}");
+    assert!(
+        after.round_trips - before.round_trips <= 2 && after.from_server() == before.from_server(),
+        "{before:?} {after:?}"
+    );
     b.put("xaa", "2\n");
     assert_eq!(a.run("git status --short"), " M xaa");
 }

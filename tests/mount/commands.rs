@@ -13,7 +13,9 @@ use crate::{need, rig};
 fn the_command_returns_once_the_mount_is_ready_or_says_why_not() {
     let rig = rig!("");
     let (address, _watchdog) = (&rig.address, Watchdog::over(&rig.path("a"), 0));
-    let mount = |rest: &str| shell(&rig.path(""), &format!("export XDG_STATE_HOME=$PWD XDG_CACHE_HOME=$PWD; $SPRITEFS mount {rest}"));
+    let mount = |rest: &str| {
+        shell(&rig.path(""), &format!("export XDG_STATE_HOME=$PWD XDG_CACHE_HOME=$PWD; $SPRITEFS mount {rest}"))
+    };
     rig.run("mkdir a; touch file");
     for (rest, code, saying) in [
         ("@ missing", 2, "name a directory that exists"),
@@ -34,7 +36,9 @@ fn the_command_returns_once_the_mount_is_ready_or_says_why_not() {
     mount(&format!("{address} a")).assert_fails(2, &["mounted already"]);
     let status = spritefs(&format!("status {} --json", rig.path("a").display()), "").json();
     assert_eq!([&status["mount"]["dirty"]["bytes"], &status["servers"][0]["client_count"]], [5, 1]);
-    assert!(rig.run("$SPRITEFS flush a; $SPRITEFS status a; $SPRITEFS unmount a; cat spritefs/*.log").contains("drain 5 B"));
+    assert!(
+        rig.run("$SPRITEFS flush a; $SPRITEFS status a; $SPRITEFS unmount a; cat spritefs/*.log").contains("drain 5 B")
+    );
     for command in ["flush a", "hint file", "status a", "unmount a"] {
         shell(&rig.path(""), &format!("$SPRITEFS {command}")).assert_fails(2, &["spritefs"]);
     }
@@ -45,7 +49,10 @@ fn fstab_and_mount_8_find_the_helper() {
     need!(is_root(), "root");
     let rig = rig!("");
     let (address, top, _watchdog) = (&rig.address, rig.path(""), Watchdog::over(&rig.path("a"), 0));
-    let table = format!("{address} {}a spritefs defaults,_netdev,noexec,cache=1MiB,policy=write-through,log_file=/dev/null 0 0", top.display());
+    let table = format!(
+        "{address} {}a spritefs defaults,_netdev,noexec,cache=1MiB,policy=write-through,log_file=/dev/null 0 0",
+        top.display()
+    );
     // In a namespace of its own, which has the helpers and ends with the script.
     let script = format!(
         "mount --bind helpers $(realpath /sbin); mount -a -T fstab; echo text > a/f; $SPRITEFS status a | grep -o write-through; umount a
@@ -53,8 +60,12 @@ fn fstab_and_mount_8_find_the_helper() {
     );
     fs::write(rig.path("fstab"), table).and_then(|()| fs::write(rig.path("script"), script)).unwrap();
     rig.run("mkdir a helpers; ln -s $SPRITEFS helpers/mount.spritefs; ln -s $SPRITEFS helpers/umount.spritefs");
-    let said = rig.run("XDG_CACHE_HOME=$PWD timeout 60 unshare --mount --pid --fork --kill-child --mount-proc bash -e script");
-    assert_eq!(Vec::from_iter(said.split_whitespace()), ["write-through", "fuse.spritefs", "ro,nosuid,nodev,noatime", "text"]);
+    let said =
+        rig.run("XDG_CACHE_HOME=$PWD timeout 60 unshare --mount --pid --fork --kill-child --mount-proc bash -e script");
+    assert_eq!(
+        Vec::from_iter(said.split_whitespace()),
+        ["write-through", "fuse.spritefs", "ro,nosuid,nodev,noatime", "text"]
+    );
 }
 
 #[test]
@@ -90,14 +101,19 @@ fn several_servers_are_one_tree() {
     let rig = rig!("");
     let [top, home] = [(); 2].map(|()| free_address());
     let table = format!("--prefix /={top},/far/home={home}");
-    let _servers = [(&top, "/", "one"), (&home, "/far/home", "two")]
-        .map(|(address, domain, store)| ServerProcess::start_on(address, &rig.path(store), &format!("{table} --domain {domain}")));
-    let [a, b] = [(&top, "a"), (&home, "b")].map(|(address, name)| rig.mount_with(Command::new(PROGRAM), address, name, ""));
+    let _servers = [(&top, "/", "one"), (&home, "/far/home", "two")].map(|(address, domain, store)| {
+        ServerProcess::start_on(address, &rig.path(store), &format!("{table} --domain {domain}"))
+    });
+    let [a, b] =
+        [(&top, "a"), (&home, "b")].map(|(address, name)| rig.mount_with(Command::new(PROGRAM), address, name, ""));
     assert!(!b.at("far/home/f").exists());
     a.run("echo text > f; echo near > g");
     assert_eq!(errno(fs::rename(a.at("f"), a.at("far/home/f"))), Some(libc::EXDEV));
     a.run("mv f far/home");
-    assert_eq!(b.run("cat far/home/f; find . -type f | sort; find . -printf '%i\\n' | sort | uniq -d"), "text\n./far/home/f\n./g");
+    assert_eq!(
+        b.run("cat far/home/f; find . -type f | sort; find . -printf '%i\\n' | sort | uniq -d"),
+        "text\n./far/home/f\n./g"
+    );
 }
 
 #[test]
@@ -132,9 +148,15 @@ fn a_recording_replays_to_the_bytes_that_were_sent() {
         a.flush();
         let traffic = a.status().traffic;
         a.stop();
-        let replayed = shell(&rig.path(""), &format!("$SPRITEFS replay trace.csv --json --consistency lease --cache 64MiB --policy {policy}"));
+        let replayed = shell(
+            &rig.path(""),
+            &format!("$SPRITEFS replay trace.csv --json --consistency lease --cache 64MiB --policy {policy}"),
+        );
         let run = &replayed.json()["runs"][0];
-        assert_eq!([&run["to_server"]["total"], &run["from_server"]["total"]], [traffic.to_server(), traffic.from_server()]);
+        assert_eq!(
+            [&run["to_server"]["total"], &run["from_server"]["total"]],
+            [traffic.to_server(), traffic.from_server()]
+        );
         assert!(traffic.to_server() > 300_000 && !replayed.err.contains("warning"), "{}", replayed.err);
     }
 }

@@ -46,7 +46,10 @@ fn a_frozen_mount_holds_up_only_its_own_files_and_is_named() {
         eventually("somebody waits", || rig.status()["waits"][0].is_object());
         assert_eq!(b.get("g"), b"other\n");
         let shown = rig.run("$SPRITEFS status b");
-        assert!(shown.split_once("Waiting").is_some_and(|(_, waits)| waits.contains(&format!(":{})", a.pid()))), "{shown}");
+        assert!(
+            shown.split_once("Waiting").is_some_and(|(_, waits)| waits.contains(&format!(":{})", a.pid()))),
+            "{shown}"
+        );
         assert!(!reader.is_finished() && !reader.join().unwrap().starts_with(b"new"));
     });
     signal(a.pid(), Signal::CONT);
@@ -76,14 +79,22 @@ fn waiting_for_a_frozen_server_ends() {
 #[test]
 fn every_way_to_unmount_drains() {
     let rig = rig!("");
-    let ways = ["kill -TERM $0", "kill -INT $0", "$SPRITEFS unmount a", if is_root() { "umount $PWD/a" } else { "fusermount3 -u a" }];
+    let ways = [
+        "kill -TERM $0",
+        "kill -INT $0",
+        "$SPRITEFS unmount a",
+        if is_root() { "umount $PWD/a" } else { "fusermount3 -u a" },
+    ];
     for (round, way) in ways.into_iter().enumerate() {
         let (mut a, data) = (rig.mount("a", ""), noise(round as u64, 3 << 20));
         a.run(&format!("mkdir d{round}"));
         a.put(&format!("d{round}/f"), &data);
         rig.run(&way.replace("$0", &a.pid().to_string()));
         if way.contains("mount ") && !way.contains("fusermount") {
-            assert!(rig.status()["space"]["used"].as_u64().unwrap() > (round as u64 + 1) * (3 << 20), "{way} did not wait");
+            assert!(
+                rig.status()["space"]["used"].as_u64().unwrap() > (round as u64 + 1) * (3 << 20),
+                "{way} did not wait"
+            );
         }
         assert!(a.ended().code == 0 && names(&a.directory).is_empty(), "{way}");
         let b = rig.mount("b", "");
@@ -124,7 +135,9 @@ fn a_killed_server_only_delays_a_program() {
             let mut log = a.open("log");
             for step in 0..150 {
                 a.put("draft", data(step));
-                fs::rename(a.at("draft"), a.at(step.to_string())).and_then(|()| log.write_all(&a.get(&(step / 2).to_string()))).unwrap();
+                fs::rename(a.at("draft"), a.at(step.to_string()))
+                    .and_then(|()| log.write_all(&a.get(&(step / 2).to_string())))
+                    .unwrap();
                 steps.store(step, Ordering::SeqCst);
             }
         });
@@ -141,12 +154,15 @@ fn a_killed_nvram_mount_loses_no_completed_change() {
     let rig = rig!("");
     for (round, recovers) in [false, true, false, true].into_iter().enumerate() {
         let (mut a, done) = (rig.mount("a", "--nvram-file nv --nvram 2MiB"), AtomicUsize::new(0));
-        let (name, data) = (|step: usize| format!("{round}/{step}"), |step: usize| noise(step as u64, step * 97 % 20_000));
+        let (name, data) =
+            (|step: usize| format!("{round}/{step}"), |step: usize| noise(step as u64, step * 97 % 20_000));
         fs::create_dir(a.at(round.to_string())).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let draft = a.at(format!("{round}/draft"));
-                let write = |step: &usize| fs::write(&draft, data(*step)).and_then(|()| fs::rename(&draft, a.at(name(*step)))).is_ok();
+                let write = |step: &usize| {
+                    fs::write(&draft, data(*step)).and_then(|()| fs::rename(&draft, a.at(name(*step)))).is_ok()
+                };
                 (0..).take_while(write).for_each(|step| done.store(step + 1, Ordering::SeqCst));
             });
             eventually("it has written", || done.load(Ordering::SeqCst) > 50 + round * 150);
@@ -158,7 +174,8 @@ fn a_killed_nvram_mount_loses_no_completed_change() {
         }
         // On the dead mount's directory.
         let again = rig.mount("a", if recovers { "" } else { "--nvram-file nv --nvram 2MiB" });
-        (0..done.load(Ordering::SeqCst)).for_each(|step| assert!(again.get(&name(step)) == data(step), "{}", name(step)));
+        (0..done.load(Ordering::SeqCst))
+            .for_each(|step| assert!(again.get(&name(step)) == data(step), "{}", name(step)));
         again.stop();
     }
 }
@@ -169,9 +186,13 @@ fn a_full_server_says_so_and_takes_data_again_after_a_delete() {
     let a = rig.mount("a", "");
     let fill = |name: &str| {
         let mut file = File::create(a.at(name)).unwrap();
-        let (written, error) = (0..64).find_map(|count| Some((count, errno(file.write_all(&noise(count, 1 << 20)))?))).unwrap();
+        let (written, error) =
+            (0..64).find_map(|count| Some((count, errno(file.write_all(&noise(count, 1 << 20)))?))).unwrap();
         file.sync_all().unwrap();
-        assert!(error == libc::ENOSPC && a.get(name).chunks_exact(1 << 20).eq((0..written).map(|count| noise(count, 1 << 20))));
+        assert!(
+            error == libc::ENOSPC
+                && a.get(name).chunks_exact(1 << 20).eq((0..written).map(|count| noise(count, 1 << 20)))
+        );
         written
     };
     let first = fill("first");
@@ -192,13 +213,22 @@ fn slow_link(server: String, rate: usize, marker: Vec<u8>) -> (String, Arc<Atomi
             std::thread::sleep(Duration::from_secs_f64(length as f64 / rate as f64));
             far.write_all(&piece[..length])?;
             carried.extend(&piece[..length]);
-            if carried[carried.len().saturating_sub(length + marker.len())..].windows(marker.len()).any(|bytes| bytes == marker) {
+            if carried[carried.len().saturating_sub(length + marker.len())..]
+                .windows(marker.len())
+                .any(|bytes| bytes == marker)
+            {
                 passed_at.store(carried.len(), Ordering::SeqCst);
             }
         }
         std::io::Result::Ok(())
     };
-    std::thread::spawn(move || listener.incoming().flatten().zip(std::iter::repeat_n(carry, 4)).for_each(|(near, carry)| _ = std::thread::spawn(move || carry(near))));
+    std::thread::spawn(move || {
+        listener
+            .incoming()
+            .flatten()
+            .zip(std::iter::repeat_n(carry, 4))
+            .for_each(|(near, carry)| _ = std::thread::spawn(move || carry(near)))
+    });
     (address, result)
 }
 
@@ -216,5 +246,8 @@ fn later_writes_do_not_starve_an_earlier_one() {
     });
     // The others come five times as fast as the link takes them, and only one batch of them may travel with it.
     assert!(passed_at.load(Ordering::SeqCst) <= 2 * RATE && count > 20);
-    assert_eq!(spritefs(&format!("status {} --json", a.directory.display()), "").json()["mount"]["to_server"]["recall"], 0);
+    assert_eq!(
+        spritefs(&format!("status {} --json", a.directory.display()), "").json()["mount"]["to_server"]["recall"],
+        0
+    );
 }

@@ -75,8 +75,14 @@ fn renames_can_refuse_or_exchange() {
     a.run("mkdir -p d/inner; echo file > f; echo other > g; echo deep > d/inner/x");
     let rename = |from, to, flags| renameat_with(CWD, a.at(from), CWD, a.at(to), flags);
     assert_eq!(b.run("cat f d/inner/x"), "file\ndeep");
-    assert_eq!([rename("f", "g", RenameFlags::NOREPLACE), rename("g", "h", RenameFlags::NOREPLACE)], [Err(Errno::EXIST), Ok(())]);
-    assert_eq!([rename("f", "none", RenameFlags::EXCHANGE), rename("f", "d/inner", RenameFlags::EXCHANGE)], [Err(Errno::NOENT), Ok(())]);
+    assert_eq!(
+        [rename("f", "g", RenameFlags::NOREPLACE), rename("g", "h", RenameFlags::NOREPLACE)],
+        [Err(Errno::EXIST), Ok(())]
+    );
+    assert_eq!(
+        [rename("f", "none", RenameFlags::EXCHANGE), rename("f", "d/inner", RenameFlags::EXCHANGE)],
+        [Err(Errno::NOENT), Ok(())]
+    );
     for mount in [&a, &b] {
         assert_eq!(mount.run("cat d/inner f/x h; stat -c %h . d"), "file\ndeep\nother\n4\n2");
     }
@@ -91,7 +97,9 @@ fn holes_read_as_zeros_and_take_no_space() {
     assert!(b.get("f") == model);
     fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 1000, 2 << 20).unwrap();
     fallocate(&file, FallocateFlags::ZERO_RANGE, (3 << 20) - 5, 10).unwrap();
-    fallocate(&file, FallocateFlags::empty(), 0, 4 << 20).and_then(|()| fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 5 << 20)).unwrap();
+    fallocate(&file, FallocateFlags::empty(), 0, 4 << 20)
+        .and_then(|()| fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 5 << 20))
+        .unwrap();
     model[1000..1000 + (2 << 20)].fill(0);
     model.truncate((3 << 20) - 5);
     model.resize(4 << 20, 0);
@@ -102,7 +110,9 @@ fn holes_read_as_zeros_and_take_no_space() {
     let (c, blocks) = (rig.mount("c", ""), |name| fs::metadata(rig.path("c").join(name)).unwrap().blocks());
     assert!(blocks("sparse") < 16 && blocks("f") < 2100 && c.run("tail -c 3 sparse") == "end");
     let space = statvfs(&c.directory).unwrap();
-    assert!((1 << 20..2 << 20).contains(&((space.f_blocks - space.f_bavail) * space.f_frsize)) && space.f_namemax == 255);
+    assert!(
+        (1 << 20..2 << 20).contains(&((space.f_blocks - space.f_bavail) * space.f_frsize)) && space.f_namemax == 255
+    );
 }
 
 #[test]

@@ -9,11 +9,14 @@ export GIT_AUTHOR_NAME=a GIT_AUTHOR_EMAIL=a@b GIT_COMMITTER_NAME=a GIT_COMMITTER
 mkdir source
 cp -a "$project"/{client,server,docs} source
 ln -s client source/link
-git -C source init -q && git -C source add . && git -C source commit -qm all
+git -C source init -q
+git -C source add .
+git -C source commit -qm all
 
 # A chain of crates, so that a build takes some seconds and needs no network.
-write_crates() {
-    mkdir -p "$1/src" && cd "$1"
+build() {
+    mkdir -p "$1/src"
+    cd "$1"
     echo 'pub const N: u32 = 0;' >src/lib.rs
     printf '[package]\nname = "top"\nedition = "2024"\n[workspace]\n[dependencies]\nc12.path = "c12"\n' >Cargo.toml
     echo 'fn main() { println!("{}", c12::n()) }' >src/main.rs
@@ -26,6 +29,7 @@ write_crates() {
             echo "pub fn n() -> u32 { c$((n - 1))::n() + 1 }" >"c$n/src/lib.rs"
         fi
     done
+    cargo build -q --offline
 }
 
 fio_job() {
@@ -34,24 +38,31 @@ fio_job() {
 }
 
 work_in() {
-    mkdir "$1" && cd "$1"
-    git clone -q --no-local "$work/source" clone && git -C clone gc -q --aggressive && git -C clone fsck --strict
-    tar -C "$work" -cf all.tar source && tar -xf all.tar
+    mkdir "$1"
+    cd "$1"
+    git clone -q --no-local "$work/source" clone
+    git -C clone gc -q --aggressive
+    git -C clone fsck --strict
+    tar -C "$work" -cf all.tar source
+    tar -xf all.tar
     rsync -a "$work/source/" copy
-    (write_crates crates && cargo build -q --offline)
+    (build crates)
     seq 200 | sed 's/.*/insert into t values (&);/' | sqlite3 -bail -cmd 'create table t (n)' db
-    mkdir dbench && dbench -t 3 -D dbench 4 >dbench.out && grep Throughput dbench.out
+    mkdir dbench
+    dbench -t 3 -D dbench 4 >dbench.out
+    grep Throughput dbench.out
     fio_job
 }
 
 check() {
     cd "$1"
-    git -C clone fsck --strict && [ -z "$(git -C clone status --short)" ]
+    git -C clone fsck --strict
+    [ -z "$(git -C clone status --short)" ]
     tar -df all.tar
     [ -z "$(rsync -ani --checksum "$work/source/" copy)" ]
     [ "$(crates/target/debug/top)" = 12 ]
     [ "$(sqlite3 db 'select sum(n) from t; pragma integrity_check' | xargs)" = '20100 ok' ]
-    if grep -E 'ERROR|failed' dbench.out; then exit 1; fi
+    if grep -E 'ERROR|^\[[0-9]+\]' dbench.out; then exit 1; fi
     fio_job --verify_only
 }
 
@@ -67,13 +78,16 @@ wait $other
 (check a/two)
 echo 'the programs work on one mount, and on two at once'
 
-(write_crates a/interrupted && cargo build -q --offline) &
-build=$!
-until compgen -G 'b/interrupted/target/debug/deps/libc3-*' >/dev/null; do kill -0 $build && sleep 0.05; done
+(build a/interrupted) &
+building=$!
+until compgen -G 'b/interrupted/target/debug/deps/libc3-*' >/dev/null; do
+    kill -0 $building
+    sleep 0.05
+done
 kill -9 "${processes[server]}"
 wait "${processes[server]}" 2>/dev/null || true
-kill -0 $build
+kill -0 $building
 serve
-wait $build
+wait $building
 [ "$(b/interrupted/target/debug/top)" = 12 ]
 echo 'a build outlives its server'

@@ -59,7 +59,8 @@ pub fn has(program: &str) -> bool {
 pub fn has_fuse() -> bool {
     const CAP_SYS_ADMIN: u64 = 1 << 21;
     let status = fs::read_to_string("/proc/self/status").unwrap();
-    let bounds = u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("CapBnd:\t")).unwrap(), 16).unwrap();
+    let bounds =
+        u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("CapBnd:\t")).unwrap(), 16).unwrap();
     let opens = File::options().read(true).write(true).open("/dev/fuse").is_ok();
     opens && bounds & CAP_SYS_ADMIN != 0 && (is_root() || has("fusermount3"))
 }
@@ -70,7 +71,8 @@ pub fn scaled(count: usize) -> usize {
 
 pub fn shell(folder: &Path, script: &str) -> Finished {
     let mut command = Command::new("bash");
-    let output = command.args(["-euo", "pipefail", "-c", script]).env("SPRITEFS", PROGRAM).current_dir(folder).output().unwrap();
+    let output =
+        command.args(["-euo", "pipefail", "-c", script]).env("SPRITEFS", PROGRAM).current_dir(folder).output().unwrap();
     let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
     Finished { code: output.status.code().unwrap_or(-1), out: text(output.stdout), err: text(output.stderr) }
 }
@@ -97,8 +99,11 @@ pub fn signal(process: u32, signal: Signal) {
 /// Returns once none of its threads runs.
 pub fn freeze(process: u32) {
     signal(process, Signal::STOP);
-    let is_stopped = |task: PathBuf| fs::read_to_string(task.join("status")).map_or(true, |status| status.contains("(stopped)"));
-    eventually("it stopped", || fs::read_dir(format!("/proc/{process}/task")).unwrap().all(|task| is_stopped(task.unwrap().path())));
+    let is_stopped =
+        |task: PathBuf| fs::read_to_string(task.join("status")).map_or(true, |status| status.contains("(stopped)"));
+    eventually("it stopped", || {
+        fs::read_dir(format!("/proc/{process}/task")).unwrap().all(|task| is_stopped(task.unwrap().path()))
+    });
 }
 
 pub fn errno<T>(outcome: std::io::Result<T>) -> Option<i32> {
@@ -106,14 +111,17 @@ pub fn errno<T>(outcome: std::io::Result<T>) -> Option<i32> {
 }
 
 pub fn names(directory: impl AsRef<Path>) -> Vec<String> {
-    let mut names = Vec::from_iter(fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()));
+    let mut names =
+        Vec::from_iter(fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()));
     names.sort();
     names
 }
 
 pub fn both<T: Send>(mounts: [&Mounted; 2], work: impl Fn(usize, &Mounted) -> T + Sync) -> [T; 2] {
     let work = &work;
-    std::thread::scope(|scope| [0, 1].map(|side| scope.spawn(move || work(side, mounts[side]))).map(|side| side.join().unwrap()))
+    std::thread::scope(|scope| {
+        [0, 1].map(|side| scope.spawn(move || work(side, mounts[side]))).map(|side| side.join().unwrap())
+    })
 }
 
 pub struct Rig {
@@ -174,8 +182,12 @@ impl Rig {
         command.current_dir(self.folder.path()).env("XDG_CACHE_HOME", self.path("cache"));
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let _watchdog = Watchdog::over(&directory, child.id());
-        let (mut lines, mut said) = (BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap), String::new());
-        assert!(lines.by_ref().inspect(|line| said += line).any(|line| line.contains("INFO mounted ")), "it did not mount: {said}");
+        let (mut lines, mut said) =
+            (BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap), String::new());
+        assert!(
+            lines.by_ref().inspect(|line| said += line).any(|line| line.contains("INFO mounted ")),
+            "it did not mount: {said}"
+        );
         let log = Some(std::thread::spawn(move || lines.inspect(|line| eprintln!("{line}")).collect()));
         Mounted { directory, child, log, _watchdog }
     }
@@ -187,7 +199,9 @@ impl Watchdog {
     pub fn over(directory: &Path, process: u32) -> Watchdog {
         let (mut command, seconds) = (Command::new("bash"), scaled(3600));
         command.args(["-c", WATCHDOG, "watchdog"]).arg(directory).args([seconds.to_string(), process.to_string()]);
-        Watchdog(command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+        Watchdog(
+            command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),
+        )
     }
 }
 

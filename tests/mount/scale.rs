@@ -55,7 +55,11 @@ fn many_leases_are_reclaimed_in_batches() {
 
 fn resident(process: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<u64>().ok()).unwrap() << 10
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<u64>().ok())
+        .unwrap()
+        << 10
 }
 
 #[test]
@@ -67,8 +71,17 @@ fn memory_levels_off_under_ever_more_files() {
         a.flush();
         (resident(a.pid()), resident(rig.server_pid()), a.status())
     });
-    println!("resident at half: {:?}; at the end: {:?}; nodes: {}", (half.0, half.1), (whole.0, whole.1), whole.2.nodes);
-    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000, "{} leases", whole.2.leases);
+    println!(
+        "resident at half: {:?}; at the end: {:?}; nodes: {}",
+        (half.0, half.1),
+        (whole.0, whole.1),
+        whole.2.nodes
+    );
+    assert!(
+        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000,
+        "{} leases",
+        whole.2.leases
+    );
     assert!(whole.0 < half.0 * 5 / 4 + (8 << 20) && whole.1 < half.1 * 5 / 4 + (24 << 20));
 }
 
@@ -96,7 +109,9 @@ struct Cgroup(PathBuf);
 impl Cgroup {
     fn limited_to(bytes: u64) -> Option<Cgroup> {
         let own = fs::read_to_string("/proc/self/cgroup").ok()?;
-        let first = own.lines().find_map(|line| Some((format!("memory{}", line.split_once(":memory:")?.1), "memory.limit_in_bytes")));
+        let first = own
+            .lines()
+            .find_map(|line| Some((format!("memory{}", line.split_once(":memory:")?.1), "memory.limit_in_bytes")));
         // Under version 2, a group with processes in it can have no limited children.
         let (parent, limit) = first.unwrap_or((String::new(), "memory.max"));
         let group = Cgroup(format!("/sys/fs/cgroup/{parent}/spritefs-test-{}", std::process::id()).into());

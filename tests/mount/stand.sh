@@ -11,11 +11,12 @@ address=127.0.0.1:0
 
 clear_up() {
     cd /
-    kill -9 "${processes[@]}" 2>/dev/null || true
+    exec 2>/dev/null
+    kill -9 "${processes[@]}" || true
     for name in "${!processes[@]}"; do
-        umount -f -l "$work/$name" 2>/dev/null || fusermount3 -uz "$work/$name" 2>/dev/null || true
+        umount -f -l "$work/$name" || fusermount3 -uz "$work/$name" || true
     done
-    wait 2>/dev/null
+    wait
     rm -rf --one-file-system "$work"
 }
 trap clear_up EXIT

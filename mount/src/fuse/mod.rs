@@ -45,8 +45,13 @@ impl Stakes {
 }
 
 impl Adapter {
-    fn serve<R, T, F>(&self, request: &Request, stakes: Stakes, reply: R, work: impl FnOnce(Arc<FileSystem>, Caller) -> F)
-    where
+    fn serve<R, T, F>(
+        &self,
+        request: &Request,
+        stakes: Stakes,
+        reply: R,
+        work: impl FnOnce(Arc<FileSystem>, Caller) -> F,
+    ) where
         R: Refusable + Send + 'static,
         T: Answer<R> + Send + 'static,
         F: Future<Output = Outcome<T>> + Send + 'static,

@@ -196,7 +196,8 @@ impl Answer<ReplyXattr> for Measured {
 impl Answer<ReplyLock> for Option<Lock> {
     fn send(self, reply: ReplyLock) {
         let Some(lock) = self else { return reply.locked(0, 0, libc::F_UNLCK, 0) };
-        let [first, last] = [lock.range().start, lock.range().end.saturating_sub(1)].map(|byte| byte.min(i64::MAX as u64));
+        let [first, last] =
+            [lock.range().start, lock.range().end.saturating_sub(1)].map(|byte| byte.min(i64::MAX as u64));
         reply.locked(first, last, if lock.exclusive { libc::F_WRLCK } else { libc::F_RDLCK }, 0)
     }
 }

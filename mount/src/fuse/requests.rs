@@ -19,7 +19,8 @@ use super::{Adapter, Stakes};
 use crate::posix::{Changes, Locking, New, Writing};
 
 /// Without these, reads could be stale, and locks would hold on one machine only.
-const NEEDED: InitFlags = InitFlags::FUSE_AUTO_INVAL_DATA.union(InitFlags::FUSE_POSIX_LOCKS).union(InitFlags::FUSE_FLOCK_LOCKS);
+const NEEDED: InitFlags =
+    InitFlags::FUSE_AUTO_INVAL_DATA.union(InitFlags::FUSE_POSIX_LOCKS).union(InitFlags::FUSE_FLOCK_LOCKS);
 const WANTED: InitFlags = InitFlags::FUSE_ATOMIC_O_TRUNC
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
@@ -65,7 +66,9 @@ impl Adapter {
     }
 
     fn change_extended(&self, request: &Request, node: INodeNo, change: ExtendedChange, reply: ReplyEmpty) {
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.change_extended(node.0, change).await })
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move {
+            fs.change_extended(node.0, change).await
+        })
     }
 }
 
@@ -73,7 +76,9 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let taken = NEEDED | (WANTED & config.capabilities());
         config.add_capabilities(taken).map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
-        self.file_system.maps_uncached_files.store(taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Ordering::Relaxed);
+        self.file_system
+            .maps_uncached_files
+            .store(taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Ordering::Relaxed);
         _ = config.set_max_write(MAX_TRANSFER as u32);
         _ = config.set_max_background(MOST_IN_BACKGROUND);
         Ok(())
@@ -90,29 +95,57 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
-            Some(handle) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.describe_for_reading(node.0, handle.0).await }),
+            Some(handle) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move {
+                fs.describe_for_reading(node.0, handle.0).await
+            }),
             None => self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.describe(node.0).await }),
         }
     }
 
     fn setattr(
-        &self, request: &Request, node: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>, size: Option<u64>,
-        accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>, _: Option<SystemTime>, handle: Option<FileHandle>,
-        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, drops_privileges: bool, reply: ReplyAttr,
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        user: Option<u32>,
+        group: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drops_privileges: bool,
+        reply: ReplyAttr,
     ) {
         // A truncation sets the time by itself.
         let (now, modified) = (WallClock.now().0, modified.filter(|time| size.is_none() || *time != TimeOrNow::Now));
         let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| nanoseconds(time, now)));
         let rest = SetAttributesRequest { mode, user, group, accessed, modified, ..SetAttributesRequest::default() };
         let changes = Changes { size, handle: handle.map(|handle| handle.0), drops_privileges, rest };
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move { fs.change(caller, node.0, changes).await })
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move {
+            fs.change(caller, node.0, changes).await
+        })
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.read_link(node.0).await })
     }
 
-    fn mknod(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32, owner: Owner, reply: ReplyEntry) {
+    fn mknod(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let kind = match mode & libc::S_IFMT {
             libc::S_IFIFO => Kind::Fifo,
             libc::S_IFSOCK => Kind::Socket,
@@ -124,11 +157,34 @@ impl Filesystem for Adapter {
         self.make(request, directory, name, New { kind, ownership, target: Vec::new() }, reply)
     }
 
-    fn mkdir(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
-        self.make(request, directory, name, New { kind: Kind::Directory, ownership: ownership(mode, owner), target: Vec::new() }, reply)
+    fn mkdir(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            request,
+            directory,
+            name,
+            New { kind: Kind::Directory, ownership: ownership(mode, owner), target: Vec::new() },
+            reply,
+        )
     }
 
-    fn symlink(&self, request: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let new = New { kind: Kind::Symlink, ownership: ownership(0o777, owner), target: owned(target.as_os_str()) };
         self.make(request, directory, name, new, reply)
     }
@@ -141,7 +197,17 @@ impl Filesystem for Adapter {
         self.remove(request, directory, name, true, reply)
     }
 
-    fn rename(&self, request: &Request, here: INodeNo, old: &OsStr, there: INodeNo, new: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+    fn rename(
+        &self,
+        request: &Request,
+        here: INodeNo,
+        old: &OsStr,
+        there: INodeNo,
+        new: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
         let renaming = match flags {
             RenameFlags::RENAME_NOREPLACE => Renaming::Refuse,
             RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
@@ -156,29 +222,65 @@ impl Filesystem for Adapter {
 
     fn link(&self, request: &Request, node: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move { fs.link(caller, node.0, directory.0, &name).await })
+        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+            fs.link(caller, node.0, directory.0, &name).await
+        })
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, drops_privileges: bool, reply: ReplyOpen) {
         // The kernel holds back a mapping's writes while it truncates.
         let stakes = if flags.0 & libc::O_TRUNC == 0 { Stakes::NONE } else { Stakes::changing(node.0, 0) };
-        self.serve(request, stakes, reply, |fs, caller| async move { fs.open(caller, node.0, flags.0, drops_privileges).await })
+        self.serve(request, stakes, reply, |fs, caller| async move {
+            fs.open(caller, node.0, flags.0, drops_privileges).await
+        })
     }
 
-    fn create(&self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+    fn create(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
         let name = owned(name);
         self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
             fs.create(caller, (directory.0, &name), ownership(mode, owner), flags).await
         })
     }
 
-    fn read(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, length: u32, _: OpenFlags, owner: Option<LockOwner>, reply: ReplyData) {
+    fn read(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u32,
+        _: OpenFlags,
+        owner: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
         // Only a transfer that bypasses the pages says whose it is.
         let (is_for_pages, stakes) = (owner.is_none(), Stakes { locked: [node.0, 0], ..Stakes::ON_OPEN_FILE });
         self.serve(request, stakes, reply, |fs, _| async move { fs.read(handle.0, offset, length, is_for_pages).await })
     }
 
-    fn write(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8], how: WriteFlags, flags: OpenFlags, owner: Option<LockOwner>, reply: ReplyWrite) {
+    fn write(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        owner: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
         let writing = Writing {
             offset,
             data: data.to_vec(),
@@ -187,14 +289,28 @@ impl Filesystem for Adapter {
             needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.write(handle.0, writing).await })
+        self.serve(
+            request,
+            Stakes::changing(node.0, 0),
+            reply,
+            |fs, _| async move { fs.write(handle.0, writing).await },
+        )
     }
 
     fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
         self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.flush(handle.0, owner.0).await })
     }
 
-    fn release(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+    fn release(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
         self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.release(handle.0).await })
     }
 
@@ -206,8 +322,19 @@ impl Filesystem for Adapter {
         })
     }
 
-    fn fallocate(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move { fs.allocate(handle.0, offset, length, mode).await })
+    fn fallocate(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move {
+            fs.allocate(handle.0, offset, length, mode).await
+        })
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -231,31 +358,72 @@ impl Filesystem for Adapter {
         self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.space(caller, node.0).await })
     }
 
-    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
         let (must_exist, must_be_new) = (flags & libc::XATTR_REPLACE != 0, flags & libc::XATTR_CREATE != 0);
         let (name, value) = (owned(name).into(), Some(Bytes::copy_from_slice(value)));
         self.change_extended(request, node, ExtendedChange { name, value, must_exist, must_be_new }, reply)
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change_extended(request, node, ExtendedChange { name: owned(name).into(), ..ExtendedChange::default() }, reply)
+        self.change_extended(
+            request,
+            node,
+            ExtendedChange { name: owned(name).into(), ..ExtendedChange::default() },
+            reply,
+        )
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = owned(name);
-        self.serve(request, Stakes::NONE, reply, |fs, _| async move { Ok(Measured { value: fs.extended(node.0, &name).await?, room }) })
+        self.serve(request, Stakes::NONE, reply, |fs, _| async move {
+            Ok(Measured { value: fs.extended(node.0, &name).await?, room })
+        })
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { Ok(Measured { value: fs.extended_names(caller, node.0).await?, room }) })
+        self.serve(request, Stakes::NONE, reply, |fs, caller| async move {
+            Ok(Measured { value: fs.extended_names(caller, node.0).await?, room })
+        })
     }
 
-    fn getlk(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, reply: ReplyLock) {
+    fn getlk(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        reply: ReplyLock,
+    ) {
         let locking = locking(handle, owner, first, last, kind);
         self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.test_lock(locking).await })
     }
 
-    fn setlk(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
+    fn setlk(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
         let locking = locking(handle, owner, first, last, kind);
         self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, caller| async move {
             if kind == libc::F_UNLCK { fs.unlock(locking).await } else { fs.lock(caller, locking, waits).await }

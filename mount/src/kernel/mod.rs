@@ -189,7 +189,14 @@ impl Kernel {
         self.name(&mut ledger, directory, name, Some(described), loan.map_or(Duration::ZERO, |loan| loan.term))
     }
 
-    fn name(&self, ledger: &mut Ledger, directory: &Located, name: &[u8], file: Option<Described>, term: Duration) -> Named {
+    fn name(
+        &self,
+        ledger: &mut Ledger,
+        directory: &Located,
+        name: &[u8],
+        file: Option<Described>,
+        term: Duration,
+    ) -> Named {
         let term = if self.notices.get().is_some_and(Notices::has_epochs) { term } else { term.min(BRIEF_NAME_TERM) };
         if !term.is_zero() {
             let lent = LentName { node: file.map_or(0, |file| file.node), lent: Lent::now(term) };
@@ -298,7 +305,13 @@ pub enum Lends {
     Both,
 }
 
-fn count_lookup(ledger: &mut Ledger, directory: &Located, file: &Located, asked: Attributes, may_lend: bool) -> Described {
+fn count_lookup(
+    ledger: &mut Ledger,
+    directory: &Located,
+    file: &Located,
+    asked: Attributes,
+    may_lend: bool,
+) -> Described {
     let node = ledger.nodes.entry(file.node).or_insert_with(|| Node { least_size: asked.size, ..Node::default() });
     (node.lookups, node.parent) = (node.lookups + 1, directory.node);
     let unlent = Described { node: file.node, attributes: asked, term: Duration::ZERO };

@@ -76,7 +76,8 @@ impl Kernel {
     /// After something that no recall has told of: a lapse, or a change that its caller did not wait for.
     pub async fn let_go_of_all(self: &Arc<Kernel>) {
         let has_any = |node: &Node| node.lent.is_some() || node.listing.is_some() || !node.names.is_empty();
-        let nodes = Vec::from_iter(self.ledger.lock().nodes.iter().filter(|(_, node)| has_any(node)).map(|(id, _)| *id));
+        let nodes =
+            Vec::from_iter(self.ledger.lock().nodes.iter().filter(|(_, node)| has_any(node)).map(|(id, _)| *id));
         for node in nodes {
             self.let_go(node).await;
         }
@@ -136,7 +137,8 @@ impl Kernel {
                 }
             }
         });
-        let doubtful = Arc::from_iter(takings.iter().filter(|taking| taking.is_fresh && taking.is_in_use).map(Taking::again));
+        let doubtful =
+            Arc::from_iter(takings.iter().filter(|taking| taking.is_fresh && taking.is_in_use).map(Taking::again));
         if !doubtful.is_empty() {
             let kernel = self.clone();
             tokio::spawn(async move {
@@ -163,7 +165,11 @@ impl Kernel {
         spawn_blocking(move || {
             let Some(notices) = kernel.notices.get() else { return };
             for Taking { name, is_fresh, is_in_use, .. } in takings.iter() {
-                if *is_fresh && !is_in_use { notices.drop_name(directory, name) } else { notices.expire_name(directory, name) }
+                if *is_fresh && !is_in_use {
+                    notices.drop_name(directory, name)
+                } else {
+                    notices.expire_name(directory, name)
+                }
             }
         })
     }

@@ -44,7 +44,9 @@ fn read(file: PathBuf) -> String {
 
 /// The number after `name`, at the start of a line.
 fn value(text: &str, name: &str) -> Option<u64> {
-    text.lines().map(str::split_whitespace).find_map(|mut words| (words.next()? == name).then(|| words.next()?.parse().ok())?)
+    text.lines()
+        .map(str::split_whitespace)
+        .find_map(|mut words| (words.next()? == name).then(|| words.next()?.parse().ok())?)
 }
 
 impl Gauges {
@@ -55,7 +57,9 @@ impl Gauges {
     fn under(proc: &Path, mounts: &[Entry]) -> Gauges {
         let mut groups = Vec::new();
         for line in read(proc.join("self/cgroup")).lines() {
-            let Some((controllers, group)) = line.split_once(':').and_then(|(_, rest)| rest.split_once(':')) else { continue };
+            let Some((controllers, group)) = line.split_once(':').and_then(|(_, rest)| rest.split_once(':')) else {
+                continue;
+            };
             let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
             let (dialect, mount) = match controllers {
                 "" => (&VERSION_2, mounts.iter().find(|mount| mount.kind == "cgroup2")),
@@ -75,10 +79,12 @@ impl Gauges {
     /// The machine's, and that of each group whose limit is lower.
     pub fn readings(&self) -> Vec<Reading> {
         let machine = read(self.proc.join("meminfo"));
-        let [total, available] = ["MemTotal:", "MemAvailable:"].map(|name| value(&machine, name).map(|size| size * KIB));
+        let [total, available] =
+            ["MemTotal:", "MemAvailable:"].map(|name| value(&machine, name).map(|size| size * KIB));
         let of_group = |(group, dialect): &(PathBuf, &Dialect)| {
             let number = |file: &&str| read(group.join(file)).trim().parse::<u64>().ok();
-            let limit = dialect.limits.iter().filter_map(number).min().filter(|limit| total.is_none_or(|all| *limit < all))?;
+            let limit =
+                dialect.limits.iter().filter_map(number).min().filter(|limit| total.is_none_or(|all| *limit < all))?;
             let (usage, statistics) = (number(&dialect.usage)?, read(group.join("memory.stat")));
             let reclaimable: u64 = dialect.reclaimable.iter().filter_map(|name| value(&statistics, name)).sum();
             Some(Reading { total: limit, available: limit.saturating_sub(usage.saturating_sub(reclaimable)) })
@@ -89,7 +95,11 @@ impl Gauges {
 
     /// How long some task has waited for memory, in all.
     pub fn stalled(&self) -> Duration {
-        let files = self.groups.iter().map(|(group, _)| group.join("memory.pressure")).chain([self.proc.join("pressure/memory")]);
+        let files = self
+            .groups
+            .iter()
+            .map(|(group, _)| group.join("memory.pressure"))
+            .chain([self.proc.join("pressure/memory")]);
         let total = |text: String| text.lines().next()?.rsplit_once("total=")?.1.parse().ok();
         Duration::from_micros(files.map(read).find_map(total).unwrap_or(0))
     }
@@ -122,9 +132,11 @@ mod tests {
             std::fs::write(folder.path().join(file), text).unwrap();
         }
         let top = folder.path().display();
-        let table = format!("1 1 0:1 /box {top}/one rw - cgroup x rw,cpu,memory\n1 1 0:1 / {top}/two rw - cgroup2 x rw");
+        let table =
+            format!("1 1 0:1 /box {top}/one rw - cgroup x rw,cpu,memory\n1 1 0:1 / {top}/two rw - cgroup2 x rw");
         let gauges = Gauges::under(&folder.path().join("proc"), &mount_table::parse(table.as_bytes()));
-        let readings = [(102_400, 61_440), (9000, 1500), (4000, 0)].map(|(total, available)| Reading { total, available });
+        let readings =
+            [(102_400, 61_440), (9000, 1500), (4000, 0)].map(|(total, available)| Reading { total, available });
         assert_eq!((gauges.readings(), gauges.stalled()), (readings.to_vec(), Duration::from_micros(7)));
     }
 }

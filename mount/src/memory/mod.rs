@@ -80,7 +80,11 @@ fn judge(readings: &[Reading], cached: u64, ceiling: u64, is_pressed: bool) -> V
         may_grow_by: (spare / 2).min(ceiling.saturating_sub(cached)),
         must_shrink_by: shortfall.unwrap_or(0).max(if is_pressed { cached / YIELDED_SHARE } else { 0 }),
         most_dirty: least(&|reading| reading.total) / DIRTY_SHARE,
-        next_look: if cached > MIB || spare > 0 { safe_for.clamp(SHORTEST_PERIOD, LONGEST_PERIOD) } else { LONGEST_PERIOD },
+        next_look: if cached > MIB || spare > 0 {
+            safe_for.clamp(SHORTEST_PERIOD, LONGEST_PERIOD)
+        } else {
+            LONGEST_PERIOD
+        },
     }
 }
 
@@ -104,7 +108,8 @@ impl Programs {
             }
             let (readings, offered) = (gauges.readings(), self.unused_frames());
             let verdict = judge(&readings, clients.iter().map(Client::cache_capacity).sum(), ceiling, is_pressed);
-            let less_taken_meanwhile = |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
+            let less_taken_meanwhile =
+                |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
             _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
             let lacking = shed(&clients, verdict.must_shrink_by.div_ceil(BLOCK_SIZE));
             let dirty: u64 = clients.iter().map(Client::exposed_bytes).sum();
@@ -138,7 +143,10 @@ mod tests {
     #[test]
     fn the_tightest_limit_decides() {
         let sizes = |available: u64, cached: u64, is_pressed| {
-            let readings = [Reading { total: 64 * GIB, available: 60 * GIB }, Reading { total: 400 * MIB, available: available * MIB }];
+            let readings = [
+                Reading { total: 64 * GIB, available: 60 * GIB },
+                Reading { total: 400 * MIB, available: available * MIB },
+            ];
             let verdict = judge(&readings, cached * MIB, 200 * MIB, is_pressed);
             [verdict.may_grow_by, verdict.must_shrink_by, verdict.most_dirty].map(|bytes| bytes / MIB)
         };

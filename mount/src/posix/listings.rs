@@ -48,7 +48,8 @@ fn position(name: &[u8]) -> u64 {
 impl FileSystem {
     pub fn open_directory(&self, node: NodeId) -> Opened {
         let listing = self.kernel.open_listing(&self.tree.locate(node));
-        let handle = self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some(), entries: Mutex::default() });
+        let handle =
+            self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some(), entries: Mutex::default() });
         Opened { handle, keeps_cache: listing == Some(true), bypasses_cache: listing.is_none() }
     }
 
@@ -65,7 +66,8 @@ impl FileSystem {
 
     async fn entries(&self, caller: Caller, node: NodeId) -> Outcome<Arc<[Listed]>> {
         let directory = self.tree.locate(node);
-        let dot = |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
+        let dot =
+            |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
         let mut entries = vec![dot(1, node, "."), dot(2, self.kernel.parent(node), "..")];
         entries.extend(directory.client.list("").await.map_err(in_directory)?.into_iter().map(|entry| Listed {
             position: position(&entry.name),

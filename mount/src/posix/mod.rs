@@ -82,11 +82,30 @@ impl<T> Handles<T> {
 }
 
 impl FileSystem {
-    pub fn new(tree: Tree, kernel: Kernel, recorder: Recorder, identity: Identity, programs: Arc<Programs>) -> FileSystem {
+    pub fn new(
+        tree: Tree,
+        kernel: Kernel,
+        recorder: Recorder,
+        identity: Identity,
+        programs: Arc<Programs>,
+    ) -> FileSystem {
         let (requests, maps_uncached_files, troubles, borders, retries, space) = Default::default();
         let (kernel, files, directories) = (Arc::new(kernel), Handles::new(), Handles::new());
-        let file_system =
-            FileSystem { tree, kernel, recorder, identity, programs, requests, maps_uncached_files, troubles, files, directories, borders, retries, space };
+        let file_system = FileSystem {
+            tree,
+            kernel,
+            recorder,
+            identity,
+            programs,
+            requests,
+            maps_uncached_files,
+            troubles,
+            files,
+            directories,
+            borders,
+            retries,
+            space,
+        };
         file_system.borrow_from(&file_system.tree.locate(ROOT));
         file_system
     }

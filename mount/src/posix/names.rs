@@ -85,7 +85,14 @@ impl FileSystem {
     }
 
     /// The attributes are not lent, so they need be no more than the file's at its birth.
-    pub(super) fn introduce_new(&self, directory: &Located, name: &[u8], file: FileId, new: &New, lends: Lends) -> Outcome<Named> {
+    pub(super) fn introduce_new(
+        &self,
+        directory: &Located,
+        name: &[u8],
+        file: FileId,
+        new: &New,
+        lends: Lends,
+    ) -> Outcome<Named> {
         let attributes = Attributes::of_new(file, new.kind, new.ownership, &new.target, WallClock.now())?;
         self.kernel.changed(directory.node);
         Ok(self.kernel.introduce(directory, name, &directory.beside(file), attributes, lends))
@@ -123,7 +130,13 @@ impl FileSystem {
         Ok(())
     }
 
-    pub async fn rename(&self, caller: Caller, from: (NodeId, &[u8]), to: (NodeId, &[u8]), renaming: Renaming) -> Outcome<()> {
+    pub async fn rename(
+        &self,
+        caller: Caller,
+        from: (NodeId, &[u8]),
+        to: (NodeId, &[u8]),
+        renaming: Renaming,
+    ) -> Outcome<()> {
         let (here, there) = (self.tree.locate(from.0), self.tree.locate(to.0));
         if !here.shares_server_with(&there) {
             return Err(Errno::EXDEV.into());

@@ -62,14 +62,21 @@ impl FileSystem {
         flags: i32,
     ) -> Outcome<(Named, Opened)> {
         let (directory, process) = (self.tree.locate(directory), caller.thread.into());
-        let new = New { kind: Kind::File, ownership: self.inherit(&directory, Kind::File, ownership), target: Vec::new() };
-        let (named, handle, flags) = match directory.client.open_as(process, name, OpenMode::CreateNew, new.ownership).await {
+        let new =
+            New { kind: Kind::File, ownership: self.inherit(&directory, Kind::File, ownership), target: Vec::new() };
+        let (named, handle, flags) = match directory
+            .client
+            .open_as(process, name, OpenMode::CreateNew, new.ownership)
+            .await
+        {
             Ok(handle) => {
                 let named = self.introduce_new(&directory, name, handle.file(), &new, Lends::Nothing)?;
                 self.recorder.created(directory.node, name, named.file);
                 (named, handle, flags & !libc::O_TRUNC)
             }
-            Err(error) if error.kind() != ErrorKind::Exists || flags & libc::O_EXCL != 0 => return Err(in_directory(error)),
+            Err(error) if error.kind() != ErrorKind::Exists || flags & libc::O_EXCL != 0 => {
+                return Err(in_directory(error));
+            }
             // The kernel then looks again, and checks the caller's right to that file itself.
             Err(_) if !self.is_retrying(caller) => return Err(Errno::ESTALE.into()),
             Err(_) => {
@@ -86,7 +93,14 @@ impl FileSystem {
         opened.map(|opened| (named, opened)).inspect_err(|_| self.kernel.forget(node, 1))
     }
 
-    async fn finish_open(&self, caller: Caller, file: Located, handle: Handle, flags: i32, drops_privileges: bool) -> Outcome<Opened> {
+    async fn finish_open(
+        &self,
+        caller: Caller,
+        file: Located,
+        handle: Handle,
+        flags: i32,
+        drops_privileges: bool,
+    ) -> Outcome<Opened> {
         let truncates = flags & libc::O_TRUNC != 0;
         if truncates && let Err(failure) = self.empty(&file, &handle, drops_privileges).await {
             _ = file.client.close(handle).await;
@@ -96,8 +110,10 @@ impl FileSystem {
         let (access, may_write) = (flags & libc::O_ACCMODE, handle.may_write());
         // The kernel would split an append at a page's end, and would copy what a mere writer never reads.
         let bypasses_cache = access == libc::O_WRONLY
-            || (self.maps_uncached_files.load(Ordering::Relaxed) && (flags & libc::O_APPEND != 0 || file.edition().is_none()));
-        let (is_mappable, recorded) = (access == libc::O_RDWR, self.recorder.opened(caller, file.node, may_write, truncates));
+            || (self.maps_uncached_files.load(Ordering::Relaxed)
+                && (flags & libc::O_APPEND != 0 || file.edition().is_none()));
+        let (is_mappable, recorded) =
+            (access == libc::O_RDWR, self.recorder.opened(caller, file.node, may_write, truncates));
         let (keeps_cache, readahead) = (self.kernel.opened(&file, is_mappable), Readahead::default());
         let open = OpenFile { file, may_write, is_mappable, handle: RwLock::new(Some(handle)), readahead, recorded };
         Ok(Opened { handle: self.files.add(open), keeps_cache, bypasses_cache })

@@ -64,7 +64,8 @@ impl OpenFile {
                 });
             }
             stream.under_way.retain(|(_, arrival)| arrival.has_changed().is_ok());
-            let overlapping = stream.under_way.iter().filter(|(piece, _)| piece.start < read.end && read.start < piece.end);
+            let overlapping =
+                stream.under_way.iter().filter(|(piece, _)| piece.start < read.end && read.start < piece.end);
             Vec::from_iter(overlapping.map(|(_, arrival)| arrival.clone()))
         };
         for mut arrival in awaited {

@@ -31,7 +31,8 @@ impl FileSystem {
             return Ok(Space { total: 0, free: 0 });
         }
         let (client, known) = (self.tree.locate(node).client, *self.space.0.lock());
-        if let Some((_, _, space)) = known.filter(|(store, at, _)| *store == client.store() && at.elapsed() < GOOD_FOR) {
+        if let Some((_, _, space)) = known.filter(|(store, at, _)| *store == client.store() && at.elapsed() < GOOD_FOR)
+        {
             return Ok(space);
         }
         let statistics = client.server_statistics().await?;

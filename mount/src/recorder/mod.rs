@@ -57,8 +57,19 @@ impl Recording {
         let Some(path) = &subject.path else { return };
         // The reader sorts the rows.
         let time = if op == "exists" { 0.0 } else { self.began.elapsed().as_secs_f64() };
-        let [offset, length, handle] = [offset, length, subject.handle].map(|number| number.map(|number| number.to_string()).unwrap_or_default());
-        let written = self.rows.write_record([&format!("{time:.6}"), "mount", &subject.pid.to_string(), op, path, &offset, &length, arg, &handle]);
+        let [offset, length, handle] =
+            [offset, length, subject.handle].map(|number| number.map(|number| number.to_string()).unwrap_or_default());
+        let written = self.rows.write_record([
+            &format!("{time:.6}"),
+            "mount",
+            &subject.pid.to_string(),
+            op,
+            path,
+            &offset,
+            &length,
+            arg,
+            &handle,
+        ]);
         self.check(written.map_err(io::Error::other));
     }
 
@@ -71,7 +82,9 @@ impl Recording {
     }
 
     fn check(&mut self, outcome: io::Result<()>) {
-        let too_many = || (self.paths.count() > MOST_NAMES).then(|| io::Error::other(format!("it has met over {MOST_NAMES} names")));
+        let too_many = || {
+            (self.paths.count() > MOST_NAMES).then(|| io::Error::other(format!("it has met over {MOST_NAMES} names")))
+        };
         if let Some(cause) = outcome.err().or_else(too_many).filter(|_| self.failure.is_none()) {
             let error = Error::io(format_args!("go on with the recording {}", self.file.display()), cause);
             tracing::warn!("{error}");
@@ -83,11 +96,24 @@ impl Recording {
 impl Recorder {
     /// `remark` goes at the top, as a comment.
     pub fn to(file: &Path, remark: &str) -> Result<Recorder> {
-        let unusable = |cause: io::Error| Error::invalid(format!("cannot record to {}: {}; name a file that you may write", file.display(), cause.kind()));
+        let unusable = |cause: io::Error| {
+            Error::invalid(format!(
+                "cannot record to {}: {}; name a file that you may write",
+                file.display(),
+                cause.kind()
+            ))
+        };
         let mut out = BufWriter::new(File::create(file).map_err(unusable)?);
         writeln!(out, "# {remark}\n{}", COLUMNS.join(",")).and_then(|()| out.flush()).map_err(unusable)?;
         let (rows, began) = (csv::Writer::from_writer(out), Instant::now());
-        Ok(Recorder(Some(Mutex::new(Recording { file: file.into(), rows, began, paths: Paths::new(), handles: 0, failure: None }))))
+        Ok(Recorder(Some(Mutex::new(Recording {
+            file: file.into(),
+            rows,
+            began,
+            paths: Paths::new(),
+            handles: 0,
+            failure: None,
+        }))))
     }
 
     fn with<T: Default>(&self, record: impl FnOnce(&mut Recording) -> T) -> T {
@@ -128,7 +154,9 @@ impl Recorder {
     pub fn made(&self, caller: Caller, directory: NodeId, name: &[u8], file: Option<Described>) {
         self.created(directory, name, file);
         match file {
-            Some(file) if file.attributes.kind() != Kind::Directory => self.closed(&self.opened(caller, file.node, true, false)),
+            Some(file) if file.attributes.kind() != Kind::Directory => {
+                self.closed(&self.opened(caller, file.node, true, false))
+            }
             _ => self.with(|recording| recording.plain("mkdir", &by(caller, recording.paths.of_name(directory, name)))),
         }
     }
@@ -143,7 +171,10 @@ impl Recorder {
 
     pub fn removed(&self, caller: Caller, directory: NodeId, name: &[u8], is_directory: bool) {
         self.with(|recording| {
-            recording.plain(if is_directory { "rmdir" } else { "delete" }, &by(caller, recording.paths.of_name(directory, name)));
+            recording.plain(
+                if is_directory { "rmdir" } else { "delete" },
+                &by(caller, recording.paths.of_name(directory, name)),
+            );
             recording.paths.remove(&(directory, name.into()));
         })
     }
@@ -153,7 +184,8 @@ impl Recorder {
         self.with(|recording| {
             let [old, new] = [from, to].map(|(directory, name)| recording.paths.of_name(directory, name));
             let aside = Some("/.spritefs-exchange".to_owned());
-            let steps = if is_exchange { vec![(&new, &aside), (&old, &new), (&aside, &old)] } else { vec![(&old, &new)] };
+            let steps =
+                if is_exchange { vec![(&new, &aside), (&old, &new), (&aside, &old)] } else { vec![(&old, &new)] };
             for (from, to) in steps {
                 recording.moved("rename", &by(caller, from.clone()), to.as_deref());
             }
@@ -170,7 +202,9 @@ impl Recorder {
     }
 
     pub fn hinted(&self, file: NodeId) {
-        self.with(|recording| recording.plain("hint", &Recorded { path: recording.paths.of(file), ..Recorded::default() }))
+        self.with(|recording| {
+            recording.plain("hint", &Recorded { path: recording.paths.of(file), ..Recorded::default() })
+        })
     }
 
     pub fn unopened(&self, caller: Caller, file: NodeId) -> Recorded {
@@ -192,7 +226,9 @@ impl Recorder {
 
     pub fn transferred(&self, file: &Recorded, op: &str, offset: u64, length: usize) {
         if length > 0 {
-            self.with(|recording| recording.row(op, file, Details { offset: Some(offset), length: Some(length as u64), arg: "" }))
+            self.with(|recording| {
+                recording.row(op, file, Details { offset: Some(offset), length: Some(length as u64), arg: "" })
+            })
         }
     }
 

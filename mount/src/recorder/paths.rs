@@ -39,7 +39,11 @@ impl Paths {
     }
 
     pub fn of(&self, node: NodeId) -> Option<String> {
-        if node == ROOT { Some("/".into()) } else { self.names.get(&node).and_then(|(directory, name)| self.of_name(*directory, name)) }
+        if node == ROOT {
+            Some("/".into())
+        } else {
+            self.names.get(&node).and_then(|(directory, name)| self.of_name(*directory, name))
+        }
     }
 
     /// Returns whether the name is new.

@@ -51,7 +51,9 @@ impl Server {
     fn look_up(&self, caller: &Caller, path: &Path) -> Result<Option<(Attributes, bool)>> {
         self.view(caller, |view| {
             let inode = namespace::find(view, &caller.visit, path, true)?;
-            let is_still = inode.last_writer().is_none() && !self.sharing.lock().has_writer(inode.id());
+            // A client that has left stays the last writer until the next open.
+            let may_be_dirty = inode.last_writer().is_some_and(|writer| self.sessions.is_member(writer));
+            let is_still = !may_be_dirty && !self.sharing.lock().has_writer(inode.id());
             Ok((inode.kind() == Kind::File && inode.attributes.links > 0).then_some((inode.attributes, is_still)))
         })
     }

@@ -42,8 +42,12 @@ pub fn leave_terminal(log: Option<&Path>, directory: &Path) -> Result<File> {
         open(&folder.join(format!("mount{}.log", whole.to_string_lossy().trim_end_matches('/').replace('/', "-")))).ok()
     };
     match log {
-        Some(file) => open(file).map_err(|cause| Error::invalid(format!("--log-file {}: {}", file.display(), cause.kind()))),
-        None => usual().map_or_else(|| open(Path::new("/dev/null")), Ok).map_err(|cause| Error::io("open a log", cause)),
+        Some(file) => {
+            open(file).map_err(|cause| Error::invalid(format!("--log-file {}: {}", file.display(), cause.kind())))
+        }
+        None => {
+            usual().map_or_else(|| open(Path::new("/dev/null")), Ok).map_err(|cause| Error::io("open a log", cause))
+        }
     }
 }
 

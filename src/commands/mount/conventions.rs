@@ -9,14 +9,30 @@ use spritefs_mount::Restrictions;
 
 /// These speak to mount(8), or ask for what holds anyway.
 const IGNORED: [&str; 17] = [
-    "", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "atime", "noatime", "relatime",
-    "nodiratime", "lazytime", "default_permissions",
+    "",
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "atime",
+    "noatime",
+    "relatime",
+    "nodiratime",
+    "lazytime",
+    "default_permissions",
 ];
 
 /// The arguments as our own command line has them. `flags` are those of `mount`.
 pub fn translate(mut arguments: Vec<OsString>, flags: &[&str]) -> Vec<OsString> {
     let program = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str()).unwrap_or_default();
-    let helper = [("mount.", "mount"), ("umount.", "unmount")].into_iter().find(|(start, _)| program.starts_with(start));
+    let helper =
+        [("mount.", "mount"), ("umount.", "unmount")].into_iter().find(|(start, _)| program.starts_with(start));
     if let Some((_, command)) = helper {
         // With -f, mount(8) asks for everything but the mount.
         if command == "mount" && arguments.iter().any(|argument| argument == "-f") {
@@ -44,7 +60,11 @@ pub fn translate(mut arguments: Vec<OsString>, flags: &[&str]) -> Vec<OsString> 
         translated.extend(list.to_string_lossy().split(',').filter(|option| !option.is_empty()).map(|option| {
             let (key, value) = option.split_at(option.find('=').unwrap_or(option.len()));
             let flag = key.replace('_', "-");
-            OsString::from(if flags.contains(&flag.as_str()) { format!("--{flag}{value}") } else { format!("-o={option}") })
+            OsString::from(if flags.contains(&flag.as_str()) {
+                format!("--{flag}{value}")
+            } else {
+                format!("-o={option}")
+            })
         }));
     }
     translated
@@ -61,8 +81,14 @@ pub fn restrictions(options: &[String]) -> Result<Restrictions> {
             "dev" | "nodev" => chosen.honours_devices = option == "dev",
             "exec" | "noexec" => chosen.forbids_exec = option == "noexec",
             "sync" | "async" => chosen.syncs_writes = option == "sync",
-            _ if IGNORED.contains(&option) || ["x-", "X-", "comment=", "user="].iter().any(|start| option.starts_with(start)) => {}
-            _ => return Err(Error::invalid(format!("-o {} is no option of a mount; `spritefs mount --help` lists them", quoted(option)))),
+            _ if IGNORED.contains(&option)
+                || ["x-", "X-", "comment=", "user="].iter().any(|start| option.starts_with(start)) => {}
+            _ => {
+                return Err(Error::invalid(format!(
+                    "-o {} is no option of a mount; `spritefs mount --help` lists them",
+                    quoted(option)
+                )));
+            }
         }
     }
     Ok(chosen)

@@ -83,7 +83,9 @@ impl Arguments {
         if policy.uses_nvram() != self.nvram_file.is_some() {
             return Err(Error::invalid("--policy unified and write-aside need --nvram-file, and no other takes one"));
         } else if cache.min(nvram) < CACHE_FLOOR * BLOCK_SIZE {
-            return Err(Error::invalid("--cache and --nvram must be at least 128KiB; --policy no-cache turns caching off"));
+            return Err(Error::invalid(
+                "--cache and --nvram must be at least 128KiB; --policy no-cache turns caching off",
+            ));
         }
         let mut connector = Connector::new(self.connecting.credentials()?, policy);
         connector.nvram_file = self.nvram_file.as_deref().map(|file| self.outside(file, "--nvram-file")).transpose()?;
@@ -106,7 +108,11 @@ impl Arguments {
     fn settings(&self) -> Result<Settings> {
         let (servers, subtree) = self.source.split_once(":/").unwrap_or((&self.source, ""));
         let record = self.record.as_deref().map(|file| self.outside(file, "--record")).transpose()?;
-        if record.as_deref().and_then(Path::extension).is_some_and(|ending| ["gz", "zst", "zstd"].iter().any(|packed| ending == *packed)) {
+        if record
+            .as_deref()
+            .and_then(Path::extension)
+            .is_some_and(|ending| ["gz", "zst", "zstd"].iter().any(|packed| ending == *packed))
+        {
             return Err(Error::invalid("--record writes plain CSV; `trace convert` can compress it afterwards"));
         }
         Ok(Settings {
@@ -141,7 +147,11 @@ pub fn run(arguments: Arguments) -> Result<()> {
         };
         // Nobody would see this process fail, and only it has the data.
         let persists = !was_told && !arguments.foreground && arguments.nvram_file.is_none();
-        let fate = if arguments.nvram_file.is_some() { "kept in the NVRAM file: mount again, or run `spritefs recover`" } else { "lost" };
+        let fate = if arguments.nvram_file.is_some() {
+            "kept in the NVRAM file: mount again, or run `spritefs recover`"
+        } else {
+            "lost"
+        };
         finish(&mount, persists, fate).await
     });
     runtime.shutdown_background();
@@ -170,7 +180,9 @@ async fn finish(mount: &Mount, persists: bool, fate: &str) -> Result<()> {
     };
     drained.map_err(|error| Error::new(error.kind(), format!("{error}; they are {fate}")))?;
     match mount.detach().await {
-        Err(error) if error.kind() == ErrorKind::Unavailable => tracing::warn!("all is written, but the session has not ended: {error}"),
+        Err(error) if error.kind() == ErrorKind::Unavailable => {
+            tracing::warn!("all is written, but the session has not ended: {error}")
+        }
         detached => detached?,
     }
     closed

@@ -60,8 +60,10 @@ async fn look(table: &[Prefix], credentials: &Credentials) -> Vec<ServerStatus> 
 async fn servers_of(source: &str, credentials: &Credentials) -> Vec<ServerStatus> {
     let address = source.split_once(":/").map_or(source, |(servers, _)| servers);
     let ask = async { Ok(look(&learn_prefixes(address, credentials, &Arc::default()).await?, credentials).await) };
-    let asked = tokio::time::timeout(SERVER_PATIENCE, ask).await.unwrap_or_else(|_| Err(Error::unavailable("no answer")));
-    asked.unwrap_or_else(|error| vec![(Prefix { path: "/".into(), address: address.into(), is_here: true }, Err(error))])
+    let asked =
+        tokio::time::timeout(SERVER_PATIENCE, ask).await.unwrap_or_else(|_| Err(Error::unavailable("no answer")));
+    asked
+        .unwrap_or_else(|error| vec![(Prefix { path: "/".into(), address: address.into(), is_here: true }, Err(error))])
 }
 
 impl Status {
@@ -77,11 +79,15 @@ impl Status {
         let text = match (self.json, self.watch) {
             (true, true) => format!("{record}\n"),
             (true, false) => format!("{record:#}\n"),
-            (false, _) => String::from_iter(mounted.iter().map(|mounted| mount::text(mounted) + "\n")) + &status_text(&servers),
+            (false, _) => {
+                String::from_iter(mounted.iter().map(|mounted| mount::text(mounted) + "\n")) + &status_text(&servers)
+            }
         };
         match servers.iter().filter(|(_, status)| status.is_err() && mounted.is_none()).count() {
             0 => Ok((text, Ok(()))),
-            failed => Ok((text, Err(Error::unavailable(format!("{failed} of {} servers gave no status", servers.len()))))),
+            failed => {
+                Ok((text, Err(Error::unavailable(format!("{failed} of {} servers gave no status", servers.len())))))
+            }
         }
     }
 }

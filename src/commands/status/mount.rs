@@ -22,13 +22,27 @@ fn activity(status: &MountStatus) -> Activity {
 
 pub fn text(status: &MountStatus) -> String {
     let MountStatus { source, directory, pid, policy, consistency, traffic, .. } = status;
-    let [read, written, sent, received, dirty, cached] =
-        [traffic.read, traffic.written, status.wire_to_server, status.wire_from_server, status.dirty_bytes, status.cached_bytes].map(show_size);
-    let [round_trips, changes, leases, open] = [traffic.round_trips, status.queued_changes, status.leases, status.open_files].map(show_count);
+    let [read, written, sent, received, dirty, cached] = [
+        traffic.read,
+        traffic.written,
+        status.wire_to_server,
+        status.wire_from_server,
+        status.dirty_bytes,
+        status.cached_bytes,
+    ]
+    .map(show_size);
+    let [round_trips, changes, leases, open] =
+        [traffic.round_trips, status.queued_changes, status.leases, status.open_files].map(show_count);
     let mut text = printable(format!("{source} on {directory}: {policy}, {consistency}, process {pid}"));
-    text += &format!("\nPrograms: {written} written, {read} read, open files: {open}\n{}", activity_text(&activity(status)));
+    text += &format!(
+        "\nPrograms: {written} written, {read} read, open files: {open}\n{}",
+        activity_text(&activity(status))
+    );
     text += &format!("On the wire: {sent} sent, {received} received, round trips: {round_trips}\n");
-    text += &format!("Not yet sent: {dirty}, the oldest for {} s; changes to names: {changes}\n", status.dirty_milliseconds / 1000);
+    text += &format!(
+        "Not yet sent: {dirty}, the oldest for {} s; changes to names: {changes}\n",
+        status.dirty_milliseconds / 1000
+    );
     text += &format!("Cached: {cached}, leases: {leases}\n");
     for (label, messages) in [("DISCONNECTED", &status.disconnected), ("Recent error", &status.recent_errors)] {
         text.extend(messages.iter().map(|message| format!("{label}: {}\n", printable(message))));

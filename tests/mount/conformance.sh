@@ -30,7 +30,7 @@ for mount in plain nvram; do
     mkdir "$mount/$mount"
     timeout 300 pjdfstest -c pjdfstest.toml -p "$work/$mount/$mount" >results 2>&1 || true
     echo "pjdfstest, $mount: $(tail -n 1 results)"
-    tail -n 1 results | grep -q ' 0 failed' || { grep -v " ok$" results; exit 1; }
+    tail -n 1 results | grep -q ' 0 failed' || { grep -A 4 FAILED results; exit 1; }
     for seed in "${seeds[@]:-1}"; do
         echo -n "fsx, $mount, seed $seed, $operations operations: "
         timeout 1800 fsx -N "$operations" -S "$seed" -P "$work" -f fsx.toml "$mount/$mount/fsx-$seed"

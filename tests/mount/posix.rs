@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::{Command, Stdio};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::fs::*;
@@ -44,6 +45,20 @@ fn a_write_by_another_user_clears_privileges_and_modes_are_enforced() {
     assert_eq!(nobody("cat secret; echo y >> append; : > truncate; stat -c %a append truncate"), "x\n777\n777");
     a.run("chmod 600 secret");
     assert_eq!((nobody("cat secret || echo denied"), a.run("stat -c %a append")), ("denied".into(), "777".into()));
+}
+
+#[test]
+fn no_open_empties_a_running_program() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    a.run("cp /bin/cat program");
+    let mut running = Command::new(a.at("program")).stdin(Stdio::piped()).spawn().unwrap();
+    for access in [OFlags::RDONLY, OFlags::WRONLY, OFlags::RDWR] {
+        assert_eq!(open(a.at("program"), access | OFlags::TRUNC, Mode::empty()).err(), Some(Errno::TXTBSY));
+    }
+    assert!(running.wait().unwrap().success() && a.get("program") == fs::read("/bin/cat").unwrap());
+    open(a.at("program"), OFlags::RDONLY | OFlags::TRUNC, Mode::empty()).unwrap();
+    assert_eq!(a.get("program"), b"");
 }
 
 #[test]

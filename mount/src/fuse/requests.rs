@@ -21,8 +21,8 @@ use crate::posix::{Changes, Locking, New, Writing};
 /// Without these, reads could be stale, and locks would hold on one machine only.
 const NEEDED: InitFlags =
     InitFlags::FUSE_AUTO_INVAL_DATA.union(InitFlags::FUSE_POSIX_LOCKS).union(InitFlags::FUSE_FLOCK_LOCKS);
-const WANTED: InitFlags = InitFlags::FUSE_ATOMIC_O_TRUNC
-    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+/// Not `FUSE_ATOMIC_O_TRUNC`: with it, an open can empty a running program before the kernel refuses that.
+const WANTED: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
@@ -227,12 +227,8 @@ impl Filesystem for Adapter {
         })
     }
 
-    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, drops_privileges: bool, reply: ReplyOpen) {
-        // The kernel holds back a mapping's writes while it truncates.
-        let stakes = if flags.0 & libc::O_TRUNC == 0 { Stakes::NONE } else { Stakes::changing(node.0, 0) };
-        self.serve(request, stakes, reply, |fs, caller| async move {
-            fs.open(caller, node.0, flags.0, drops_privileges).await
-        })
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.open(caller, node.0, flags.0).await })
     }
 
     fn create(

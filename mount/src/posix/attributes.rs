@@ -8,6 +8,7 @@ use spritefs_common::{ErrorKind, Result};
 use spritefs_proto::{Attributes, Kind, SetAttributesRequest};
 
 use super::FileSystem;
+use super::opening::OpenFile;
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
@@ -118,18 +119,21 @@ impl FileSystem {
     }
 
     async fn resize(&self, caller: Caller, file: &Located, handle: Option<u64>, size: u64) -> Outcome<()> {
-        match handle.and_then(|handle| self.files.get(handle).ok()).filter(|open| open.may_write) {
-            Some(open) => {
-                file.client.truncate(&*open.handle().await?, size).await?;
-                self.recorder.truncated(&open.recorded, size);
-            }
-            None => {
-                let handle = file.client.open_by_number(file.file, true).await?;
-                let truncated = file.client.truncate(&handle, size).await;
-                truncated.and(file.client.close(handle).await)?;
-                self.recorder.truncated(&self.recorder.unopened(caller, file.node), size);
-            }
+        // For O_TRUNC the kernel names no handle, though it has just been given one.
+        let named = handle.and_then(|handle| self.files.get(handle).ok()).filter(|open| open.may_write);
+        let is_callers =
+            |open: &OpenFile| open.may_write && open.opener == caller.thread && open.file.node == file.node;
+        if let Some(open) = named.or_else(|| self.files.recent(is_callers))
+            && let Ok(handle) = open.handle().await
+        {
+            file.client.truncate(&handle, size).await?;
+            self.recorder.truncated(&open.recorded, size);
+            return Ok(());
         }
+        let handle = file.client.open_by_number(file.file, true).await?;
+        let truncated = file.client.truncate(&handle, size).await;
+        truncated.and(file.client.close(handle).await)?;
+        self.recorder.truncated(&self.recorder.unopened(caller, file.node), size);
         Ok(())
     }
 

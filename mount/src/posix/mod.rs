@@ -76,6 +76,11 @@ impl<T> Handles<T> {
         Ok(self.open.lock().get(&number).cloned().ok_or(Errno::EBADF)?)
     }
 
+    fn recent(&self, suits: impl Fn(&T) -> bool) -> Option<Arc<T>> {
+        const LOOKED_AT: usize = 64;
+        self.open.lock().values().rev().take(LOOKED_AT).find(|open| suits(open)).cloned()
+    }
+
     fn take(&self, number: u64) -> Outcome<Arc<T>> {
         Ok(self.open.lock().remove(&number).ok_or(Errno::EBADF)?)
     }

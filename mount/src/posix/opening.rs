@@ -21,6 +21,8 @@ use crate::tree::Located;
 pub struct OpenFile {
     pub file: Located,
     pub may_write: bool,
+    /// The thread that opened it.
+    pub opener: u32,
     is_mappable: bool,
     /// Shared by the requests in progress, and taken by the close.
     handle: RwLock<Option<Handle>>,
@@ -47,10 +49,10 @@ fn writes(flags: i32) -> bool {
 }
 
 impl FileSystem {
-    pub async fn open(&self, caller: Caller, node: NodeId, flags: i32, drops_privileges: bool) -> Outcome<Opened> {
+    pub async fn open(&self, caller: Caller, node: NodeId, flags: i32) -> Outcome<Opened> {
         let (file, mode) = (self.tree.locate(node), if writes(flags) { OpenMode::Write } else { OpenMode::Read });
         let handle = file.client.open_for(caller.thread.into(), "", mode).await?;
-        self.finish_open(caller, file, handle, flags, drops_privileges).await
+        self.finish_open(caller, file, handle, flags).await
     }
 
     /// The kernel has found no file of this name, but another client may make one at any moment.
@@ -89,20 +91,14 @@ impl FileSystem {
             }
         };
         let file = directory.beside(handle.file());
-        let (node, opened) = (file.node, self.finish_open(caller, file, handle, flags, caller.user != 0).await);
+        let (node, opened) = (file.node, self.finish_open(caller, file, handle, flags).await);
         opened.map(|opened| (named, opened)).inspect_err(|_| self.kernel.forget(node, 1))
     }
 
-    async fn finish_open(
-        &self,
-        caller: Caller,
-        file: Located,
-        handle: Handle,
-        flags: i32,
-        drops_privileges: bool,
-    ) -> Outcome<Opened> {
+    async fn finish_open(&self, caller: Caller, file: Located, handle: Handle, flags: i32) -> Outcome<Opened> {
+        // Only a create that has found a file. After an open, the kernel truncates by a request of its own.
         let truncates = flags & libc::O_TRUNC != 0;
-        if truncates && let Err(failure) = self.empty(&file, &handle, drops_privileges).await {
+        if truncates && let Err(failure) = self.empty(&file, &handle, caller.user != 0).await {
             _ = file.client.close(handle).await;
             return Err(failure);
         }
@@ -114,8 +110,9 @@ impl FileSystem {
                 && (flags & libc::O_APPEND != 0 || file.edition().is_none()));
         let (is_mappable, recorded) =
             (access == libc::O_RDWR, self.recorder.opened(caller, file.node, may_write, truncates));
-        let (keeps_cache, readahead) = (self.kernel.opened(&file, is_mappable), Readahead::default());
-        let open = OpenFile { file, may_write, is_mappable, handle: RwLock::new(Some(handle)), readahead, recorded };
+        let (keeps_cache, readahead) = (self.kernel.opened(&file, is_mappable) && !truncates, Readahead::default());
+        let (opener, handle) = (caller.thread, RwLock::new(Some(handle)));
+        let open = OpenFile { file, may_write, opener, is_mappable, handle, readahead, recorded };
         Ok(Opened { handle: self.files.add(open), keeps_cache, bypasses_cache })
     }
 

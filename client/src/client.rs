@@ -230,6 +230,11 @@ impl Client {
         self.link.look(|state| (state.phase != Phase::Up).then(|| state.excuse()))
     }
 
+    /// When a call that began now would give up.
+    pub fn deadline(&self) -> tokio::time::Instant {
+        self.link.deadline()
+    }
+
     pub fn lease_count(&self) -> usize {
         self.cache().leases.count()
     }

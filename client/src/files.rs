@@ -79,7 +79,13 @@ impl Client {
 
     pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {
         handle.check_writable(Some(size))?;
-        self.persist(handle, true, || self.try_truncate(handle, size)).await
+        self.persist(handle, true, || self.try_truncate(handle, size, false)).await
+    }
+
+    /// Makes the file at least `size` long. Unlike a truncation, it cuts off nothing that another client has added.
+    pub async fn lengthen(&self, handle: &Handle, size: u64) -> Result<()> {
+        handle.check_writable(Some(size))?;
+        self.persist(handle, true, || self.try_truncate(handle, size, true)).await
     }
 
     /// Returns once the file's data would survive a power cut: on the server, or in this client's NVRAM.
@@ -127,6 +133,11 @@ impl Client {
             }
             outcome => Some(outcome),
         }
+    }
+
+    /// Whether a write needs no new lease or handle, and so waits for no recall.
+    pub fn can_write_now(&self, handle: &Handle) -> bool {
+        self.cache_for(handle, true).is_ok()
     }
 
     /// The cache, if the handle may still use it.
@@ -212,9 +223,21 @@ impl Client {
         Ok(())
     }
 
-    async fn try_truncate(&self, handle: &Handle, size: u64) -> Result<()> {
+    async fn try_truncate(&self, handle: &Handle, size: u64, only_grows: bool) -> Result<()> {
         let (file, _alone) = (handle.file(), handle.locks.operation.write().await);
         self.clear_leftovers(file).await?;
+        // While the file may be cached, nobody else writes it.
+        let known = self.cache_for(handle, true)?.size(file);
+        match known {
+            Some(known) if only_grows && known >= size => return Ok(()),
+            None if only_grows => {
+                let (modified, version) = (self.config.clock.now().0, self.cache().known_version(file));
+                let request =
+                    TruncateRequest { file: file.0, size, modified, version, only_grows, ..TruncateRequest::default() };
+                return self.link.call(request, Manner::Waited).await.map(drop);
+            }
+            _ => {}
+        }
         let _no_write_back = loop {
             let (no_write_back, room) = (handle.locks.sending.lock().await, self.link.look(|state| state.room()));
             let local = self.cache_for(handle, true)?.truncate(file, size, room)?;

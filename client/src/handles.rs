@@ -219,10 +219,8 @@ impl Client {
 
     /// The handle is closed even if this fails. Data that could not be written stays dirty.
     pub async fn close(&self, handle: Handle) -> Result<()> {
-        let (file, mut outcome) = (handle.file, self.write_on_close(&handle).await);
-        if self.cache().advisory(file).has_any_of(handle.id) {
-            outcome = outcome.and(self.let_go(&handle, |advisory| advisory.close(handle.id)).await);
-        }
+        let (file, written) = (handle.file, self.write_on_close(&handle).await);
+        let outcome = written.and(self.unlock_all(&handle).await);
         let conflict = handle.check_conflict();
         self.note_close(file);
         self.close_handle(handle).await?;

@@ -78,7 +78,13 @@ impl Client {
         self.let_go(handle, |advisory| advisory.release(owner, &lock)).await
     }
 
-    pub(crate) async fn let_go(&self, handle: &Handle, change: impl FnOnce(&mut Advisory)) -> Result<()> {
+    /// Ends those that were taken through this handle.
+    pub async fn unlock_all(&self, handle: &Handle) -> Result<()> {
+        let has_any = self.cache().advisory(handle.file()).has_any_of(handle.id());
+        if has_any { self.let_go(handle, |advisory| advisory.close(handle.id())).await } else { Ok(()) }
+    }
+
+    async fn let_go(&self, handle: &Handle, change: impl FnOnce(&mut Advisory)) -> Result<()> {
         let (file, _still) = (handle.file(), handle.locks.advisory.lock().await);
         let is_published = {
             let mut cache = self.cache();

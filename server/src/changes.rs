@@ -49,7 +49,8 @@ impl Server {
         let truncate = |namespace: &mut Namespace, _: &dyn Fn(&Inode) -> bool| {
             let mut inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
             let Some(hole) = request.hole else {
-                return namespace.truncate(inode, request.size, Time(request.modified)).map(|()| DONE);
+                let size = if request.only_grows { request.size.max(inode.attributes.size) } else { request.size };
+                return namespace.truncate(inode, size, Time(request.modified)).map(|()| DONE);
             };
             let offset = namespace.make_hole(&mut inode, hole.range(), Time(request.modified))?;
             Ok(Attempt::Done(Changed { offset, holes: inode.attributes.holes, ..Changed::default() }))

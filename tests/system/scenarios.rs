@@ -215,7 +215,8 @@ async fn many_leases_are_reclaimed_in_batches() {
     let a = Client::attach(line.clone(), ClientConfig { cache: 64 * MIB, ..stage.config("a") }).await.unwrap();
     assert_eq!(walk(&a, "tree").await.len(), 200_000);
     stage.restart();
-    put(&stage.client("b").await, "tree/7/7000", b"changed").await;
+    let b = stage.client("b").await;
+    put(&b, "tree/7/7000", b"changed").await;
     let reclaims = line.reclaims.load(Ordering::Relaxed);
     assert!((10..60).contains(&reclaims), "{reclaims}");
     assert!(stage.status().await.clients.iter().any(|client| client.leases >= 200_000));

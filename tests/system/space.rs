@@ -104,6 +104,24 @@ async fn a_full_store_refuses_writes_and_gives_its_space_back() {
 }
 
 #[tokio::test]
+async fn large_caches_leave_space_for_the_delayed_writes_of_later_clients() {
+    let store = StoreConfig { capacity: 64 << 30, ..Default::default() };
+    let server = Server::start(Devices::in_memory(), ServerConfig::new(store, Arc::new(ManualClock::default()), 1));
+    let (server, mut clients) = (Arc::new(server.unwrap()), Vec::new());
+    for number in 0..50 {
+        let config = ClientConfig { cache: 16 << 30, ..ClientConfig::new("writer", Policy::Delayed) };
+        let client = Client::attach(server.clone(), config).await.unwrap();
+        let handle = client.open(number.to_string(), OpenMode::Create).await.unwrap();
+        client.write(&handle, 0, &[1; MIB as usize]).await.unwrap();
+        assert_eq!(client.traffic().to_server(), 0, "client {number}");
+        for _ in 0..40 {
+            client.write(&handle, 0, b"more").await.and(client.fsync(&handle).await).unwrap();
+        }
+        clients.push(client);
+    }
+}
+
+#[tokio::test]
 async fn a_delayed_write_that_was_accepted_finds_its_space() {
     let store = SmallStore::start();
     let (patient, greedy) = (store.client(Policy::Delayed).await, store.client(Policy::WriteThrough).await);

@@ -231,8 +231,10 @@ impl Link {
         if terms.is_some() || (self.compresses && !request.takes_path()) {
             sent = sent.enclose(terms.cloned());
         }
-        sent.set_call(call);
+        // Under leases calls overlap by chance, which must not show in the counts.
+        sent.set_call(if self.compresses { Call { unanswered: 0, unsettled: 0, ..call } } else { call });
         let sent_bytes = sent.encoded_len();
+        sent.set_call(call);
         // These wait for nobody, and the whole server waits for them.
         let patience = term * if call.redo || matches!(request, Request::Reclaim(_)) { 1 } else { ATTEMPT_TERMS };
         let unanswered = Unanswered(self, generation);

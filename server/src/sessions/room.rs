@@ -57,11 +57,10 @@ impl Server {
 
     /// Returns whether it granted more.
     pub(crate) fn top_up(&self, client: ClientId) -> bool {
-        let lacking = |room: &mut Room| if room.held < room.wanted / 2 { room.wanted - room.held } else { 0 };
-        let more = match self.with_room(client, lacking) {
-            None | Some(0) => return false,
-            Some(lacking) => self.store.reserve(lacking),
+        let Some(room) = self.with_room(client, |room| *room).filter(|room| room.held < room.wanted / 2) else {
+            return false;
         };
+        let more = self.store.reserve(room.wanted - room.held, room.held);
         let kept = self.with_room(client, |room| {
             (room.held, room.granted) = (room.held + more, room.granted.saturating_add(more));
         });

@@ -21,6 +21,8 @@ const RESERVE_SEGMENTS: u64 = 8;
 const RESERVE_SHARE: u64 = 32;
 /// Grants together stay below this share of the free space, so that idle clients cannot starve busy ones.
 const GRANT_SHARE: u64 = 8;
+/// Half of that share is kept for grants of up to this size, so that a few large caches leave some for many others.
+const MODEST_GRANT: u64 = 64 << 20;
 /// The smallest capacity, in segments: four reserves.
 pub const LEAST_SEGMENTS: u64 = 4 * RESERVE_SEGMENTS;
 /// Recent changes take about five times their encoded size in memory, so they get a small share of the interval.
@@ -114,12 +116,14 @@ impl Core {
 }
 
 impl Store {
-    /// Sets aside up to `wanted` bytes for a client's delayed writes, and returns how many: at most half of what
-    /// is left to grant.
-    pub fn reserve(&self, wanted: u64) -> u64 {
+    /// Sets aside up to `wanted` more bytes for the delayed writes of a client that has `held`, and returns how many.
+    /// Grants are never taken back, so however often it asks, a client has at most half of what the others have left.
+    pub fn reserve(&self, wanted: u64, held: u64) -> u64 {
         let mut core = self.core.lock();
-        let free = core.usable().saturating_sub(used(core.table.totals));
-        let granted = wanted.min((free / GRANT_SHARE).saturating_sub(core.reserved) / 2);
+        let pool = core.usable().saturating_sub(used(core.table.totals)) / GRANT_SHARE;
+        let left = pool.saturating_add(held).saturating_sub(core.reserved);
+        let fair = (left / 2).min(MODEST_GRANT).max(left.saturating_sub(pool / 2) / 2);
+        let granted = wanted.min(fair.saturating_sub(held));
         core.reserved += granted;
         granted
     }

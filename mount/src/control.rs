@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::Errno;
+use futures::future::join_all;
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
 use spritefs_client::transport::WireMeter;
 use spritefs_client::{Client, Traffic};
 use spritefs_common::text::quoted;
-use spritefs_common::{Error, Result};
+use spritefs_common::{Error, ErrorKind, Result};
 
 use crate::NodeId;
 use crate::failure::Outcome;
@@ -81,11 +82,14 @@ impl FileSystem {
 
     /// Returns once the servers have all that has been written, through mappings too.
     pub(crate) async fn drain(&self) -> Result<()> {
-        for file in self.kernel.open_files() {
-            self.kernel.write_back(file).await;
-        }
+        let collected = self.collect_stores().await;
         self.recorder.flush();
-        futures::future::join_all(self.tree.clients().iter().map(Client::flush_all)).await.into_iter().collect()
+        join_all(self.tree.clients().iter().map(Client::flush_all)).await.into_iter().chain([collected]).collect()
+    }
+
+    pub(crate) async fn collect_stores(&self) -> Result<()> {
+        let files = Vec::from_iter(self.kernel.open_files().into_iter().map(|node| self.tree.locate(node)));
+        join_all(files.iter().map(|file| self.kernel.collect_stores(file))).await.into_iter().collect()
     }
 
     /// The kernel does not wait for us at an unmount, but `umount` begins with a statfs. If anything remains, the mount
@@ -139,7 +143,9 @@ fn ask(path: &Path, command: &str) -> Result<Vec<u8>> {
         Ok(length) => Ok(answer[..length].to_vec()),
         Err(Errno::NODATA | Errno::OPNOTSUPP) => Err(Error::invalid(format!("{shown} is not on a spritefs mount"))),
         Err(Errno::NOENT | Errno::NOTDIR) => Err(Error::invalid(format!("{shown} does not exist"))),
-        Err(Errno::NOTCONN) => Err(Error::unavailable(format!("the process behind {shown} has died; mount it again"))),
+        Err(Errno::NOTCONN | Errno::CONNABORTED) => {
+            Err(Error::unavailable(format!("the process behind {shown} has died; mount it again")))
+        }
         Err(cause) => Err(Error::io(format_args!("reach {shown}"), cause.into())),
     }
 }
@@ -147,6 +153,11 @@ fn ask(path: &Path, command: &str) -> Result<Vec<u8>> {
 pub fn status(path: &Path) -> Result<MountStatus> {
     serde_json::from_slice(&ask(path, "status")?)
         .map_err(|cause| Error::damaged(format!("the mount's status is garbled: {cause}")))
+}
+
+/// Any other failure may be that of a live mount, such as one that only its owner may use.
+pub fn has_died(path: &Path) -> bool {
+    ask(path, "status").is_err_and(|error| error.kind() == ErrorKind::Unavailable)
 }
 
 pub fn flush(path: &Path) -> Result<()> {

@@ -27,12 +27,12 @@ impl From<Error> for Failure {
             ErrorKind::NotEmpty => Errno::ENOTEMPTY,
             ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
             ErrorKind::Loop => Errno::ELOOP,
-            ErrorKind::Invalid => Errno::EINVAL,
             ErrorKind::NoSpace => Errno::ENOSPC,
             ErrorKind::Stale => Errno::ESTALE,
             ErrorKind::CrossServer => Errno::EXDEV,
             // Where another server's part begins, as at a mount point.
             ErrorKind::Elsewhere => Errno::EBUSY,
+            ErrorKind::Invalid => return Failure { errno: Errno::EINVAL, cause: Some(error) },
             ErrorKind::Denied => return Failure { errno: Errno::EACCES, cause: Some(error) },
             ErrorKind::Unavailable => return Failure { errno: Errno::ETIMEDOUT, cause: Some(error) },
             _ => return Failure { errno: Errno::EIO, cause: Some(error) },

@@ -14,6 +14,8 @@ pub const FILE_SYSTEM_TYPE: &str = "fuse.spritefs";
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Entry {
+    /// `MAJOR:MINOR`, which no other file system has while this one lives.
+    pub device: String,
     /// What part of its file system it shows.
     pub root: PathBuf,
     pub directory: PathBuf,
@@ -36,8 +38,9 @@ pub(crate) fn parse(table: &[u8]) -> Vec<Entry> {
     let entry = |line: &[u8]| {
         let fields = Vec::from_iter(line.split(|byte| *byte == b' '));
         let tail = &fields[fields.iter().position(|field| *field == b"-")?..];
-        let [kind, options] = [tail.get(1)?, tail.get(3)?].map(|field| String::from_utf8_lossy(field).into_owned());
-        Some(Entry { root: path(fields.get(3)?), directory: path(fields.get(4)?), kind, options })
+        let [device, kind, options] =
+            [fields.get(2)?, tail.get(1)?, tail.get(3)?].map(|field| String::from_utf8_lossy(field).into_owned());
+        Some(Entry { device, root: path(fields.get(3)?), directory: path(fields.get(4)?), kind, options })
     };
     table.split(|byte| *byte == b'\n').filter_map(entry).collect()
 }
@@ -48,7 +51,12 @@ pub(crate) fn entries() -> Vec<Entry> {
 
 /// Whether the topmost mount on `directory`, a resolved path, is one of ours.
 pub fn has_mount_on(directory: &Path) -> bool {
-    entries().iter().rfind(|entry| entry.directory == directory).is_some_and(|entry| entry.kind == FILE_SYSTEM_TYPE)
+    device_on(directory).is_some()
+}
+
+pub(crate) fn device_on(directory: &Path) -> Option<String> {
+    let topmost = entries().into_iter().rfind(|entry| entry.directory == directory)?;
+    (topmost.kind == FILE_SYSTEM_TYPE).then_some(topmost.device)
 }
 
 /// As the table has it. A mount that is there already is not asked anything, since it may be dead.
@@ -58,9 +66,8 @@ pub fn resolve(directory: &Path) -> Result<PathBuf> {
         .and_then(|whole| Some(whole.parent()?.canonicalize().ok()?.join(whole.file_name()?)));
     beside.filter(|resolved| has_mount_on(resolved)).map_or_else(|| directory.canonicalize(), Ok).map_err(|cause| {
         Error::invalid(format!(
-            "{}: {}; name a directory that exists",
-            printable(directory.as_os_str().as_encoded_bytes()),
-            cause.kind()
+            "{}: {cause}; name a directory that exists",
+            printable(directory.as_os_str().as_encoded_bytes())
         ))
     })
 }
@@ -70,6 +77,9 @@ pub fn unmount(directory: &Path, flags: UnmountFlags) -> Result<()> {
     let failed = |cause| Error::io(format_args!("unmount {}", directory.display()), cause);
     match rustix::mount::unmount(directory, flags) {
         Err(Errno::PERM) => {}
+        Err(Errno::BUSY) => {
+            return Err(failed(std::io::Error::other("it is busy; close its files and leave it, or add --lazy")));
+        }
         outcome => return outcome.map_err(|cause| failed(cause.into())),
     }
     let how = if flags.is_empty() { "-u" } else { "-uz" };
@@ -89,6 +99,9 @@ mod tests {
     fn names_are_unescaped_and_optional_fields_skipped() {
         let table = b"36 35 0:9 / /a\\040b\\134c rw shared:1 master:2 - fuse.spritefs h:1 rw,allow_other\nrubbish\n";
         let (kind, options) = (FILE_SYSTEM_TYPE.into(), "rw,allow_other".into());
-        assert_eq!(parse(table), [Entry { root: "/".into(), directory: "/a b\\c".into(), kind, options }]);
+        assert_eq!(
+            parse(table),
+            [Entry { device: "0:9".into(), root: "/".into(), directory: "/a b\\c".into(), kind, options }]
+        );
     }
 }

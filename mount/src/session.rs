@@ -81,6 +81,7 @@ pub struct Mount {
     adapter: Adapter,
     /// Its sender is dropped when the kernel has let go of the mount.
     connection: watch::Receiver<()>,
+    device: Option<String>,
     habits: Arc<Mutex<Habits>>,
     _upkeep: JoinSet<()>,
 }
@@ -90,7 +91,7 @@ fn prepare(directory: &Path) -> Result<PathBuf> {
     let directory = mount_table::resolve(directory)?;
     let shown = printable(directory.as_os_str().as_encoded_bytes());
     if mount_table::has_mount_on(&directory) {
-        if crate::control::status(&directory).is_ok() {
+        if !crate::control::has_died(&directory) {
             return Err(Error::invalid(format!("{shown} is mounted already; unmount it first")));
         }
         mount_table::unmount(&directory, UnmountFlags::DETACH)?;
@@ -107,7 +108,7 @@ fn recorder(file: &Path, Connector { config, .. }: &Connector) -> Result<Recorde
     let [policy, consistency, prefetch] = [config.policy.name(), config.consistency.name(), config.prefetch.name()];
     let flags =
         format!("--policy {policy} --consistency {consistency} --cache {cache} --nvram {nvram} --prefetch {prefetch}");
-    Recorder::to(file, &format!("Recorded by spritefs mount under {flags}"))
+    Recorder::to(file, &flags)
 }
 
 impl Mount {
@@ -135,7 +136,10 @@ impl Mount {
         upkeep.spawn(keep_up(file_system.clone(), habits.clone()));
         let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
         match connect_kernel(&adapter, &config) {
-            Ok(connection) => Ok(Mount { adapter, connection, habits, _upkeep: upkeep }),
+            Ok(connection) => {
+                let device = mount_table::device_on(&adapter.file_system.identity.directory);
+                Ok(Mount { adapter, connection, device, habits, _upkeep: upkeep })
+            }
             Err(cause) => {
                 _ = adapter.file_system.tree.domains.detach().await;
                 let place = adapter.file_system.identity.directory.display();
@@ -156,19 +160,20 @@ impl Mount {
     pub async fn close(&self) -> Result<()> {
         let file_system = &self.adapter.file_system;
         let unmounted = match self.connection.has_changed() {
-            Ok(_) if mount_table::has_mount_on(&file_system.identity.directory) => {
+            // After a lazy unmount, another mount may have taken the place.
+            Ok(_)
+                if self.device.is_some() && mount_table::device_on(&file_system.identity.directory) == self.device =>
+            {
                 let directory = file_system.identity.directory.clone();
                 spawn_blocking(move || mount_table::unmount(&directory, UnmountFlags::DETACH)).await.unwrap_or(Ok(()))
             }
             _ => Ok(()),
         };
-        for file in file_system.kernel.open_files() {
-            file_system.kernel.write_back(file).await;
-        }
+        let collected = file_system.collect_stores().await;
         self.adapter.is_closed.store(true, Ordering::SeqCst);
         file_system.kernel.let_go_of_all().await;
         file_system.tree.clients().iter().for_each(|client| self.habits.lock().save(client));
-        unmounted.and(file_system.recorder.finish())
+        collected.and(unmounted).and(file_system.recorder.finish())
     }
 
     pub async fn drain(&self) -> Result<()> {

@@ -31,7 +31,7 @@ pub struct Hint {
 pub struct Unmount {
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Do not wait for the server, and fail whatever is waiting for it. The mount's process goes on trying to drain
+    /// Do not wait for the server, and fail whatever is open or waiting. The mount's process goes on trying to drain
     #[arg(long, short)]
     force: bool,
     /// Even if files are open; they keep working
@@ -77,6 +77,8 @@ pub fn unmount(Unmount { directory, force, lazy }: Unmount) -> Result<()> {
             Error::new(ErrorKind::Unavailable, format!("{error}; it stays mounted: try again, or add --force"))
         };
         control::flush(&directory).map_err(advice)?;
+    } else if !control::has_died(&directory) {
+        eprintln!("warning: only its owner can drain this mount first; its process does so afterwards");
     }
     mount_table::unmount(&directory, if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() })?;
     for _ in (0..EXIT_LOOKS).take_while(|_| !lazy && process.as_ref().is_some_and(|program| program.exists())) {

@@ -7,8 +7,9 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use memmap2::{Mmap, MmapMut};
+use rustix::process::Signal;
 
-use crate::rig::{Mounted, both, errno, eventually, has, names, scaled};
+use crate::rig::{Mounted, both, errno, eventually, has, names, scaled, signal};
 use crate::support::noise;
 use crate::{need, rig};
 
@@ -200,6 +201,60 @@ fn stores_through_a_mapping_reach_the_other_mount() {
 }
 
 #[test]
+fn stores_that_outgrow_the_cache_are_all_there_after_a_recall_a_flush_or_a_stop() {
+    let rig = rig!("");
+    for way in ["recall", "flush", "stop"] {
+        let (mut a, b, data) = (rig.mount("a", "--cache 1MiB"), rig.mount("b", ""), noise(1, 16 << 20));
+        let file = a.open(way);
+        file.set_len(16 << 20).unwrap();
+        let mut mapping = map(&file);
+        mapping.copy_from_slice(&data);
+        if way == "flush" {
+            a.flush();
+            assert_eq!(a.status().traffic.to_server(), 16 << 20);
+        } else if way == "stop" {
+            signal(a.pid(), Signal::TERM);
+            assert_eq!(a.ended().code, 0);
+        }
+        assert!(b.get(way) == data, "{way}");
+        b.stop();
+    }
+}
+
+#[test]
+fn fallocate_spares_what_the_other_mount_writes_meanwhile() {
+    let rig = rig!("");
+    let ((a, b), start) = (rig.pair(), std::sync::Barrier::new(2));
+    both([&a, &b], |side, mount| {
+        let file = mount.open("f");
+        for record in 0..300 {
+            start.wait();
+            match side {
+                0 => rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), record * 100, 50).unwrap(),
+                _ => file.write_all_at(&[1; 100], record * 100).unwrap(),
+            }
+        }
+    });
+    assert!(a.get("f") == [1; 30_000]);
+}
+
+#[test]
+fn a_directory_that_stays_open_lists_each_change_though_its_time_is_put_back() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.run("mkdir d; touch -d @1 d");
+    a.stop();
+    let (a, mut listing) = (rig.mount("a", ""), rustix::fs::Dir::read_from(File::open(b.at("d")).unwrap()).unwrap());
+    for count in 0..20 {
+        for _ in 0..2 {
+            listing.rewind();
+            assert_eq!(listing.by_ref().count(), count + 2);
+        }
+        a.run(&format!("touch d/{count}; touch -d @1 d"));
+    }
+}
+
+#[test]
 fn a_mapping_is_read_while_the_other_mount_rewrites_the_file() {
     let rig = rig!("");
     let ((a, b), is_done) = (rig.pair(), AtomicBool::new(false));
@@ -239,6 +294,23 @@ fn locks_hold_across_mounts_and_end_with_their_holder() {
         mount.run("for _ in $(seq 50); do flock f sh -c 'echo $(($(cat count) + 1)) > count'; done")
     });
     assert_eq!(b.run("cat count"), "100");
+}
+
+#[test]
+fn a_waiter_that_is_killed_leaves_no_lock_on_a_shared_descriptor() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    let (theirs, shared) = (b.open("f"), a.open("f"));
+    for _ in 0..8 {
+        theirs.lock().unwrap();
+        let mut waiter = std::process::Command::new("timeout");
+        waiter.args(["--foreground", "-s", "KILL", "0.2", "flock", "0"]).stdin(shared.try_clone().unwrap());
+        assert!(!waiter.status().unwrap().success());
+        let calls = a.status().traffic.round_trips;
+        theirs.unlock().unwrap();
+        eventually("the wait has ended", || a.status().traffic.round_trips > calls);
+        eventually("the lock is free", || theirs.try_lock().is_ok());
+    }
 }
 
 #[test]

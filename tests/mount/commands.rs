@@ -26,6 +26,10 @@ fn the_command_returns_once_the_mount_is_ready_or_says_why_not() {
         ("@ a --policy unified", 2, "--nvram-file"),
         ("@ a --nvram-file a/nv", 2, "inside"),
         ("@ a --record missing/trace", 2, "cannot record"),
+        ("@ a --record new --nvram-file new", 2, "cannot record"),
+        ("@/sub a", 2, "HOST:PORT:/PATH"),
+        ("@:sub a", 2, "HOST:PORT:/PATH"),
+        ("@ a -o remount,ro", 2, "mount again"),
         ("nowhere a", 2, "HOST:PORT"),
         (&format!("{} a", free_address()), 1, "127.0.0."),
     ] {
@@ -159,4 +163,41 @@ fn a_recording_replays_to_the_bytes_that_were_sent() {
         );
         assert!(traffic.to_server() > 300_000 && !replayed.err.contains("warning"), "{}", replayed.err);
     }
+}
+
+#[test]
+fn a_recording_destroys_no_file() {
+    let rig = rig!("");
+    let _watchdog = Watchdog::over(&rig.path("b"), 0);
+    let record =
+        |file| shell(&rig.path(""), &format!("$SPRITEFS mount --foreground {} b --record {file}", rig.address));
+    rig.run("mkdir b; echo precious > notes");
+    record("notes").assert_fails(2, &["something else"]);
+    for name in ["first", "second", "third"] {
+        let a = rig.mount("a", "--record day.csv");
+        a.put(name, "");
+        record("day.csv").assert_fails(2, &["in use"]);
+        a.stop();
+    }
+    let kept = "cat notes; grep -l open,/first day*; grep -l open,/second day*; grep -l open,/third day*";
+    assert_eq!(rig.run(kept), "precious\nday.csv.1\nday.csv.2\nday.csv");
+}
+
+#[test]
+fn a_recording_replays_while_it_is_made_and_whatever_other_mounts_do() {
+    let rig = rig!("");
+    let (mounts, mut random) = ([rig.mount("a", "--record day.csv"), rig.mount("b", "")], fastrand::Rng::with_seed(1));
+    for _ in 0..4000 {
+        let mount = &mounts[usize::from(random.u8(..3) == 0)];
+        let [one, other] = [(); 2].map(|()| mount.at(["x", "y", "x/x", "x/y", "y/x"][random.usize(..5)]));
+        _ = match random.u8(..5) {
+            0 => fs::write(one, "text"),
+            1 => fs::create_dir(one),
+            2 => fs::remove_file(&one).or_else(|_| fs::remove_dir_all(one)),
+            3 => fs::rename(one, other),
+            _ => fs::read(one).map(drop),
+        };
+    }
+    let replayed = shell(&rig.path(""), "$SPRITEFS replay day.csv --json --consistency lease --policy delayed");
+    assert!(replayed.json()["runs"][0]["app"]["written"].as_u64().unwrap() > 100);
 }

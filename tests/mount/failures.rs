@@ -82,6 +82,7 @@ fn every_way_to_unmount_drains() {
     let ways = [
         "kill -TERM $0",
         "kill -INT $0",
+        "kill -HUP $0",
         "$SPRITEFS unmount a",
         if is_root() { "umount $PWD/a" } else { "fusermount3 -u a" },
     ];
@@ -104,6 +105,18 @@ fn every_way_to_unmount_drains() {
 }
 
 #[test]
+fn a_mount_that_was_detached_leaves_its_successor_alone() {
+    let rig = rig!("");
+    let mut old = rig.mount("a", "");
+    let file = old.open("f");
+    rig.run("$SPRITEFS unmount --lazy a");
+    let new = rig.mount("a", "");
+    file.write_all_at(b"late", 0).unwrap();
+    signal(old.pid(), Signal::TERM);
+    assert_eq!((old.ended().code, new.get("f")), (0, b"late".to_vec()));
+}
+
+#[test]
 fn an_unmount_that_cannot_drain_fails_and_says_what_remains() {
     need!(is_root(), "root");
     let mut rig = rig!("--lease 1s");
@@ -115,7 +128,7 @@ fn an_unmount_that_cannot_drain_fails_and_says_what_remains() {
     let folder = &rig.path("");
     let [ours, plain] = std::thread::scope(|scope| {
         let unmount = |script: &'static str| scope.spawn(move || shell(folder, script));
-        ["$SPRITEFS unmount a", "sleep 1; umount $PWD/a"].map(unmount).map(|unmount| unmount.join().unwrap())
+        ["$SPRITEFS unmount a", "sleep 2; umount $PWD/a"].map(unmount).map(|unmount| unmount.join().unwrap())
     });
     ours.assert_fails(1, &["5 bytes of 1 files", "stays mounted"]);
     plain.assert_fails(32, &["busy"]);

@@ -40,9 +40,12 @@ fn a_write_by_another_user_clears_privileges_and_modes_are_enforced() {
     need!(is_root(), "root");
     let rig = rig!("");
     let (a, b) = rig.pair();
-    a.run("for name in append truncate; do echo x > $name; chmod 6777 $name; done; echo x > secret");
+    a.run("for name in append truncate hole; do echo x > $name; chmod 6777 $name; done; echo x > secret");
     let nobody = |script: &str| b.run(&format!("setpriv --reuid 65534 --regid 65534 --clear-groups sh -c '{script}'"));
     assert_eq!(nobody("cat secret; echo y >> append; : > truncate; stat -c %a append truncate"), "x\n777\n777");
+    assert_eq!(nobody("fallocate -p -l 1 hole; stat -c %a hole"), "777");
+    let later = "exec 3>> later; chmod 4777 ../a/later; echo y >&3; stat -c %a ../a/later";
+    assert_eq!(nobody(later), "777");
     a.run("chmod 600 secret");
     assert_eq!((nobody("cat secret || echo denied"), a.run("stat -c %a append")), ("denied".into(), "777".into()));
 }

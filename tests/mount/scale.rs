@@ -23,7 +23,7 @@ fn create(mount: &Mounted, numbers: std::ops::Range<usize>, data: &str) {
 }
 
 #[test]
-fn a_backlog_in_nvram_is_usable_before_it_has_drained() {
+fn a_backlog_in_nvram_holds_a_new_mount_up_for_a_few_calls_only() {
     let rig = rig!("");
     let (flags, count) = (format!("--nvram-file nv --nvram {}MiB", scaled(256)), scaled(50_000));
     let a = rig.mount("a", &flags);
@@ -33,6 +33,7 @@ fn a_backlog_in_nvram_is_usable_before_it_has_drained() {
     let a = rig.mount("a", &flags);
     a.put("new", "at once");
     assert!(a.get(&path(count - 1)) == b"small" && a.get("new") == b"at once");
+    assert!(a.status().traffic.round_trips < 20 + count as u64 / 500);
     eventually("it has drained by itself", || a.status().dirty_bytes <= 7);
     assert_eq!(rig.mount("b", "").run("find . -size 5c -type f | wc -l"), count.to_string());
 }
@@ -78,11 +79,13 @@ fn memory_levels_off_under_ever_more_files() {
         whole.2.nodes
     );
     assert!(
-        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 70_000,
+        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 4096,
         "{} leases",
         whole.2.leases
     );
-    assert!(whole.0 < half.0 * 5 / 4 + (8 << 20) && whole.1 < half.1 * 5 / 4 + (24 << 20));
+    assert!(whole.0 < half.0 + (8 << 20), "the mount's has not");
+    // The server's buffers fill until its first checkpoints, which a small run does not get past.
+    assert!(whole.1 < half.1 + (24 << 20), "the server's has not");
 }
 
 #[test]

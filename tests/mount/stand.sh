@@ -16,18 +16,33 @@ clear_up() {
     for name in "${!processes[@]}"; do
         umount -f -l "$work/$name" || fusermount3 -uz "$work/$name" || true
     done
+    exec {watchdog}>&-
     wait
     rm -rf --one-file-system "$work"
 }
 trap clear_up EXIT
+
+# It outlives this script, and acts when that ends or its time is up: so neither a deadlock nor a kill leaves a mount.
+watch() {
+    trap '' INT TERM HUP
+    local started=() process name
+    while read -rt "${SPRITEFS_PATIENCE:-3600}" process name; do started+=("$process $name"); done
+    for entry in "${started[@]}"; do
+        read -r process name <<<"$entry"
+        [ "$(readlink "/proc/$process/exe")" != "$spritefs" ] || kill -9 "$process" || true
+        umount -f -l "$work/$name" || fusermount3 -uz "$work/$name" || true
+    done
+}
+exec {watchdog}> >(watch >/dev/null 2>&1)
 
 # start NAME WORDS ARGUMENT...: returns once the process has logged the words.
 start() {
     local name=$1 words=$2
     shift 2
     : >"$name.log"
-    "$spritefs" "$@" 2>>"$name.log" &
+    "$spritefs" "$@" 2>>"$name.log" {watchdog}>&- &
     processes[$name]=$!
+    echo "$! $name" >&"$watchdog"
     until grep -q "$words" "$name.log"; do
         kill -0 "${processes[$name]}" || { cat "$name.log" && exit 1; }
         sleep 0.05

@@ -12,7 +12,7 @@ use spritefs_proto::{Attributes, Kind, Lock};
 
 use crate::NodeId;
 use crate::kernel::{Described, Named};
-use crate::posix::{FileSystem, Listed, Opened, Page, Space};
+use crate::posix::{FileSystem, Listed, Locking, Opened, Page, Space};
 
 /// File numbers are never used twice.
 const GENERATION: Generation = Generation(0);
@@ -105,6 +105,16 @@ impl Opened {
 impl Answer<ReplyEmpty> for () {
     fn send(self, reply: ReplyEmpty) {
         reply.ok()
+    }
+}
+
+impl Answer<ReplyEmpty> for Locking {
+    fn send(self, reply: ReplyEmpty) {
+        reply.ok()
+    }
+
+    async fn take_back(self, file_system: &FileSystem) {
+        _ = file_system.unlock(self).await;
     }
 }
 

@@ -98,7 +98,9 @@ impl Filesystem for Adapter {
             Some(handle) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move {
                 fs.describe_for_reading(node.0, handle.0).await
             }),
-            None => self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.describe(node.0).await }),
+            None => {
+                self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.describe(caller, node.0).await })
+            }
         }
     }
 
@@ -282,6 +284,7 @@ impl Filesystem for Adapter {
             data: data.to_vec(),
             appends: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
             is_through_pages: owner.is_none(),
+            is_stored: how.contains(WriteFlags::FUSE_WRITE_CACHE),
             needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
@@ -328,8 +331,8 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move {
-            fs.allocate(handle.0, offset, length, mode).await
+        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move {
+            fs.allocate(caller, handle.0, offset, length, mode).await
         })
     }
 
@@ -421,8 +424,11 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let locking = locking(handle, owner, first, last, kind);
+        if kind == libc::F_UNLCK {
+            return self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.unlock(locking).await });
+        }
         self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, caller| async move {
-            if kind == libc::F_UNLCK { fs.unlock(locking).await } else { fs.lock(caller, locking, waits).await }
+            fs.lock(caller, locking, waits).await.map(|()| locking)
         })
     }
 }

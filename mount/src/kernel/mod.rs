@@ -4,9 +4,10 @@
 //! - Attributes and names get a time to live only from a loan, which is looked at and noted under one lock. A recall
 //!   stops the lending before it takes that lock, so it misses nothing.
 //! - While a file is open and its pages may be old, its attributes get no time to live. The kernel then asks for them
-//!   before each read, and the pages are dropped first.
+//!   before each read, and the pages are dropped first. So it is for a directory that stays open past a recall.
 //! - A node stays for as long as the kernel counts lookups of it.
 
+mod mappings;
 mod notices;
 mod pages;
 mod recall;
@@ -16,6 +17,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
+use mappings::Stores;
 pub use notices::Notices;
 use pages::Pages;
 use parking_lot::Mutex;
@@ -68,6 +70,7 @@ struct Node {
     opens: u32,
     /// Those that could be mapped for writing.
     mappable_opens: u32,
+    stores: Stores,
     pages: Pages,
     droppings: u32,
     /// The kernel takes the file to be at least this long.
@@ -77,6 +80,8 @@ struct Node {
     listing: Option<u64>,
     /// Open directories that feed the kernel's listing.
     listers: u32,
+    /// They have outlasted the lease, and go on feeding it.
+    has_unvouched_listing: bool,
 }
 
 #[derive(Default)]
@@ -123,7 +128,8 @@ impl Node {
     fn describe(&mut self, file: &Located, asked: Option<Attributes>, may_lend: bool) -> Option<Described> {
         let loan = file.client.lend_attributes(file.file).map(|loan| (loan.lent, loan.term));
         let (attributes, term) = loan.or(asked.map(|asked| (asked, Duration::ZERO)))?;
-        let term = if may_lend && (self.opens == 0 || self.has_good_pages(file)) { term } else { Duration::ZERO };
+        let is_vouched = !self.has_unvouched_listing && (self.opens == 0 || self.has_good_pages(file));
+        let term = if may_lend && is_vouched { term } else { Duration::ZERO };
         if !term.is_zero() {
             self.lent = Some(Lent::now(term));
         }
@@ -256,7 +262,14 @@ impl Kernel {
     }
 
     pub fn close_listing(&self, directory: NodeId) {
-        self.with(directory, |node| node.listers = node.listers.saturating_sub(1));
+        self.with(directory, |node| {
+            node.listers = node.listers.saturating_sub(1);
+            node.has_unvouched_listing &= node.listers > 0;
+        });
+    }
+
+    pub fn has_unvouched_listing(&self, directory: NodeId) -> bool {
+        self.with(directory, |node| node.has_unvouched_listing) == Some(true)
     }
 
     pub fn parent(&self, node: NodeId) -> NodeId {

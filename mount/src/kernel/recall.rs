@@ -61,7 +61,8 @@ impl Kernel {
     pub async fn let_go(self: &Arc<Kernel>, node: NodeId) {
         let look = |node: &mut Node| {
             let has_pages = node.opens > 0 && (node.pages != Pages::Empty || node.droppings > 0);
-            (node.listing.take().is_some(), has_pages, !node.names.is_empty())
+            node.has_unvouched_listing = node.listers > 0;
+            (node.listing.take().is_some() || node.listers > 0, has_pages, !node.names.is_empty())
         };
         let Some((has_listing, has_pages, has_names)) = self.with(node, look) else { return };
         self.expire_attributes(node).await;
@@ -75,7 +76,8 @@ impl Kernel {
 
     /// After something that no recall has told of: a lapse, or a change that its caller did not wait for.
     pub async fn let_go_of_all(self: &Arc<Kernel>) {
-        let has_any = |node: &Node| node.lent.is_some() || node.listing.is_some() || !node.names.is_empty();
+        let has_any =
+            |node: &Node| node.lent.is_some() || node.listing.is_some() || node.listers > 0 || !node.names.is_empty();
         let nodes =
             Vec::from_iter(self.ledger.lock().nodes.iter().filter(|(_, node)| has_any(node)).map(|(id, _)| *id));
         for node in nodes {
@@ -84,8 +86,8 @@ impl Kernel {
     }
 
     /// What has been stored through a mapping.
-    pub async fn write_back(self: &Arc<Kernel>, file: NodeId) {
-        if self.with(file, |node| node.mappable_opens > 0 && node.pages != Pages::Empty) == Some(true) {
+    async fn write_back(self: &Arc<Kernel>, file: NodeId) {
+        if self.may_have_stores(file) {
             self.unless_stuck(file, self.drop_pages(file)).await;
         }
     }
@@ -100,14 +102,17 @@ impl Kernel {
     }
 
     fn is_waiting(&self, node: NodeId) -> bool {
-        self.with(node, |node| node.waiting > 0) == Some(true)
+        self.with(node, |node| node.waiting > node.stores.flowing) == Some(true)
     }
 
     /// Returns whether the notice went through.
     async fn unless_stuck(&self, node: NodeId, notice: impl Future) -> bool {
-        let (mut notice, deadline) = (pin!(notice), Instant::now() + BACKSTOP);
+        let (mut notice, mut deadline, mut stores) = (pin!(notice), Instant::now() + BACKSTOP, self.stores(node));
         while timeout(PATIENCE, &mut notice).await.is_err() {
-            if self.is_waiting(node) || Instant::now() >= deadline {
+            let before = std::mem::replace(&mut stores, self.stores(node));
+            if stores.written > before.written {
+                deadline = Instant::now() + BACKSTOP;
+            } else if self.is_waiting(node) || (stores.flowing == 0 && Instant::now() >= deadline) {
                 return false;
             }
         }

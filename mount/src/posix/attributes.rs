@@ -13,7 +13,7 @@ use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
 use crate::kernel::Described;
-use crate::tree::Located;
+use crate::tree::{Located, ROOT};
 
 pub struct Changes {
     pub size: Option<u64>,
@@ -42,8 +42,16 @@ fn unprivileged(attributes: &Attributes) -> Option<u32> {
 }
 
 impl FileSystem {
-    pub async fn describe(&self, node: NodeId) -> Outcome<Described> {
-        self.describe_as(&self.tree.locate(node), true).await
+    pub async fn describe(&self, caller: Caller, node: NodeId) -> Outcome<Described> {
+        let file = self.tree.locate(node);
+        // If this failed, `umount` would go on without the statfs that makes it wait.
+        if node == ROOT && self.kernel.describe(&file, None, false).is_none() && caller.is_unmounting() {
+            return Ok(Described { node, attributes: self.kernel.last_attributes(node), term: Duration::ZERO });
+        }
+        if self.kernel.has_unvouched_listing(node) {
+            self.kernel.drop_pages(node).await;
+        }
+        self.describe_as(&file, true).await
     }
 
     async fn describe_as(&self, file: &Located, may_lend: bool) -> Outcome<Described> {
@@ -139,9 +147,8 @@ impl FileSystem {
 
     /// Before a write by somebody who may not keep the set-user-ID and set-group-ID bits.
     pub(super) async fn drop_privileges(&self, file: &Located) -> Outcome<()> {
-        let known = self.kernel.describe(file, None, false).map(|described| described.attributes);
-        if unprivileged(&known.unwrap_or_else(|| self.kernel.last_attributes(file.node))).is_some() {
-            let mode = unprivileged(&file.attributes().await?);
+        let mode = unprivileged(&self.describe_as(file, false).await?.attributes);
+        if mode.is_some() {
             file.set_attributes(SetAttributesRequest { mode, ..SetAttributesRequest::default() }).await?;
             self.describe_as(file, false).await?;
             self.kernel.expire_attributes(file.node).await;

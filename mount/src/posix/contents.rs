@@ -5,6 +5,7 @@ use fuser::Errno;
 use super::FileSystem;
 use super::opening::OpenFile;
 use crate::NodeId;
+use crate::caller::Caller;
 use crate::failure::Outcome;
 
 pub struct Writing {
@@ -13,6 +14,8 @@ pub struct Writing {
     pub data: Vec<u8>,
     pub appends: bool,
     pub is_through_pages: bool,
+    /// Of pages that a mapping has changed.
+    pub is_stored: bool,
     /// The kernel will not follow it with an fsync, though the program has asked for that.
     pub needs_sync: bool,
     pub drops_privileges: bool,
@@ -32,8 +35,16 @@ impl FileSystem {
     }
 
     pub async fn write(&self, handle: u64, writing: Writing) -> Outcome<u32> {
-        let (open, Writing { offset, data, appends, .. }) = (self.files.get(handle)?, &writing);
-        let OpenFile { file, recorded, .. } = &*open;
+        let open = self.files.get(handle)?;
+        if !writing.is_stored {
+            return self.write_to(&open, writing).await;
+        }
+        let flows = open.file.client.can_write_now(&*open.handle().await?);
+        self.kernel.follow_store(open.file.node, flows, self.write_to(&open, writing)).await
+    }
+
+    async fn write_to(&self, open: &OpenFile, writing: Writing) -> Outcome<u32> {
+        let (OpenFile { file, recorded, .. }, Writing { offset, data, appends, .. }) = (open, &writing);
         self.programs.hold_back_writer().await;
         if writing.drops_privileges {
             self.drop_privileges(file).await?;
@@ -72,7 +83,7 @@ impl FileSystem {
     }
 
     /// A log has no place to set aside for a file, so this only lengthens it and makes holes.
-    pub async fn allocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Outcome<()> {
+    pub async fn allocate(&self, caller: Caller, handle: u64, offset: u64, length: u64, mode: i32) -> Outcome<()> {
         let (open, end) = (self.files.get(handle)?, offset.saturating_add(length));
         let clears = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => false,
@@ -80,14 +91,16 @@ impl FileSystem {
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
         let (file, handle) = (&open.file, open.handle().await?);
+        if caller.user != 0 {
+            self.drop_privileges(file).await?;
+        }
         let size = file.attributes().await?.size;
         if clears && offset < size {
             file.client.make_hole(&handle, offset..end.min(size)).await?;
         }
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size {
-            // Unlike a truncation, this cannot cut off what another client has appended meanwhile.
-            file.client.write(&handle, end - 1, &[0]).await?;
-            self.recorder.transferred(&open.recorded, "write", end - 1, 1);
+            file.client.lengthen(&handle, end).await?;
+            self.recorder.truncated(&open.recorded, end);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use lru::LruCache;
 use spritefs_common::FileId;
 use spritefs_proto::Kind;
 
@@ -18,6 +18,10 @@ use crate::failure::{Outcome, in_directory};
 
 /// After "." and "..".
 const FIRST_POSITION: u64 = 3;
+/// About 10 MiB, with their names.
+const MOST_KEPT_ENTRIES: usize = 128 * 1024;
+/// However long, so that programs that list at once do not start over at every page.
+const LEAST_KEPT_SNAPSHOTS: usize = 8;
 
 pub struct Listed {
     pub position: u64,
@@ -29,8 +33,33 @@ pub struct Listed {
 pub struct OpenDirectory {
     node: NodeId,
     feeds_kernel: bool,
-    /// As of the last rewind, by position.
-    entries: Mutex<Option<Arc<[Listed]>>>,
+}
+
+/// What each open directory held at its last rewind, by position. One that has been let go is made again.
+pub struct Snapshots {
+    by_handle: LruCache<u64, Arc<[Listed]>>,
+    entries: usize,
+}
+
+impl Default for Snapshots {
+    fn default() -> Snapshots {
+        Snapshots { by_handle: LruCache::unbounded(), entries: 0 }
+    }
+}
+
+impl Snapshots {
+    fn keep(&mut self, handle: u64, entries: Arc<[Listed]>) {
+        self.remove(handle);
+        self.entries += entries.len();
+        self.by_handle.put(handle, entries);
+        while self.entries > MOST_KEPT_ENTRIES && self.by_handle.len() > LEAST_KEPT_SNAPSHOTS {
+            self.entries -= self.by_handle.pop_lru().map_or(0, |(_, oldest)| oldest.len());
+        }
+    }
+
+    fn remove(&mut self, handle: u64) {
+        self.entries -= self.by_handle.pop(&handle).map_or(0, |entries| entries.len());
+    }
 }
 
 /// The entries from `first` on.
@@ -48,19 +77,21 @@ fn position(name: &[u8]) -> u64 {
 impl FileSystem {
     pub fn open_directory(&self, node: NodeId) -> Opened {
         let listing = self.kernel.open_listing(&self.tree.locate(node));
-        let handle =
-            self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some(), entries: Mutex::default() });
+        let handle = self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some() });
         Opened { handle, keeps_cache: listing == Some(true), bypasses_cache: listing.is_none() }
     }
 
     pub async fn list(&self, caller: Caller, handle: u64, after: u64) -> Outcome<Page> {
         let open = self.directories.get(handle)?;
-        let known = open.entries.lock().clone().filter(|_| after > 0);
+        let known = self.snapshots.lock().by_handle.get(&handle).cloned().filter(|_| after > 0);
         let entries = match known {
             Some(entries) => entries,
             None => self.entries(caller, open.node).await?,
         };
-        *open.entries.lock() = Some(entries.clone());
+        // A request that was given up can end after the close.
+        if self.directories.get(handle).is_ok() {
+            self.snapshots.lock().keep(handle, entries.clone());
+        }
         Ok(Page { first: entries.partition_point(|entry| entry.position <= after), entries })
     }
 
@@ -85,9 +116,33 @@ impl FileSystem {
 
     pub fn release_directory(&self, handle: u64) -> Outcome<()> {
         let open = self.directories.take(handle)?;
+        self.snapshots.lock().remove(handle);
         if open.feeds_kernel {
             self.kernel.close_listing(open.node);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_snapshots_make_way() {
+        let of = |count| {
+            Arc::from_iter((0..count).map(|position| Listed {
+                position,
+                node: 1,
+                kind: Kind::File,
+                name: Bytes::new(),
+            }))
+        };
+        for (count, kept) in [(10, 300), (1024, 128), (200_000, 8)] {
+            let (mut snapshots, entries) = (Snapshots::default(), of(count));
+            (0..600).for_each(|handle| snapshots.keep(handle / 2, entries.clone()));
+            assert_eq!((snapshots.by_handle.len(), snapshots.entries), (kept, kept * count as usize));
+            assert!(snapshots.by_handle.contains(&299));
+        }
     }
 }

@@ -49,6 +49,7 @@ pub struct FileSystem {
     troubles: Mutex<VecDeque<String>>,
     files: Handles<opening::OpenFile>,
     directories: Handles<listings::OpenDirectory>,
+    snapshots: Mutex<listings::Snapshots>,
     /// The names at which other servers' parts begin.
     borders: Mutex<BTreeMap<(NodeId, Vec<u8>), NodeId>>,
     retries: vanishing::Retries,
@@ -94,7 +95,7 @@ impl FileSystem {
         identity: Identity,
         programs: Arc<Programs>,
     ) -> FileSystem {
-        let (requests, maps_uncached_files, troubles, borders, retries, space) = Default::default();
+        let (requests, maps_uncached_files, troubles, snapshots, borders, retries, space) = Default::default();
         let (kernel, files, directories) = (Arc::new(kernel), Handles::new(), Handles::new());
         let file_system = FileSystem {
             tree,
@@ -107,6 +108,7 @@ impl FileSystem {
             troubles,
             files,
             directories,
+            snapshots,
             borders,
             retries,
             space,

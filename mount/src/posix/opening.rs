@@ -138,8 +138,10 @@ impl FileSystem {
         let open: Arc<OpenFile> = self.files.take(handle)?;
         self.kernel.closed(open.file.node, open.is_mappable);
         self.recorder.closed(&open.recorded);
+        // First, since a wait for a lock that was given up may keep the handle for some seconds.
+        let unlocked = open.file.client.unlock_all(&*open.handle().await?).await;
         let handle = open.handle.write().await.take().ok_or(Errno::EBADF)?;
-        Ok(open.file.client.close(handle).await?)
+        Ok(unlocked.and(open.file.client.close(handle).await)?)
     }
 }
 

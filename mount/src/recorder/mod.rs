@@ -1,13 +1,14 @@
 //! `--record`: the requests that reach the client, as a native trace. It never fails a request.
 
+mod destination;
 mod paths;
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use paths::Paths;
+use paths::{Found, Name, Named, Paths};
 use spritefs_common::{Error, Result};
 use spritefs_proto::Kind;
 use tokio::time::Instant;
@@ -19,13 +20,19 @@ use crate::kernel::Described;
 const COLUMNS: [&str; 9] = ["time", "client", "pid", "op", "path", "offset", "length", "arg", "handle"];
 /// About a gigabyte of memory.
 const MOST_NAMES: usize = 1 << 22;
+/// It is flushed when half full, between rows, so that the file always ends with a whole one.
+const BUFFER: usize = 256 << 10;
+/// Of a row without its paths.
+const MOST_ROW_BYTES: usize = 128;
 
 #[derive(Default)]
 pub struct Recorder(Option<Mutex<Recording>>);
 
 struct Recording {
     file: PathBuf,
-    rows: csv::Writer<BufWriter<File>>,
+    rows: csv::Writer<File>,
+    /// At least the bytes that `rows` holds back.
+    unflushed: usize,
     began: Instant,
     paths: Paths,
     handles: u64,
@@ -71,6 +78,44 @@ impl Recording {
             &handle,
         ]);
         self.check(written.map_err(io::Error::other));
+        self.unflushed += 2 * (path.len() + arg.len()) + MOST_ROW_BYTES;
+        if self.unflushed > BUFFER / 2 {
+            self.flush();
+        }
+    }
+
+    fn flush(&mut self) {
+        let flushed = self.rows.flush();
+        self.unflushed = 0;
+        self.check(flushed)
+    }
+
+    fn open(&mut self, caller: Caller, path: Option<String>, may_write: bool) -> Recorded {
+        self.handles += 1;
+        let open = Recorded { handle: Some(self.handles), ..by(caller, path) };
+        self.row("open", &open, Details { arg: if may_write { "rw" } else { "r" }, ..Details::default() });
+        open
+    }
+
+    /// A trace has only directories and files, so any other kind becomes an empty file.
+    fn make(&mut self, caller: Caller, path: Option<String>, is_directory: bool) {
+        if is_directory {
+            self.plain("mkdir", &by(caller, path))
+        } else {
+            let open = self.open(caller, path, true);
+            self.plain("close", &open)
+        }
+    }
+
+    /// For what another client has removed, moved or emptied. A directory may not be empty in the trace.
+    fn clear_away(&mut self, caller: Caller, name: &Name) {
+        let old = by(caller, self.paths.of_name(name.0, &name.1));
+        let Some(named) = self.paths.remove(name) else { return };
+        self.handles += 1;
+        match named.is_directory {
+            true => self.moved("rename", &old, Some(&format!("/.spritefs-gone-{}", self.handles))),
+            false => self.plain("delete", &old),
+        }
     }
 
     fn plain(&mut self, op: &str, subject: &Recorded) {
@@ -94,21 +139,21 @@ impl Recording {
 }
 
 impl Recorder {
-    /// `remark` goes at the top, as a comment.
-    pub fn to(file: &Path, remark: &str) -> Result<Recorder> {
+    /// `flags` go at the top, in a comment.
+    pub fn to(file: &Path, flags: &str) -> Result<Recorder> {
         let unusable = |cause: io::Error| {
-            Error::invalid(format!(
-                "cannot record to {}: {}; name a file that you may write",
-                file.display(),
-                cause.kind()
-            ))
+            Error::invalid(format!("cannot record to {}: {cause}; name a new file that you may write", file.display()))
         };
-        let mut out = BufWriter::new(File::create(file).map_err(unusable)?);
-        writeln!(out, "# {remark}\n{}", COLUMNS.join(",")).and_then(|()| out.flush()).map_err(unusable)?;
-        let (rows, began) = (csv::Writer::from_writer(out), Instant::now());
+        let (mut out, top) = (
+            destination::open(file).map_err(unusable)?,
+            format!("{} under {flags}\n{}\n", destination::HEADING, COLUMNS.join(",")),
+        );
+        out.write_all(top.as_bytes()).map_err(unusable)?;
+        let (rows, began) = (csv::WriterBuilder::new().buffer_capacity(BUFFER).from_writer(out), Instant::now());
         Ok(Recorder(Some(Mutex::new(Recording {
             file: file.into(),
             rows,
+            unflushed: 0,
             began,
             paths: Paths::new(),
             handles: 0,
@@ -122,10 +167,7 @@ impl Recorder {
     }
 
     pub fn flush(&self) {
-        self.with(|recording| {
-            let flushed = recording.rows.flush();
-            recording.check(flushed)
-        })
+        self.with(Recording::flush)
     }
 
     pub fn finish(&self) -> Result<()> {
@@ -135,11 +177,23 @@ impl Recorder {
 
     pub fn looked_up(&self, caller: Caller, directory: NodeId, name: &[u8], found: Option<Described>) {
         self.with(|recording| {
-            if let Some(Described { node, attributes, .. }) = found {
-                let is_directory = attributes.kind() == Kind::Directory;
-                let origin = by(caller, recording.paths.find(directory, name, node, is_directory));
-                let (length, arg) = if is_directory { (None, "dir") } else { (Some(attributes.size), "") };
-                recording.row("exists", &origin, Details { offset: None, length, arg });
+            let (key, found) = ((directory, name.into()), found.map(Named::of));
+            if recording.paths.get(&key).is_some_and(|known| found.is_none_or(|(found, _)| !known.can_stand_for(found)))
+            {
+                recording.clear_away(caller, &key);
+            }
+            if let Some((named, size)) = found {
+                recording.paths.former_place(named, &key).inspect(|old| recording.clear_away(caller, old));
+                match recording.paths.find(key, named) {
+                    Found::Known => {}
+                    Found::Older(origin) => {
+                        let (length, arg) = if named.is_directory { (None, "dir") } else { (Some(size), "") };
+                        recording.row("exists", &by(caller, Some(origin)), Details { offset: None, length, arg });
+                    }
+                    Found::Newer => {
+                        recording.make(caller, recording.paths.of_name(directory, name), named.is_directory)
+                    }
+                }
             }
             recording.plain("stat", &by(caller, recording.paths.of_name(directory, name)))
         })
@@ -147,30 +201,28 @@ impl Recorder {
 
     /// The open that follows is what creates it in a replay.
     pub fn created(&self, directory: NodeId, name: &[u8], file: Option<Described>) {
-        self.with(|recording| _ = file.map(|file| recording.paths.add((directory, name.into()), file.node)))
+        self.with(|recording| _ = file.map(|file| recording.paths.add((directory, name.into()), Named::of(file).0)))
     }
 
-    /// A trace has only directories and files, so any other kind becomes an empty file.
     pub fn made(&self, caller: Caller, directory: NodeId, name: &[u8], file: Option<Described>) {
         self.created(directory, name, file);
-        match file {
-            Some(file) if file.attributes.kind() != Kind::Directory => {
-                self.closed(&self.opened(caller, file.node, true, false))
-            }
-            _ => self.with(|recording| recording.plain("mkdir", &by(caller, recording.paths.of_name(directory, name)))),
-        }
+        let is_directory = file.is_none_or(|file| file.attributes.kind() == Kind::Directory);
+        self.with(|recording| recording.make(caller, recording.paths.of_name(directory, name), is_directory))
     }
 
     pub fn linked(&self, caller: Caller, file: NodeId, directory: NodeId, name: &[u8]) {
         self.with(|recording| {
             let (from, to) = (by(caller, recording.paths.of(file)), recording.paths.of_name(directory, name));
             recording.moved("link", &from, to.as_deref());
-            recording.paths.add((directory, name.into()), file);
+            recording.paths.add((directory, name.into()), Named { node: file, is_directory: false });
         })
     }
 
     pub fn removed(&self, caller: Caller, directory: NodeId, name: &[u8], is_directory: bool) {
         self.with(|recording| {
+            if recording.paths.has_entries(&(directory, name.into())) {
+                return recording.clear_away(caller, &(directory, name.into()));
+            }
             recording.plain(
                 if is_directory { "rmdir" } else { "delete" },
                 &by(caller, recording.paths.of_name(directory, name)),
@@ -183,6 +235,9 @@ impl Recorder {
     pub fn renamed(&self, caller: Caller, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
         self.with(|recording| {
             let [old, new] = [from, to].map(|(directory, name)| recording.paths.of_name(directory, name));
+            if !is_exchange && recording.paths.has_entries(&(to.0, to.1.into())) {
+                recording.clear_away(caller, &(to.0, to.1.into()));
+            }
             let aside = Some("/.spritefs-exchange".to_owned());
             let steps =
                 if is_exchange { vec![(&new, &aside), (&old, &new), (&aside, &old)] } else { vec![(&old, &new)] };
@@ -212,12 +267,7 @@ impl Recorder {
     }
 
     pub fn opened(&self, caller: Caller, file: NodeId, may_write: bool, truncates: bool) -> Recorded {
-        let open = self.with(|recording| {
-            recording.handles += 1;
-            let open = Recorded { handle: Some(recording.handles), ..by(caller, recording.paths.of(file)) };
-            recording.row("open", &open, Details { arg: if may_write { "rw" } else { "r" }, ..Details::default() });
-            open
-        });
+        let open = self.with(|recording| recording.open(caller, recording.paths.of(file), may_write));
         if truncates {
             self.truncated(&open, 0);
         }

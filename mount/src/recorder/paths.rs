@@ -1,17 +1,48 @@
 //! The paths of the nodes that a recording has seen. The kernel speaks only of numbers and single names.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use spritefs_common::limits::MAX_PATH;
 use spritefs_common::text::printable;
+use spritefs_proto::Kind;
 
 use crate::NodeId;
+use crate::kernel::Described;
 use crate::tree::ROOT;
 
 pub type Name = (NodeId, Box<[u8]>);
 
+#[derive(Clone, Copy)]
+pub struct Named {
+    pub node: NodeId,
+    pub is_directory: bool,
+}
+
+impl Named {
+    /// And its size.
+    pub fn of(Described { node, attributes, .. }: Described) -> (Named, u64) {
+        (Named { node, is_directory: attributes.kind() == Kind::Directory }, attributes.size)
+    }
+
+    /// In a trace, one file is as good as another.
+    pub fn can_stand_for(self, other: Named) -> bool {
+        self.node == other.node || !(self.is_directory || other.is_directory)
+    }
+}
+
+/// What a name that a lookup has found is to the recording.
+pub enum Found {
+    Known,
+    /// As far as can be told. With its path when the recording began.
+    Older(String),
+    /// Another client has made it.
+    Newer,
+}
+
 pub struct Paths {
-    nodes: BTreeMap<Name, NodeId>,
+    nodes: BTreeMap<Name, Named>,
+    /// Names that have been removed from the directories in `origins`.
+    former: BTreeSet<Name>,
     /// The name that each was last reached by.
     names: BTreeMap<NodeId, Name>,
     /// Where directories that are older than the recording were when it began.
@@ -20,11 +51,16 @@ pub struct Paths {
 
 impl Paths {
     pub fn new() -> Paths {
-        Paths { nodes: BTreeMap::new(), names: BTreeMap::new(), origins: [(ROOT, String::new())].into() }
+        let (nodes, former, names) = Default::default();
+        Paths { nodes, former, names, origins: [(ROOT, String::new())].into() }
     }
 
     pub fn count(&self) -> usize {
-        self.nodes.len()
+        self.nodes.len() + self.former.len()
+    }
+
+    pub fn get(&self, name: &Name) -> Option<Named> {
+        self.nodes.get(name).copied()
     }
 
     pub fn of_name(&self, directory: NodeId, name: &[u8]) -> Option<String> {
@@ -46,27 +82,52 @@ impl Paths {
         }
     }
 
+    fn entries(&self, directory: NodeId) -> impl Iterator<Item = &Name> {
+        let from = self.nodes.range((directory, Box::default())..);
+        from.map(|(name, _)| name).take_while(move |name| name.0 == directory)
+    }
+
+    pub fn has_entries(&self, name: &Name) -> bool {
+        self.get(name).is_some_and(|named| self.entries(named.node).next().is_some())
+    }
+
+    /// Of a directory that another client has moved to `name`.
+    pub fn former_place(&self, named: Named, name: &Name) -> Option<Name> {
+        self.names.get(&named.node).filter(|old| named.is_directory && *old != name).cloned()
+    }
+
     /// Returns whether the name is new.
-    pub fn add(&mut self, name: Name, node: NodeId) -> bool {
-        self.names.insert(node, name.clone());
-        self.nodes.insert(name, node).is_none()
+    pub fn add(&mut self, name: Name, named: Named) -> bool {
+        self.names.insert(named.node, name.clone());
+        self.nodes.insert(name, named).is_none()
     }
 
-    /// For a name that has been found, not made. If it is new, returns its path when the recording began.
-    pub fn find(&mut self, directory: NodeId, name: &[u8], node: NodeId, is_directory: bool) -> Option<String> {
-        let is_new = self.add((directory, name.into()), node);
-        let origin = format!("{}/{}", self.origins.get(&directory).filter(|_| is_new)?, printable(name));
-        if is_directory {
-            self.origins.insert(node, origin.clone());
+    /// For a name that has been found, not made.
+    pub fn find(&mut self, name: Name, named: Named) -> Found {
+        if !self.add(name.clone(), named) {
+            return Found::Known;
         }
-        Some(origin)
+        let entries = Vec::from_iter(self.entries(named.node).cloned());
+        let was_met = self.origins.remove(&named.node).is_some() || !entries.is_empty();
+        entries.iter().for_each(|entry| _ = self.remove(entry));
+        let Some(above) = self.origins.get(&name.0).filter(|_| !was_met && !self.former.contains(&name)) else {
+            return Found::Newer;
+        };
+        let origin = format!("{above}/{}", printable(&name.1));
+        if named.is_directory {
+            self.origins.insert(named.node, origin.clone());
+        }
+        Found::Older(origin)
     }
 
-    pub fn remove(&mut self, name: &Name) -> Option<NodeId> {
-        let node = self.nodes.remove(name)?;
-        if self.names.get(&node) == Some(name) {
-            self.names.remove(&node);
+    pub fn remove(&mut self, name: &Name) -> Option<Named> {
+        let named = self.nodes.remove(name)?;
+        if self.names.get(&named.node) == Some(name) {
+            self.names.remove(&named.node);
         }
-        Some(node)
+        if self.origins.contains_key(&name.0) {
+            self.former.insert(name.clone());
+        }
+        Some(named)
     }
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use spritefs_common::{Error, Result};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::user_directory;
 
@@ -30,6 +31,21 @@ pub fn start() -> Result<()> {
         Some(code) => std::process::exit(code),
         None => Err(Error::unavailable("the mount's process was killed")),
     }
+}
+
+/// Resolves when the terminal goes, unless `nohup` has said to carry on.
+pub fn hang_up() -> Result<impl Future<Output = ()>> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    // SIGHUP is the first.
+    let listener = (ignored.unwrap_or(0) & 1 == 0).then(|| signal(SignalKind::hangup())).transpose();
+    let listener = listener.map_err(|cause| Error::io("listen for signals", cause))?;
+    Ok(async move {
+        match listener {
+            Some(mut listener) => _ = listener.recv().await,
+            None => std::future::pending().await,
+        }
+    })
 }
 
 /// Returns the log, which takes over from standard error at [`announce`].

@@ -81,6 +81,9 @@ pub fn restrictions(options: &[String]) -> Result<Restrictions> {
             "dev" | "nodev" => chosen.honours_devices = option == "dev",
             "exec" | "noexec" => chosen.forbids_exec = option == "noexec",
             "sync" | "async" => chosen.syncs_writes = option == "sync",
+            "remount" => {
+                return Err(Error::invalid("a mount's options cannot be changed; unmount it, and mount again"));
+            }
             _ if IGNORED.contains(&option)
                 || ["x-", "X-", "comment=", "user="].iter().any(|start| option.starts_with(start)) => {}
             _ => {

@@ -12,7 +12,7 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::printable;
 use spritefs_common::units::{MIB, parse_duration, parse_size};
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_mount::{Mount, Settings, machine_memory};
+use spritefs_mount::{Mount, Settings, machine_memory, mount_table};
 
 use super::network::Connecting;
 use super::{interruption, one_of, runtime};
@@ -107,6 +107,12 @@ impl Arguments {
 
     fn settings(&self) -> Result<Settings> {
         let (servers, subtree) = self.source.split_once(":/").unwrap_or((&self.source, ""));
+        if servers.contains('/')
+            || servers.rsplit(']').next().is_some_and(|last| !last.contains(',') && last.matches(':').count() > 1)
+        {
+            let source = printable(&self.source);
+            return Err(Error::invalid(format!("{source}: write a subtree as HOST:PORT:/PATH")));
+        }
         let record = self.record.as_deref().map(|file| self.outside(file, "--record")).transpose()?;
         if record
             .as_deref()
@@ -129,6 +135,8 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let settings = arguments.settings()?;
+    // Before a log is made for it.
+    mount_table::resolve(&arguments.directory)?;
     let log = match (arguments.foreground, background::is_the_one()) {
         (true, _) => None,
         (false, true) => Some(background::leave_terminal(arguments.log_file.as_deref(), &arguments.directory)?),
@@ -136,7 +144,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     };
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
-        let (mount, stop) = (Mount::start(settings).await?, interruption()?);
+        let (mount, stop, hang_up) = (Mount::start(settings).await?, interruption()?, background::hang_up()?);
         // Staying in a directory would keep its file system busy.
         _ = std::env::set_current_dir("/");
         log.map(background::announce).transpose()?;
@@ -144,6 +152,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         let was_told = tokio::select! {
             () = mount.unmounted() => false,
             () = stop => true,
+            () = hang_up => true,
         };
         // Nobody would see this process fail, and only it has the data.
         let persists = !was_told && !arguments.foreground && arguments.nvram_file.is_none();
@@ -160,8 +169,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
 
 /// A further signal gives up. `fate` is that of what has not been sent by then.
 async fn finish(mount: &Mount, persists: bool, fate: &str) -> Result<()> {
-    let (stop, closed) = (interruption()?, mount.close().await);
+    let (stop, mut closed) = (interruption()?, Ok(()));
     let drain = async {
+        closed = mount.close().await;
         while let Err(error) = mount.drain().await {
             if !persists {
                 return Err(error);

@@ -17,12 +17,12 @@ pub struct Caller {
 
 /// Which signals end a wait.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Yields {
+pub enum EndedBy {
     /// Programs do not expect EINTR from a file.
-    ToDeath,
+    Death,
     /// Shells catch SIGINT, and must get their prompt back.
-    ToInterrupt,
-    ToAnySignal,
+    Interrupt,
+    AnySignal,
 }
 
 const fn bit(signal: i32) -> u64 {
@@ -30,10 +30,10 @@ const fn bit(signal: i32) -> u64 {
 }
 
 impl Caller {
-    pub async fn gives_up(self, yields: Yields) {
+    pub async fn gives_up(self, ended_by: EndedBy) {
         loop {
             tokio::time::sleep(LOOK_PERIOD).await;
-            if self.read("status").is_some_and(|status| is_signalled(&status, yields)) {
+            if self.read("status").is_some_and(|status| is_signalled(&status, ended_by)) {
                 return;
             }
         }
@@ -58,14 +58,14 @@ fn field<'a>(status: &'a str, name: &str) -> &'a str {
     status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
 }
 
-fn is_signalled(status: &str, yields: Yields) -> bool {
+fn is_signalled(status: &str, ended_by: EndedBy) -> bool {
     let set = |name| u64::from_str_radix(field(status, name), 16).unwrap_or(0);
     // The kernel turns a fatal signal into SIGKILL, unless it dumps core.
     let fatal = bit(libc::SIGKILL) | ((bit(libc::SIGQUIT) | bit(libc::SIGABRT)) & !set("SigCgt"));
-    let ending = match yields {
-        Yields::ToDeath => fatal,
-        Yields::ToInterrupt => fatal | bit(libc::SIGINT),
-        Yields::ToAnySignal => fatal | set("SigCgt"),
+    let ending = match ended_by {
+        EndedBy::Death => fatal,
+        EndedBy::Interrupt => fatal | bit(libc::SIGINT),
+        EndedBy::AnySignal => fatal | set("SigCgt"),
     };
     (set("SigPnd") | set("ShdPnd")) & !set("SigBlk") & ending != 0
 }
@@ -79,7 +79,7 @@ mod tests {
         let ended = |pending: i32, blocked: u64, caught: u64| {
             let status =
                 format!("SigPnd:\t0\nShdPnd:\t{:x}\nSigBlk:\t{blocked:x}\nSigCgt:\t{caught:x}\n", bit(pending));
-            [Yields::ToDeath, Yields::ToInterrupt, Yields::ToAnySignal].map(|yields| is_signalled(&status, yields))
+            [EndedBy::Death, EndedBy::Interrupt, EndedBy::AnySignal].map(|ended_by| is_signalled(&status, ended_by))
         };
         assert_eq!(ended(libc::SIGKILL, 0, 0), [true; 3]);
         assert_eq!(ended(libc::SIGQUIT, 0, 0), [true; 3]);

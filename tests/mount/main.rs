@@ -1,5 +1,6 @@
 //! Tests on real mounts. Where the machine lacks what one needs, it says that it was skipped; with `SPRITEFS_NO_SKIPS=1`
 //! it fails instead. Those with very many files or commits use a twentieth of them, unless `SPRITEFS_FULL_SIZE=1`.
+#![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod coherence;
 mod commands;

@@ -45,7 +45,7 @@ pub fn skip(what: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var_os("SPRITEFS_NO_SKIPS").is_none(), "{test} needs {what}");
     // Past the harness, which hides what a passing test prints.
-    writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}").unwrap();
+    _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}");
 }
 
 pub fn is_root() -> bool {

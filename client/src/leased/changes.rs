@@ -74,8 +74,8 @@ impl Client {
                 }
             };
             // Only a path with names can be followed anew, so a file that is given by number has no say.
-            let named = routes.iter_mut().filter(|route| N == 1 || !route.origin.names.is_empty());
-            named.map(|route| route.heed(outcome.clone(), None).map(drop)).collect::<Result<()>>()?;
+            let mut named = routes.iter_mut().filter(|route| N == 1 || !route.origin.names.is_empty());
+            named.try_for_each(|route| route.heed(outcome.clone(), None).map(drop))?;
             if outcome.is_ok() || routes.iter().all(|route| route.origin.names.is_empty()) {
                 return outcome;
             }

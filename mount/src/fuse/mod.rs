@@ -14,7 +14,7 @@ use replies::{Answer, Refusable};
 use tokio::runtime::Handle;
 
 use crate::NodeId;
-use crate::caller::{Caller, Yields};
+use crate::caller::{Caller, EndedBy};
 use crate::failure::Outcome;
 use crate::posix::FileSystem;
 
@@ -32,15 +32,15 @@ struct Stakes {
     /// Whose names or pages the kernel holds locked for it. 0 is none.
     locked: [NodeId; 2],
     changes: bool,
-    yields: Yields,
+    ended_by: EndedBy,
 }
 
 impl Stakes {
-    const NONE: Stakes = Stakes { locked: [0; 2], changes: false, yields: Yields::ToInterrupt };
-    const ON_OPEN_FILE: Stakes = Stakes { yields: Yields::ToDeath, ..Stakes::NONE };
+    const NONE: Stakes = Stakes { locked: [0; 2], changes: false, ended_by: EndedBy::Interrupt };
+    const ON_OPEN_FILE: Stakes = Stakes { ended_by: EndedBy::Death, ..Stakes::NONE };
 
     fn changing(one: NodeId, other: NodeId) -> Stakes {
-        Stakes { locked: [one, other], changes: true, yields: Yields::ToDeath }
+        Stakes { locked: [one, other], changes: true, ended_by: EndedBy::Death }
     }
 }
 
@@ -72,7 +72,7 @@ impl Adapter {
             tokio::select! {
                 biased;
                 outcome = &mut work => return adapter.answer(caller, outcome, reply),
-                () = caller.gives_up(stakes.yields) => reply.refuse(Errno::EINTR),
+                () = caller.gives_up(stakes.ended_by) => reply.refuse(Errno::EINTR),
             }
             drop(waiting);
             // The client's calls must run to their end, and the kernel will not hear how this one went.

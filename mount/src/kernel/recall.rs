@@ -156,13 +156,13 @@ impl Kernel {
     fn takings(&self, directory: NodeId) -> Arc<[Taking]> {
         let nodes = &self.ledger.lock().nodes;
         let names = nodes.get(&directory).into_iter().flat_map(|directory| &directory.names);
-        let taking = |(name, lent): (&Box<[u8]>, &LentName)| Taking {
-            name: name.clone(),
+        let taking = |name: &[u8], lent: &LentName| Taking {
+            name: name.into(),
             lent: *lent,
             is_fresh: lent.lent.at.elapsed() < SLACK,
             is_in_use: nodes.get(&lent.node).is_some_and(|node| node.opens > 0 || node.attributes.kind() != Kind::File),
         };
-        names.filter(|(_, name)| name.lent.is_running()).map(taking).collect()
+        names.filter(|(_, name)| name.lent.is_running()).map(|(name, lent)| taking(name, lent)).collect()
     }
 
     fn send(self: &Arc<Kernel>, directory: NodeId, takings: &Arc<[Taking]>) -> tokio::task::JoinHandle<()> {

@@ -8,7 +8,7 @@ use spritefs_common::ErrorKind;
 use spritefs_proto::Lock;
 
 use super::FileSystem;
-use crate::caller::{Caller, Yields};
+use crate::caller::{Caller, EndedBy};
 use crate::failure::{Failure, Outcome};
 use crate::tree::Located;
 
@@ -46,7 +46,7 @@ impl FileSystem {
             });
             tokio::select! {
                 freed = freed => freed.unwrap_or(Ok(()))?,
-                () = caller.gives_up(Yields::ToAnySignal), if waits => return Err(Errno::EINTR.into()),
+                () = caller.gives_up(EndedBy::AnySignal), if waits => return Err(Errno::EINTR.into()),
                 () = tokio::time::sleep(LATE_RELEASE), if !waits => {}
             }
         }

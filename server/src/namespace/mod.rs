@@ -185,7 +185,11 @@ impl Namespace<'_, '_> {
         let mut common = BTreeSet::new();
         lies_within(self.transaction, from.directory, FileId::ROOT, |above| _ = common.insert(above))?;
         // A client with the sole lease of a directory on the way up may have moved it.
-        let see = |above| (!common.contains(&above)).then(|| self.visit.see(above)).unwrap_or_default();
+        let see = |above| {
+            if !common.contains(&above) {
+                self.visit.see(above)
+            }
+        };
         lies_within(self.transaction, to.directory, moved, see)
     }
 

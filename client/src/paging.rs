@@ -35,7 +35,7 @@ impl Client {
 
     /// What only a write-back could free, at most.
     pub fn exposed_bytes(&self) -> u64 {
-        self.cache().exposed_blocks() * BLOCK_SIZE
+        self.cache().exposed_blocks * BLOCK_SIZE
     }
 
     /// Frames that the cache would begin to give up, if it were asked now.

@@ -176,6 +176,8 @@ pub struct Cache {
     refused_at: Option<u64>,
     /// Counts uses of blocks; the order of LRU.
     uses: u64,
+    /// Those in volatile memory that are not clean.
+    pub exposed_blocks: u64,
     /// Files with exposed blocks, oldest first.
     timers: BTreeSet<(Time, FileId)>,
     /// Files with blocks that are not clean, and since when.
@@ -220,6 +222,7 @@ impl Cache {
             writes_ahead: config.writes_ahead,
             refused_at: None,
             uses: 0,
+            exposed_blocks: 0,
             timers: BTreeSet::new(),
             unclean_since: BTreeMap::new(),
             lingering: VecDeque::new(),
@@ -326,6 +329,9 @@ impl Cache {
         }
         let exposed = unclean && !self.nvram.contains(key);
         let was_clean = file.unclean.is_empty();
+        let volatile_dirty =
+            |file: &CachedFile| if self.policy == Policy::WriteAside { file.unclean.len() } else { file.exposed.len() } as u64;
+        self.exposed_blocks -= volatile_dirty(file);
         for (set, member) in [(&mut file.unclean, unclean), (&mut file.exposed, exposed)] {
             if member {
                 set.insert(key.index)
@@ -333,6 +339,7 @@ impl Cache {
                 set.remove(&key.index)
             };
         }
+        self.exposed_blocks += volatile_dirty(file);
         match (was_clean, file.unclean.is_empty()) {
             (true, false) => drop(self.unclean_since.insert(key.file, self.clock.now())),
             (false, true) => drop(self.unclean_since.remove(&key.file)),

@@ -5,20 +5,11 @@ use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::{Attributes, Level};
 
 use super::{Block, BlockKey, Cache};
-use crate::Policy;
 
 impl Cache {
     /// In blocks of volatile memory. A prefetch pushes out no dirty block: that would cost a write, and a lock.
     pub fn room_for_prefetch(&self) -> u64 {
-        self.volatile_room().saturating_sub(self.exposed_blocks())
-    }
-
-    /// Those in volatile memory that are not clean.
-    pub fn exposed_blocks(&self) -> u64 {
-        let files = self.unclean_since.keys().filter_map(|id| self.files.get(id));
-        let dirty =
-            files.map(|file| if self.policy == Policy::WriteAside { file.unclean.len() } else { file.exposed.len() });
-        dirty.sum::<usize>() as u64
+        self.volatile_room().saturating_sub(self.exposed_blocks)
     }
 
     fn make_room_for_prefetch(&mut self) -> bool {

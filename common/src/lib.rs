@@ -1,5 +1,6 @@
 //! Vocabulary that client and server share. Internal to spritefs: nothing here is a stable API.
 
+pub mod allocator;
 mod clock;
 mod credentials;
 mod error;

@@ -3,7 +3,6 @@
 //! Programs do not ask before they take a frame, so a reserve is kept free for them, and looked at often enough that
 //! they cannot use it up in between. The cache grows into what is free beyond it, and makes up any shortfall at once.
 
-mod allocator;
 mod gauges;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -130,7 +129,7 @@ impl Programs {
 fn shed(clients: &[Client], blocks: u64) -> u64 {
     let lacking = clients.iter().fold(blocks, |left, client| if left > 0 { left - client.give_way(left) } else { 0 });
     if lacking < blocks {
-        allocator::release_free_pages();
+        spritefs_common::allocator::release_free_pages();
         tracing::debug!("the cache has given up {} blocks of {blocks} wanted", blocks - lacking);
     }
     lacking

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Error, ErrorKind, Result, allocator};
 
 use super::{BorrowedChange, Index, IndexStamp, Pair, pages};
 
@@ -216,6 +216,8 @@ impl Index for SledIndex {
 
     fn settle(&self, stamp: IndexStamp) -> Result<()> {
         self.apply(&mut [(STAMP_KEY, Some(&encode(stamp)[..]))].into_iter())?;
+        // Each checkpoint runs on another thread, whose arena would keep all that it ever took.
+        allocator::release_free_pages();
         self.mark(stamp)
     }
 

@@ -1,0 +1,168 @@
+"""What is run on each file system. Every workload checks its own results."""
+
+import os
+import random
+import re
+import sqlite3
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from meter import Bench
+from shell import check, sh
+
+KIB, MIB, ROUNDS = 1 << 10, 1 << 20, 200
+
+
+def put(path: Path, data: bytes) -> None:
+    with open(path, "wb", buffering=0) as file:
+        check(file.write(data) == len(data), f"short write to {path}")
+
+
+def get(path: Path) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
+
+
+def walk(root: Path) -> list[Path]:
+    return sorted(Path(top, name) for top, _, names in os.walk(root) for name in names)
+
+
+MAKEFILE = """\
+OBJS := $(patsubst %.c,%.o,$(sort $(wildcard *.c)))
+all: $(OBJS) test/minigzip.o; ar rcsD libz.a $(OBJS) && gcc -o minigzip test/minigzip.o libz.a
+%.o: %.c; gcc -O0 -w -MMD -I. -DHAVE_UNISTD_H -c -o $@ $<
+clean:; rm -f *.o *.d test/*.o test/*.d libz.a minigzip
+-include $(OBJS:.o=.d)
+"""
+
+
+def devloop(b: Bench) -> None:
+    (b.tmp / "Cargo.toml").write_text(
+        '[package]\nname="x"\nversion="0.0.0"\nedition="2021"\n[lib]\npath="x.rs"\n[workspace]\n'
+        '[dependencies]\nlibz-sys={version="=1.1.8",default-features=false}\n'
+    )
+    sh("cargo vendor -q vendor", b.tmp)  # downloads only; none of the crate's scripts run
+    (b.tmp / "vendor/libz-sys/src/zlib/Makefile").write_text(MAKEFILE)
+    sh("tar cf src.tar --sort=name --mtime=2020-01-01 -C vendor/libz-sys/src zlib", b.tmp)
+    a, date = b.mount(0), "2020-01-01T00:00:00Z"
+    env = b.lab.env | {
+        "TMPDIR": f"{a}/tmp",
+        "GIT_CONFIG_NOSYSTEM": "1",
+        "GIT_AUTHOR_DATE": date,
+        "GIT_COMMITTER_DATE": date,
+    }
+    with b.phase("devloop"):
+        status = sh(
+            f"""mkdir tmp; tar xf {b.tmp}/src.tar --no-same-owner; cd zlib
+            git init -q -b main; git add -A
+            git -c user.name=a -c user.email=a@example.invalid commit -qm first
+            make -rs; echo 'int edited;' >> deflate.c; make -rs -W deflate.c
+            git status --porcelain; make -rs clean""",
+            a,
+            env,
+        )
+        check(" M deflate.c" in status, "git status missed the edit")
+
+
+def smallfiles(b: Bench) -> None:
+    include = Path("/usr/include")
+    tops = [include / "c++", include / "linux", *include.glob(f"{os.uname().machine}-linux-gnu")]
+    files = {p.relative_to(include): get(p) for t in tops for p in walk(t) if not p.is_symlink()}
+    a = b.mount(0) / "include"
+    with b.phase("small-copy") as extra:
+        for directory in sorted({d for name in files for d in name.parents}):
+            (a / directory).mkdir()
+        for name, data in files.items():
+            put(a / name, data)
+        extra.update(files=len(files), payload_bytes=sum(map(len, files.values())))
+    second = b.mount(1) / "include"
+    for phase in ("small-cold", "small-warm"):
+        with b.phase(phase, wrote=False):
+            check({p.relative_to(second): get(p) for p in walk(second)} == files, "wrong data")
+    with b.phase("small-stat", wrote=False):
+        check(len([p.lstat() for p in walk(second)]) == len(files), "files are missing")
+
+
+def shortlived(b: Bench) -> None:
+    a, rng = b.mount(0), random.Random(1)
+    files = {a / f"t{i}": rng.randbytes(256 * KIB) for i in range(200)}
+    with b.phase("shortlived"):
+        for path, data in files.items():
+            put(path, data)
+        check(all(get(path) == data for path, data in files.items()), "wrong data")
+        for path in files:
+            path.unlink()
+
+
+def stream(b: Bench) -> None:
+    a, rng = b.mount(0), random.Random(2)
+    blocks = [rng.randbytes(MIB) for _ in range(256)]
+    with b.phase("stream-write") as extra, open(a / "big", "wb", buffering=0) as out:
+        before = b.lab.counters()[0]
+        check(all(out.write(block) == MIB for block in blocks), "short write")
+        os.fsync(out.fileno())
+        extra["up_bytes_at_fsync"] = b.lab.counters()[0] - before
+    second = b.mount(1)
+    with b.phase("stream-read", wrote=False), open(second / "big", "rb") as file:
+        check(all(file.read(MIB) == block for block in blocks), "wrong data")
+
+
+def dbench(b: Bench) -> None:
+    a = b.mount(0)
+    with b.phase("dbench") as extra:  # the traffic covers 12 s: 2 of warm-up, 10 measured
+        output = sh(f"dbench -t 10 -D {a} 1")
+        extra["mb_per_s"] = float(re.findall(r"Throughput (\S+) MB/sec", output)[0])
+
+
+def sqlite(b: Bench) -> None:
+    a = b.mount(0)
+    with b.phase("sqlite"), closing(sqlite3.connect(a / "db", isolation_level=None)) as db:
+        db.execute("create table t(id integer primary key, v text)")
+        for i in range(500):  # one transaction each: rollback journal, synchronous=FULL
+            db.execute("insert into t values(?, ?)", (i, f"{i:0100}"))
+        check(db.execute("select count(*) from t").fetchone() == (500,), "rows are missing")
+
+
+def coherence(b: Bench) -> None:
+    def value(i: int) -> bytes:
+        return b"%08d" % i * 512
+
+    def reopen(i: int) -> bool:
+        put(a / "reopen", value(i))
+        return get(second / "reopen") == value(i)
+
+    def held(i: int) -> bool:
+        os.pwrite(writer.fileno(), value(i), 0)
+        return os.pread(reader.fileno(), 4096, 0) == value(i)
+
+    def synced(i: int) -> bool:
+        os.pwrite(writer.fileno(), value(-i), 0)
+        os.fsync(writer.fileno())
+        return os.pread(reader.fileno(), 4096, 0) == value(-i)
+
+    def create(i: int) -> bool:
+        check(not (second / f"new{i}").exists(), "a file exists before its creation")
+        put(a / f"new{i}", b"")
+        return (second / f"new{i}").exists()
+
+    a = b.mount(0)
+    put(a / "reopen", value(0))
+    put(a / "held", value(0))
+    b.settle(wrote=True)
+    second = b.mount(1)
+    for fresh in (reopen, held, synced, create):
+        with b.phase(f"coh-{fresh.__name__}") as extra, ExitStack() as files:
+            if fresh in (held, synced):
+                writer = files.enter_context(open(a / "held", "r+b", buffering=0))
+                reader = files.enter_context(open(second / "held", "rb", buffering=0))
+            extra["stale"] = sum(not fresh(i) for i in range(1, ROUNDS + 1))
+
+
+def idle(b: Bench) -> None:
+    b.mount(0)
+    with b.phase("idle", wrote=False):
+        time.sleep(10)
+
+
+WORKLOADS = {w.__name__: w for w in (devloop, smallfiles, shortlived, stream, dbench, sqlite, coherence, idle)}

@@ -1,16 +1,14 @@
 //! One server under many clients: `cargo bench --bench clients [-- CLIENTS...]`.
 #![expect(clippy::disallowed_methods, reason = "a benchmark measures wall time")]
 
-use std::error::Error;
-use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
+mod process;
+
 use std::time::{Duration, Instant};
 
 use futures::future::try_join_all;
+use process::{Result, Server};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use spritefs::Client;
-
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const LENGTH: Duration = Duration::from_secs(10);
 const FILES_PER_CLIENT: usize = 8;
@@ -22,15 +20,8 @@ async fn main() -> Result<()> {
     let counts: Vec<usize> = std::env::args().filter_map(|argument| argument.parse().ok()).collect();
     for clients in if counts.is_empty() { vec![5, 50, 500] } else { counts } {
         let folder = tempfile::tempdir()?;
-        let mut command = Command::new(env!("CARGO_BIN_EXE_spritefs"));
-        command.args(["serve", "--listen", "127.0.0.1:0", "--read-cache", "1MiB", "--data"]).arg(folder.path());
-        let mut server = command.stderr(Stdio::piped()).spawn()?;
-        let mut log = BufReader::new(server.stderr.take().ok_or("no log")?).lines().map_while(std::io::Result::ok);
-        let address = log.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned())).ok_or("no server")?;
-        std::thread::spawn(move || log.for_each(|line| eprintln!("{line}")));
-        let measured = measure(&address, server.id(), clients).await;
-        server.kill().and(server.wait())?;
-        measured?;
+        let server = Server::spritefs(folder.path(), &["--read-cache", "1MiB"])?;
+        measure(&server.address, server.child.id(), clients).await?;
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! The file service over gRPC. This layer only translates, times and logs.
 
-use futures::StreamExt;
 use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt};
 use spritefs_common::Result;
 use spritefs_common::limits::MAX_MESSAGE;
 use spritefs_proto::files_server::{Files, FilesServer, SERVICE_NAME};
@@ -14,7 +14,7 @@ use tracing::Instrument;
 
 use crate::Server;
 use crate::net::{self, Door, Turn, grant_of};
-use crate::server::blocking;
+use crate::waiting::blocking;
 
 /// Serves until the future is dropped. Connections then last until their runtime ends.
 pub async fn serve(server: Server, listener: TcpListener, door: Door) -> Result<()> {
@@ -38,8 +38,13 @@ impl Service {
             reply
         };
         let span = tracing::info_span!("call", call = name, sequence, client = tracing::field::Empty);
-        // In a task of its own, so that a client that hangs up cannot stop a call halfway.
-        let reply = tokio::spawn(serve.instrument(span)).await.ok().transpose().map_err(to_status)?;
+        let mut serve = Box::pin(serve.instrument(span));
+        // One that waits goes on in a task of its own, so that a client that hangs up cannot stop it halfway.
+        let reply = match serve.as_mut().now_or_never() {
+            None => tokio::spawn(serve).await.ok(),
+            answered => answered,
+        };
+        let reply = reply.transpose().map_err(to_status)?;
         reply
             .and_then(R::unwrap_reply)
             .map(tonic::Response::new)

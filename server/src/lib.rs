@@ -18,6 +18,7 @@ mod service;
 mod sessions;
 pub mod status;
 pub mod store;
+mod waiting;
 
 pub use leases::MAX_LEASES;
 pub use server::{Server, ServerConfig};

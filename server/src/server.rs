@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spritefs_common::{ClientId, Clock, FileId, Result, Time};
 use spritefs_proto::Receipt;
-use tokio::runtime::{Handle, RuntimeFlavor};
+
 use tokio::sync::Notify;
 
 use crate::access::Secrets;
@@ -20,6 +20,7 @@ use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
 use crate::status::Counts;
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
+use crate::waiting::blocking;
 
 /// Without a write buffer, how long a change may wait for its segment to fill. Sprite's.
 const SYNC_DELAY: Duration = Duration::from_secs(30);
@@ -86,14 +87,6 @@ impl Deref for Server {
 
     fn deref(&self) -> &State {
         &self.0
-    }
-}
-
-/// Runs what may wait for a device. A single-threaded runtime is a replay or a simulation, where order matters more.
-pub(crate) fn blocking<T>(work: impl FnOnce() -> T) -> T {
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
     }
 }
 
@@ -213,7 +206,7 @@ impl Server {
             let seen = look(view);
             self.check_trail(caller, false).and(seen)
         };
-        blocking(|| self.store.view(&caller.observer, checked))
+        self.store.view(&caller.observer, checked)
     }
 
     /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced or a
@@ -229,12 +222,10 @@ impl Server {
             let is_leased = self.leases.lock().keeps(file, caller);
             is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(file)
         };
-        blocking(|| {
-            self.store.transact(&caller.observer, bytes, |transaction| {
-                self.sessions.check_current(caller)?;
-                let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
-                self.check_trail(caller, outcome.is_ok()).and(outcome)
-            })
+        self.store.transact(&caller.observer, bytes, |transaction| {
+            self.sessions.check_current(caller)?;
+            let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
+            self.check_trail(caller, outcome.is_ok()).and(outcome)
         })
     }
 

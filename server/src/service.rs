@@ -9,7 +9,8 @@ use crate::caller::Caller;
 use crate::changes::check_transfer;
 use crate::leases::Purpose;
 use crate::namespace;
-use crate::server::{Server, blocking};
+use crate::server::Server;
+use crate::waiting::blocking;
 
 /// A rename changes two directories and two files.
 const MOST_SUSPENDED: usize = 4;

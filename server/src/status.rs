@@ -6,7 +6,8 @@ use spritefs_proto::{StatisticsReply, StatusReply};
 
 use crate::net::Connections;
 use crate::net::metrics::{Latencies, Scrape};
-use crate::server::{Server, blocking};
+use crate::server::Server;
+use crate::waiting::blocking;
 
 /// In the order of [`spritefs_proto::Demand`].
 pub const DEMANDS: [&str; 7] = ["report", "write_back", "stop_caching", "discard", "share", "return", "surrender"];

@@ -10,7 +10,8 @@ use spritefs_proto::{Attributes, Extent, Kind, Path, PrefetchReply, PrefetchRequ
 use crate::caller::Caller;
 use crate::changes::check_transfer;
 use crate::namespace;
-use crate::server::{Server, blocking};
+use crate::server::Server;
+use crate::waiting::blocking;
 
 impl Server {
     pub(crate) fn prefetch(&self, caller: &Caller, request: PrefetchRequest) -> Result<PrefetchReply> {
@@ -27,7 +28,7 @@ impl Server {
             }
             prefetched => prefetched,
         });
-        Ok(PrefetchReply { files: each.collect::<Result<_>>()? })
+        Ok(PrefetchReply { files: blocking(|| each.collect::<Result<_>>())? })
     }
 
     fn prefetch_one(&self, caller: &Caller, wanted: &Wanted) -> Result<Prefetched> {
@@ -36,7 +37,7 @@ impl Server {
         };
         let read = |Span { offset, length }: &Span| {
             let (file, length, allow) = (FileId(attributes.file), u64::from(*length), || Ok(()));
-            let data = blocking(|| self.store.read(&caller.observer, file, *offset, length, allow))?;
+            let data = self.store.read(&caller.observer, file, *offset, length, allow)?;
             Ok(Extent { offset: *offset, data })
         };
         let mut extents = wanted.spans.iter().filter(|_| is_still).map(read).collect::<Result<Vec<_>>>()?;

@@ -104,7 +104,7 @@ pub async fn serve(listener: TcpListener, prefix: &'static str, fill: impl Fn(&m
         if request.uri().path() != "/metrics" {
             return std::future::ready(Response::builder().status(StatusCode::NOT_FOUND).body(text));
         }
-        crate::server::blocking(|| fill(&mut scrape));
+        crate::waiting::blocking(|| fill(&mut scrape));
         // Writing to a string cannot fail.
         let _ = prometheus_client::encoding::text::encode(&mut text, &scrape.0);
         let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";

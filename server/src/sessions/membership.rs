@@ -17,8 +17,9 @@ use super::Session;
 use crate::access::Grant;
 use crate::caller::{Caller, forget_outcomes};
 use crate::namespace::Scope;
-use crate::server::{Server, blocking};
+use crate::server::Server;
 use crate::store::schema::{Applied, Member, Tag, split_key};
+use crate::waiting::blocking;
 
 const MAX_MEMBERS: usize = 65_536;
 const MOST_GRACE_TERMS: u32 = 6;

@@ -13,8 +13,9 @@ use crate::caller::Caller;
 use crate::consistency::MAX_HANDLES;
 use crate::leases::MAX_LEASES;
 use crate::namespace::Namespace;
-use crate::server::{Server, blocking};
+use crate::server::Server;
 use crate::store::schema::{Inode, Tag, split_key};
+use crate::waiting::blocking;
 
 impl Server {
     pub(crate) fn reclaim(&self, caller: &Caller, request: ReclaimRequest) -> Result<()> {

@@ -8,7 +8,7 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::MIB;
 use spritefs_common::{Clock, FileId, WallClock, fresh_random};
 
-use crate::{ModelledLink, Negotiation};
+use crate::{ModelledLink, Negotiation, Pipeline};
 
 /// When dirty data leaves the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -136,8 +136,10 @@ pub struct ClientConfig {
     pub nvram: u64,
     pub delay: Duration,
     pub replacement: Replacement,
-    /// A dirty block that is evicted takes up to a transfer of the next with it, as a stream needs.
+    /// A dirty block that is evicted takes up to a pipeline of the next with it, as a stream needs.
     pub writes_ahead: bool,
+    /// Without one, a write-back has one call under way at a time.
+    pub pipeline: Option<Pipeline>,
     pub prefetch: Prefetch,
     /// In opens.
     pub lookahead: usize,
@@ -169,6 +171,7 @@ impl ClientConfig {
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
             writes_ahead: false,
+            pipeline: None,
             prefetch: Prefetch::Off,
             lookahead: 1,
             min_chance: 0.3,

@@ -10,7 +10,7 @@ use spritefs_proto::Prefix;
 use tokio::time::{Instant, sleep};
 
 use crate::transport::{Credentials, Grpc, WireMeter};
-use crate::{Client, ClientConfig, Domains, Journal, Policy, check_domain, learn_prefixes};
+use crate::{Client, ClientConfig, Domains, Journal, Pipeline, Policy, check_domain, learn_prefixes};
 
 #[derive(Clone)]
 pub struct Connector {
@@ -31,7 +31,7 @@ impl Connector {
         let (nvram_file, nvram_patience, meter) = Default::default();
         Connector {
             credentials,
-            config: ClientConfig { runs_cleaner: true, ..config },
+            config: ClientConfig { runs_cleaner: true, pipeline: Some(Pipeline::WIDE), ..config },
             nvram_file,
             nvram_patience,
             meter,

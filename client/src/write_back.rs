@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use spritefs_common::limits::MAX_TRANSFER;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
-use spritefs_proto::SyncRequest;
+use spritefs_proto::{SyncRequest, WriteRequest};
 
 use crate::cache::{Batch, Selection, Victims};
 use crate::leased::Parcel;
@@ -43,7 +43,7 @@ impl Drop for UnderWay<'_> {
     }
 }
 
-fn manner_of(cause: Cause) -> Manner {
+pub(crate) fn manner_of(cause: Cause) -> Manner {
     if matches!(cause, Cause::Timer | Cause::Drain) { Manner::Background } else { Manner::Waited }
 }
 
@@ -71,21 +71,24 @@ impl Client {
             }
             self.send_names_for_callback(Some(change)).await?;
         };
-        let mut first = Some(0);
-        while let Some(from) = first {
-            let sent = self.send_batch(file, selection, from, cause, vindicated).await;
-            match sent.as_ref().map_err(Error::kind) {
-                Err(ErrorKind::Stale | ErrorKind::Lapsed) => {
-                    // Whether the file is gone or somebody else's, only the work on late data may give this up.
-                    let mut cache = self.cache();
-                    cache.make_late(file);
-                    self.link.update(|state| state.has_late_data |= cache.is_late(file));
-                    return if cache.is_late(file) { Err(Error::lapsed()) } else { Ok(()) };
-                }
-                _ => first = sent?,
+        let send_all = async {
+            self.send_bulk(file, selection, cause).await?;
+            let mut first = Some(0);
+            while let Some(from) = first {
+                first = self.send_batch(file, selection, from, cause, vindicated).await?;
             }
+            Ok::<(), Error>(())
+        };
+        match send_all.await {
+            Err(error) if matches!(error.kind(), ErrorKind::Stale | ErrorKind::Lapsed) => {
+                // Whether the file is gone or somebody else's, only the work on late data may give this up.
+                let mut cache = self.cache();
+                cache.make_late(file);
+                self.link.update(|state| state.has_late_data |= cache.is_late(file));
+                if cache.is_late(file) { Err(Error::lapsed()) } else { Ok(()) }
+            }
+            sent => sent,
         }
-        Ok(())
     }
 
     /// Returns where the next batch starts, if there is one.
@@ -122,6 +125,19 @@ impl Client {
             Cause::Fsync if batch.next.is_none() => Manner::Synced,
             _ => manner_of(cause),
         };
+        self.deliver(request, batch, cause, manner, lapses).await
+    }
+
+    /// `lapses` is the cache's count when the batch was taken. Returns where the next starts, if there is one.
+    pub(crate) async fn deliver(
+        &self,
+        request: WriteRequest,
+        batch: Batch,
+        cause: Cause,
+        manner: Manner,
+        lapses: u64,
+    ) -> Result<Option<u64>> {
+        let (file, was_late) = (batch.file, manner == Manner::Late);
         let under_way = UnderWay::new(self, batch, cause);
         let reply = self.link.call(request, manner).await;
         // Under an unbroken lease, a file that is gone was deleted with the whole cluster's knowledge.

@@ -22,6 +22,12 @@ pub struct Numbering {
 }
 
 impl Numbering {
+    /// `None` for a node of another server.
+    pub fn file(self, node: NodeId) -> Option<FileId> {
+        let number = swap_root(self.root, node);
+        (number >> SERVER_SHIFT == self.server).then_some(FileId(number ^ (self.server << SERVER_SHIFT)))
+    }
+
     pub fn node(self, file: FileId) -> NodeId {
         swap_root(self.root, file.0 ^ (self.server << SERVER_SHIFT))
     }

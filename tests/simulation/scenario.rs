@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::join_all;
-use spritefs_client::{Client, ClientConfig, Consistency, Journal, OpenMode, Policy, Prefetch, Replacement};
+use spritefs_client::{Client, ClientConfig, Consistency, Journal, OpenMode, Pipeline, Policy, Prefetch, Replacement};
 use spritefs_common::units::KIB;
 use spritefs_common::{ErrorKind, Result};
 use spritefs_server::store::index::MemoryIndex;
@@ -45,6 +45,8 @@ pub const MUST_HAPPEN: [&str; 20] = [
     "refused locks",
 ];
 const FAULTY_TIME: Duration = Duration::from_secs(25);
+/// For files of five blocks.
+const NARROW: Pipeline = Pipeline { calls: 3, blocks_per_call: 1 };
 const FEW_LEASES: usize = 24;
 const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
 
@@ -310,6 +312,7 @@ impl Scenario {
                 replacement,
                 prefetch,
                 min_chance: 0.1,
+                pipeline: (world.is_mixed && self.seed % 4 == 2).then_some(NARROW),
                 ..self.config(host, policy)
             };
             let name = format!("life-{}", wire.life);

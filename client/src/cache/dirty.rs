@@ -54,7 +54,9 @@ impl Cache {
             for range in block.sending.iter() {
                 let offset = index * BLOCK_SIZE + range.start as u64;
                 match extents.last_mut() {
-                    Some((start, data)) if *start + data.len() as u64 == offset => data.extend(&block.data[range]),
+                    Some((start, data)) if *start + data.len() as u64 == offset => {
+                        data.extend_from_slice(&block.data[range])
+                    }
                     _ => extents.push((offset, block.data[range].to_vec())),
                 }
             }
@@ -77,6 +79,32 @@ impl Cache {
             append: false,
         };
         Some((request, batch))
+    }
+
+    /// Whether nothing stands between the file's dirty blocks and the server.
+    pub fn may_send_in_any_order(&self, id: FileId) -> bool {
+        self.files.get(&id).is_some_and(|file| !file.late && file.lost.is_empty() && file.unfinished_cut.is_none())
+    }
+
+    /// Whether a pipeline would have several calls under way for it.
+    pub fn is_bulky(&self, id: FileId, selection: Selection) -> bool {
+        let Some((file, pipeline)) = self.files.get(&id).zip(self.pipeline) else { return false };
+        let blocks = match selection {
+            Selection::All => file.unclean.len(),
+            Selection::Exposed => file.exposed.len(),
+            Selection::Blocks(blocks) => blocks.len(),
+        };
+        blocks > 2 * pipeline.blocks_per_call && self.may_send_in_any_order(id)
+    }
+
+    /// The selected blocks, if it [is bulky](Cache::is_bulky).
+    pub fn bulk_of(&self, id: FileId, selection: Selection) -> Vec<u64> {
+        match (self.files.get(&id).filter(|_| self.is_bulky(id, selection)), selection) {
+            (None, _) => Vec::new(),
+            (Some(file), Selection::All) => file.unclean.iter().copied().collect(),
+            (Some(file), Selection::Exposed) => file.exposed.iter().copied().collect(),
+            (Some(_), Selection::Blocks(blocks)) => blocks.to_vec(),
+        }
     }
 
     pub fn batch_arrived(&mut self, batch: &Batch, cause: Cause, next_call: u64) {

@@ -39,7 +39,7 @@ use self::memory::Memory;
 use crate::advisory::Advisory;
 use crate::leases::Leases;
 use crate::queue::Queue;
-use crate::{ClientConfig, Journal, Policy, Replacement, Traffic};
+use crate::{ClientConfig, Journal, Pipeline, Policy, Replacement, Traffic};
 
 /// Without NVRAM: about 30,000 changes.
 const QUEUE_BYTES: u64 = 4 << 20;
@@ -172,6 +172,7 @@ pub struct Cache {
     nvram: Memory,
     negotiation: Option<Negotiation>,
     writes_ahead: bool,
+    pipeline: Option<Pipeline>,
     /// The count of uses at which the rival last refused a frame.
     refused_at: Option<u64>,
     /// Counts uses of blocks; the order of LRU.
@@ -220,6 +221,7 @@ impl Cache {
             nvram: Memory::new(nvram / BLOCK_SIZE, config.replacement, config.seed),
             negotiation: config.negotiation.clone(),
             writes_ahead: config.writes_ahead,
+            pipeline: config.pipeline,
             refused_at: None,
             uses: 0,
             exposed_blocks: 0,

@@ -7,7 +7,7 @@ use spritefs_common::FileId;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 
 use super::{Block, BlockKey, Cache};
-use crate::Policy;
+use crate::{Pipeline, Policy};
 
 /// After this many files have been made and none has died, the oldest are written back before they have to be.
 const BULK_BIRTHS: u64 = 64;
@@ -130,7 +130,8 @@ impl Cache {
         let births = if self.writes_ahead { self.births.max(memory.capacity / 8) } else { self.births };
         let is_bulk = self.writes_ahead || births >= BULK_BIRTHS;
         let memory = if is_bulk && !memory.contains(victim) { &self.volatile } else { memory };
-        let most_ahead = (births / 2).min(memory.capacity / 2).min(MAX_TRANSFER / BLOCK_SIZE);
+        let at_once = self.pipeline.filter(|_| self.writes_ahead).map_or(MAX_TRANSFER / BLOCK_SIZE, Pipeline::blocks);
+        let most_ahead = (births / 2).min(memory.capacity / 2).min(at_once);
         let ahead = if is_bulk { most_ahead as usize } else { 0 };
         let untouched = memory.certain_victims().filter(|key| key.file != writing || !rest.contains(&key.index));
         let is_follower = |(place, key): &(usize, BlockKey)| {

@@ -4,7 +4,7 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::{Attributes, Level};
 
-use super::{Block, BlockKey, Cache};
+use super::{Block, BlockKey, Cache, CachedFile};
 
 impl Cache {
     /// In blocks of volatile memory. A prefetch pushes out no dirty block: that would cost a write, and a lock.
@@ -39,6 +39,14 @@ impl Cache {
             let is_there = if file.version.is_some() { index * BLOCK_SIZE < file.size } else { !file.is_open() };
             is_there && !file.holds_changes() && !file.is_writing()
         })
+    }
+
+    /// Whether a read of the file from its start would have to ask the server, as a prefetch may.
+    pub fn lacks_start_of(&self, attributes: &Attributes) -> bool {
+        let id = FileId(attributes.file);
+        let has_it =
+            |file: &CachedFile| file.version == Some(Version(attributes.version)) && file.blocks.contains_key(&0);
+        attributes.stored() > 0 && self.may_prefetch(id, 0) && !self.files.get(&id).is_some_and(has_it)
     }
 
     /// Takes a block from the reply to call number `call`, unless the file has moved on since.

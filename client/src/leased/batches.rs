@@ -62,7 +62,7 @@ struct Batch<'a> {
     locked: Vec<(FileId, OwnedMutexGuard<()>)>,
     /// Parcels that had nothing left to send.
     empty: Vec<usize>,
-    /// Data that cannot go in a batch.
+    /// Data that cannot go in a batch, or is quicker by itself.
     apart: Option<(Source, FileId)>,
 }
 
@@ -246,7 +246,9 @@ impl Client {
             .find_map(|packed| if let Packed::Change(number, _) = packed { Some(*number) } else { None });
         if cache.has_any(file, selection) && cache.queue.last_preceding_data(file) > packed_through {
             return false;
-        } else if cache.next_owed(file).is_some() || (cache.is_late(file) && manner != Manner::Late) {
+        } else if cache.next_owed(file).is_some()
+            || (manner != Manner::Late && (cache.is_late(file) || cache.is_bulky(file, selection)))
+        {
             batch.apart = Some((source, file));
             return false;
         }

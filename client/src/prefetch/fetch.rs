@@ -59,6 +59,7 @@ impl Client {
         let (missing, deferred) = self.rescue(wishes);
         prefetcher.lock().deferred = deferred;
         for batch in batches(missing) {
+            self.demand_reads_done().await;
             self.fetch_batch(batch).await?;
         }
         Ok(())
@@ -169,7 +170,7 @@ impl Client {
         (missing, deferred.filter(|(_, waiting)| !waiting.is_empty() || taken + room / UNHINTED_SHARE >= room))
     }
 
-    async fn fetch_batch(&self, batch: Batch) -> Result<()> {
+    pub(super) async fn fetch_batch(&self, batch: Batch) -> Result<()> {
         let span = |blocks: &Range<u64>| Span {
             offset: blocks.start * BLOCK_SIZE,
             length: ((blocks.end - blocks.start) * BLOCK_SIZE) as u32,
@@ -179,7 +180,6 @@ impl Client {
             spans: runs.iter().map(span).collect(),
         };
         let request = PrefetchRequest { call: None, files: batch.iter().map(wanted).collect() };
-        self.demand_reads_done().await;
         let ticket = self.link.ticket();
         let reply = self.link.call_as(&ticket, request, Manner::Background).await?;
         let bytes = reply.files.iter().flat_map(|file| &file.extents).map(|extent| extent.data.len() as u64).sum();

@@ -8,6 +8,7 @@ mod fetch;
 mod graph;
 mod habits;
 mod lookahead;
+mod scans;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -20,6 +21,7 @@ use spritefs_proto::Path;
 use self::adaptive::Adaptive;
 use self::graph::{MOST_NODES, bounded};
 use self::lookahead::Lookahead;
+pub use self::scans::Sibling;
 use crate::{ClientConfig, Prefetch, PrefetchCounts};
 
 /// A file that is read in more pieces is read at random, and the rest is not remembered.

@@ -24,6 +24,7 @@ pub struct Writing {
 impl FileSystem {
     pub async fn read(&self, handle: u64, offset: u64, length: u32, is_for_pages: bool) -> Outcome<Vec<u8>> {
         let open = self.files.get(handle)?;
+        self.scans.before_reading(&open.file, self.kernel.parent(open.file.node), offset, length.into()).await;
         open.read_ahead(offset..offset.saturating_add(length.into())).await;
         let edition = open.file.edition();
         let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;

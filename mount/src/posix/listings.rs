@@ -68,7 +68,7 @@ pub struct Page {
     pub first: usize,
 }
 
-fn position(name: &[u8]) -> u64 {
+pub fn position(name: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write(name);
     (hasher.finish() >> 2) + FIRST_POSITION
@@ -76,6 +76,7 @@ fn position(name: &[u8]) -> u64 {
 
 impl FileSystem {
     pub fn open_directory(&self, node: NodeId) -> Opened {
+        self.scans.opened_directory(node, self.kernel.parent(node));
         let listing = self.kernel.open_listing(&self.tree.locate(node));
         let handle = self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some() });
         Opened { handle, keeps_cache: listing == Some(true), bypasses_cache: listing.is_none() }
@@ -97,6 +98,7 @@ impl FileSystem {
 
     async fn entries(&self, caller: Caller, node: NodeId) -> Outcome<Arc<[Listed]>> {
         let directory = self.tree.locate(node);
+        self.scans.before_listing(&directory).await;
         let dot =
             |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
         let mut entries = vec![dot(1, node, "."), dot(2, self.kernel.parent(node), "..")];
@@ -110,6 +112,10 @@ impl FileSystem {
         for index in 1..entries.len() {
             entries[index].position = entries[index].position.max(entries[index - 1].position + 1);
         }
+        self.scans.listed(
+            &directory,
+            entries[2..].iter().filter(|entry| entry.kind == Kind::Directory).map(|entry| entry.node),
+        );
         self.recorder.listed(caller, node);
         Ok(entries.into())
     }

@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 pub use attributes::Changes;
 pub use contents::Writing;
 use fuser::Errno;
-pub use listings::{Listed, Page};
+pub use listings::{Listed, Page, position};
 pub use locks::Locking;
 pub use names::New;
 pub use opening::Opened;
@@ -32,6 +32,7 @@ use crate::failure::Outcome;
 use crate::kernel::{Kernel, KernelBorrower};
 use crate::memory::Programs;
 use crate::recorder::Recorder;
+use crate::scans::Scans;
 use crate::tree::{Located, ROOT, Tree};
 
 /// Of the errors that `status` shows.
@@ -53,6 +54,7 @@ pub struct FileSystem {
     /// The names at which other servers' parts begin.
     borders: Mutex<BTreeMap<(NodeId, Vec<u8>), NodeId>>,
     retries: vanishing::Retries,
+    scans: Scans,
     space: space::Remembered,
 }
 
@@ -111,6 +113,7 @@ impl FileSystem {
             snapshots,
             borders,
             retries,
+            scans: Scans::default(),
             space,
         };
         file_system.borrow_from(&file_system.tree.locate(ROOT));

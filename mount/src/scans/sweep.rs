@@ -1,0 +1,239 @@
+//! Which small files to fetch before a program that reads through a directory comes to them. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use lru::LruCache;
+use spritefs_client::Sibling;
+use spritefs_common::FileId;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES, MAX_TRANSFER};
+use spritefs_common::units::{KIB, MIB};
+
+use crate::NodeId;
+use crate::posix::position;
+
+/// Longer files are left to their own readahead.
+pub const LARGEST_FILE: u64 = 256 * KIB;
+/// Files fetched one by one that show a sweep.
+const LEAST_MISSES: u64 = 4;
+/// The most that waits unread in one directory: as for a stream.
+const WINDOW: u64 = 4 * MIB;
+/// Of all directories that are followed: about 30 MiB.
+const MOST_FILES: usize = 1 << 17;
+const MOST_DIRECTORIES: usize = 4096;
+/// Sorting a directory's files takes time, which a program that hops between huge ones must not pay at each read.
+const SORTED_PER_BLOCK: u64 = 256;
+/// In a row, for an order to be believed. By chance that happens once in 24.
+const CONVINCING_STEPS: u32 = 3;
+
+pub struct Read {
+    pub directory: NodeId,
+    pub file: FileId,
+    pub bytes: u64,
+    pub is_miss: bool,
+}
+
+/// A file's place in each order that programs go by: of names, as a shell's patterns do; of the listing, as tar and
+/// grep do; and of numbers, as cp does.
+type Ranks = [u64; 3];
+
+struct Directory {
+    /// What was not cached when the program came, and has not been read.
+    unread: BTreeMap<FileId, (Sibling, Ranks)>,
+    /// Those of them that have not been asked for, in each order.
+    unasked: [BTreeSet<(u64, FileId)>; 3],
+    /// Files that have been read from, with whether they had been asked for.
+    begun: BTreeMap<FileId, bool>,
+    last: Ranks,
+    /// Asked for, and not read.
+    ahead: u64,
+}
+
+pub struct Sweep {
+    directories: LruCache<NodeId, Directory>,
+    /// For each order, the steps in a row that it explains.
+    steps: [u32; 3],
+    misses: u64,
+    sorted: u64,
+    followed: usize,
+    read: u64,
+    /// In all directories. It stays below `read`.
+    ahead: u64,
+}
+
+impl Default for Sweep {
+    fn default() -> Sweep {
+        Sweep {
+            directories: LruCache::unbounded(),
+            steps: [0; 3],
+            misses: 0,
+            sorted: 0,
+            followed: 0,
+            read: 0,
+            ahead: 0,
+        }
+    }
+}
+
+/// What a file takes of the cache, and of a call.
+fn weight(size: u64) -> u64 {
+    size.next_multiple_of(BLOCK_SIZE)
+}
+
+impl Directory {
+    /// `files` are in the order of their names.
+    fn of(files: Vec<Sibling>) -> Directory {
+        let ranked = |(place, sibling): (u64, Sibling)| {
+            let ranks = [place, position(&sibling.name), sibling.file.0];
+            (sibling.file, (sibling, ranks))
+        };
+        let small = files.into_iter().filter(|sibling| sibling.size <= LARGEST_FILE).take(MOST_FILES);
+        let unread = BTreeMap::from_iter((1..).zip(small).map(ranked));
+        let unasked = [0, 1, 2].map(|order| unread.iter().map(|(file, (_, ranks))| (ranks[order], *file)).collect());
+        Directory { unread, unasked, begun: BTreeMap::new(), last: [0; 3], ahead: 0 }
+    }
+
+    /// Returns whether it had not been asked for.
+    fn strike(&mut self, file: FileId, ranks: Ranks) -> bool {
+        self.unasked.iter_mut().zip(ranks).map(|(unasked, rank)| unasked.remove(&(rank, file))).last() == Some(true)
+    }
+
+    /// The next files in that order, as far as they weigh no more than `room`.
+    fn ask(&mut self, order: usize, mut room: u64) -> Vec<Sibling> {
+        let mut asked = Vec::new();
+        loop {
+            let unasked = &self.unasked[order];
+            let next = unasked.range((self.last[order], FileId(0))..).next().or(unasked.first());
+            let next = next.and_then(|(_, file)| self.unread.get(file)).filter(|(next, _)| weight(next.size) <= room);
+            let Some((next, ranks)) = next.cloned() else { return asked };
+            self.strike(next.file, ranks);
+            (room, self.ahead) = (room - weight(next.size), self.ahead + weight(next.size));
+            asked.push(next);
+        }
+    }
+}
+
+impl Sweep {
+    /// What to ask for, in calls, now that these bytes are read.
+    pub fn advance(
+        &mut self,
+        read: Read,
+        cache_room: u64,
+        uncached: impl FnOnce() -> Vec<Sibling>,
+    ) -> Vec<Vec<Sibling>> {
+        self.misses += u64::from(read.is_miss);
+        let may_follow = self.misses >= LEAST_MISSES && self.sorted <= self.read / BLOCK_SIZE * SORTED_PER_BLOCK;
+        if read.is_miss && may_follow && !self.directories.contains(&read.directory) {
+            self.follow(read.directory, Directory::of(uncached()));
+        }
+        let Some(directory) = self.directories.get_mut(&read.directory) else {
+            self.read += if read.is_miss { weight(read.bytes) } else { 0 };
+            return Vec::new();
+        };
+        let first = directory.unread.remove(&read.file);
+        if let Some((sibling, ranks)) = &first {
+            for ((steps, rank), last) in self.steps.iter_mut().zip(ranks).zip(directory.last) {
+                *steps = if *rank > last { steps.saturating_add(1) } else { 0 };
+            }
+            let was_asked = !directory.strike(read.file, *ranks);
+            (directory.last, directory.ahead) =
+                (*ranks, directory.ahead - if was_asked { weight(sibling.size) } else { 0 });
+            directory.begun.insert(read.file, was_asked);
+        }
+        let Some(&was_asked) = directory.begun.get(&read.file) else { return Vec::new() };
+        self.read += weight(read.bytes);
+        self.ahead = self.ahead.saturating_sub(if was_asked { weight(read.bytes) } else { 0 });
+        let room = self.read.saturating_sub(self.ahead).min(WINDOW.min(cache_room).saturating_sub(directory.ahead));
+        // Between misses, only calls that are worth their own round trip.
+        if was_asked && room < directory.ahead.min(MAX_TRANSFER) {
+            return Vec::new();
+        }
+        let order =
+            (0..3).rev().max_by_key(|order| self.steps[*order].saturating_sub(CONVINCING_STEPS - 1)).unwrap_or(0);
+        let asked = directory.ask(order, room);
+        self.ahead += asked.iter().map(|sibling| weight(sibling.size)).sum::<u64>();
+        // The file itself shares the call, unless it is read only in part.
+        let own = first.map(|(own, _)| own).filter(|own| !was_asked && !asked.is_empty() && read.bytes == own.size);
+        calls(own.into_iter().chain(asked))
+    }
+
+    fn follow(&mut self, node: NodeId, directory: Directory) {
+        (self.sorted, self.followed) =
+            (self.sorted + directory.unread.len() as u64, self.followed + directory.unread.len());
+        self.directories.put(node, directory);
+        while (self.followed > MOST_FILES || self.directories.len() > MOST_DIRECTORIES)
+            && let Some((_, oldest)) = self.directories.pop_lru()
+        {
+            self.followed -= oldest.unread.len() + oldest.begun.len();
+        }
+    }
+}
+
+fn calls(files: impl Iterator<Item = Sibling>) -> Vec<Vec<Sibling>> {
+    let (mut calls, mut bytes) = (Vec::<Vec<Sibling>>::new(), 0);
+    for sibling in files {
+        bytes += weight(sibling.size);
+        match calls.last_mut().filter(|call| call.len() < MAX_PREFETCHED_FILES && bytes <= MAX_TRANSFER) {
+            Some(call) => call.push(sibling),
+            None => {
+                bytes = weight(sibling.size);
+                calls.push(vec![sibling]);
+            }
+        }
+    }
+    calls
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIZE: u64 = 8 * KIB;
+
+    fn files() -> Vec<Sibling> {
+        let file = |place: u64| Sibling {
+            name: format!("{place:05}").into(),
+            file: FileId(place * 37 % 5000 + 1),
+            size: SIZE,
+        };
+        (0..5000).map(file).collect()
+    }
+
+    /// Returns the reads that had not been asked for, the calls, and the files that were asked for in vain.
+    fn follow(reads: &[Sibling], bytes: u64) -> [usize; 3] {
+        let (mut sweep, mut asked, mut misses, mut calls) = (Sweep::default(), BTreeSet::new(), 0, 0);
+        for (place, Sibling { file, .. }) in reads.iter().enumerate() {
+            let is_miss = !asked.contains(file);
+            let is_unread = |sibling: &Sibling| reads[..place].iter().all(|read| read.file != sibling.file);
+            let uncached = || files().into_iter().filter(is_unread).collect();
+            misses += usize::from(is_miss);
+            for call in sweep.advance(Read { directory: 1, file: *file, bytes, is_miss }, u64::MAX, uncached) {
+                assert!(call.iter().all(|sibling| asked.insert(sibling.file)), "a file is asked for twice");
+                calls += 1;
+            }
+            asked.remove(file);
+        }
+        [misses, calls, asked.len()]
+    }
+
+    #[test]
+    fn each_usual_order_is_followed() {
+        let mut orders = [files(), files(), files()];
+        orders[1].sort_by_key(|sibling| position(&sibling.name));
+        orders[2].sort_by_key(|sibling| sibling.file);
+        for reads in orders {
+            let [misses, calls, wasted] = follow(&reads, SIZE);
+            assert!(misses <= 12 && calls <= 100 && wasted == 0, "{misses} misses, {calls} calls, {wasted} wasted");
+        }
+    }
+
+    #[test]
+    fn no_more_is_wasted_than_is_read() {
+        let mut reads = files();
+        fastrand::Rng::with_seed(1).shuffle(&mut reads);
+        assert_eq!(follow(&reads[..3], SIZE), [3, 0, 0]);
+        for count in [4, 20, 300] {
+            assert!(follow(&reads[..count], SIZE)[2] <= count);
+            assert!(follow(&reads[..count], SIZE / 2)[2] <= count / 2);
+        }
+    }
+}

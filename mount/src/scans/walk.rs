@@ -1,0 +1,117 @@
+//! Which directories to list before a program that walks a tree comes to them. No I/O.
+
+use std::collections::VecDeque;
+
+use lru::LruCache;
+
+use crate::NodeId;
+
+/// Steps from a directory into one of its own that show a walk. Completing a path in a shell takes fewer.
+const LEAST_DESCENTS: u64 = 4;
+const GUESSES_PER_DESCENT: u64 = 2;
+const MOST_UNDER_WAY: usize = 16;
+const MOST_DIRECTORIES: usize = 1 << 16;
+
+pub struct Walk {
+    /// Programs read what they have listed long before, so this outlasts a walk. With the walk that did it.
+    entered: LruCache<NodeId, u64>,
+    number: u64,
+    /// Seen in listings. The last found is the first wanted, since programs go deep first.
+    frontier: VecDeque<NodeId>,
+    guessed: LruCache<NodeId, ()>,
+    descents: u64,
+    guesses: u64,
+    under_way: usize,
+}
+
+impl Default for Walk {
+    fn default() -> Walk {
+        let (number, frontier, descents, guesses, under_way) = Default::default();
+        Walk {
+            entered: LruCache::unbounded(),
+            guessed: LruCache::unbounded(),
+            number,
+            frontier,
+            descents,
+            guesses,
+            under_way,
+        }
+    }
+}
+
+fn remember<T>(known: &mut LruCache<NodeId, T>, directory: NodeId, value: T) {
+    known.put(directory, value);
+    if known.len() > MOST_DIRECTORIES {
+        known.pop_lru();
+    }
+}
+
+impl Walk {
+    /// A program has opened the directory.
+    pub fn enter(&mut self, directory: NodeId, parent: NodeId) {
+        self.descents += u64::from(self.is_in_walk(parent) && !self.is_in_walk(directory));
+        remember(&mut self.entered, directory, self.number);
+    }
+
+    fn is_in_walk(&self, directory: NodeId) -> bool {
+        self.entered.peek(&directory) == Some(&self.number)
+    }
+
+    pub fn has_entered(&self, directory: NodeId) -> bool {
+        self.entered.contains(&directory)
+    }
+
+    pub fn find(&mut self, inside: impl DoubleEndedIterator<Item = NodeId>) {
+        self.frontier.extend(inside.rev());
+        self.frontier.drain(..self.frontier.len().saturating_sub(MOST_DIRECTORIES));
+    }
+
+    /// It counts as under way until [`Walk::arrive`].
+    pub fn next(&mut self) -> Option<NodeId> {
+        let has_earned = self.descents >= LEAST_DESCENTS && self.guesses < GUESSES_PER_DESCENT * self.descents;
+        while has_earned && self.under_way < MOST_UNDER_WAY {
+            let directory = self.frontier.pop_back()?;
+            if !self.is_in_walk(directory) && !self.guessed.contains(&directory) {
+                remember(&mut self.guessed, directory, ());
+                (self.guesses, self.under_way) = (self.guesses + 1, self.under_way + 1);
+                return Some(directory);
+            }
+        }
+        None
+    }
+
+    pub fn arrive(&mut self) {
+        self.under_way -= 1;
+    }
+
+    pub fn end(&mut self) {
+        (self.number, self.frontier, self.descents, self.guesses) = (self.number + 1, VecDeque::new(), 0, 0);
+        self.guessed.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn guesses(walk: &mut Walk) -> Vec<NodeId> {
+        Vec::from_iter(std::iter::from_fn(|| walk.next().inspect(|_| walk.arrive())))
+    }
+
+    #[test]
+    fn guesses_are_earned_by_descents_and_end_with_the_walk() {
+        let mut walk = Walk::default();
+        walk.enter(1, 0);
+        walk.find(2..1000);
+        [2, 3, 4, 4, 4].into_iter().for_each(|directory| walk.enter(directory, 1));
+        assert_eq!(guesses(&mut walk), []);
+        walk.enter(5, 1);
+        assert_eq!(guesses(&mut walk), Vec::from_iter(6..14));
+        walk.enter(6, 1);
+        walk.find([2000].into_iter());
+        assert_eq!(guesses(&mut walk), [2000, 14]);
+        walk.end();
+        walk.enter(7, 1);
+        assert!(guesses(&mut walk).is_empty() && walk.has_entered(6));
+    }
+}

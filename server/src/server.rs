@@ -8,7 +8,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spritefs_common::{ClientId, Clock, FileId, Result, Time};
 use spritefs_proto::Receipt;
-
 use tokio::sync::Notify;
 
 use crate::access::Secrets;
@@ -206,7 +205,7 @@ impl Server {
             let seen = look(view);
             self.check_trail(caller, false).and(seen)
         };
-        self.store.view(&caller.observer, checked)
+        blocking(|| self.store.view(&caller.observer, checked))
     }
 
     /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced or a
@@ -222,10 +221,12 @@ impl Server {
             let is_leased = self.leases.lock().keeps(file, caller);
             is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(file)
         };
-        self.store.transact(&caller.observer, bytes, |transaction| {
-            self.sessions.check_current(caller)?;
-            let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
-            self.check_trail(caller, outcome.is_ok()).and(outcome)
+        blocking(|| {
+            self.store.transact(&caller.observer, bytes, |transaction| {
+                self.sessions.check_current(caller)?;
+                let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
+                self.check_trail(caller, outcome.is_ok()).and(outcome)
+            })
         })
     }
 

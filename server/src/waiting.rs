@@ -1,7 +1,7 @@
 //! Waiting for a device without holding up the runtime's other tasks.
 //!
-//! That hands them to another thread, which costs more than most calls do. So work on the table is done in place: it
-//! reads the index at most, and under a lock that all other calls need anyway.
+//! That hands them to another thread, which costs more than most calls do. Even so, all work on the table goes through
+//! here: it may read the index, and a stalled disk must not keep heartbeats unread until healthy clients lapse.
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 

@@ -56,7 +56,6 @@ use self::space::Checkpointed;
 use self::table::Table;
 use self::tail::Tail;
 use self::unsynced::Unsynced;
-use crate::waiting::blocking;
 
 /// Of segments, checkpoints and the buffer alike.
 const FORMAT_VERSION: u32 = 1;
@@ -162,7 +161,7 @@ impl Store {
         let overflowing = backlog > core.config.nvram && core.check_writable().is_ok();
         drop(core);
         if overflowing {
-            blocking(|| self.write_full_segments())?;
+            self.write_full_segments()?;
         }
         outcome
     }
@@ -196,15 +195,6 @@ impl Store {
     /// Locks the core once no trim is pending, and the log has all the room for `bytes` that cleaning can make.
     /// A writer that outruns the background work does it itself, which is what bounds memory and disk.
     fn lock_with_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
-        let core = self.core.lock();
-        if !core.trimming && core.intervals_since_checkpoint() <= 1 && !core.lacks_room_for(bytes) {
-            return Ok(core);
-        }
-        drop(core);
-        blocking(|| self.make_room(bytes))
-    }
-
-    fn make_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
         let mut cleaning_helps = true;
         let needs = |core: &Core| (core.intervals_since_checkpoint() > 1, core.lacks_room_for(bytes));
         loop {

@@ -4,6 +4,9 @@ use std::fmt::Write;
 
 /// Spells out what a terminal would act on or hide: control characters, direction overrides and invalid UTF-8.
 pub fn printable(text: impl AsRef<[u8]>) -> String {
+    if let Some(plain) = str::from_utf8(text.as_ref()).ok().filter(|text| is_plain(text)) {
+        return plain.into();
+    }
     let mut shown = String::with_capacity(text.as_ref().len());
     for chunk in text.as_ref().utf8_chunks() {
         for character in chunk.valid().chars() {
@@ -16,6 +19,11 @@ pub fn printable(text: impl AsRef<[u8]>) -> String {
         chunk.invalid().iter().for_each(|byte| escape(*byte, &mut shown));
     }
     shown
+}
+
+/// Whether it is printable ASCII, as most text is.
+pub fn is_plain(text: &str) -> bool {
+    text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'))
 }
 
 /// `text` in quotes for a message: printable, and cut short if it is long.

@@ -5,7 +5,18 @@ use super::tree::Node;
 /// SplitMix64's increment and finaliser.
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
-fn mix(mut word: u64) -> u64 {
+/// Mixing each word would take a fifth of a replay. So one is mixed for each stripe, and laid over this.
+const STRIPE: [u64; 64] = {
+    let (mut stripe, mut index) = ([0; 64], 0);
+    while index < stripe.len() {
+        stripe[index] = mix(GOLDEN.wrapping_mul(index as u64 + 1));
+        index += 1;
+    }
+    stripe
+};
+const STRIPE_BYTES: usize = size_of_val(&STRIPE);
+
+const fn mix(mut word: u64) -> u64 {
     word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     word = (word ^ word >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     word ^ word >> 31
@@ -32,13 +43,16 @@ pub fn made_up(seed: u64, number: u64, length: u64) -> Vec<u8> {
 }
 
 fn fill(key: u64, offset: u64, out: &mut [u8]) {
-    let word = |index: u64| mix(key.wrapping_add(index.wrapping_mul(GOLDEN))).to_le_bytes();
-    let skipped = (offset % 8) as usize;
-    let (head, rest) = out.split_at_mut(out.len().min(8 - skipped));
-    head.copy_from_slice(&word(offset / 8)[skipped..skipped + head.len()]);
-    let (words, tail) = rest.as_chunks_mut::<8>();
-    words.iter_mut().zip(offset / 8 + 1..).for_each(|(out, index)| *out = word(index));
-    tail.copy_from_slice(&word(offset / 8 + 1 + words.len() as u64)[..tail.len()]);
+    let (first, skipped) = (offset / STRIPE_BYTES as u64, offset as usize % STRIPE_BYTES);
+    let stripe = |later: usize| {
+        let mask = mix(key.wrapping_add((first + later as u64).wrapping_mul(GOLDEN)));
+        STRIPE.map(|word| (word ^ mask).to_le_bytes())
+    };
+    let (head, rest) = out.split_at_mut(out.len().min(STRIPE_BYTES - skipped));
+    head.copy_from_slice(&stripe(0).as_flattened()[skipped..skipped + head.len()]);
+    for (later, out) in rest.chunks_mut(STRIPE_BYTES).enumerate() {
+        out.copy_from_slice(&stripe(later + 1).as_flattened()[..out.len()]);
+    }
 }
 
 #[cfg(test)]
@@ -52,9 +66,9 @@ mod tests {
 
     #[test]
     fn any_part_reads_as_in_the_whole() {
-        let whole = written(1).bytes(0, 0, 64);
+        let whole = written(1).bytes(0, 0, 4096);
         assert_eq!(whole[..3], [0; 3]);
-        for (start, length) in (0..32).flat_map(|start| (0..32).map(move |length| (start, length))) {
+        for (start, length) in (0..32).flat_map(|start| (0..32).map(move |length| (start * 57, length * 64))) {
             assert_eq!(written(1).bytes(0, start, length), whole[start as usize..(start + length) as usize]);
         }
     }

@@ -2,20 +2,20 @@
 
 use spritefs_common::Result;
 use spritefs_common::limits::{MAX_NAME, MAX_PATH};
-use spritefs_common::text::printable;
+use spritefs_common::text::{is_plain, printable};
 
 use super::limits::{PATH_DEPTH, check_count};
 
 /// `..` stops at the root, so no trace reaches out of the directory that it is replayed in.
 pub fn normalize(path: &str) -> String {
-    let mut normal = String::with_capacity(path.len() + 1);
-    for name in path.split('/') {
+    let (mut normal, is_plain) = (String::with_capacity(path.len() + 1), is_plain(path));
+    for name in names(path) {
         match name {
-            "" | "." => {}
+            "." => {}
             ".." => normal.truncate(normal.rfind('/').unwrap_or(0)),
             name => {
                 normal.push('/');
-                normal.push_str(&printable(name));
+                if is_plain { normal.push_str(name) } else { normal.push_str(&printable(name)) }
             }
         }
     }
@@ -28,14 +28,20 @@ pub fn normalize(path: &str) -> String {
 }
 
 pub fn check(path: &str) -> Result<()> {
-    let longest = names(path).map(str::len).max().unwrap_or(0);
+    let (levels, longest) = names(path).fold((0, 0), |(levels, longest), name| (levels + 1, name.len().max(longest)));
     check_count(path.len() as u64, MAX_PATH as u64, "bytes in a path", "shorten it")?;
     check_count(longest as u64, MAX_NAME as u64, "bytes in one name of a path", "shorten it")?;
-    check_count(names(path).count() as u64, PATH_DEPTH, "levels in a path", "flatten it")
+    check_count(levels, PATH_DEPTH, "levels in a path", "flatten it")
 }
 
 pub fn names(path: &str) -> impl Iterator<Item = &str> {
-    path.split('/').filter(|name| !name.is_empty())
+    let name = |start: &mut usize, end: usize| Some(&path[std::mem::replace(start, end + 1)..end]);
+    ends(path).scan(0, name).filter(|name| !name.is_empty())
+}
+
+/// Of its names. They are too short for `str`'s searches to pay.
+fn ends(path: &str) -> impl Iterator<Item = usize> {
+    (0..=path.len()).filter(|end| path.as_bytes().get(*end).is_none_or(|byte| *byte == b'/'))
 }
 
 /// The parent and the last name. `None` for the root.
@@ -45,8 +51,7 @@ pub fn split(path: &str) -> Option<(&str, &str)> {
 
 /// `/a`, `/a/b` and `/a/b/c` for `/a/b/c`.
 pub fn prefixes(path: &str) -> impl Iterator<Item = &str> {
-    let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
-    ends.filter(|end| *end > 1).map(|end| &path[..end])
+    ends(path).filter(|end| *end > 1).map(|end| &path[..end])
 }
 
 pub fn join(directory: &str, name: &str) -> String {

@@ -9,6 +9,9 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+/// What waits in the kernel for its turn on the link. More only slows a stream down.
+const MOST_UNSENT: u32 = 128 << 10;
+
 /// Bytes on the wire. Several connections may share one.
 #[derive(Debug, Default)]
 pub struct WireMeter {
@@ -43,6 +46,8 @@ pub struct CountedSocket<T> {
 
 impl<T> CountedSocket<T> {
     pub fn new(stream: TcpStream, meter: Arc<WireMeter>, tag: T) -> io::Result<CountedSocket<T>> {
+        // Only speed depends on it, and some sandboxes refuse it.
+        _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT);
         stream.set_nodelay(true).map(|()| CountedSocket { stream, meter, tag })
     }
 }

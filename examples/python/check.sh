@@ -1,5 +1,5 @@
 #!/bin/bash
-# Lints put.py, has it write a file to a server on loopback, and reads that back with the Rust client.
+# Lints all the Python, has put.py write a file to a server on loopback, and reads that back with the Rust client.
 # It uses what `cargo test --workspace` has built.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -11,8 +11,9 @@ python3 -m venv "$target/python"
 tools=$target/python/bin
 "$tools/pip" install --quiet --disable-pip-version-check grpcio-tools mypy ruff types-grpcio types-protobuf
 "$tools/python" -m grpc_tools.protoc -I proto --{python,pyi,grpc_python}_out="$scratch" spritefs/v1/files.proto
-"$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python
-"$tools/ruff" format --no-cache --line-length 120 --check examples/python
+"$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python bench
+"$tools/ruff" format --no-cache --line-length 120 --check examples/python bench
+"$tools/mypy" --cache-dir "$scratch/mypy" --strict bench/peers/*.py
 MYPYPATH=$scratch "$tools/mypy" --cache-dir "$scratch/mypy" --follow-imports silent examples/python
 
 "$target/debug/spritefs" token "$scratch/token"

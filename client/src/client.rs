@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use crate::cache::Cache;
 use crate::late::Reports;
 use crate::link::{Link, Manner, Phase};
+use crate::pipeline::Window;
 use crate::prefetch::Prefetcher;
 use crate::session::Keeper;
 use crate::{Borrower, ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
@@ -41,6 +42,9 @@ pub struct State {
     pub(crate) prefetch_due: Notify,
     /// How many are waiting for the server.
     pub(crate) demand_reads: watch::Sender<usize>,
+    /// Shared by the calls of a scan, and held alone by a predicted one, so that the two never fetch the same blocks.
+    pub(crate) fetching_ahead: tokio::sync::RwLock<()>,
+    pub(crate) window: Mutex<Window>,
     pub(crate) borrower: OnceLock<Box<dyn Borrower>>,
 }
 
@@ -93,7 +97,7 @@ impl Client {
         let (link, cache, reports) =
             (Link::new(transport, policy.uses_nvram(), is_leasing), Mutex::new(cache), Mutex::new(reports));
         let prefetcher = Prefetcher::new(&config).filter(|_| policy != Policy::NoCache).map(Mutex::new);
-        let (prefetch_due, demand_reads, batching) = Default::default();
+        let (prefetch_due, demand_reads, fetching_ahead, window, batching) = Default::default();
         let state = State {
             config,
             policy,
@@ -105,6 +109,8 @@ impl Client {
             prefetcher,
             prefetch_due,
             demand_reads,
+            fetching_ahead,
+            window,
             borrower: OnceLock::new(),
         };
         let client = Client { start: state.config.root, state: Arc::new(state), _background: None };

@@ -19,10 +19,10 @@ use crate::link::{Manner, State};
 use crate::{Cause, Client, Fetch, Handle, Policy};
 
 /// Counts a read for as long as it waits for the server.
-struct DemandRead<'a>(&'a watch::Sender<usize>);
+pub(crate) struct DemandRead<'a>(&'a watch::Sender<usize>);
 
 impl<'a> DemandRead<'a> {
-    fn begin(count: &'a watch::Sender<usize>) -> DemandRead<'a> {
+    pub(crate) fn begin(count: &'a watch::Sender<usize>) -> DemandRead<'a> {
         count.send_modify(|count| *count += 1);
         DemandRead(count)
     }
@@ -96,7 +96,10 @@ impl Client {
         let parcel = [Parcel { file: handle.file(), selection: Selection::Exposed, cause: Cause::Fsync }];
         // The file's name is in the queue, or depends on what is.
         let names = if self.policy.uses_nvram() { 0 } else { u64::MAX };
-        self.until_settled(|| self.write_back_all(names, &parcel)).await?;
+        // Even a write-back of nothing would send the file's making, which is as safe in NVRAM as its data.
+        if !self.policy.uses_nvram() || self.cache().has_any(handle.file(), Selection::Exposed) {
+            self.until_settled(|| self.write_back_all(names, &parcel)).await?;
+        }
         self.finish_sync().await.and_then(|()| handle.check_conflict())
     }
 

@@ -276,7 +276,9 @@ impl Client {
             let _alone = handle.reopening.lock().await;
             if retries || !self.cache().is_usable(file, handle.number(), write) {
                 // A lease for reading is shared, so a handle that may write asks for no more than it needs.
-                let fresh = self.open_by_number(file, write || (handle.write && (retries || !self.is_leasing))).await?;
+                let fresh =
+                    Box::pin(self.open_by_number(file, write || (handle.write && (retries || !self.is_leasing))))
+                        .await?;
                 fresh.number.store(handle.number.swap(fresh.number(), Ordering::Relaxed), Ordering::Relaxed);
                 self.close_handle(fresh).await?;
             }

@@ -50,7 +50,7 @@ pub(crate) fn manner_of(cause: Cause) -> Manner {
 impl Client {
     /// Fails with [`ErrorKind::Lapsed`] if the data is late.
     pub(crate) async fn write_back(&self, file: FileId, selection: Selection<'_>, cause: Cause) -> Result<()> {
-        self.write_back_late(file, selection, cause, None).await
+        Box::pin(self.write_back_late(file, selection, cause, None)).await
     }
 
     /// Sends late data too, if the server has named us the last writer since lapse number `vindicated`.

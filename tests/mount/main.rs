@@ -4,6 +4,7 @@
 
 mod coherence;
 mod commands;
+mod costs;
 mod failures;
 mod posix;
 mod rig;

@@ -156,14 +156,3 @@ fn fsync_goes_to_the_server_unless_there_is_nvram() {
         mount.stop();
     }
 }
-
-#[test]
-fn a_stream_is_fetched_once_in_large_pieces() {
-    let rig = rig!("");
-    let ((a, b), data) = (rig.pair(), noise(1, 32 << 20));
-    a.put("f", &data);
-    a.stop();
-    assert!(b.get("f") == data);
-    let traffic = b.status().traffic;
-    assert!(traffic.from_server() <= 33 << 20 && traffic.round_trips < 64, "{traffic:?}");
-}

@@ -14,6 +14,7 @@ mod leases;
 mod locks;
 mod namespace;
 mod paging;
+mod pipelines;
 mod policies;
 mod prefetching;
 mod prefixes;

@@ -24,6 +24,10 @@ impl Cache {
         self.files.get(&file).is_some_and(|file| file.is_open())
     }
 
+    pub fn has_block(&self, file: FileId, index: u64) -> bool {
+        self.block(BlockKey { file, index }).is_some()
+    }
+
     /// Makes a block the newest. Returns whether it is cached.
     pub fn rescue(&mut self, file: FileId, index: u64) -> bool {
         let key = BlockKey { file, index };

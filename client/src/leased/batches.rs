@@ -131,7 +131,7 @@ impl Client {
         };
         while !load.parcels.is_empty() || self.cache().queue.after(0).is_some_and(|first| first.number <= load.through)
         {
-            let Some((source, file)) = self.send_one_batch(&mut load).await? else { continue };
+            let Some((source, file)) = Box::pin(self.send_one_batch(&mut load)).await? else { continue };
             let parcel = match source {
                 Source::Sealed(_) => None,
                 Source::Parcel(_) => load.parcels.pop_front().map(|(parcel, _)| parcel),

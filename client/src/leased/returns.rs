@@ -80,8 +80,8 @@ impl Client {
                 };
                 match local {
                     Local::Done => return Ok(()),
-                    Local::Blocked => self.send_all_for(&[]).await?,
-                    Local::Remote => return self.return_leases(&[file], false).await,
+                    Local::Blocked => Box::pin(self.send_all_for(&[])).await?,
+                    Local::Remote => return Box::pin(self.return_leases(&[file], false)).await,
                 }
             }
         });
@@ -92,7 +92,9 @@ impl Client {
 
     pub(super) async fn return_surplus(&self) {
         let surplus = self.cache().surplus_leases();
-        if let Err(error) = self.until_settled(|| self.return_leases(&surplus, false)).await {
+        if !surplus.is_empty()
+            && let Err(error) = Box::pin(self.until_settled(|| self.return_leases(&surplus, false))).await
+        {
             tracing::warn!("{}: cannot give leases back yet: {error}", self.config.name);
         }
     }

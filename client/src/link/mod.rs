@@ -135,7 +135,9 @@ impl Link {
         };
         match self.look(outcome) {
             Some(outcome) => outcome,
-            None => timeout_at(deadline, self.until(outcome)).await.unwrap_or_else(|_| Err(self.look(State::excuse))),
+            None => Box::pin(timeout_at(deadline, self.until(outcome)))
+                .await
+                .unwrap_or_else(|_| Err(self.look(State::excuse))),
         }
     }
 
@@ -169,7 +171,8 @@ impl Link {
     }
 
     pub async fn call_as<R: Unary>(&self, ticket: &Ticket<'_>, request: R, manner: Manner) -> Result<R::Reply> {
-        let reply = self.exchange(ticket, request.into(), manner).await?;
+        // Boxed, or every operation that might make a call would copy kilobytes of its state, though few do.
+        let reply = Box::pin(self.exchange(ticket, request.into(), manner)).await?;
         R::unwrap_reply(reply).ok_or_else(|| Error::unavailable("the server answered another call"))
     }
 

@@ -58,9 +58,11 @@ impl Client {
         };
         let (missing, deferred) = self.rescue(wishes);
         prefetcher.lock().deferred = deferred;
-        for batch in batches(missing) {
+        for blocks in missing.chunks(BATCH_BLOCKS as usize) {
             self.demand_reads_done().await;
-            self.fetch_batch(batch).await?;
+            let _alone = self.fetching_ahead.write().await;
+            let is_missing = |(file, index): &(FileId, u64)| !self.cache().has_block(*file, *index);
+            self.fetch_batch(batch_of(&Vec::from_iter(blocks.iter().copied().filter(is_missing)))).await?;
         }
         Ok(())
     }
@@ -171,6 +173,9 @@ impl Client {
     }
 
     pub(super) async fn fetch_batch(&self, batch: Batch) -> Result<()> {
+        if batch.is_empty() {
+            return Ok(());
+        }
         let span = |blocks: &Range<u64>| Span {
             offset: blocks.start * BLOCK_SIZE,
             length: ((blocks.end - blocks.start) * BLOCK_SIZE) as u32,
@@ -221,12 +226,9 @@ impl Client {
     }
 }
 
-fn batches(missing: Missing) -> Vec<Batch> {
-    let batch = |blocks: &[(FileId, u64)]| {
-        let runs = |blocks: &[(FileId, u64)]| {
-            blocks.chunk_by(|a, b| a.1 + 1 == b.1).map(|run| run[0].1..run[0].1 + run.len() as u64).collect()
-        };
-        blocks.chunk_by(|a, b| a.0 == b.0).map(|blocks| (blocks[0].0, runs(blocks))).collect()
+fn batch_of(blocks: &[(FileId, u64)]) -> Batch {
+    let runs = |blocks: &[(FileId, u64)]| {
+        blocks.chunk_by(|a, b| a.1 + 1 == b.1).map(|run| run[0].1..run[0].1 + run.len() as u64).collect()
     };
-    missing.chunks(BATCH_BLOCKS as usize).map(batch).collect()
+    blocks.chunk_by(|a, b| a.0 == b.0).map(|blocks| (blocks[0].0, runs(blocks))).collect()
 }

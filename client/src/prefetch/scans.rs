@@ -5,6 +5,7 @@ use spritefs_common::{FileId, Result};
 use spritefs_proto::{Kind, ListRequest, Path, Terms};
 
 use crate::cache::blocks_of;
+use crate::files::DemandRead;
 use crate::{Client, Prefetch};
 
 /// A regular file, as the leases show it.
@@ -44,8 +45,10 @@ impl Client {
 
     /// In one call, so that they are compressed as a whole. They must fit its limits.
     pub async fn fetch_whole(&self, files: &[Sibling]) -> Result<()> {
-        self.fetch_batch(files.iter().map(|sibling| (sibling.file, vec![blocks_of(&(0..sibling.size))])).collect())
-            .await
+        let _ahead_of_predictions = DemandRead::begin(&self.demand_reads);
+        let _shared = self.fetching_ahead.read().await;
+        let missing = files.iter().filter(|sibling| self.lacks_start_of(sibling.file));
+        self.fetch_batch(missing.map(|sibling| (sibling.file, vec![blocks_of(&(0..sibling.size))])).collect()).await
     }
 
     /// Gets the leases that come with the first page of a listing. Returns the directories that are known to be in it.

@@ -35,13 +35,20 @@ struct State {
     under_way: BTreeMap<NodeId, watch::Receiver<()>>,
 }
 
+impl State {
+    fn has_paused(&self) -> bool {
+        self.last_step.is_some_and(|last| last.elapsed() > PAUSE)
+    }
+}
+
 impl Scans {
     fn step(&self) -> MappedMutexGuard<'_, State> {
         MutexGuard::map(self.0.lock(), |state| {
-            if state.last_step.replace(Instant::now()).is_some_and(|last| last.elapsed() > PAUSE) {
+            if state.has_paused() {
                 state.walk.end();
                 state.sweep = Sweep::default();
             }
+            state.last_step = Some(Instant::now());
             state
         })
     }
@@ -65,8 +72,10 @@ impl Scans {
 
     fn list_ahead(&self, near: &Located) {
         let mut state = self.0.lock();
-        while let Some(directory) =
-            state.walk.next().map(|node| near.numbering.file(node).map(|file| near.beside(file)))
+        // Each listing that arrives starts others, whether or not the program is still there.
+        while !state.has_paused()
+            && let Some(directory) =
+                state.walk.next().map(|node| near.numbering.file(node).map(|file| near.beside(file)))
         {
             let Some(directory) = directory else {
                 state.walk.arrive();

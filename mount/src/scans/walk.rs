@@ -9,6 +9,8 @@ use crate::NodeId;
 /// Steps from a directory into one of its own that show a walk. Completing a path in a shell takes fewer.
 const LEAST_DESCENTS: u64 = 4;
 const GUESSES_PER_DESCENT: u64 = 2;
+/// A long walk through what is cached spends none, and must not earn the listing of a whole other tree.
+const MOST_UNSPENT: u64 = 256;
 const MOST_UNDER_WAY: usize = 16;
 const MOST_DIRECTORIES: usize = 1 << 16;
 
@@ -50,6 +52,7 @@ impl Walk {
     /// A program has opened the directory.
     pub fn enter(&mut self, directory: NodeId, parent: NodeId) {
         self.descents += u64::from(self.is_in_walk(parent) && !self.is_in_walk(directory));
+        self.guesses = self.guesses.max((GUESSES_PER_DESCENT * self.descents).saturating_sub(MOST_UNSPENT));
         remember(&mut self.entered, directory, self.number);
     }
 
@@ -104,7 +107,7 @@ mod tests {
         walk.enter(1, 0);
         walk.find(2..1000);
         [2, 3, 4, 4, 4].into_iter().for_each(|directory| walk.enter(directory, 1));
-        assert_eq!(guesses(&mut walk), []);
+        assert!(guesses(&mut walk).is_empty());
         walk.enter(5, 1);
         assert_eq!(guesses(&mut walk), Vec::from_iter(6..14));
         walk.enter(6, 1);
@@ -113,5 +116,13 @@ mod tests {
         walk.end();
         walk.enter(7, 1);
         assert!(guesses(&mut walk).is_empty() && walk.has_entered(6));
+    }
+
+    #[test]
+    fn unspent_guesses_do_not_pile_up() {
+        let mut walk = Walk::default();
+        (1..10_000).for_each(|directory| walk.enter(directory, 1));
+        walk.find(10_000..30_000);
+        assert_eq!(guesses(&mut walk).len() as u64, MOST_UNSPENT);
     }
 }

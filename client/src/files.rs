@@ -18,6 +18,9 @@ use crate::leased::Parcel;
 use crate::link::{Manner, State};
 use crate::{Cause, Client, Fetch, Handle, Policy};
 
+/// Under one look at the lease, and one hold of the cache.
+const WRITTEN_AT_ONCE: usize = 64 << 10;
+
 /// Counts a read for as long as it waits for the server.
 pub(crate) struct DemandRead<'a>(&'a watch::Sender<usize>);
 
@@ -195,18 +198,24 @@ impl Client {
         let offset = offset.or(end.map(|end| end.saturating_sub(*done as u64)));
         handle.check_writable(offset.unwrap_or(0).checked_add(data.len() as u64))?;
         while let Some(offset) = offset.filter(|_| *done < data.len() && !self.policy.writes_through()) {
-            let position = offset + *done as u64;
-            let next_change = next_changes.get((position / BLOCK_SIZE - offset / BLOCK_SIZE) as usize).copied();
             let outcome = {
                 let (mut cache, room) = (self.cache_for(handle, true)?, self.link.look(|state| state.room()));
                 if cache.size(file).is_none() {
                     break;
                 }
-                cache.check_journal()?;
-                cache.write_block(file, position, &data[*done..], &fetched, next_change.unwrap_or(u64::MAX), room)
+                let (end, mut outcome) = (data.len().min(*done + WRITTEN_AT_ONCE), Ok(()));
+                while *done < end && outcome.is_ok() {
+                    cache.check_journal()?;
+                    let position = offset + *done as u64;
+                    let next_change = next_changes.get((position / BLOCK_SIZE - offset / BLOCK_SIZE) as usize);
+                    let next_change = next_change.copied().unwrap_or(u64::MAX);
+                    let written = cache.write_block(file, position, &data[*done..], &fetched, next_change, room);
+                    outcome = written.map(|written| *done += written);
+                }
+                outcome
             };
             match outcome {
-                Ok(written) => *done += written,
+                Ok(()) => {}
                 // Removals may be waiting there.
                 Err(Obstacle::NoRoom) if !self.cache().queue.is_empty() => self.send_all_for(&[]).await?,
                 // The server then decides at once whether there is space.

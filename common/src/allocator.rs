@@ -1,7 +1,7 @@
-//! Returning freed memory to the kernel.
+//! How glibc takes memory from the kernel, and returns it.
 //!
-//! Why the `unsafe` is sound: `malloc_trim` takes no pointer, and may be called from any thread at any time.
-#![cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "a call into libc; see above"))]
+//! Why the `unsafe` is sound: `malloc_trim` and `mallopt` take no pointer, and lock what they change.
+#![cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "calls into libc; see above"))]
 
 /// glibc keeps freed blocks that lie between others until it is asked. musl does not.
 pub fn release_free_pages() {
@@ -9,5 +9,17 @@ pub fn release_free_pages() {
     // SAFETY: see the module's comment.
     unsafe {
         libc::malloc_trim(0);
+    }
+}
+
+/// For a process that fills a cache, before it starts threads. glibc grows every heap but its first by a system call
+/// for each block, and gives a message's buffer back only to fault it in again for the next.
+pub fn prepare_for_cache() {
+    #[cfg(target_env = "gnu")]
+    for (parameter, value) in
+        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_THRESHOLD, 4 << 20), (libc::M_TRIM_THRESHOLD, 16 << 20)]
+    {
+        // SAFETY: see the module's comment.
+        unsafe { libc::mallopt(parameter, value) };
     }
 }

@@ -31,13 +31,20 @@ fn shrink(bytes: &[u8]) -> Option<Vec<u8>> {
     (packed.len() < bytes.len() - bytes.len() / LEAST_GAIN).then_some(packed)
 }
 
-fn pack(message: &impl Message) -> Option<Bytes> {
-    let bytes = (message.encoded_len() >= LEAST_BYTES).then(|| message.encode_to_vec())?;
-    if bytes.len() > 4 * SAMPLE * SAMPLES {
+fn may_shrink(bytes: &[u8]) -> bool {
+    bytes.len() <= 4 * SAMPLE * SAMPLES || {
         let middles = bytes.chunks_exact(bytes.len() / SAMPLES).map(|part| &part[part.len() / 2..][..SAMPLE]);
-        shrink(&middles.collect::<Vec<_>>().concat())?;
+        shrink(&middles.collect::<Vec<_>>().concat()).is_some()
     }
-    shrink(&bytes).map(Bytes::from)
+}
+
+/// `contents` are somewhere in the message. If they are nearly all of it, they can spare it being encoded twice.
+fn pack(message: &impl Message, contents: &[u8]) -> Option<Bytes> {
+    let length = message.encoded_len();
+    if length < LEAST_BYTES || (contents.len() > length - length / LEAST_GAIN && !may_shrink(contents)) {
+        return None;
+    }
+    Some(message.encode_to_vec()).filter(|bytes| may_shrink(bytes)).and_then(|bytes| shrink(&bytes)).map(Bytes::from)
 }
 
 fn unpack<M: Message + Default>(packed: &[u8]) -> Result<M> {
@@ -62,7 +69,11 @@ macro_rules! define_envelopes {
                     other => return other,
                 });
                 let plain = LeasedRequest { terms, request, ..LeasedRequest::default() };
-                pack(&plain).map_or(plain, |packed| LeasedRequest { packed, ..LeasedRequest::default() }).into()
+                let contents = match &plain.request {
+                    Some(leased_request::Request::Write(write)) => write.extents.first().map(|first| &first.data[..]),
+                    _ => None,
+                };
+                pack(&plain, contents.unwrap_or_default()).map_or(plain, |packed| LeasedRequest { packed, ..LeasedRequest::default() }).into()
             }
         }
 
@@ -87,7 +98,8 @@ macro_rules! define_envelopes {
                 };
                 let grants = (grants != Grants::default()).then_some(grants);
                 let plain = LeasedReply { outcome, grants, ..LeasedReply::default() };
-                pack(&plain).map_or(plain, |packed| LeasedReply { packed, ..LeasedReply::default() })
+                let contents = if let Some(Outcome::Read(read)) = &plain.outcome { &read.data[..] } else { &[] };
+                pack(&plain, contents).map_or(plain, |packed| LeasedReply { packed, ..LeasedReply::default() })
             }
 
             /// The outer error is a reply that makes no sense.

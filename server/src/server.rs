@@ -19,7 +19,7 @@ use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
 use crate::status::Counts;
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
-use crate::waiting::blocking;
+use crate::waiting::{SlowMutex, blocking};
 
 /// Without a write buffer, how long a change may wait for its segment to fill. Sprite's.
 const SYNC_DELAY: Duration = Duration::from_secs(30);
@@ -71,7 +71,7 @@ pub struct State {
     pub(crate) sessions: Sessions,
     /// Locked inside transactions, never around them.
     pub(crate) sharing: Mutex<Sharing>,
-    pub(crate) leases: Mutex<Leases>,
+    pub(crate) leases: SlowMutex<Leases>,
     pub(crate) unlocked: Notify,
     pub(crate) borders: OnceLock<Borders>,
     pub(crate) counts: Counts,
@@ -100,7 +100,7 @@ impl Server {
             config,
             sessions: Sessions::new(secrets, first + 1),
             sharing: Mutex::default(),
-            leases: Mutex::default(),
+            leases: SlowMutex::default(),
             unlocked: Notify::new(),
             borders: OnceLock::new(),
             counts: Counts::default(),
@@ -182,7 +182,7 @@ impl Server {
         let earlier = if sync { self.unsynced.lock().0 } else { 0 };
         let needed = caller.observer.awaits().max(earlier).max(if is_buffered || sync { own } else { 0 });
         if needed > self.store.durable() {
-            blocking(|| self.store.sync(needed.min(self.store.log_end())))?;
+            blocking(|| self.store.sync(needed))?;
         }
         let (durable, mut unsynced) = (self.store.durable(), self.unsynced.lock());
         if own > durable {
@@ -205,7 +205,7 @@ impl Server {
             let seen = look(view);
             self.check_trail(caller, false).and(seen)
         };
-        blocking(|| self.store.view(&caller.observer, checked))
+        self.store.view(&caller.observer, checked)
     }
 
     /// Runs one transaction that logs about `bytes` of contents, unless the caller's session has been fenced or a
@@ -221,12 +221,10 @@ impl Server {
             let is_leased = self.leases.lock().keeps(file, caller);
             is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(file)
         };
-        blocking(|| {
-            self.store.transact(&caller.observer, bytes, |transaction| {
-                self.sessions.check_current(caller)?;
-                let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
-                self.check_trail(caller, outcome.is_ok()).and(outcome)
-            })
+        self.store.transact(&caller.observer, bytes, |transaction| {
+            self.sessions.check_current(caller)?;
+            let outcome = change(&mut Namespace { transaction, visit: &caller.visit, now, in_use: &in_use });
+            self.check_trail(caller, outcome.is_ok()).and(outcome)
         })
     }
 

@@ -237,7 +237,9 @@ impl Cache {
 fn copy_into(block: &mut Block, part: Range<usize>, data: &[u8]) {
     if block.data.len() < part.end {
         block.data.reserve_exact(part.end.next_power_of_two() - block.data.len());
-        block.data.resize(part.end, 0);
+        block.data.resize(part.start, 0);
+        block.data.extend_from_slice(&data[..part.len()]);
+    } else {
+        block.data[part.clone()].copy_from_slice(&data[..part.len()]);
     }
-    block.data[part.clone()].copy_from_slice(&data[..part.len()]);
 }

@@ -1,11 +1,14 @@
 //! Dirty bytes on their way out. They stay in the cache until the server has answered.
 
-use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS};
+use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS, MAX_TRANSFER};
 use spritefs_common::{FileId, Time};
 use spritefs_proto::{Extent, WriteRequest};
 
 use super::{BlockKey, Cache};
 use crate::Cause;
+
+/// One that gets this far is given room for the whole batch, so that it is not copied again each time it doubles.
+const LONG_EXTENT: usize = 128 << 10;
 
 /// Which of a file's dirty blocks to write back.
 #[derive(Clone, Copy)]
@@ -55,6 +58,9 @@ impl Cache {
                 let offset = index * BLOCK_SIZE + range.start as u64;
                 match extents.last_mut() {
                     Some((start, data)) if *start + data.len() as u64 == offset => {
+                        if data.len() == LONG_EXTENT {
+                            data.reserve_exact(most.min(MAX_TRANSFER).saturating_sub(batch.bytes) as usize);
+                        }
                         data.extend_from_slice(&block.data[range])
                     }
                     _ => extents.push((offset, block.data[range].to_vec())),

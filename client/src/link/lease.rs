@@ -17,7 +17,7 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Moment {
-        let [running, total] = [ClockId::Monotonic, ClockId::Boottime]
+        let [running, total] = [ClockId::MonotonicCoarse, ClockId::Boottime]
             .map(clock_gettime)
             .map(|time| time.tv_sec * 1000 + time.tv_nsec / 1_000_000);
         Moment { running: Instant::now(), asleep: total - running }
@@ -25,7 +25,7 @@ impl Moment {
 
     fn elapsed(self) -> Duration {
         let now = Moment::now();
-        // In whole half seconds, since the two readings are not of one instant.
+        // In whole half seconds, since the two readings are coarse, and not of one instant.
         now.running - self.running + Duration::from_millis((now.asleep - self.asleep).max(0) as u64 / 500 * 500)
     }
 }

@@ -1,5 +1,7 @@
 //! Made-up file contents: incompressible, and a function of the write and the offset, so that none is stored.
 
+use std::ops::Range;
+
 use super::tree::Node;
 
 /// SplitMix64's increment and finaliser.
@@ -25,33 +27,33 @@ const fn mix(mut word: u64) -> u64 {
 impl Node {
     /// What `length` bytes from `offset` hold. Holes are zeros.
     pub fn bytes(&self, seed: u64, offset: u64, length: u64) -> Vec<u8> {
-        let mut bytes = vec![0; length as usize];
-        let wanted = offset..offset + length;
+        let (mut bytes, wanted) = (Vec::with_capacity(length as usize), offset..offset + length);
         for (range, stamp) in self.contents.overlapping(&wanted).filter(|_| length > 0) {
             let (start, end) = (range.start.max(wanted.start), range.end.min(wanted.end));
-            fill(mix(mix(seed) ^ stamp.number), start, &mut bytes[(start - offset) as usize..(end - offset) as usize]);
+            bytes.resize((start - offset) as usize, 0);
+            append(mix(mix(seed) ^ stamp.number), start..end, &mut bytes);
         }
+        bytes.resize(length as usize, 0);
         bytes
     }
 }
 
 /// Contents that belong to no file.
 pub fn made_up(seed: u64, number: u64, length: u64) -> Vec<u8> {
-    let mut bytes = vec![0; length as usize];
-    fill(mix(mix(seed) ^ number), 0, &mut bytes);
+    let mut bytes = Vec::with_capacity(length as usize);
+    append(mix(mix(seed) ^ number), 0..length, &mut bytes);
     bytes
 }
 
-fn fill(key: u64, offset: u64, out: &mut [u8]) {
-    let (first, skipped) = (offset / STRIPE_BYTES as u64, offset as usize % STRIPE_BYTES);
-    let stripe = |later: usize| {
-        let mask = mix(key.wrapping_add((first + later as u64).wrapping_mul(GOLDEN)));
-        STRIPE.map(|word| (word ^ mask).to_le_bytes())
-    };
-    let (head, rest) = out.split_at_mut(out.len().min(STRIPE_BYTES - skipped));
-    head.copy_from_slice(&stripe(0).as_flattened()[skipped..skipped + head.len()]);
-    for (later, out) in rest.chunks_mut(STRIPE_BYTES).enumerate() {
-        out.copy_from_slice(&stripe(later + 1).as_flattened()[..out.len()]);
+fn append(key: u64, mut bytes: Range<u64>, out: &mut Vec<u8>) {
+    while !bytes.is_empty() {
+        let (stripe, skipped) = (bytes.start / STRIPE_BYTES as u64, bytes.start as usize % STRIPE_BYTES);
+        let mask = mix(key.wrapping_add(stripe.wrapping_mul(GOLDEN)));
+        let length = (bytes.end - bytes.start).min((STRIPE_BYTES - skipped) as u64);
+        out.extend_from_slice(
+            &STRIPE.map(|word| (word ^ mask).to_le_bytes()).as_flattened()[skipped..][..length as usize],
+        );
+        bytes.start += length;
     }
 }
 

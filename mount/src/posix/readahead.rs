@@ -10,8 +10,8 @@ use tokio::sync::watch;
 
 use super::opening::OpenFile;
 
-/// Fills a gigabit link with a round trip of 30 ms.
-const WIDEST_WINDOW: u64 = 4 * MIB;
+/// Fills a gigabit link with a round trip of 60 ms.
+const WIDEST_WINDOW: u64 = 8 * MIB;
 /// A reader that has come this far in a row is taken to go on. The kernel's reads may overtake each other by as much.
 const STRIDE: u64 = 256 * KIB;
 

@@ -5,13 +5,11 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-use spritefs_common::{Error, FileId, Result};
+use spritefs_common::{FileId, Result};
 
-use super::disk::Object;
+use super::Transaction;
 use super::record::{DATA_PREFIX, HEADER, MAX_DATA, Record};
 use super::schema::{Extent, Keys, Tag, malformed, split_key};
-use super::{Observer, Store, Transaction};
 
 /// Extents removed in one transaction. Deleting a huge file takes many, so that none outgrows the reserve.
 const TRIM_STEP: usize = 256;
@@ -38,7 +36,7 @@ impl Placed {
     }
 
     /// The part that lies within `range`, if any.
-    fn within(&self, range: Range<u64>) -> Option<Placed> {
+    pub fn within(&self, range: Range<u64>) -> Option<Placed> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
         (start < end).then(|| {
             let skip = self.extent.skip + (start - self.start) as u32;
@@ -150,62 +148,6 @@ impl Transaction<'_> {
             live => self.put(key, &live),
         }
         Ok(())
-    }
-}
-
-impl Store {
-    /// Reads up to `length` bytes, if `allow` succeeds in the same view of the table.
-    pub fn read(
-        &self,
-        observer: &Observer,
-        file: FileId,
-        offset: u64,
-        length: u64,
-        allow: impl FnOnce() -> Result<()>,
-    ) -> Result<Bytes> {
-        let _segments_stay = self.readers.read();
-        let mut on_disk = Vec::new();
-        let place = |placed: &Placed| (placed.start - offset) as usize..(placed.end() - offset) as usize;
-        let mut contents = self.view(observer, |view| {
-            allow()?;
-            let length = length.min(view.inode(file)?.attributes.size.saturating_sub(offset));
-            let (range, mut contents) = (offset..offset + length, vec![0; length as usize]);
-            for placed in view.extents(file, range.clone(), usize::MAX)? {
-                let Some(placed) = placed.within(range.clone()) else { continue };
-                let position = placed.extent.record.saturating_add((HEADER + DATA_PREFIX + placed.span().start) as u64);
-                match view.core.tail.read(position, placed.span().len()) {
-                    Some(bytes) => contents[place(&placed)].copy_from_slice(bytes),
-                    None => on_disk.push(placed),
-                }
-            }
-            Ok(contents)
-        })?;
-        for placed in on_disk {
-            contents[place(&placed)].copy_from_slice(&self.record_contents(file, &placed)?[placed.span()]);
-        }
-        Ok(contents.into())
-    }
-
-    /// The verified contents of the record that an extent points into.
-    fn record_contents(&self, file: FileId, placed: &Placed) -> Result<Bytes> {
-        let Extent { record: position, record_length, .. } = placed.extent;
-        if let Some(cached) = self.read_cache.get(position).filter(|cached| cached.len() == record_length as usize) {
-            return Ok(cached);
-        }
-        let segment = self.layout.segment_of(position);
-        let (object, offset) = (Object::Segment(segment), position - self.layout.start_of(segment));
-        let bytes = self.disk.read(object, offset, placed.record_size())?.unwrap_or_default();
-        let record = Record::parse(self.layout.store, position, &bytes);
-        if !record.is_some_and(|record| placed.is_in(file, &record)) {
-            let (place, start, end) = (self.disk.place(object), placed.start, placed.end());
-            return Err(Error::damaged(format!(
-                "{place}: the record at byte {offset} is damaged or missing; it held bytes {start}..{end} of file \
-                 {file}. Overwrite or delete that file, or restore the segment from a backup"
-            )));
-        }
-        let contents = Bytes::from(bytes).slice(HEADER + DATA_PREFIX..);
-        self.read_cache.insert(position, contents.clone());
-        Ok(contents)
     }
 }
 

@@ -14,6 +14,7 @@ use super::Store;
 use super::buffer::{Buffer, Watermarks};
 use super::disk::Object;
 use super::record::Position;
+use super::turns::Turn;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DiskCounts {
@@ -40,33 +41,42 @@ impl Store {
         if self.durable() >= position {
             return Ok(());
         }
-        let mut flusher = self.flusher.lock();
-        if self.durable() >= position {
-            return Ok(());
+        let position = position.min(self.log_end());
+        while let Some(mut flusher) = self.flusher.take_unless(|| self.durable() >= position) {
+            self.stopping_on_error(|| self.flush(&mut flusher))?;
         }
-        self.stopping_on_error(|| {
-            let (open_start, end) = self.tail_bounds();
-            let room = flusher.buffer.size();
-            let fills_a_segment = open_start >= self.durable() + self.layout.segment_size;
-            if fills_a_segment || end - flusher.on_disk > room {
-                self.write_to_disk(&mut flusher, open_start)?;
+        Ok(())
+    }
+
+    fn flush(&self, flusher: &mut Turn<Flusher>) -> Result<()> {
+        let (open_start, end) = self.tail_bounds();
+        let room = flusher.buffer.size();
+        let fills_a_segment = open_start >= self.durable() + self.layout.segment_size;
+        if (fills_a_segment || end - flusher.on_disk > room) && flusher.on_disk < open_start {
+            self.write_to_disk(flusher, open_start)?;
+            if flusher.on_disk < open_start || flusher.is_awaited() {
+                return Ok(());
             }
-            if end - flusher.on_disk > room {
-                self.write_to_disk(&mut flusher, end)
-            } else {
-                self.write_to_buffer(&mut flusher, self.durable()..end)
-            }
-        })
+        }
+        if end - flusher.on_disk > room {
+            self.write_to_disk(flusher, end)
+        } else {
+            self.write_to_buffer(flusher, self.durable()..end)
+        }
     }
 
     /// Writes the full segments that wait in memory.
     pub(super) fn write_full_segments(&self) -> Result<()> {
-        let mut flusher = self.flusher.lock();
-        self.stopping_on_error(|| self.write_to_disk(&mut flusher, self.tail_bounds().0))
+        let end = self.tail_bounds().0;
+        let are_written = || self.layout.start_of(self.core.lock().tail.first_segment()) >= end;
+        while let Some(mut flusher) = self.flusher.take_unless(are_written) {
+            self.stopping_on_error(|| self.write_to_disk(&mut flusher, end))?;
+        }
+        Ok(())
     }
 
     pub fn disk_counts(&self) -> DiskCounts {
-        self.flusher.lock().counts
+        self.flusher.take().counts
     }
 
     fn tail_bounds(&self) -> (Position, Position) {
@@ -74,7 +84,8 @@ impl Store {
         (core.tail.open_start(), core.tail.end())
     }
 
-    fn write_to_disk(&self, flusher: &mut Flusher, end: Position) -> Result<()> {
+    /// Stops after a segment if others are waiting: their replies may need no more, and let their clients send on.
+    fn write_to_disk(&self, flusher: &mut Turn<Flusher>, mut end: Position) -> Result<()> {
         if end <= flusher.on_disk {
             return Ok(());
         }
@@ -90,6 +101,10 @@ impl Store {
                 flusher.counts.partial_segments += 1;
             }
             flusher.counts.segment_bytes += piece.bytes.len() as u64;
+            if piece.closes_segment && flusher.is_awaited() {
+                end = end.min(self.layout.start_of(segment + 1));
+                break;
+            }
         }
         flusher.on_disk = end;
         self.core.lock().tail.release(end);

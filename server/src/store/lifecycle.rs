@@ -23,7 +23,9 @@ use super::recovery::{self, FoundSegment};
 use super::space::{Checkpointed, LEAST_SEGMENTS};
 use super::table::Table;
 use super::tail::Tail;
+use super::turns::Turns;
 use super::{Core, SEGMENT_SIZES, Store};
+use crate::waiting::SlowMutex;
 
 /// The buffer is mirrored in memory.
 const MAX_NVRAM: u64 = GIB;
@@ -163,8 +165,8 @@ impl Store {
             upkeep: Mutex::new((Cleaner::default(), manifest)),
             readers: RwLock::default(),
             halt: Default::default(),
-            flusher: Mutex::new(Flusher { buffer, on_disk: start, counts: DiskCounts::default() }),
-            core: Mutex::new(Core {
+            flusher: Turns::new(Flusher { buffer, on_disk: start, counts: DiskCounts::default() }),
+            core: SlowMutex::new(Core {
                 layout,
                 config,
                 table,
@@ -207,7 +209,7 @@ impl Store {
         manifest.set_state(state);
         manifest.epoch += u64::from(state == State::Running);
         let size = self.core.lock().config.nvram;
-        self.flusher.lock().buffer.format(manifest.owner(), size, manifest.position)?;
+        self.flusher.take().buffer.format(manifest.owner(), size, manifest.position)?;
         manifest.save(&*self.disk)
     }
 }

@@ -19,6 +19,7 @@ pub mod index;
 mod lifecycle;
 mod manifest;
 mod read_cache;
+mod reading;
 mod record;
 mod recovery;
 mod run;
@@ -29,6 +30,7 @@ mod tail;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod turns;
 mod unsynced;
 
 use std::ops::RangeInclusive;
@@ -55,7 +57,9 @@ use self::record::Layout;
 use self::space::Checkpointed;
 use self::table::Table;
 use self::tail::Tail;
+use self::turns::Turns;
 use self::unsynced::Unsynced;
+use crate::waiting::{SlowMutex, blocking};
 
 /// Of segments, checkpoints and the buffer alike.
 const FORMAT_VERSION: u32 = 1;
@@ -83,8 +87,8 @@ pub struct Store {
     upkeep: Mutex<(Cleaner, Manifest)>,
     /// Held while reading segments, so that none is removed meanwhile.
     readers: RwLock<()>,
-    flusher: Mutex<Flusher>,
-    core: Mutex<Core>,
+    flusher: Turns<Flusher>,
+    core: SlowMutex<Core>,
     halt: tokio::sync::Notify,
 }
 
@@ -112,6 +116,11 @@ impl Core {
     /// A stop closes the index for a moment, so reads end with it too. Clients ask again after the restart.
     fn check_open(&self) -> Result<()> {
         if self.closing { Err(Error::disconnected("the server is stopping")) } else { Ok(()) }
+    }
+
+    /// Whether a writer of `bytes` must first take a checkpoint, and whether it must clean.
+    fn overdue_for(&self, bytes: u64) -> (bool, bool) {
+        (self.intervals_since_checkpoint() > 1, self.lacks_room_for(bytes))
     }
 
     fn check_writable(&self) -> Result<()> {
@@ -161,7 +170,7 @@ impl Store {
         let overflowing = backlog > core.config.nvram && core.check_writable().is_ok();
         drop(core);
         if overflowing {
-            self.write_full_segments()?;
+            blocking(|| self.write_full_segments())?;
         }
         outcome
     }
@@ -195,17 +204,25 @@ impl Store {
     /// Locks the core once no trim is pending, and the log has all the room for `bytes` that cleaning can make.
     /// A writer that outruns the background work does it itself, which is what bounds memory and disk.
     fn lock_with_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
+        let core = self.core.lock();
+        if core.overdue_for(bytes) == (false, false) && !core.trimming {
+            return Ok(core);
+        }
+        drop(core);
+        blocking(|| self.make_room(bytes))
+    }
+
+    fn make_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
         let mut cleaning_helps = true;
-        let needs = |core: &Core| (core.intervals_since_checkpoint() > 1, core.lacks_room_for(bytes));
         loop {
             let mut core = self.core.lock();
-            let (checkpoint, clean) = needs(&core);
+            let (checkpoint, clean) = core.overdue_for(bytes);
             if core.check_writable().is_err() {
                 return Ok(core);
             } else if checkpoint || (clean && cleaning_helps) {
                 drop(core);
                 let upkeep = self.upkeep.lock();
-                let (checkpoint, clean) = needs(&self.core.lock());
+                let (checkpoint, clean) = self.core.lock().overdue_for(bytes);
                 cleaning_helps = self.catch_up(upkeep, checkpoint, clean)? || !clean;
             } else if core.trimming {
                 let mut transaction = Transaction::begin(&mut core, &NOBODY);

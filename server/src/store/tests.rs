@@ -13,11 +13,13 @@ use super::*;
 
 const FILE: FileId = FileId(2);
 
+/// With whether the next sync fails, and a count of reads.
 #[derive(Default)]
-struct FlakyDisk(MemoryDisk, AtomicBool);
+struct FlakyDisk(MemoryDisk, AtomicBool, AtomicU64);
 
 impl Disk for FlakyDisk {
     fn read(&self, object: Object, offset: u64, length: usize) -> Result<Option<Vec<u8>>> {
+        self.2.fetch_add(1, Ordering::Relaxed);
         self.0.read(object, offset, length)
     }
 
@@ -72,7 +74,7 @@ impl Remains {
     }
 
     fn kill(self, store: Store) -> Remains {
-        Remains { nvram: store.flusher.lock().buffer.image(), ..self }
+        Remains { nvram: store.flusher.take().buffer.image(), ..self }
     }
 
     fn size(&self) -> Result<u64> {
@@ -244,4 +246,16 @@ fn nonsense_under_a_good_checksum_never_panics() {
         }
     }
     assert!(refused > 2500, "{refused}");
+}
+
+#[test]
+fn records_that_lie_together_share_a_read_and_are_cached() {
+    let remains = Remains::after(0, &[1000; 40]);
+    let store = remains.open(0, false).unwrap();
+    let reads_of_all = || {
+        remains.disk.2.store(0, Ordering::Relaxed);
+        assert_eq!(size(&store), Ok(40_000));
+        remains.disk.2.load(Ordering::Relaxed)
+    };
+    assert_eq!([reads_of_all(), reads_of_all()], [3, 0]);
 }

@@ -142,6 +142,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         (false, true) => Some(background::leave_terminal(arguments.log_file.as_deref(), &arguments.directory)?),
         (false, false) => return background::start(),
     };
+    spritefs_common::allocator::prepare_for_cache();
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
         let (mount, stop, hang_up) = (Mount::start(settings).await?, interruption()?, background::hang_up()?);

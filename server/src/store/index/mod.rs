@@ -28,7 +28,8 @@ pub trait Index: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
     /// The pair with the lowest key in `from..to`.
     fn first_in(&self, from: &[u8], to: &[u8]) -> Result<Option<Pair>>;
-    /// Puts and deletes, in the order of their keys. The index has no stamp until the next [`Index::settle`].
+    /// Puts and deletes, in the order of their keys, which nobody asks for meanwhile. The index has no stamp until the
+    /// next [`Index::settle`].
     fn apply(&self, changes: &mut dyn Iterator<Item = BorrowedChange<'_>>) -> Result<()>;
     fn settle(&self, stamp: IndexStamp) -> Result<()>;
     /// `None` if the contents cannot be trusted.

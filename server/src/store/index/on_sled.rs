@@ -7,16 +7,19 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::iter::Peekable;
+use std::num::NonZero;
 use std::ops::Bound;
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
+use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use spritefs_common::{Error, ErrorKind, Result, allocator};
 
 use super::{BorrowedChange, Index, IndexStamp, Pair, pages};
+use crate::waiting::blocking;
 
 /// An index of another layout has another marker, and so is rebuilt.
 const MARKER: &str = "settled-pages";
@@ -28,6 +31,9 @@ const MEMORY_PER_CACHED_BYTE: u64 = 4;
 const LARGEST_NODE: u64 = 32 << 10;
 /// Each of the 256 shards of sled's cache evicts only once it has had this many accesses.
 const ACCESSES_PER_EVICTION: usize = 64;
+/// Of answers that are kept. They take about 1 MiB.
+const MOST_ANSWERS: NonZero<usize> = NonZero::new(2048).unwrap();
+const LONGEST_ANSWER: usize = 256;
 
 pub struct SledIndex {
     folder: PathBuf,
@@ -37,6 +43,8 @@ pub struct SledIndex {
     replacing: RwLock<()>,
     /// Hashes of the keys of pages read lately, one for each node that the cache has room for.
     warm: Vec<AtomicU32>,
+    /// To recent lookups. sled cannot say whether it would wait for the disk, and these do not.
+    answers: Mutex<LruCache<Vec<u8>, Option<Vec<u8>>>>,
     stamp: Mutex<Option<IndexStamp>>,
     /// It is never marked again, until it has been emptied.
     has_failed: AtomicBool,
@@ -50,6 +58,7 @@ impl SledIndex {
             db: RwLock::default(),
             replacing: RwLock::default(),
             warm: (0..(cache / LARGEST_NODE).clamp(1, 1 << 20)).map(|_| AtomicU32::new(0)).collect(),
+            answers: Mutex::new(LruCache::new(MOST_ANSWERS)),
             stamp: Mutex::default(),
             has_failed: AtomicBool::new(false),
         };
@@ -69,7 +78,7 @@ impl SledIndex {
         self.unsettle().map_err(|cause| self.failed(cause))?;
         *self.db.write() = None;
         self.start()?;
-        if self.get(STAMP_KEY)?.as_deref().and_then(decode) != Some(stamp) {
+        if self.first_from(STAMP_KEY, |key| key == STAMP_KEY)?.and_then(|(_, value)| decode(&value)) != Some(stamp) {
             return Err(self.failed("it is older than its marker"));
         }
         self.mark(stamp)
@@ -111,8 +120,11 @@ impl SledIndex {
 
     /// The first pair from `key` on, if its key `is_wanted`.
     fn first_from(&self, key: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Pair>> {
-        let _whole = self.replacing.read();
-        let Some((_, page)) = self.with(|db| self.page_from(db, key))? else { return Ok(None) };
+        let read = || {
+            let _whole = self.replacing.read();
+            self.with(|db| self.page_from(db, key))
+        };
+        let Some((_, page)) = blocking(read)? else { return Ok(None) };
         let first = pages::pairs(&page).find(|(found, _)| *found >= key).filter(|(found, _)| is_wanted(found));
         Ok(first.map(|(key, value)| (key.to_vec(), value.to_vec())))
     }
@@ -195,7 +207,14 @@ fn decode(bytes: &[u8]) -> Option<IndexStamp> {
 
 impl Index for SledIndex {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.first_from(key, |found| found == key)?.map(|(_, value)| value))
+        if let Some(answer) = self.answers.lock().get(key) {
+            return Ok(answer.clone());
+        }
+        let answer = self.first_from(key, |found| found == key)?.map(|(_, value)| value);
+        if answer.as_ref().map_or(0, Vec::len) <= LONGEST_ANSWER {
+            self.answers.lock().put(key.to_vec(), answer.clone());
+        }
+        Ok(answer)
     }
 
     fn first_in(&self, from: &[u8], to: &[u8]) -> Result<Option<Pair>> {
@@ -205,13 +224,15 @@ impl Index for SledIndex {
     fn apply(&self, changes: &mut dyn Iterator<Item = BorrowedChange<'_>>) -> Result<()> {
         self.unsettle().map_err(|cause| self.failed(cause))?;
         // Not a batch: the marker makes this atomic, and a batch would lock readers out.
-        self.with(|db| {
+        let applied = self.with(|db| {
             let mut changes = changes.peekable();
             while let Some(&(first, _)) = changes.peek() {
                 self.change_page(db, first, &mut changes)?;
             }
             Ok(())
-        })
+        });
+        self.answers.lock().clear();
+        applied
     }
 
     fn settle(&self, stamp: IndexStamp) -> Result<()> {
@@ -232,6 +253,7 @@ impl Index for SledIndex {
             fs::remove_dir_all(&self.folder).map_err(|cause| self.failed(cause))?;
         }
         *self.has_failed.get_mut() = false;
+        self.answers.get_mut().clear();
         self.start()
     }
 

@@ -1,6 +1,11 @@
-//! The counts that a mount's speed rests on: round trips and bytes.
+//! The counts that a mount's speed rests on: requests from the kernel, round trips and bytes.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
 
 use spritefs_client::Fetch;
+use spritefs_mount::control::MountStatus;
 
 use crate::rig;
 use crate::rig::Mounted;
@@ -21,14 +26,64 @@ fn plant_tree(mount: &Mounted) {
     }
 }
 
+/// What one call costs in requests from the kernel and in round trips. Rounding hides what only the first costs.
+fn cost(mount: &Mounted, mut call: impl FnMut(u64)) -> (u64, u64) {
+    const CALLS: u64 = 200;
+    let before = mount.status();
+    (0..CALLS).for_each(&mut call);
+    let (after, each) = (mount.status(), |count: u64| (count + CALLS / 2) / CALLS);
+    (each(after.requests - before.requests), each(after.traffic.round_trips - before.traffic.round_trips))
+}
+
 #[test]
-fn a_stream_is_fetched_once_in_large_pieces() {
+fn system_calls_cost_no_more_requests_than_these() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    a.run("mkdir d");
+    let (path, log) = (|number: u64| a.at(format!("d/{number}")), a.at("log"));
+    let log = fs::File::options().read(true).write(true).create_new(true).open(log).unwrap();
+    let read = |number| drop(fs::read(path(number)).unwrap());
+    let append = |_| (&log).write_all(b"line\n").unwrap();
+    let costs = [
+        ("make a file", cost(&a, |number| fs::write(path(number), [1; 5000]).unwrap()), (7, 0)),
+        ("read it", cost(&a, read), (5, 0)),
+        ("read it again", cost(&a, read), (4, 0)),
+        ("stat", cost(&a, |_| drop(fs::metadata(path(0)).unwrap())), (0, 0)),
+        ("miss a name", cost(&a, |_| assert!(!a.at("d/none").exists())), (0, 0)),
+        ("list", cost(&a, |_| assert_eq!(fs::read_dir(a.at("d")).unwrap().count(), 200)), (2, 0)),
+        ("remove", cost(&a, |number| fs::remove_file(path(number)).unwrap()), (2, 0)),
+        ("write", cost(&a, append), (1, 0)),
+        ("read what was written", cost(&a, |number| log.read_exact_at(&mut [0], number).unwrap()), (0, 0)),
+        ("write and sync", cost(&a, |_| (&log).write_all(b"line\n").and_then(|()| log.sync_all()).unwrap()), (2, 1)),
+    ];
+    for (call, cost, most) in costs {
+        assert!(cost.0 <= most.0 && cost.1 == most.1, "{call}: {cost:?} requests and round trips, not {most:?}");
+    }
+}
+
+#[test]
+fn small_files_are_compressed_together() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    // Alone, each would shrink to a half.
+    let shared = Vec::from_iter(noise(1, 4000).iter().map(|byte| byte % 16));
+    (0..1000).for_each(|file| a.put(&file.to_string(), [&shared[..], file.to_string().as_bytes()].concat()));
+    a.flush();
+    assert!(a.status().wire_to_server < 400_000, "{}", a.status().wire_to_server);
+}
+
+#[test]
+fn a_stream_travels_once_each_way_in_large_pieces() {
     let rig = rig!("");
     let ((a, b), data) = (rig.pair(), noise(1, 32 << 20));
     a.put("f", &data);
+    a.flush();
+    let written = a.status();
     a.stop();
     assert!(b.get("f") == data);
-    let traffic = b.status().traffic;
+    let MountStatus { traffic, wire_from_server, .. } = b.status();
+    assert!(written.wire_to_server.max(wire_from_server) < (32 << 20) / 100 * 101, "over 1% goes to framing");
+    assert!(written.traffic.round_trips < 48 && written.requests < 64, "{:?}", written.traffic);
     assert!(traffic.from_server() <= 33 << 20 && traffic.round_trips < 64, "{traffic:?}");
 }
 

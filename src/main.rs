@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::logging::Logging;
-use commands::{agent, fsck, mount, mounted, replay, rescue, serve, status, study, token, trace};
+use commands::{agent, fsck, migrate, mount, mounted, replay, rescue, serve, status, study, token, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -53,6 +53,8 @@ enum Command {
     Evict(rescue::Evict),
     /// Check a store that no server is using; it changes nothing
     Fsck(fsck::Arguments),
+    /// Copy a stopped store from its directory into a bucket, or back, and check the copy
+    Migrate(migrate::Arguments),
     /// Print a script that completes this command's arguments
     Completions { shell: clap_complete::Shell },
 }
@@ -82,6 +84,7 @@ fn main() -> ExitCode {
         Command::Recover(arguments) => rescue::recover(arguments),
         Command::Evict(arguments) => rescue::evict(arguments),
         Command::Fsck(arguments) => fsck::run(arguments),
+        Command::Migrate(arguments) => migrate::run(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "spritefs", &mut script);

@@ -9,8 +9,8 @@ use spritefs_common::{ErrorKind, Result, fresh_random};
 use spritefs_proto::Prefix;
 use tokio::time::{Instant, sleep};
 
-use crate::transport::{Credentials, Grpc, WireMeter};
-use crate::{Client, ClientConfig, Domains, Journal, Pipeline, Policy, check_domain, learn_prefixes};
+use crate::transport::{Credentials, Roaming, WireMeter};
+use crate::{Client, ClientConfig, Domains, Journal, Pipeline, Policy, learn_prefixes};
 
 #[derive(Clone)]
 pub struct Connector {
@@ -40,7 +40,9 @@ impl Connector {
 
     pub async fn connect(&self, addresses: &str) -> Result<Domains> {
         let (table, connector) = (learn_prefixes(addresses, &self.credentials, &self.meter).await?, self.clone());
-        let domains = Domains::new(table.clone(), Box::new(move |prefix| Box::pin(connector.clone().attach(prefix))));
+        let addresses = addresses.to_owned();
+        let attach = move |prefix| Box::pin(connector.clone().attach(prefix, addresses.clone())) as _;
+        let domains = Domains::new(table.clone(), Box::new(attach));
         // Others may be waiting for what an NVRAM file holds, whether or not this program ever goes to that server.
         let is_due = |prefix: &&Prefix| prefix.is_here || self.nvram_for(prefix).is_some_and(|file| file.exists());
         for prefix in table.iter().filter(is_due) {
@@ -58,9 +60,8 @@ impl Connector {
         Some(name.into())
     }
 
-    async fn attach(self, prefix: Prefix) -> Result<Client> {
-        let transport = Arc::new(Grpc::new(&prefix.address, &self.credentials, self.meter.clone())?);
-        check_domain(&transport, &prefix).await?;
+    async fn attach(self, prefix: Prefix, addresses: String) -> Result<Client> {
+        let transport = Arc::new(Roaming::find(&prefix, &addresses, &self.credentials, &self.meter).await?);
         let (process, mut journal) = (fresh_random() | 1, None);
         if let Some(file) = self.nvram_for(&prefix) {
             journal = Some(Journal::open(Box::new(self.open_nvram(&file).await?), self.config.nvram, process, false)?);

@@ -24,6 +24,8 @@ const HEARTBEATS_PER_TERM: u32 = 4;
 const CLAIMS_PER_CALL: usize = 1024;
 /// About 8,000 leases; and more than the locks of one file take.
 const LEASE_CLAIM_BYTES: usize = 128 << 10;
+const LOST_IN_TAKEOVER: &str = "another server has taken over, and this client's last changes had not reached the bucket; \
+    check what it wrote just before that. `serve --durable bucket` loses none";
 
 /// How far the unstable changes have got with one run of the server. A new session goes on from there.
 #[derive(Default)]
@@ -45,6 +47,8 @@ pub(crate) struct Keeper {
     may_only_probe: bool,
     redo: Redo,
     was_up: bool,
+    /// After a loss, the kernel may go on showing what was lost until then. Others wait for our reclaim.
+    loans_end: Instant,
 }
 
 impl Keeper {
@@ -58,6 +62,7 @@ impl Keeper {
             may_only_probe: false,
             redo: Default::default(),
             was_up: false,
+            loans_end: Instant::now(),
         }
     }
 
@@ -135,6 +140,7 @@ impl Keeper {
             },
             room_held: link.look(|state| state.room()),
             leases: self.client.is_leasing,
+            unshipped: link.look(|state| Some(state.unshipped).filter(|mark| mark.position > 0)),
         };
         let mut callbacks = link.transport.attach(request).await?;
         let welcome = callbacks.next().await.transpose()?.and_then(|first| first.welcome);
@@ -145,10 +151,15 @@ impl Keeper {
     fn begin(&mut self, welcome: &Welcome) -> Result<u64> {
         let identity = Identity { process: self.identity.process, ..welcome.identity.unwrap_or_default() };
         let is_stranger = self.identity.client != 0 && self.identity.client != identity.client;
-        let has_lapsed = is_stranger || self.lapses.is_some_and(|lapses| lapses != welcome.lapses);
+        let has_lapsed = is_stranger || welcome.has_lost || self.lapses.is_some_and(|lapses| lapses != welcome.lapses);
         let mut cache = self.client.cache();
         if has_lapsed {
             cache.lapse();
+        }
+        if welcome.has_lost {
+            cache.distrust_all(self.client.link.next_call());
+            self.loans_end = Instant::now() + self.client.link.look(|state| state.lease.remaining());
+            self.client.report_loss(LOST_IN_TAKEOVER.into());
         }
         self.client.reports.lock().was_forgotten |= is_stranger;
         if self.client.is_leasing {
@@ -175,6 +186,9 @@ impl Keeper {
     }
 
     async fn recover(&mut self, generation: u64, epoch: u64) -> Result<()> {
+        if self.loans_end > Instant::now() {
+            tokio::time::sleep_until(self.loans_end).await;
+        }
         let link = &self.client.link;
         if self.redo.epoch != epoch {
             self.redo = Redo { epoch, ..Redo::default() };

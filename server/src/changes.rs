@@ -27,6 +27,7 @@ impl Server {
         let extents = || request.extents.iter().filter(|extent| !extent.data.is_empty());
         let end = extents().map(|extent| extent.offset.saturating_add(extent.data.len() as u64)).max().unwrap_or(0);
         let logged = bytes + request.extents.len() as u64 * schema::Extent::OVERHEAD;
+        let _room = self.await_room(logged).await?;
         let changed = self.once(caller, logged, |namespace, _| {
             let mut inode = self.writable(namespace, caller, FileId(request.file), request.version)?;
             let (modified, offset) = (Time(request.modified), if request.append { inode.attributes.size } else { 0 });

@@ -14,7 +14,6 @@ use tracing::Instrument;
 
 use crate::Server;
 use crate::net::{self, Door, Turn, grant_of};
-use crate::waiting::blocking;
 
 /// Serves until the future is dropped. Connections then last until their runtime ends.
 pub async fn serve(server: Server, listener: TcpListener, door: Door) -> Result<()> {
@@ -63,7 +62,7 @@ macro_rules! implement_service {
                 request: tonic::Request<AttachRequest>,
             ) -> Result<tonic::Response<Self::AttachStream>, Status> {
                 let grant = grant_of(&request)?;
-                let callbacks = blocking(|| self.0.admit(&grant, request.into_inner())).map_err(to_status)?;
+                let callbacks = self.0.attach_as(&grant, request.into_inner()).await.map_err(to_status)?;
                 Ok(tonic::Response::new(callbacks.map(|callback| callback.map_err(to_status)).boxed()))
             }
 

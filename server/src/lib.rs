@@ -7,6 +7,7 @@ pub mod access;
 mod caller;
 mod changes;
 mod consistency;
+mod durability;
 pub mod fsck;
 pub mod grpc;
 mod leases;

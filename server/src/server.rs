@@ -1,4 +1,4 @@
-//! The server's state, its background work, and when its changes become durable.
+//! The server's state, and its background work.
 
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use spritefs_common::{ClientId, Clock, FileId, Result, Time};
-use spritefs_proto::Receipt;
 use tokio::sync::Notify;
 
 use crate::access::Secrets;
@@ -21,8 +20,6 @@ use crate::status::Counts;
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
 use crate::waiting::{SlowMutex, blocking};
 
-/// Without a write buffer, how long a change may wait for its segment to fill. Sprite's.
-const SYNC_DELAY: Duration = Duration::from_secs(30);
 /// Numbers that must never repeat carry the store's epoch above this many bits of counter, so no counter is logged.
 const COUNTER_BITS: u32 = 40;
 /// How often background work is looked for. Writers that outrun it do the work themselves.
@@ -78,7 +75,7 @@ pub struct State {
     next_file: AtomicU64,
     next_client: AtomicU64,
     /// The newest promised change that waits for the timer, and since when any has.
-    unsynced: Mutex<(Position, Time)>,
+    pub(crate) unsynced: Mutex<(Position, Time)>,
 }
 
 impl Deref for Server {
@@ -112,6 +109,8 @@ impl Server {
         let borders = server.make_borders()?;
         server.borders.get_or_init(|| borders);
         server.load_marks()?;
+        // What a recovery has found may not be in the bucket yet.
+        server.store.replica().inspect(|replica| replica.raise_barrier(server.store.log_end()));
         server.load_members().map(|()| server)
     }
 
@@ -163,35 +162,6 @@ impl Server {
                     return Ok(());
                 }
             }
-        })
-    }
-
-    /// When the timer will force a partial segment, if anything waits for it.
-    pub fn next_sync(&self) -> Option<Time> {
-        let (newest, since) = *self.unsynced.lock();
-        (newest > self.store.durable()).then(|| since.after(SYNC_DELAY))
-    }
-
-    pub(crate) fn sync_all(&self) -> Result<()> {
-        blocking(|| self.store.sync(self.store.log_end()))
-    }
-
-    /// Syncs all that the reply to a call depends on. Without a buffer, the call's own change may stay pending.
-    pub(crate) fn make_durable(&self, caller: &Caller, sync: bool) -> Result<Receipt> {
-        let (own, is_buffered) = (caller.observer.promised(), self.config.store.nvram > 0);
-        let earlier = if sync { self.unsynced.lock().0 } else { 0 };
-        let needed = caller.observer.awaits().max(earlier).max(if is_buffered || sync { own } else { 0 });
-        if needed > self.store.durable() {
-            blocking(|| self.store.sync(needed))?;
-        }
-        let (durable, mut unsynced) = (self.store.durable(), self.unsynced.lock());
-        if own > durable {
-            *unsynced = (own.max(unsynced.0), if unsynced.0 > durable { unsynced.1 } else { self.config.clock.now() });
-        }
-        Ok(Receipt {
-            pending: if own > durable { own } else { 0 },
-            durable: if is_buffered { 0 } else { durable },
-            granted: 0,
         })
     }
 

@@ -18,7 +18,7 @@ const MOST_SUSPENDED: usize = 4;
 #[async_trait]
 impl Transport for Server {
     async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
-        blocking(|| self.admit(&Grant::default(), request))
+        self.attach_as(&Grant::default(), request).await
     }
 
     async fn call(&self, request: Request) -> Result<Reply> {
@@ -27,6 +27,12 @@ impl Transport for Server {
 }
 
 impl Server {
+    pub(crate) async fn attach_as(&self, grant: &Grant, request: AttachRequest) -> Result<Callbacks> {
+        self.await_tenure().await?;
+        let callbacks = blocking(|| self.admit(grant, request))?;
+        self.await_shipped(0).await.map(|()| callbacks)
+    }
+
     pub(crate) async fn call_as(&self, grant: &Grant, request: Request) -> Result<Reply> {
         let Request::Leased(envelope) = request else { return self.serve(grant, request, None).await?.0 };
         let (request, terms) = envelope.open()?;
@@ -46,6 +52,8 @@ impl Server {
         grant.check(&mut request)?;
         match request {
             Request::Prefixes(_) => {
+                // This is how a client tells which of its addresses serves.
+                self.check_tenure()?;
                 return Ok((Ok(Reply::Prefixes(self.config.prefixes.reply(grant))), Grants::default()));
             }
             Request::Status(_) => return Ok((Ok(Reply::Status(self.status())), Grants::default())),
@@ -53,6 +61,10 @@ impl Server {
         }
         let caller = self.identify(grant, &request, terms)?;
         self.await_turn_after_restart(&caller, &request).await?;
+        match request.changes_files() {
+            true => drop(self.await_room(0).await?),
+            false => self.await_tenure().await?,
+        }
         let sync = caller.call.sync || matches!(request, Request::Sync(_));
         let may_need_room = matches!(
             request,
@@ -63,7 +75,10 @@ impl Server {
         let mut reply = self.recalling(&caller, || self.dispatch(&caller, request.clone())).await;
         let grants = self.grants_for(&caller, Purpose::of(&request));
         // A refusal tells of the state too.
-        let mut receipt = self.make_durable(&caller, sync)?;
+        let mut receipt = match is_heartbeat && self.store.replica().is_some() {
+            true => self.await_tenure().await.map(|()| Receipt::default())?,
+            false => self.make_durable(&caller, sync).await?,
+        };
         if let Some(slot) = reply.as_mut().ok().and_then(Reply::receipt) {
             if may_need_room && (self.top_up(caller.client) || is_heartbeat) {
                 receipt.granted = self.granted(caller.client);
@@ -116,7 +131,7 @@ impl Server {
             Request::Answer(answer) => {
                 let destroyed = self.take_back(caller, &answer.returns, answer.report.as_ref())?;
                 // Whoever waited relies on a directory's mark being gone for good.
-                self.make_durable(caller, false)?;
+                self.make_durable(caller, false).await?;
                 self.sessions.answer(caller.client, answer);
                 self.discard_all(destroyed).await.map(|()| Reply::Answer(Done {}))?
             }

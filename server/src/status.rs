@@ -47,6 +47,7 @@ impl Server {
             used: store.used,
             footprint: store.footprint,
             disk: Some(self.statistics()),
+            bucket: self.store.replica().map(|replica| replica.status(self.store.log_end())),
             ..status
         }
     }
@@ -93,6 +94,13 @@ impl Server {
         scrape.gauge("used_bytes", "What it would take after perfect cleaning", store.used as f64);
         scrape.gauge("footprint_bytes", "What it takes", store.footprint as f64);
         scrape.gauge("halted", "1 once a failed device has stopped all writes", f64::from(store.halted.is_some()));
+        if let Some(replica) = self.store.replica() {
+            let (bucket, (requests, bytes)) = (replica.status(self.store.log_end()), replica.counts());
+            scrape.gauge("bucket_unshipped_bytes", "What the bucket lacks of the log", bucket.unshipped_bytes as f64);
+            scrape.gauge("bucket_lag_seconds", "For at most how long", bucket.lag_milliseconds as f64 / 1000.0);
+            scrape.counters("bucket_requests", "Requests, less retries and further pages", "kind", requests);
+            scrape.counters("bucket_bytes", "Bytes of objects", "direction", bytes);
+        }
         scrape.latencies("Time to answer a call", &self.counts.latencies);
     }
 }

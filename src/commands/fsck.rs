@@ -1,6 +1,7 @@
 //! `spritefs fsck`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::Args;
 use serde_json::json;
@@ -8,26 +9,43 @@ use spritefs_common::units::{show_count, show_size};
 use spritefs_common::{Error, Result};
 use spritefs_server::fsck::{Report, check};
 use spritefs_server::store::Devices;
+use spritefs_server::store::bucket::{S3, Site, inspect};
 
-use super::print;
+use super::{print, runtime};
 
 #[derive(Args)]
 pub struct Arguments {
     /// The store's directory
-    #[arg(long, value_name = "DIR")]
-    data: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "segments")]
+    data: Option<PathBuf>,
+    /// The store's bucket. With --data, what is not yet shipped is checked too
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    segments: Option<String>,
     /// As given to `serve` [default: DIR/nvram]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", requires = "data")]
     nvram_file: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
+impl Arguments {
+    pub fn of(data: Option<&Path>, segments: Option<&str>) -> Arguments {
+        Arguments { data: data.map(Into::into), segments: segments.map(Into::into), nvram_file: None, json: false }
+    }
+
+    fn devices(&self, scratch: &Path) -> Result<Devices> {
+        let (data, nvram_file) = (self.data.as_deref(), self.nvram_file.as_deref());
+        let Some(bucket) = self.segments.as_deref().map(S3::open).transpose()? else {
+            return Devices::for_checking(data.unwrap_or(scratch), nvram_file, &scratch.join("index"));
+        };
+        runtime()?.block_on(inspect(Site::for_checking(data, nvram_file, scratch)?, Arc::new(bucket)))
+    }
+}
+
 pub fn run(arguments: Arguments) -> Result<()> {
     let scratch = tempfile::tempdir().map_err(|cause| Error::io("make a temporary directory", cause))?;
-    let report =
-        check(Devices::for_checking(&arguments.data, arguments.nvram_file.as_deref(), &scratch.path().join("index"))?)?;
+    let report = check(arguments.devices(scratch.path())?)?;
     print(&if arguments.json { as_json(&report) } else { as_text(&report) })?;
     match report.findings.problems.first() {
         None => Ok(()),
@@ -48,6 +66,7 @@ fn as_json(report: &Report) -> String {
         "problem_count": report.findings.problem_count,
         "problems": report.findings.problems,
         "damaged_files": report.damaged_paths,
+        "strays": report.findings.strays,
         "nvram_holders": holders.collect::<Vec<_>>(),
     });
     format!("{value:#}\n")
@@ -57,6 +76,7 @@ fn as_text(report: &Report) -> String {
     let findings = &report.findings;
     let mut lines = findings.problems.clone();
     lines.extend(report.damaged_paths.iter().map(|path| format!("cannot be read in full: {path}")));
+    lines.extend(findings.strays.iter().map(|place| format!("not needed, and may be deleted: {place}")));
     let holder = |(client, name, files): &(u64, String, u64)| {
         format!("client {client} ({name}) may hold newer data of {files} files in its NVRAM")
     };

@@ -3,6 +3,7 @@
 pub mod agent;
 pub mod fsck;
 pub mod logging;
+pub mod migrate;
 pub mod mount;
 pub mod mounted;
 mod network;

@@ -12,13 +12,17 @@ use spritefs_common::{Error, Result, WallClock, fresh_random};
 use spritefs_server::access::fresh_secret;
 use spritefs_server::net::{Door, Limits};
 use spritefs_server::prefixes::PrefixTable;
+use spritefs_server::store::bucket::{BucketConfig, Durability, S3, Site, claim};
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig, grpc};
 
 use super::network::Listening;
-use super::{interruption, runtime};
+use super::{interruption, one_of, runtime};
 
 const LEASES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
+const BUCKET: &str = "Bucket";
+/// 1 EiB, which `df` can still show.
+const UNLIMITED: u64 = 1 << 60;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -34,15 +38,15 @@ pub struct Arguments {
     /// Where the buffer lives; put it on the fastest durable device [default: DIR/nvram]
     #[arg(long, env = "SPRITEFS_NVRAM_FILE", value_name = "FILE")]
     nvram_file: Option<PathBuf>,
-    /// The most that segments and checkpoints may take [default: what they take now, and 90% of the free space]
+    /// The most that segments and checkpoints may take [default: what they take now, and 90% of the free space; no limit in a bucket]
     #[arg(long, env = "SPRITEFS_CAPACITY", value_parser = parse_size, value_name = "SIZE")]
     capacity: Option<u64>,
     /// How long a silent client keeps what it holds, and so how long it can hold up others
     #[arg(long, env = "SPRITEFS_LEASE", default_value = "15s", value_parser = parse_duration, value_name = "TIME")]
     lease: Duration,
-    /// Of a new store; an existing one keeps its own
-    #[arg(long, env = "SPRITEFS_SEGMENT_SIZE", default_value = "512KiB", value_parser = parse_size, value_name = "SIZE")]
-    segment_size: u64,
+    /// Of a new store; an existing one keeps its own [default: 512KiB; 8MiB in a bucket]
+    #[arg(long, env = "SPRITEFS_SEGMENT_SIZE", value_parser = parse_size, value_name = "SIZE")]
+    segment_size: Option<u64>,
     /// Memory for recently read file data
     #[arg(long, env = "SPRITEFS_READ_CACHE", default_value = "64MiB", value_parser = parse_size, value_name = "SIZE")]
     read_cache: u64,
@@ -72,6 +76,44 @@ pub struct Arguments {
     max_leases: u32,
     #[command(flatten)]
     listening: Listening,
+    /// Keep the store in a bucket. With an empty --data, take over from its last server. Credentials and endpoint come
+    /// from the AWS_ variables
+    #[arg(long, env = "SPRITEFS_SEGMENTS", value_name = "s3://BUCKET/PREFIX", help_heading = BUCKET)]
+    segments: Option<String>,
+    /// From where changes are acknowledged. nvram can lose the last seconds with the server's disk [default: nvram]
+    #[arg(long, env = "SPRITEFS_DURABLE", value_parser = one_of(&Durability::ALL, Durability::name), value_name = "LEVEL", help_heading = BUCKET)]
+    durable: Option<Durability>,
+    /// The most that segments take in --data; at least 8 of them [default: 1GiB]
+    #[arg(long, env = "SPRITEFS_SEGMENT_CACHE", value_parser = parse_size, value_name = "SIZE", help_heading = BUCKET)]
+    segment_cache: Option<u64>,
+}
+
+impl Arguments {
+    fn bucket(&self) -> Result<Option<(S3, BucketConfig)>> {
+        if self.segments.is_none() && (self.durable == Some(Durability::Bucket) || self.segment_cache.is_some()) {
+            return Err(Error::invalid("--durable bucket and --segment-cache need --segments s3://BUCKET/PREFIX"));
+        }
+        let (durable, local) =
+            (self.durable.unwrap_or(Durability::Nvram), self.segment_cache.unwrap_or(BucketConfig::LOCAL_BYTES));
+        self.segments
+            .as_deref()
+            .map(|url| Ok((S3::open(url)?, BucketConfig::new(durable, local, self.lease))))
+            .transpose()
+    }
+
+    async fn start(&self, bucket: Option<(S3, BucketConfig)>, config: ServerConfig) -> Result<Server> {
+        let (data, nvram_file) = (&self.data, self.nvram_file.as_deref());
+        if let Some((bucket, settings)) = bucket {
+            let site = Site::in_directory(data, nvram_file, self.index_cache)?;
+            return Server::start(claim(site, Arc::new(bucket), settings, config.store, fresh_random()).await?, config);
+        }
+        let server = Server::start(Devices::in_directory(data, nvram_file, self.index_cache)?, config)?;
+        if self.capacity.is_none() {
+            let space = rustix::fs::statvfs(data).map_err(|cause| Error::io("ask for the free space", cause.into()))?;
+            server.limit_growth(space.f_bavail.saturating_mul(space.f_frsize) / 10 * 9);
+        }
+        Ok(server)
+    }
 }
 
 fn parse_prefix(text: &str) -> Result<(String, String)> {
@@ -82,8 +124,11 @@ fn parse_prefix(text: &str) -> Result<(String, String)> {
 pub fn run(arguments: Arguments) -> Result<()> {
     let limits = Limits { streams: arguments.max_streams, rate: arguments.max_rate };
     let door = Door { limits, ..arguments.listening.door(&arguments.listen)? };
-    let Arguments { nvram, segment_size, read_cache, accept_loss, lease, .. } = arguments;
-    let capacity = arguments.capacity.unwrap_or(u64::MAX);
+    let Arguments { nvram, read_cache, accept_loss, lease, .. } = arguments;
+    let bucket = arguments.bucket()?;
+    let usual_segment = if bucket.is_some() { BucketConfig::SEGMENT_SIZE } else { StoreConfig::default().segment_size };
+    let (segment_size, capacity) =
+        (arguments.segment_size.unwrap_or(usual_segment), arguments.capacity.unwrap_or(UNLIMITED));
     let store = StoreConfig { nvram, segment_size, capacity, read_cache, accept_loss, ..StoreConfig::default() };
     // The capacity is judged by the segment size that the store turns out to have.
     StoreConfig { capacity: u64::MAX, ..store }.check()?;
@@ -101,23 +146,21 @@ pub fn run(arguments: Arguments) -> Result<()> {
         ..ServerConfig::new(store, Arc::new(WallClock), fresh_random())
     };
     runtime()?.block_on(async {
-        let interrupted = interruption()?;
+        let mut interrupted = std::pin::pin!(interruption()?);
         let mut sockets = arguments.listening.bind(&arguments.listen).await?;
-        let devices = Devices::in_directory(&arguments.data, arguments.nvram_file.as_deref(), arguments.index_cache)?;
-        let server = Server::start(devices, config)?;
-        if arguments.capacity.is_none() {
-            let space = rustix::fs::statvfs(&arguments.data)
-                .map_err(|cause| Error::io("ask for the free space", cause.into()))?;
-            server.limit_growth(space.f_bavail.saturating_mul(space.f_frsize) / 10 * 9);
-        }
+        let server = tokio::select! {
+            started = arguments.start(bucket, config) => started?,
+            () = &mut interrupted => return Err(Error::unavailable("interrupted before it had started")),
+        };
         let (watched, connections) = (server.clone(), door.connections.clone());
         sockets.announce("spritefs_server", move |scrape| watched.scrape(&connections, scrape));
         tokio::spawn(server.clone().keep_store());
         tokio::spawn(server.clone().keep_leases());
+        tokio::spawn(server.clone().keep_bucket());
         let served = tokio::select! {
             served = grpc::serve(server.clone(), sockets.listener, door) => served,
             () = interrupted => Ok(()),
         };
-        server.stop().and(served).inspect(|()| tracing::info!("stopped cleanly"))
+        server.stop_and_ship().await.and(served).inspect(|()| tracing::info!("stopped cleanly"))
     })
 }

@@ -44,6 +44,12 @@ pub struct Process {
     number: u64,
 }
 
+impl PartialEq for Process {
+    fn eq(&self, other: &Process) -> bool {
+        Arc::ptr_eq(&self.machine, &other.machine) && self.number == other.number
+    }
+}
+
 impl Machine {
     pub fn new(seed: u64) -> Arc<Machine> {
         let (files, unsynced_names, nvram, synced_nvram) = Default::default();

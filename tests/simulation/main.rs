@@ -5,10 +5,13 @@
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod checker;
+mod cloud;
 mod devices;
 mod names;
 mod network;
+mod outages;
 mod scenario;
+mod service;
 mod sharing;
 mod workload;
 mod world;

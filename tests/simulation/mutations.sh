@@ -38,4 +38,8 @@ mutate "the recall of a directory that changes" server/src/namespace/mod.rs \
     '/self.visit.change(directory);/d' "$@"
 mutate "a file's data ahead of its rename" client/src/leased/batches.rs \
     's/if !change.follows_data || /if true || /' "$@"
+mutate "the wait for the bucket before an acknowledgement" server/src/durability.rs \
+    's/if is_strict {/if is_strict \&\& false {/' "$@"
+mutate "the wait for the last server's tenure" server/src/store/bucket/claim.rs \
+    '/sleep_until(tenure_end)/d' "$@"
 exit $status

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::StreamExt;
+use parking_lot::Mutex;
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_proto::{AttachRequest, Callbacks, Demand, Reply, Request, Transport, step};
 use spritefs_server::Server;
@@ -22,6 +23,8 @@ pub struct Wire {
     pub process: Process,
     /// The process's number in the ledger.
     pub life: usize,
+    /// Where it last attached. It stays with that server for as long as it can, even if another has taken over.
+    server: Arc<Mutex<Option<Process>>>,
 }
 
 fn broken() -> Error {
@@ -29,6 +32,10 @@ fn broken() -> Error {
 }
 
 impl Wire {
+    pub fn new(world: Arc<World>, host: usize, process: Process, life: usize) -> Wire {
+        Wire { world, host, process, life, server: Arc::default() }
+    }
+
     /// Returns whether the message arrives.
     async fn carry(&self) -> bool {
         let world = &self.world;
@@ -58,7 +65,8 @@ impl Wire {
         let (wire, (sender, reply)) = (self.clone(), oneshot::channel());
         {
             let mut state = self.world.state();
-            let running = state.server.as_mut().filter(|_| self.process.is_alive()).ok_or_else(broken)?;
+            let running =
+                state.server_at(self.server.lock().as_ref()).filter(|_| self.process.is_alive()).ok_or_else(broken)?;
             let (server, process) = (running.server.clone(), running.process.clone());
             while running.tasks.try_join_next().transpose().unwrap().is_some() {}
             running.tasks.spawn(async move {
@@ -116,10 +124,17 @@ fn brief(callback: &spritefs_proto::Callback) -> String {
 impl Transport for Wire {
     async fn attach(&self, request: AttachRequest) -> Result<Callbacks> {
         let (wire, (sender, mut receiver)) = (self.clone(), mpsc::unbounded_channel());
+        let tries_replaced = self.world.state().replaced.is_some() && self.world.chance(0.3);
+        let chosen = {
+            let state = self.world.state();
+            let replaced = state.replaced.as_ref().filter(|_| tries_replaced);
+            replaced.or(state.server.as_ref()).map(|running| running.process.clone())
+        };
+        self.server.lock().clone_from(&chosen);
         let attach = |server: Server| async move {
             let (callbacks, world) = (server.attach(request).await?, wire.world.clone());
             let mut state = world.state();
-            let running = state.server.as_mut().ok_or_else(broken)?;
+            let running = state.server_at(chosen.as_ref()).ok_or_else(broken)?;
             running.tasks.spawn(wire.forward(callbacks, sender, running.process.clone()));
             Ok(())
         };

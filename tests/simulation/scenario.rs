@@ -9,20 +9,19 @@ use futures::future::join_all;
 use spritefs_client::{Client, ClientConfig, Consistency, Journal, OpenMode, Pipeline, Policy, Prefetch, Replacement};
 use spritefs_common::units::KIB;
 use spritefs_common::{ErrorKind, Result};
-use spritefs_server::store::index::MemoryIndex;
-use spritefs_server::store::{Devices, StoreConfig};
-use spritefs_server::{Server, ServerConfig, fsck};
-use tokio::task::JoinSet;
+use spritefs_server::store::StoreConfig;
+use spritefs_server::store::bucket::{BucketConfig, Durability};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::checker::{Ending, Life};
-use crate::devices::{Machine, Process};
+use crate::devices::Machine;
 use crate::network::Wire;
+use crate::service::Service;
 use crate::workload::{CELLS, FILES, Program, REPLACED, values};
-use crate::world::{LEASE, Run, RunningServer, World};
+use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 20] = [
+pub const MUST_HAPPEN: [&str; 31] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -43,6 +42,17 @@ pub const MUST_HAPPEN: [&str; 20] = [
     "queues taken over",
     "moved directories",
     "refused locks",
+    "slow bucket requests",
+    "throttled bucket requests",
+    "failed bucket requests",
+    "lost bucket replies",
+    "bucket requests that land late",
+    "repeated puts",
+    "ranged reads",
+    "deleted objects",
+    "outages",
+    "lost servers",
+    "takeovers from a live server",
 ];
 const FAULTY_TIME: Duration = Duration::from_secs(25);
 /// For files of five blocks.
@@ -53,8 +63,7 @@ const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
 struct Scenario {
     seed: u64,
     world: Arc<World>,
-    store: StoreConfig,
-    server: Arc<Machine>,
+    service: Service,
     /// The last is the administrator's, and has no faults of its own.
     hosts: Vec<Arc<Machine>>,
 }
@@ -81,27 +90,25 @@ fn run_as(seed: u64, is_mixed: bool) -> Run {
             accept_loss: false,
         };
         let hosts: Vec<_> = (0..random.usize(3..=5)).map(|_| Machine::new(random.u64(..))).collect();
-        let scenario = Scenario {
-            seed,
-            server: Machine::new(random.u64(..)),
-            world: World::new(random, hosts.len(), is_mixed),
-            store,
-            hosts,
-        };
-        let world = &scenario.world;
-        world.note(format_args!("{store:?}"));
+        let (machine, bucket) = (Machine::new(random.u64(..)), bucket(seed).filter(|_| is_mixed));
+        let world = World::new(random, hosts.len(), is_mixed);
+        let mut service = Service::new(world.clone(), machine.clone(), store, bucket);
+        service.max_leases = seed.is_multiple_of(5).then_some(FEW_LEASES);
+        let scenario = Scenario { seed, world: world.clone(), service, hosts };
+        world.note(format_args!("{store:?}, {bucket:?}"));
         tokio::select! {
             biased;
-            () = scenario.keep_server() => {}
+            () = scenario.service.keep() => {}
             outcome = timeout(CONVERGENCE_DEADLINE, scenario.play()) => match outcome {
                 Ok(Ok(())) => {}
                 Ok(Err(error)) => world.violation(format_args!("after the faults: {error}")),
                 Err(_) => world.violation("the cluster does not converge"),
             },
         }
-        world.count("freed segments", scenario.server.hardware().segments_freed);
+        world.count("freed segments", if bucket.is_none() { machine.hardware().segments_freed } else { 0 });
         let stopped = world.state().server.take();
-        drop(stopped);
+        let replaced = world.state().replaced.take();
+        drop((stopped, replaced));
         let mut state = world.state();
         let violations = state.ledger.violations();
         state.run.violations.extend(violations);
@@ -109,66 +116,17 @@ fn run_as(seed: u64, is_mixed: bool) -> Run {
     })
 }
 
-fn devices(process: &Process) -> Devices {
-    Devices { disk: Arc::new(process.clone()), nvram: process.nvram(), index: Box::new(MemoryIndex::default()) }
+/// Two seeds in seven have one.
+fn bucket(seed: u64) -> Option<BucketConfig> {
+    let durability = *Durability::ALL.get(seed as usize % 7)?;
+    let mut random = fastrand::Rng::with_seed(!seed);
+    let usual = BucketConfig::new(durability, random.choice([128 * KIB, 1024 * KIB]).unwrap(), LEASE);
+    Some(BucketConfig { chunk: 4 * KIB, most_inline: random.choice([0, 2048]).unwrap(), ..usual })
 }
 
 impl Scenario {
-    fn has_faults(&self) -> bool {
-        self.world.state().has_faults
-    }
-
     fn files(&self) -> std::ops::Range<usize> {
         0..if self.world.is_mixed { FILES.len() } else { REPLACED + 1 }
-    }
-
-    fn check_store(&self, when: &str) {
-        match fsck::check(devices(&self.server.start())) {
-            Ok(report) => report
-                .findings
-                .problems
-                .iter()
-                .for_each(|problem| self.world.violation(format_args!("fsck {when}: {problem}"))),
-            Err(error) => self.world.violation(format_args!("fsck {when}: {error}")),
-        }
-        if self.server.hardware().most_disk_bytes > self.store.capacity {
-            self.world.violation(format_args!("the store has been over its capacity, as seen {when}"));
-        }
-    }
-
-    /// Starts the server again whenever it dies. Returns only if it cannot.
-    async fn keep_server(&self) {
-        let world = &self.world;
-        loop {
-            let process = self.server.start();
-            if self.has_faults() && world.chance(0.25) {
-                self.server.set_fuse(Some(world.draw(|random| random.u32(..25))));
-            }
-            let usual = ServerConfig::new(self.store, world.clone(), world.draw(|random| random.u64(..)));
-            let max_leases = if self.seed.is_multiple_of(5) { FEW_LEASES } else { usual.max_leases };
-            let config = ServerConfig { lease: LEASE, max_leases, ..usual };
-            match Server::start(devices(&process), config) {
-                Ok(server) => {
-                    let mut tasks = JoinSet::new();
-                    tasks.spawn(server.clone().keep_store());
-                    tasks.spawn(server.clone().keep_leases());
-                    world.note("the server is up");
-                    world.state().server = Some(RunningServer { server, process: process.clone(), tasks });
-                    process.death().await;
-                    let dead = world.state().server.take();
-                    drop(dead);
-                }
-                Err(error) if process.is_alive() => {
-                    return world.violation(format_args!("the server cannot start: {error}"));
-                }
-                Err(_) => world.fault("crashes in recovery", "server"),
-            }
-            let loses_power = world.chance(0.6);
-            loses_power.then(|| self.server.cut_power());
-            world.fault(if loses_power { "server power cuts" } else { "server kills" }, "server");
-            self.check_store("after a crash");
-            sleep(world.span(2 * LEASE)).await;
-        }
     }
 
     async fn play(&self) -> Result<()> {
@@ -196,10 +154,15 @@ impl Scenario {
             hosts = hosts => hosts.into_iter().collect::<Result<()>>()?,
             outcome = self.cause_faults() => outcome?,
         }
+        if self.service.bucket.is_some() {
+            // So that all that is inspected comes from the bucket.
+            self.service.running().await.stop_and_ship().await?;
+            self.service.move_on(false);
+        }
         self.administer(async |program| self.inspect(program).await).await?;
         let running = world.state().server.take().unwrap();
-        running.server.stop()?;
-        self.check_store("at the end");
+        running.server.stop_and_ship().await?;
+        self.service.check("at the end").await;
         Ok(())
     }
 
@@ -223,12 +186,14 @@ impl Scenario {
                 }
                 Some(2) if world.chance(0.5) => self.hosts[host].set_fuse(fuse),
                 Some(2) => self.hosts[host].kill(),
-                Some(3) => self.server.set_fuse(fuse),
-                Some(_) => self.server.kill(),
+                Some(3) => self.service.machine().set_fuse(fuse),
+                Some(_) => self.service.machine().kill(),
                 None => {}
             }
+            self.service.disturb_bucket();
         }
-        self.hosts.iter().chain([&self.server]).for_each(|machine| machine.set_fuse(None));
+        self.hosts.iter().for_each(|machine| machine.set_fuse(None));
+        self.service.calm();
         world.state().loss_chance = 0.0;
         world.state().has_faults = false;
         world.note("the faults end");
@@ -253,7 +218,7 @@ impl Scenario {
     fn wire(&self, host: usize, has_journal: bool, policy: Policy) -> Wire {
         let lives = &mut self.world.state().ledger.lives;
         lives.push(Life { host, has_journal, fsync_secures: has_journal || !policy.uses_nvram(), ..Life::default() });
-        Wire { world: self.world.clone(), host, process: self.hosts[host].start(), life: lives.len() - 1 }
+        Wire::new(self.world.clone(), host, self.hosts[host].start(), lives.len() - 1)
     }
 
     fn config(&self, host: usize, policy: Policy) -> ClientConfig {
@@ -270,13 +235,20 @@ impl Scenario {
     }
 
     fn program<'a>(&self, wire: &'a Wire, client: &'a Client) -> Program<'a> {
-        Program { wire, client, is_cramped: self.store.capacity < u64::MAX, is_unbuffered: self.store.nvram == 0 }
+        let Service { store, bucket, .. } = &self.service;
+        Program {
+            wire,
+            client,
+            is_cramped: store.capacity < u64::MAX,
+            is_unbuffered: store.nvram == 0 && bucket.is_none(),
+        }
     }
 
     /// Each time as a new client, on a machine of its own.
     async fn administer(&self, work: impl AsyncFnOnce(&Program) -> Result<()>) -> Result<()> {
         let host = self.hosts.len() - 1;
-        let wire = Wire { process: Machine::new(0).start(), ..self.wire(host, false, Policy::NoCache) };
+        let mut wire = self.wire(host, false, Policy::NoCache);
+        wire.process = Machine::new(0).start();
         let client = Client::attach(Arc::new(wire.clone()), self.config(host, Policy::NoCache)).await?;
         work(&self.program(&wire, &client)).await?;
         client.detach().await

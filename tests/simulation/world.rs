@@ -34,6 +34,8 @@ pub struct State {
     pub run: Run,
     pub ledger: Ledger,
     pub server: Option<RunningServer>,
+    /// One whose bucket has been taken over, and which lives on.
+    pub replaced: Option<RunningServer>,
     /// Of a message.
     pub loss_chance: f64,
     pub has_faults: bool,
@@ -41,6 +43,13 @@ pub struct State {
     pub partitions: Vec<Instant>,
     pub freezes: Vec<Instant>,
     moments: u64,
+}
+
+impl State {
+    /// The replaced server if that is `process`, and else the current one.
+    pub fn server_at(&mut self, process: Option<&Process>) -> Option<&mut RunningServer> {
+        self.replaced.as_mut().filter(|replaced| Some(&replaced.process) == process).or(self.server.as_mut())
+    }
 }
 
 pub struct World {
@@ -60,6 +69,7 @@ impl World {
             run,
             ledger,
             server: None,
+            replaced: None,
             loss_chance: 0.0,
             has_faults: false,
             partitions,

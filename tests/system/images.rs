@@ -11,7 +11,6 @@ use spritefs_client::{Client, ClientConfig, Journal, OpenMode, Policy};
 use spritefs_common::nvram::{MappedNvram, MemoryNvram};
 use spritefs_common::{ErrorKind, ManualClock, Result};
 use spritefs_server::store::disk::{DirectoryDisk, Disk, MemoryDisk, Object};
-use spritefs_server::store::index::MemoryIndex;
 use spritefs_server::store::{Devices, StoreConfig};
 use spritefs_server::{Server, ServerConfig, fsck};
 
@@ -75,11 +74,7 @@ impl Image {
         self.0
             .iter()
             .for_each(|(object, bytes)| object.iter().for_each(|object| disk.replace(*object, bytes).unwrap()));
-        Devices {
-            disk: Arc::new(disk),
-            nvram: Box::new(MemoryNvram::holding(self.0[&None].clone())),
-            index: Box::new(MemoryIndex::default()),
-        }
+        Devices::new(Arc::new(disk), Box::new(MemoryNvram::holding(self.0[&None].clone())))
     }
 
     /// Whatever can be read is right.

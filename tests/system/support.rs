@@ -147,7 +147,7 @@ impl ServerProcess {
         ServerProcess::spawn(Command::new(env!("CARGO_BIN_EXE_spritefs")).args(["agent", "--listen", address]), flags)
     }
 
-    fn spawn(command: &mut Command, flags: &str) -> ServerProcess {
+    pub fn spawn(command: &mut Command, flags: &str) -> ServerProcess {
         command.args(flags.split_whitespace());
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (mut log, mut said) = (BufReader::new(child.stderr.take().unwrap()).lines(), String::new());

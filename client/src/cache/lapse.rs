@@ -62,6 +62,11 @@ impl Cache {
         }
     }
 
+    /// The server has lost changes that it acknowledged, so not even an equal version vouches for a block.
+    pub fn distrust_all(&mut self, next_call: u64) {
+        Vec::from_iter(self.files.keys().copied()).into_iter().for_each(|id| self.distrust(id, 0, next_call));
+    }
+
     pub fn make_late(&mut self, id: FileId) {
         self.file(id).make_late();
         self.linger(id);

@@ -11,12 +11,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Error, ErrorKind, Moment, Result};
 use spritefs_proto::{Call, Grants, OpenRequest, Reply, Request, Terms, Transport, Unary};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use self::lease::Moment;
 pub use self::state::{Phase, State};
 
 /// The server may wait two terms each for the end of its grace, for a file's turn and for a callback.

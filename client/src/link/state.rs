@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{Call, Reply, Request, Step, Welcome, step};
+use spritefs_common::{Error, ErrorKind, Moment, Result};
+use spritefs_proto::{Call, LogMark, Reply, Request, Step, Welcome, step};
 
 use super::Manner;
-use super::lease::{Lease, Moment};
+use super::lease::Lease;
 use super::unstable::Unstable;
 use crate::Traffic;
 
@@ -42,6 +42,8 @@ pub struct State {
     pub store: u64,
     pub lease: Lease,
     pub unstable: Unstable,
+    /// The newest change that was acknowledged before the server's bucket had it.
+    pub unshipped: LogMark,
     pub traffic: Traffic,
     /// Calls answered, of any kind.
     pub answers: u64,
@@ -58,6 +60,9 @@ impl State {
         // A server cannot make timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
         self.store = welcome.identity.unwrap_or_default().store;
+        if self.unshipped.epoch != welcome.epoch {
+            self.unshipped = LogMark { epoch: welcome.epoch, position: 0 };
+        }
         (self.token, self.granted, self.spent) = (welcome.session, welcome.granted, 0);
         if self.phase != Phase::Closed {
             self.phase = Phase::Reclaiming;
@@ -115,6 +120,7 @@ impl State {
         });
         let Some(receipt) = reply.receipt().and_then(|receipt| *receipt) else { return };
         self.granted = self.granted.max(receipt.granted);
+        self.unshipped.position = self.unshipped.position.max(receipt.unshipped);
         // Until the reclaim, what is kept has positions of another run of the server.
         if self.phase == Phase::Up {
             if receipt.pending != 0 {

@@ -42,6 +42,11 @@ impl Grpc {
         })
     }
 
+    /// The same server, on a new connection.
+    pub(super) fn afresh(&self) -> Result<Grpc> {
+        Grpc::new(&self.address, &self.credentials, self.meter.clone())
+    }
+
     /// For a call that needs no session. It is tried once.
     pub async fn ask<R: Unary>(&self, request: R) -> Result<R::Reply> {
         let reply = tokio::time::timeout(ASKING_DEADLINE, self.call(request.into())).await;

@@ -4,9 +4,11 @@ mod credentials;
 mod direct;
 mod grpc;
 mod health;
+mod roaming;
 
 pub use credentials::{CredentialFiles, Credentials, check_address};
 pub use direct::Direct;
 pub use grpc::Grpc;
 pub use health::check_health;
+pub use roaming::Roaming;
 pub use spritefs_proto::WireMeter;

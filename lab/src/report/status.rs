@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use spritefs_common::Result;
 use spritefs_common::text::printable;
 use spritefs_common::units::{show_count, show_size};
-use spritefs_proto::{Activity, CAUSES, ClientStatus, FETCHES, Prefix, StatusReply, Wait};
+use spritefs_proto::{Activity, BucketStatus, CAUSES, ClientStatus, FETCHES, Prefix, StatusReply, Wait};
 use spritefs_server::status::DEMANDS;
 
 use super::figure::Table;
@@ -53,6 +53,11 @@ fn describe(status: &StatusReply) -> String {
     }
     if !status.halted.is_empty() {
         text += &format!("HALTED: {}\n", printable(&status.halted));
+    }
+    if let Some(bucket) = &status.bucket {
+        let (url, lacking) = (printable(&bucket.url), show_size(bucket.unshipped_bytes));
+        text += &format!("Its bucket is {url}, with --durable {}, and lacks {lacking}.\n", durability(bucket));
+        text.extend((!bucket.trouble.is_empty()).then(|| format!("BEHIND: {}\n", printable(&bucket.trouble))));
     }
     text += &activity_text(&activity);
     for table in [clients(status), waits(status)].iter().filter(|table| table.rows.len() > 1) {
@@ -164,9 +169,20 @@ fn record(status: &StatusReply) -> Value {
         "halted": (!status.halted.is_empty()).then_some(&status.halted),
         "space": { "capacity": status.capacity, "used": status.used, "footprint": status.footprint },
         "disk": { "full_segments": disk.full_segments, "partial_segments": disk.partial_segments, "bytes": disk.segment_bytes, "nvram_syncs": disk.nvram_syncs },
+        "bucket": status.bucket.as_ref().map(|bucket| json!({
+            "url": bucket.url,
+            "durable": durability(bucket),
+            "unshipped_bytes": bucket.unshipped_bytes,
+            "lag_seconds": seconds(bucket.lag_milliseconds),
+            "trouble": (!bucket.trouble.is_empty()).then_some(&bucket.trouble),
+        })),
         "client_count": status.client_count,
         "clients": status.clients.iter().map(client).collect::<Value>(),
         "waits": status.waits.iter().map(wait).collect::<Value>(),
     });
     with_activity(record, &status.activity)
+}
+
+fn durability(bucket: &BucketStatus) -> &'static str {
+    if bucket.is_awaited { "bucket" } else { "nvram" }
 }

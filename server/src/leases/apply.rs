@@ -61,7 +61,9 @@ impl Server {
                 Some(Step::Change(change)) => self.apply_change(caller, &change, reply.done == 0).await,
                 Some(Step::Write(write)) => {
                     let writer = caller.part(write.call.unwrap_or_default().sequence, None);
-                    self.write(&writer, write).await.map(|_| Some(String::new()))
+                    let written = self.write(&writer, write).await;
+                    caller.observer.must_share(writer.observer.shares());
+                    written.map(|_| Some(String::new()))
                 }
                 None => Err(Error::invalid("a step must be a change or a write")),
             };
@@ -96,6 +98,7 @@ impl Server {
             }
         };
         let outcome = if may_wait { self.recalling(caller, attempt).await } else { attempt().await };
+        outer.observer.must_share(caller.observer.shares());
         if caller.dealings().is_stopped() {
             return Ok(None);
         }

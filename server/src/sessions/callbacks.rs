@@ -70,6 +70,7 @@ impl Server {
         callback: Callback,
         holds_data: bool,
     ) -> Result<Option<AnswerRequest>> {
+        self.await_shipped(0).await?;
         let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
         let callback = Callback { stamp, ..callback };
         while let Some(answer) = self.sessions.send(waiter.client, client, callback, holds_data) {

@@ -82,6 +82,7 @@ impl Server {
             token
         };
         let granted = self.open_room(client, request.room_wanted, if had_lease { request.room_held } else { 0 });
+        let cut = self.store.replica().zip(request.unshipped);
         let welcome = Welcome {
             session: token,
             identity,
@@ -90,6 +91,7 @@ impl Server {
             lease_milliseconds,
             granted,
             leasing,
+            has_lost: cut.is_some_and(|(replica, mark)| replica.has_cut_off(mark.epoch, mark.position)),
         };
         let first = Callback { welcome: Some(welcome), ..Callback::default() };
         Ok(futures::stream::iter([Ok(first)]).chain(UnboundedReceiverStream::new(receiver)).boxed())
@@ -161,6 +163,10 @@ impl Server {
         let _changing = self.sessions.changing.lock();
         let mut roll = self.sessions.roll.lock();
         let now = Instant::now();
+        if self.check_tenure().is_err() {
+            // Nobody is answered, so nobody is to blame for being silent.
+            roll.sessions.values_mut().for_each(|session| session.heard = now);
+        }
         let is_silent = |(client, session): &(&ClientId, &Session)| {
             // A client earns no new lease until it has reclaimed, so one that dawdles can lapse though it calls.
             let term = Duration::from_millis(session.member.lease_milliseconds);

@@ -41,6 +41,10 @@ impl Buffer {
         Buffer { nvram }
     }
 
+    pub fn into_nvram(self) -> Box<dyn Nvram> {
+        self.nvram
+    }
+
     pub fn place(&self) -> String {
         self.nvram.place()
     }

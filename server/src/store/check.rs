@@ -27,6 +27,8 @@ pub struct Findings {
     /// Files with contents that cannot be read.
     pub damaged_files: BTreeSet<FileId>,
     pub segments: u64,
+    /// Where a put has landed in a bucket after its segment was freed. These only take space.
+    pub strays: Vec<String>,
     pub was_stopped_cleanly: bool,
 }
 
@@ -110,7 +112,8 @@ pub fn audit(devices: Devices, findings: &mut Findings) -> Result<Option<Audit>>
     }
     findings.was_stopped_cleanly = manifest.state() == State::Stopped;
     let (audit, segments) = (Audit(table), Segments { disk, layout: manifest.layout(), newest });
-    segments.check_all(&manifest, findings)?;
+    let in_use = devices.replica.map(|_| recovery::segments_in_use(disk, &manifest)).transpose()?;
+    segments.check_all(&manifest, in_use, findings)?;
     let checked = check_extents(&audit, &segments, findings).and_then(|()| check_totals(&audit, findings));
     findings.absorb(checked).map(|_| Some(audit))
 }
@@ -124,11 +127,14 @@ struct Segments<'a> {
 
 impl Segments<'_> {
     /// Every segment before the checkpoint's is good records from its first byte to its last, which end a summary.
-    fn check_all(&self, manifest: &Manifest, findings: &mut Findings) -> Result<()> {
+    fn check_all(&self, manifest: &Manifest, in_use: Option<BTreeSet<u64>>, findings: &mut Findings) -> Result<()> {
         let (layout, mut older) = (self.layout, 0);
         for object in self.disk.list()? {
             let Object::Segment(number) = object else { continue };
             if number >= layout.segment_of(manifest.position) || manifest.freed_segments.contains(&number) {
+                continue;
+            } else if in_use.as_ref().is_some_and(|in_use| !in_use.contains(&number)) {
+                findings.strays.push(self.disk.place(object));
                 continue;
             }
             older += 1;

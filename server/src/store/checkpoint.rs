@@ -28,6 +28,8 @@ impl Store {
             if !changes.is_empty() {
                 self.add_run(&mut next, &changes, changed_bytes)?;
             }
+            let freed = next.freed_segments.len();
+            self.replica().iter().flat_map(|replica| replica.doomed()).for_each(|object| next.add_freed(object));
             next.save(&*self.disk)?;
             *manifest = next;
 
@@ -41,7 +43,7 @@ impl Store {
             let mut core = self.core.lock();
             core.table.thaw();
             core.checkpointed = Checkpointed::of(manifest);
-            Ok(manifest.freed_segments.len())
+            Ok(freed)
         })
     }
 

@@ -53,8 +53,18 @@ impl Store {
     pub(super) fn clean(&self, cleaner: &mut Cleaner, manifest: &mut Manifest) -> Result<bool> {
         self.write_full_segments()?;
         let mut logged = 0;
+        let mut was_cut_short = false;
         for victim in self.choose_victims(cleaner)? {
-            match self.copy_live_data(victim)? {
+            let copied = match self.copy_live_data(victim) {
+                // The bucket does not answer, which is no fault of the segment's or of a waiting writer's.
+                Err(error) if error.kind() == ErrorKind::Unavailable => {
+                    tracing::debug!("cannot clean now: {error}");
+                    was_cut_short = true;
+                    break;
+                }
+                copied => copied?,
+            };
+            match copied {
                 (bytes, true) => logged += bytes,
                 (bytes, false) => {
                     logged += bytes;
@@ -67,11 +77,18 @@ impl Store {
                 }
             }
             self.write_full_segments()?;
+            if !self.can_stage_more() {
+                was_cut_short = true;
+                break;
+            }
+        }
+        if was_cut_short && logged == 0 {
+            return Ok(false);
         }
         let runs_before = manifest.run_bytes();
         let freed = self.checkpoint(manifest, State::Running)? as u64 * self.layout.segment_size;
         let gained = freed + runs_before > logged + manifest.run_bytes();
-        cleaner.fruitless_at = (!gained).then_some(manifest.position);
+        cleaner.fruitless_at = (!gained && !was_cut_short).then_some(manifest.position);
         Ok(gained)
     }
 

@@ -3,20 +3,18 @@
 //! The buffer is erased only under a checkpoint that says it is not needed, and is written only under one that says
 //! it is. So a crash at any step, also of a recovery, leaves a store that the next start reads the same way.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, RwLock};
-use spritefs_common::nvram::{MappedNvram, MemoryNvram, Nvram};
 use spritefs_common::units::{GIB, KIB, MIB, spell_size};
 use spritefs_common::{Error, Result};
 
 use super::buffer::Buffer;
 use super::cleaner::Cleaner;
-use super::disk::{DirectoryDisk, Disk, MemoryDisk, Object};
+use super::disk::{Disk, Object};
 use super::flusher::{DiskCounts, Flusher};
-use super::index::{Index, MemoryIndex, SledIndex};
+use super::index::Index;
 use super::manifest::{MAX_EPOCH, Manifest, State};
 use super::read_cache::ReadCache;
 use super::recovery::{self, FoundSegment};
@@ -24,7 +22,7 @@ use super::space::{Checkpointed, LEAST_SEGMENTS};
 use super::table::Table;
 use super::tail::Tail;
 use super::turns::Turns;
-use super::{Core, SEGMENT_SIZES, Store};
+use super::{Core, Devices, SEGMENT_SIZES, Store};
 use crate::waiting::SlowMutex;
 
 /// The buffer is mirrored in memory.
@@ -76,62 +74,10 @@ impl StoreConfig {
     }
 }
 
-pub struct Devices {
-    pub disk: Arc<dyn Disk>,
-    pub nvram: Box<dyn Nvram>,
-    pub index: Box<dyn Index>,
-}
-
-impl Devices {
-    pub fn in_memory() -> Devices {
-        Devices::around(Arc::new(MemoryDisk::default()))
-    }
-
-    /// For a store that is too large for memory, and will be thrown away.
-    pub fn scratch(directory: &Path) -> Result<Devices> {
-        Ok(Devices::around(Arc::new(DirectoryDisk::scratch(directory)?)))
-    }
-
-    /// The buffer is `directory`'s own unless `nvram_file` names another.
-    pub fn in_directory(directory: &Path, nvram_file: Option<&Path>, index_cache: u64) -> Result<Devices> {
-        if !DirectoryDisk::may_use(directory, nvram_file) {
-            let directory = directory.display();
-            return Err(Error::invalid(format!(
-                "{directory} holds other files; give --data an empty or new directory"
-            )));
-        }
-        let disk = Arc::new(DirectoryDisk::open(directory)?);
-        let nvram = Box::new(MappedNvram::open(nvram_file.unwrap_or(&directory.join("nvram")), true)?);
-        Ok(Devices { disk, nvram, index: Box::new(SledIndex::open(&directory.join("index"), index_cache)?) })
-    }
-
-    /// A store as it lies in `directory`, to be read only. Its own index is left alone, for one in `scratch`.
-    pub fn for_checking(directory: &Path, nvram_file: Option<&Path>, scratch: &Path) -> Result<Devices> {
-        if !DirectoryDisk::exists_at(directory) {
-            return Err(Error::invalid(format!(
-                "{} holds no store; give --data what `serve` was given",
-                directory.display()
-            )));
-        }
-        let (disk, own_file) = (Arc::new(DirectoryDisk::open(directory)?), directory.join("nvram"));
-        let nvram: Box<dyn Nvram> = match nvram_file {
-            None if !own_file.exists() => {
-                Box::new(MemoryNvram::absent(format!("{} (or give --nvram-file)", own_file.display())))
-            }
-            named => Box::new(MappedNvram::open(named.unwrap_or(&own_file), false)?),
-        };
-        Ok(Devices { disk, nvram, index: Box::new(SledIndex::open(scratch, 256 * MIB)?) })
-    }
-
-    fn around(disk: Arc<dyn Disk>) -> Devices {
-        Devices { disk, nvram: Box::new(MemoryNvram::default()), index: Box::new(MemoryIndex::default()) }
-    }
-}
-
 impl Store {
     /// Opens the store on `devices`, or makes one there that is known by `new_id`.
     pub fn open(devices: Devices, config: StoreConfig, new_id: u64) -> Result<Store> {
-        let Devices { disk, nvram, mut index } = devices;
+        let Devices { disk, nvram, mut index, replica } = devices;
         let buffer = Buffer::new(nvram);
         let manifest = load_or_create(&*disk, &buffer, config, new_id)?;
         let config = StoreConfig { segment_size: manifest.segment_size, ..config };
@@ -159,6 +105,7 @@ impl Store {
             layout,
             epoch: manifest.epoch,
             disk,
+            replica,
             index,
             read_cache: ReadCache::new(config.read_cache),
             durable: AtomicU64::new(start),

@@ -16,7 +16,7 @@ const MAGIC: &[u8; 8] = b"SPRTCKPT";
 /// Far above the lists of runs and freed segments in any checkpoint.
 const MAX_SIZE: usize = 64 << 20;
 /// Keeps sums of positions from overflowing, and is never reached: 4 EiB of log.
-const MAX_POSITION: u64 = 1 << 62;
+pub const MAX_POSITION: u64 = 1 << 62;
 /// File numbers and versions keep their epoch above 40 bits of counter.
 pub const MAX_EPOCH: u64 = (1 << 24) - 1;
 
@@ -65,16 +65,16 @@ pub struct Manifest {
 impl Manifest {
     pub fn load(disk: &dyn Disk) -> Result<Option<Manifest>> {
         let Some(bytes) = disk.read(Object::Checkpoint, 0, MAX_SIZE)? else { return Ok(None) };
-        let place = disk.place(Object::Checkpoint);
-        let damaged = || Error::damaged(format!("{place}: the checkpoint is damaged; restore the store from a backup"));
-        let (covered, sum) = bytes.split_last_chunk().ok_or_else(damaged)?;
-        let fields = covered.strip_prefix(MAGIC).filter(|_| crc32c::crc32c(covered) == u32::from_le_bytes(*sum));
-        let mut fields = fields.ok_or_else(damaged)?;
-        check_version(fields.try_get_u32_le().map_err(|_| damaged())?, &place)?;
-        Manifest::decode(fields).ok().filter(Manifest::is_plausible).map(Some).ok_or_else(damaged)
+        Manifest::parse(&bytes, &disk.place(Object::Checkpoint)).map(Some)
     }
 
-    fn is_plausible(&self) -> bool {
+    pub fn parse(bytes: &[u8], place: &str) -> Result<Manifest> {
+        let damaged = || Error::damaged(format!("{place}: the checkpoint is damaged; restore the store from a backup"));
+        let manifest = unseal(MAGIC, bytes, place)?.and_then(|fields| Manifest::decode(fields).ok());
+        manifest.filter(Manifest::is_plausible).ok_or_else(damaged)
+    }
+
+    pub fn is_plausible(&self) -> bool {
         let sizes = self.runs.iter().flat_map(|run| [run.number, run.bytes]).chain([self.live_bytes, self.table_bytes]);
         SEGMENT_SIZES.contains(&self.segment_size)
             && State::try_from(self.state).is_ok()
@@ -85,11 +85,7 @@ impl Manifest {
     }
 
     pub fn save(&self, disk: &dyn Disk) -> Result<()> {
-        let mut bytes = MAGIC.to_vec();
-        bytes.put_u32_le(FORMAT_VERSION);
-        bytes.extend(self.encode_to_vec());
-        bytes.put_u32_le(crc32c::crc32c(&bytes));
-        disk.replace(Object::Checkpoint, &bytes)
+        disk.replace(Object::Checkpoint, &seal(MAGIC, self))
     }
 
     pub fn layout(&self) -> Layout {
@@ -116,8 +112,33 @@ impl Manifest {
         self.runs.iter().map(|run| run.bytes).sum()
     }
 
+    pub fn add_freed(&mut self, object: Object) {
+        match object {
+            Object::Segment(number) => self.freed_segments.push(number),
+            Object::Run(number) => self.freed_runs.push(number),
+            Object::Checkpoint | Object::Owner => {}
+        }
+    }
+
     pub fn freed(&self) -> Vec<Object> {
         let segments = self.freed_segments.iter().copied().map(Object::Segment);
         segments.chain(self.freed_runs.iter().copied().map(Object::Run)).collect()
     }
+}
+
+/// A message between its kind and version, and a checksum.
+pub fn seal(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
+    let mut bytes = magic.to_vec();
+    bytes.put_u32_le(FORMAT_VERSION);
+    bytes.extend(message.encode_to_vec());
+    bytes.put_u32_le(crc32c::crc32c(&bytes));
+    bytes
+}
+
+/// `None` if it is damaged.
+pub fn unseal<'a>(magic: &[u8; 8], bytes: &'a [u8], place: &str) -> Result<Option<&'a [u8]>> {
+    let whole = bytes.split_last_chunk().filter(|(covered, sum)| crc32c::crc32c(covered) == u32::from_le_bytes(**sum));
+    let Some(mut fields) = whole.and_then(|(covered, _)| covered.strip_prefix(magic)) else { return Ok(None) };
+    let Ok(version) = fields.try_get_u32_le() else { return Ok(None) };
+    check_version(version, place).map(|()| Some(fields))
 }

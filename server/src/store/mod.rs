@@ -8,11 +8,13 @@
 //! - After a device fails to write, nothing more is acknowledged: what it holds is unknown.
 //! - Locks are taken in this order: upkeep, readers, flusher, core. No write to a device happens under core.
 
+pub mod bucket;
 mod buffer;
 mod check;
 mod checkpoint;
 mod cleaner;
 mod contents;
+mod devices;
 pub mod disk;
 mod flusher;
 pub mod index;
@@ -38,8 +40,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub use check::{Audit, Findings, audit};
+pub use devices::Devices;
 pub use flusher::DiskCounts;
-pub use lifecycle::{Devices, StoreConfig};
+pub use lifecycle::StoreConfig;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 pub use record::Position;
 use spritefs_common::units::{KIB, MIB};
@@ -47,6 +50,7 @@ use spritefs_common::{Error, ErrorKind, Result};
 pub use transaction::Transaction;
 pub use unsynced::Observer;
 
+use self::bucket::Replica;
 use self::cleaner::Cleaner;
 use self::disk::Disk;
 use self::flusher::Flusher;
@@ -81,6 +85,8 @@ pub struct Store {
     layout: Layout,
     epoch: u64,
     disk: Arc<dyn Disk>,
+    /// The disk again, if that has a bucket.
+    replica: Option<Arc<Replica>>,
     index: Arc<dyn Index>,
     read_cache: ReadCache,
     durable: AtomicU64,
@@ -139,7 +145,16 @@ impl Store {
         self.layout.store
     }
 
-    /// Returns, to one caller, once a failed device has stopped all writes.
+    pub(crate) fn replica(&self) -> Option<&Replica> {
+        self.replica.as_deref()
+    }
+
+    /// Whether the cleaner may log more. Without a bucket, only the capacity bounds that.
+    fn can_stage_more(&self) -> bool {
+        self.replica().is_none_or(|replica| replica.has_room(self.log_end()))
+    }
+
+    /// Returns, to one caller, once a failed device or a takeover has stopped all writes.
     pub async fn halting(&self) {
         self.halt.notified().await
     }
@@ -163,7 +178,7 @@ impl Store {
     ) -> Result<T> {
         let mut core = self.lock_with_room(bytes)?;
         core.check_open()?;
-        core.unsynced.forget_up_to(self.durable());
+        core.unsynced.forget_up_to(self.replica().map_or(self.durable(), Replica::shipped));
         let mut transaction = Transaction::begin(&mut core, observer);
         let outcome = change(&mut transaction).and_then(|value| transaction.commit().map(|()| value));
         let backlog = core.tail.open_start() - self.layout.start_of(core.tail.first_segment());
@@ -185,7 +200,7 @@ impl Store {
         let (checkpoint, clean) =
             (core.intervals_since_checkpoint() > 0, core.cleaning_is_due() && upkeep.0.may_gain(core.tail.end()));
         drop(core);
-        self.catch_up(upkeep, checkpoint, clean)
+        self.catch_up(upkeep, checkpoint, clean && self.can_stage_more())
     }
 
     fn catch_up(&self, mut upkeep: MutexGuard<(Cleaner, Manifest)>, checkpoint: bool, clean: bool) -> Result<bool> {

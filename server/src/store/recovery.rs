@@ -11,6 +11,8 @@
 //! | bufferless | running | a buffer that is missing, damaged or another's | refused |
 //! | interrupted | running | the last summary of an earlier recovery | the log ends there |
 
+use std::collections::BTreeSet;
+
 use spritefs_common::{Error, Result};
 
 use super::buffer::Buffer;
@@ -19,6 +21,7 @@ use super::index::Index;
 use super::manifest::Manifest;
 use super::record::{self, HEADER, Kind, Layout, Position, Record};
 use super::run;
+use super::schema::{Tag, split_key};
 use super::table::Table;
 
 /// Pairs handed to the index at a time in a rebuild.
@@ -32,6 +35,18 @@ pub fn rebuild_index(disk: &dyn Disk, manifest: &Manifest, index: &dyn Index) ->
         index.apply(&mut batch.iter().map(|(key, value)| (&key[..], value.as_deref())))?;
     }
     index.settle(manifest.index_stamp())
+}
+
+/// The segments that the checkpoint has live data in.
+pub fn segments_in_use(disk: &dyn Disk, manifest: &Manifest) -> Result<BTreeSet<u64>> {
+    let mut segments = BTreeSet::new();
+    for change in run::merge(manifest.runs.iter().map(|run| run::read(disk, manifest.store, *run))) {
+        let (key, value) = change?;
+        if value.is_some() && key.first() == Some(&(Tag::Usage as u8)) {
+            segments.insert(split_key(&key)?.0);
+        }
+    }
+    Ok(segments)
 }
 
 /// The good records of one segment, wherever they were found.
@@ -134,7 +149,10 @@ pub fn roll_forward(
         let loss = match &watermark {
             _ if found.closed_by.is_some() => None,
             Err(error) => Some(error.clone()),
-            Ok(watermark) => check_tail(disk, buffer, layout, &found, manifest.position.max(watermark.durable))?,
+            Ok(watermark) => {
+                let promised = manifest.position.max(watermark.durable).max(disk.least_log_end());
+                check_tail(disk, buffer, layout, &found, promised)?
+            }
         };
         if found.closed_by.is_none() {
             found.close(layout);

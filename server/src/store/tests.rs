@@ -54,7 +54,7 @@ struct Remains {
 impl Remains {
     fn devices(&self) -> Devices {
         let nvram = Box::new(MemoryNvram::holding(self.nvram.clone()));
-        Devices { disk: self.disk.clone(), nvram, index: Box::new(MemoryIndex::default()) }
+        Devices::new(self.disk.clone(), nvram)
     }
 
     fn open(&self, nvram: u64, accept_loss: bool) -> Result<Store> {

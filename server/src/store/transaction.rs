@@ -82,6 +82,7 @@ impl<'a> Transaction<'a> {
     /// The reply must wait until all that has been logged so far, this included, is durable.
     pub fn force(&self) {
         self.observer.must_await(Position::MAX);
+        self.observer.must_share(Position::MAX);
     }
 
     /// This much space was reserved for it.

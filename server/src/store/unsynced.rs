@@ -19,12 +19,20 @@ pub struct Observer {
     /// The client has the replies to its calls below this, and so will redo them first.
     answered_below: u64,
     awaits: AtomicU64,
+    shares: AtomicU64,
     promised: AtomicU64,
 }
 
 impl Observer {
     pub const fn new(client: u64, sequence: u64, answered_below: u64) -> Observer {
-        Observer { client, sequence, answered_below, awaits: AtomicU64::new(0), promised: AtomicU64::new(0) }
+        Observer {
+            client,
+            sequence,
+            answered_below,
+            awaits: AtomicU64::new(0),
+            shares: AtomicU64::new(0),
+            promised: AtomicU64::new(0),
+        }
     }
 
     pub fn must_await(&self, position: Position) {
@@ -34,6 +42,16 @@ impl Observer {
     /// How far the log must be durable before the reply leaves. It may lie past the log's end.
     pub fn awaits(&self) -> Position {
         self.awaits.load(Ordering::Relaxed)
+    }
+
+    /// For what is more than this client's own affair.
+    pub fn must_share(&self, position: Position) {
+        self.shares.fetch_max(position, Ordering::Relaxed);
+    }
+
+    /// How far the log must be in the bucket, if there is one. It may lie past the log's end.
+    pub fn shares(&self) -> Position {
+        self.shares.load(Ordering::Relaxed)
     }
 
     /// The end of the call's own promised changes, or 0.
@@ -71,6 +89,7 @@ impl Unsynced {
         };
         if let Some(author) = self.keys.get(key).filter(|author| !is_own(author)) {
             by.must_await(author.position);
+            by.must_share(if author.client == by.client { 0 } else { author.position });
         }
     }
 

@@ -12,6 +12,7 @@ use spritefs_common::{Error, Result};
 use super::{Disk, Object};
 
 const FOLDERS: [&str; 2] = ["checkpoints", "segments"];
+const STAGE: &str = "stage";
 
 pub struct DirectoryDisk {
     root: PathBuf,
@@ -23,6 +24,9 @@ pub struct DirectoryDisk {
 }
 
 impl DirectoryDisk {
+    /// The file beside a stage that caches segments.
+    pub const CACHE: &str = "segment-cache";
+
     /// Makes the directory, for its owner only, if it is missing.
     pub fn open(root: &Path) -> Result<DirectoryDisk> {
         let failed = |cause| Error::io(format_args!("use {} as a store", root.display()), cause);
@@ -40,11 +44,7 @@ impl DirectoryDisk {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder)).map_err(failed)?;
         }
         lock.sync_all().map_err(failed)?;
-        match File::open(root.join("..")) {
-            // A parent that we may not read was not changed by us just now.
-            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {}
-            parent => parent.and_then(|parent| parent.sync_all()).map_err(failed)?,
-        }
+        sync_parent(root).map_err(failed)?;
         Ok(DirectoryDisk { root: root.to_owned(), _lock: lock, named: Mutex::default(), syncs: true })
     }
 
@@ -53,29 +53,63 @@ impl DirectoryDisk {
         Ok(DirectoryDisk { syncs: false, ..DirectoryDisk::open(root)? })
     }
 
-    /// Whether `root` is a store, or holds nothing that a server would not have made before its first checkpoint.
-    pub fn may_use(root: &Path, nvram_file: Option<&Path>) -> bool {
-        let entries = |folder: &Path| folder.read_dir().into_iter().flatten().flatten();
-        let is_ours = |entry: fs::DirEntry| match entry.file_name().to_str() {
-            Some("lost+found" | "nvram") => true,
-            Some("index") => {
-                entries(&entry.path()).next().is_none()
-                    || entry.path().join("conf").exists()
-                    || entry.path().join("blobs").exists()
-            }
-            // Segments without a checkpoint are refused later, as damage.
-            Some("checkpoints" | "segments") => entries(&entry.path()).all(|inner| {
-                inner.file_name() == "draft"
-                    || inner.path().extension().is_some_and(|kind| kind == "seg" || kind == "run")
-            }),
-            _ => nvram_file.and_then(Path::file_name) == Some(&entry.file_name()),
-        };
-        root.join(Object::Checkpoint.name()).is_file() || entries(root).all(is_ours)
+    /// One that exists.
+    pub fn of_store(root: &Path) -> Result<DirectoryDisk> {
+        refuse_stage(root)?;
+        if !FOLDERS.iter().any(|folder| root.join(folder).is_dir()) {
+            return Err(Error::invalid(format!(
+                "{} holds no store; give --data what `serve` was given",
+                root.display()
+            )));
+        }
+        DirectoryDisk::open(root)
     }
 
-    /// Whether `root` holds a store, or at least the beginnings of one.
-    pub fn exists_at(root: &Path) -> bool {
-        FOLDERS.iter().any(|folder| root.join(folder).is_dir())
+    pub fn empty(root: &Path) -> Result<DirectoryDisk> {
+        let is_bare = |entry: fs::DirEntry| entry.path().is_dir() && entries(&entry.path()).next().is_none();
+        if !entries(root).all(is_bare) {
+            return Err(Error::invalid(format!("{} is not empty; name an empty or new directory", root.display())));
+        }
+        DirectoryDisk::open(root)
+    }
+
+    /// A store, or a directory with nothing that a server would not have made before its first checkpoint.
+    pub fn to_serve(root: &Path, nvram_file: Option<&Path>) -> Result<DirectoryDisk> {
+        refuse_stage(root)?;
+        // Segments without a checkpoint are refused later, as damage.
+        let is_of_store = |entry: &fs::DirEntry| {
+            FOLDERS.iter().any(|folder| entry.file_name() == *folder)
+                && entries(&entry.path()).all(|inner| {
+                    inner.file_name() == "draft"
+                        || inner.path().extension().is_some_and(|kind| kind == "seg" || kind == "run")
+                })
+        };
+        if !holds_store(root) && !entries(root).all(|entry| is_of_store(&entry) || is_beside_store(&entry, nvram_file))
+        {
+            return Err(holds_other_files(root));
+        }
+        DirectoryDisk::open(root)
+    }
+
+    /// That of a server with a bucket. It is in a folder of its own, where nothing takes it for a whole store.
+    pub fn stage_in(root: &Path, nvram_file: Option<&Path>) -> Result<DirectoryDisk> {
+        if holds_store(root) {
+            return Err(Error::invalid(format!(
+                "{} holds a local store; `spritefs migrate` copies it to a bucket, which is then served with an empty --data",
+                root.display()
+            )));
+        } else if !DirectoryDisk::has_stage(root)
+            && !entries(root)
+                .all(|entry| is_beside_store(&entry, nvram_file) || entry.file_name() == DirectoryDisk::CACHE)
+        {
+            return Err(holds_other_files(root));
+        }
+        let stage = DirectoryDisk::open(&root.join(STAGE))?;
+        sync_parent(root).map_err(|cause| Error::io(format_args!("sync {}", root.display()), cause)).map(|()| stage)
+    }
+
+    pub fn has_stage(root: &Path) -> bool {
+        root.join(STAGE).join(FOLDERS[0]).is_dir()
     }
 
     fn on<T>(&self, verb: &str, object: Object, action: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
@@ -89,6 +123,41 @@ impl DirectoryDisk {
 
     fn sync_name(&self, path: &Path) -> io::Result<()> {
         self.sync_path(path.parent().unwrap_or(&self.root))
+    }
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    folder.read_dir().into_iter().flatten().flatten()
+}
+
+fn holds_store(root: &Path) -> bool {
+    root.join(Object::Checkpoint.name()).is_file()
+}
+
+fn is_beside_store(entry: &fs::DirEntry, nvram_file: Option<&Path>) -> bool {
+    let path = entry.path();
+    match entry.file_name().to_str() {
+        Some("lost+found" | "nvram") => true,
+        Some("index") => entries(&path).next().is_none() || path.join("conf").exists() || path.join("blobs").exists(),
+        _ => nvram_file.and_then(Path::file_name) == Some(&entry.file_name()),
+    }
+}
+
+fn holds_other_files(root: &Path) -> Error {
+    Error::invalid(format!("{} holds other files; give --data an empty or new directory", root.display()))
+}
+
+fn refuse_stage(root: &Path) -> Result<()> {
+    let refusal =
+        || Error::invalid(format!("{} is of a store in a bucket; add --segments s3://BUCKET/PREFIX", root.display()));
+    if DirectoryDisk::has_stage(root) { Err(refusal()) } else { Ok(()) }
+}
+
+fn sync_parent(folder: &Path) -> io::Result<()> {
+    match File::open(folder.join("..")) {
+        // A parent that we may not read was not changed by us just now.
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        parent => parent?.sync_all(),
     }
 }
 
@@ -168,9 +237,7 @@ impl Disk for DirectoryDisk {
             let failed = |cause| Error::io(format_args!("list {}", self.root.join(folder).display()), cause);
             for entry in fs::read_dir(self.root.join(folder)).map_err(failed)? {
                 let name = entry.map_err(failed)?.file_name().to_string_lossy().into_owned();
-                let number = name.split('.').next().and_then(|digits| digits.parse().ok()).unwrap_or(0);
-                let candidates = [Object::Checkpoint, Object::Run(number), Object::Segment(number)];
-                objects.extend(candidates.into_iter().find(|object| object.name() == format!("{folder}/{name}")));
+                objects.extend(Object::named(&format!("{folder}/{name}")));
             }
         }
         objects.sort();

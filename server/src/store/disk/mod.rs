@@ -14,6 +14,8 @@ pub enum Object {
     /// A sorted part of the table, as of some checkpoint.
     Run(u64),
     Segment(u64),
+    /// Of a stage: the number by which its bucket knows it.
+    Owner,
 }
 
 impl Object {
@@ -23,7 +25,16 @@ impl Object {
             Object::Checkpoint => "checkpoints/current".into(),
             Object::Run(number) => format!("checkpoints/{number:012}.run"),
             Object::Segment(number) => format!("segments/{number:012}.seg"),
+            Object::Owner => "checkpoints/owner".into(),
         }
+    }
+
+    /// The owner is not listed.
+    pub fn named(name: &str) -> Option<Object> {
+        let number = name.split(['/', '.']).nth(1).and_then(|digits| digits.parse().ok()).unwrap_or(0);
+        [Object::Checkpoint, Object::Run(number), Object::Segment(number)]
+            .into_iter()
+            .find(|object| object.name() == name)
     }
 }
 
@@ -45,4 +56,8 @@ pub trait Disk: Send + Sync {
     fn remove(&self, objects: &[Object]) -> Result<()>;
     /// In order.
     fn list(&self) -> Result<Vec<Object>>;
+    /// How far the log is known to have gone, apart from what the buffer says.
+    fn least_log_end(&self) -> u64 {
+        0
+    }
 }

@@ -114,9 +114,17 @@ impl Client {
         renaming: Renaming,
     ) -> Result<()> {
         let (no_replace, exchange) = (renaming == Renaming::Refuse, renaming == Renaming::Exchange);
-        let request =
-            |[from, to]: [Path; 2]| RenameRequest { call: None, from: Some(from), to: Some(to), no_replace, exchange };
+        let request = |[from, to]: [Path; 2]| RenameRequest {
+            from: Some(from),
+            to: Some(to),
+            no_replace,
+            exchange,
+            ..RenameRequest::default()
+        };
+        let is_doubted =
+            |place: &Place| place.entry.is_some_and(|node| self.link.look(|state| state.unshipped.doubts(node.file)));
         let locally = |cache: &mut Cache, places: &[Place], room| match renaming {
+            _ if is_doubted(&places[0]) => Ok(Local::Remote),
             Renaming::Replace => cache.rename(&places[0], &places[1], room),
             Renaming::Refuse => {
                 places[0].node().and(places[1].vacancy()).and_then(|_| cache.rename(&places[0], &places[1], room))

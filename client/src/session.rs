@@ -140,7 +140,7 @@ impl Keeper {
             },
             room_held: link.look(|state| state.room()),
             leases: self.client.is_leasing,
-            unshipped: link.look(|state| Some(state.unshipped).filter(|mark| mark.position > 0)),
+            unshipped: link.look(|state| state.unshipped.mark()),
         };
         let mut callbacks = link.transport.attach(request).await?;
         let welcome = callbacks.next().await.transpose()?.and_then(|first| first.welcome);

@@ -1,7 +1,7 @@
 //! The calls that change contents, names and attributes. Each is one transaction, applied exactly once.
 
 use spritefs_common::limits::{MAX_EXTENTS, MAX_FILE_SIZE, MAX_TRANSFER};
-use spritefs_common::{Error, FileId, Result, Time};
+use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::*;
 
 use crate::caller::Caller;
@@ -108,6 +108,7 @@ impl Server {
             let moved = namespace.transaction.inode(from.node()?.id())?;
             if request.exchange {
                 let both = [moved, namespace.transaction.inode(to.node()?.id())?];
+                both.iter().try_for_each(|inode| check_whole(inode, &request.doubted))?;
                 return match both.into_iter().find(|inode| !is_recalled(inode)) {
                     Some(dirty) => Ok(Attempt::Needs(dirty)),
                     None => namespace.exchange(&from, &to).map(|()| DONE),
@@ -116,8 +117,11 @@ impl Server {
                 to.vacancy()?;
             }
             let replaces = to.entry.is_some_and(|old| old.kind() != Kind::Directory && old.file != moved.id().0);
-            if replaces && !is_recalled(&moved) {
-                return Ok(Attempt::Needs(moved));
+            if replaces {
+                check_whole(&moved, &request.doubted)?;
+                if !is_recalled(&moved) {
+                    return Ok(Attempt::Needs(moved));
+                }
             }
             namespace.rename(&from, &to).map(Attempt::Destroyed)
         };
@@ -193,4 +197,9 @@ pub fn check_size(size: u64) -> Result<()> {
         return Err(Error::invalid(format!("a file holds at most {MAX_FILE_SIZE} bytes")));
     }
     Ok(())
+}
+
+fn check_whole(inode: &Inode, doubted: &[u64]) -> Result<()> {
+    let refusal = "the file may have lost its newest contents in a takeover, so it replaces no other; write it anew";
+    if doubted.contains(&inode.id().0) { Err(Error::new(ErrorKind::Conflict, refusal)) } else { Ok(()) }
 }

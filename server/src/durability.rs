@@ -43,11 +43,12 @@ impl Server {
         }
         if let Some(replica) = replica {
             let is_strict = replica.durability() == Durability::Bucket;
-            self.await_shipped(caller.observer.shares().max(if is_strict { needed } else { 0 })).await?;
-            return Ok(Receipt {
-                unshipped: if needed > replica.shipped() { needed } else { 0 },
-                ..Receipt::default()
-            });
+            let shared = if caller.call.ship { Position::MAX } else { caller.observer.shares() };
+            self.await_shipped(shared.max(if is_strict { needed } else { 0 })).await?;
+            let shipped = replica.shipped();
+            let unshipped = if needed > shipped { needed } else { 0 };
+            let shipped = if unshipped > 0 || caller.call.ship { shipped } else { 0 };
+            return Ok(Receipt { unshipped, shipped, ..Receipt::default() });
         }
         let (durable, mut unsynced) = (self.store.durable(), self.unsynced.lock());
         if own > durable {

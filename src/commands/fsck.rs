@@ -9,7 +9,7 @@ use spritefs_common::units::{show_count, show_size};
 use spritefs_common::{Error, Result};
 use spritefs_server::fsck::{Report, check};
 use spritefs_server::store::Devices;
-use spritefs_server::store::bucket::{S3, Site, inspect};
+use spritefs_server::store::bucket::{S3, Site, inspect, version};
 
 use super::{print, runtime};
 
@@ -34,18 +34,26 @@ impl Arguments {
         Arguments { data: data.map(Into::into), segments: segments.map(Into::into), nvram_file: None, json: false }
     }
 
-    fn devices(&self, scratch: &Path) -> Result<Devices> {
+    fn check(&self, scratch: &Path) -> Result<Report> {
         let (data, nvram_file) = (self.data.as_deref(), self.nvram_file.as_deref());
-        let Some(bucket) = self.segments.as_deref().map(S3::open).transpose()? else {
-            return Devices::for_checking(data.unwrap_or(scratch), nvram_file, &scratch.join("index"));
+        let Some(bucket) = self.segments.as_deref().map(S3::open).transpose()?.map(Arc::new) else {
+            return check(Devices::for_checking(data.unwrap_or(scratch), nvram_file, &scratch.join("index"))?);
         };
-        runtime()?.block_on(inspect(Site::for_checking(data, nvram_file, scratch)?, Arc::new(bucket)))
+        let (site, runtime) = (Site::for_checking(data, nvram_file, scratch)?, runtime()?);
+        let before = runtime.block_on(version(&*bucket))?;
+        let report = runtime.block_on(inspect(site, bucket.clone())).and_then(check);
+        // A running server deletes what it no longer needs, which looks like damage.
+        let is_clean = report.as_ref().is_ok_and(|report| report.findings.problem_count == 0);
+        if !is_clean && runtime.block_on(version(&*bucket))? != before {
+            return Err(Error::invalid("the store changed while it was checked; stop its server, and check again"));
+        }
+        report
     }
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let scratch = tempfile::tempdir().map_err(|cause| Error::io("make a temporary directory", cause))?;
-    let report = check(arguments.devices(scratch.path())?)?;
+    let report = arguments.check(scratch.path())?;
     print(&if arguments.json { as_json(&report) } else { as_text(&report) })?;
     match report.findings.problems.first() {
         None => Ok(()),

@@ -48,7 +48,7 @@ fn system_calls_cost_no_more_requests_than_these() {
         ("make a file", cost(&a, |number| fs::write(path(number), [1; 5000]).unwrap()), (7, 0)),
         ("read it", cost(&a, read), (5, 0)),
         ("read it again", cost(&a, read), (4, 0)),
-        ("stat", cost(&a, |_| drop(fs::metadata(path(0)).unwrap())), (0, 0)),
+        ("stat", cost(&a, |_| assert!(fs::metadata(path(0)).unwrap().is_file())), (0, 0)),
         ("miss a name", cost(&a, |_| assert!(!a.at("d/none").exists())), (0, 0)),
         ("list", cost(&a, |_| assert_eq!(fs::read_dir(a.at("d")).unwrap().count(), 200)), (2, 0)),
         ("remove", cost(&a, |number| fs::remove_file(path(number)).unwrap()), (2, 0)),

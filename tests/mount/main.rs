@@ -2,6 +2,7 @@
 //! it fails instead. Those with very many files or commits use a twentieth of them, unless `SPRITEFS_FULL_SIZE=1`.
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod buckets;
 mod coherence;
 mod commands;
 mod costs;

@@ -70,11 +70,16 @@ pub fn scaled(count: usize) -> usize {
 }
 
 pub fn shell(folder: &Path, script: &str) -> Finished {
-    let mut command = Command::new("bash");
-    let output =
-        command.args(["-euo", "pipefail", "-c", script]).env("SPRITEFS", PROGRAM).current_dir(folder).output().unwrap();
-    let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
-    Finished { code: output.status.code().unwrap_or(-1), out: text(output.stdout), err: text(output.stderr) }
+    Finished::of(
+        Command::new("bash").args(["-euo", "pipefail", "-c", script]).env("SPRITEFS", PROGRAM).current_dir(folder),
+    )
+}
+
+impl Finished {
+    pub fn of(command: &mut Command) -> Finished {
+        let (output, text) = (command.output().unwrap(), |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned());
+        Finished { code: output.status.code().unwrap_or(-1), out: text(output.stdout), err: text(output.stderr) }
+    }
 }
 
 /// What the script prints. It must succeed.
@@ -106,6 +111,13 @@ pub fn freeze(process: u32) {
     });
 }
 
+/// In bytes. `line` begins one in the process's status.
+pub fn memory(process: u32, line: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status.lines().find_map(|found| found.strip_prefix(line)?.split_whitespace().next()?.parse::<u64>().ok()).unwrap()
+        << 10
+}
+
 pub fn errno<T>(outcome: std::io::Result<T>) -> Option<i32> {
     outcome.err()?.raw_os_error()
 }
@@ -135,12 +147,16 @@ pub struct Rig {
 
 impl Rig {
     pub fn start(flags: &str) -> Rig {
+        let mut rig = Rig { flags: flags.into(), ..Rig::without_server() };
+        rig.restart_server();
+        rig
+    }
+
+    pub fn without_server() -> Rig {
         static ALONE: Mutex<()> = Mutex::new(());
         let (_alone, folder) = (ALONE.lock(), tempfile::tempdir().unwrap());
         fs::set_permissions(folder.path(), PermissionsExt::from_mode(0o755)).unwrap();
-        let mut rig = Rig { server: None, address: free_address(), flags: flags.into(), folder, _alone };
-        rig.restart_server();
-        rig
+        Rig { server: None, address: free_address(), flags: String::new(), folder, _alone }
     }
 
     /// As after `kill -9`.

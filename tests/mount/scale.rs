@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, names, scaled};
+use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, memory, names, scaled};
 use crate::support::noise;
 use crate::{need, rig};
 
@@ -55,12 +55,7 @@ fn many_leases_are_reclaimed_in_batches() {
 }
 
 fn resident(process: u32) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<u64>().ok())
-        .unwrap()
-        << 10
+    memory(process, "RssAnon:")
 }
 
 #[test]

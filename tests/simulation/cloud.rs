@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::devices::Process;
 use crate::world::{LEASE, World};
 
-type Objects = BTreeMap<String, Bytes>;
+pub type Objects = BTreeMap<String, Bytes>;
 
 pub struct Weather {
     /// Of each kind, for a request.
@@ -26,7 +26,7 @@ pub struct Weather {
 
 pub struct Cloud {
     world: Arc<World>,
-    objects: Mutex<Objects>,
+    pub objects: Mutex<Objects>,
     weather: Mutex<Weather>,
     /// Only these may be there without being needed.
     pub once_deleted: Mutex<BTreeSet<String>>,

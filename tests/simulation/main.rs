@@ -7,11 +7,13 @@
 mod checker;
 mod cloud;
 mod devices;
+mod image;
 mod names;
 mod network;
 mod outages;
 mod scenario;
 mod service;
+mod setting;
 mod sharing;
 mod workload;
 mod world;

@@ -1,78 +1,17 @@
 //! What a bucket's outage does to writers, and what the default level of durability may lose.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use spritefs_client::{Client, ClientConfig, Consistency, OpenMode, Policy};
-use spritefs_common::units::KIB;
-use spritefs_common::{ErrorKind, Result};
-use spritefs_server::store::StoreConfig;
-use spritefs_server::store::bucket::{BucketConfig, Durability};
-use tokio::time::{Instant, sleep};
+use spritefs_client::{Client, Consistency, OpenMode, Policy};
+use spritefs_common::ErrorKind;
+use spritefs_server::store::bucket::Durability;
+use tokio::time::sleep;
 
-use crate::checker::Life;
-use crate::devices::Machine;
-use crate::network::Wire;
-use crate::service::Service;
-use crate::world::{LEASE, World};
+use crate::setting::{LOCAL_BYTES, get, play, put};
+use crate::world::LEASE;
 
-const LOCAL_BYTES: u64 = 512 * KIB;
 const PIECE: usize = 8 << 10;
-
-struct Setting {
-    world: Arc<World>,
-    service: Service,
-}
-
-fn play(durability: Durability, story: impl AsyncFnOnce(&Setting)) {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async {
-        let world = World::new(fastrand::Rng::with_seed(1), 1, true);
-        let store = StoreConfig { segment_size: 16 * KIB, nvram: 16 * KIB, ..StoreConfig::default() };
-        let bucket = BucketConfig { chunk: 4 * KIB, ..BucketConfig::new(durability, LOCAL_BYTES, LEASE) };
-        let setting = Setting { service: Service::new(world.clone(), Machine::new(1), store, Some(bucket)), world };
-        tokio::select! {
-            biased;
-            () = setting.service.keep() => {}
-            () = story(&setting) => {}
-        }
-        assert_eq!(setting.world.state().run.violations, [""; 0]);
-    })
-}
-
-impl Setting {
-    async fn client(&self, policy: Policy, consistency: Consistency) -> Client {
-        self.service.running().await;
-        let (world, process) = (self.world.clone(), self.world.draw(|random| random.u64(1..)));
-        let life = world.state().ledger.lives.len();
-        world.state().ledger.lives.push(Life::default());
-        let config = ClientConfig { clock: world.clone(), consistency, process, ..ClientConfig::new("client", policy) };
-        Client::attach(Arc::new(Wire::new(world, 0, Machine::new(0).start(), life)), config).await.unwrap()
-    }
-
-    fn outage_for(&self, time: Duration) {
-        self.service.bucket.as_ref().unwrap().0.weather().outage_end = Instant::now() + time;
-    }
-
-    async fn lose_server(&self) {
-        self.service.move_on(false);
-        self.outage_for(Duration::ZERO);
-        self.service.running().await;
-    }
-}
-
-async fn put(client: &Client, path: &str, data: &[u8]) -> Result<()> {
-    let handle = client.open(path, OpenMode::Create).await?;
-    let written = client.write(&handle, 0, data).await.and(client.fsync(&handle).await);
-    written.and(client.close(handle).await)
-}
-
-async fn get(client: &Client, path: &str) -> Result<Vec<u8>> {
-    let handle = client.open(path, OpenMode::Read).await?;
-    let data = client.read(&handle, 0, u64::MAX).await;
-    client.close(handle).await.and(data)
-}
 
 /// Returns how many pieces were acknowledged before a write gave up.
 async fn write_until_refused(client: &Client, path: &str) -> usize {
@@ -169,5 +108,71 @@ fn a_stop_that_cannot_reach_the_bucket_says_so_and_the_next_start_ships_the_rest
         sleep(4 * LEASE).await;
         setting.lose_server().await;
         assert_eq!(get(&client, "file").await.unwrap(), b"kept");
+    });
+}
+
+#[test]
+fn a_file_that_lost_contents_in_a_takeover_replaces_no_other() {
+    let protocols = [Consistency::Sprite, Consistency::Lease];
+    // The rename is queued or under way when the server is lost, or comes afterwards.
+    for (consistency, is_early) in protocols.into_iter().flat_map(|protocol| [(protocol, true), (protocol, false)]) {
+        play(Durability::Nvram, async |setting| {
+            let client = setting.client(Policy::Delayed, consistency).await;
+            for path in ["target", "other", "whole", "new"] {
+                put(&client, path, b"old").await.unwrap();
+            }
+            sleep(Duration::from_secs(1)).await;
+            let new = client.open("new", OpenMode::Write).await.unwrap();
+            sleep(Duration::from_secs(1)).await;
+            setting.outage_for(1000 * LEASE);
+            client.write(&new, 0, b"all of the new").await.and(client.fsync(&new).await).unwrap();
+            let rename = async {
+                // The bucket is down, so after a tenure the server answers nothing.
+                sleep(match (is_early, consistency) {
+                    (true, Consistency::Lease) => Duration::ZERO,
+                    (true, Consistency::Sprite) => 2 * LEASE,
+                    (false, _) => 8 * LEASE,
+                })
+                .await;
+                client.rename("new", "target").await
+            };
+            let lose = async {
+                sleep(3 * LEASE).await;
+                setting.lose_server().await;
+            };
+            let (renamed, ()) = tokio::join!(rename, lose);
+            sleep(2 * LEASE).await;
+            assert_eq!(get(&client, "target").await.unwrap(), b"old");
+            if is_early && consistency == Consistency::Lease {
+                renamed.unwrap();
+                assert_eq!(get(&client, "target.conflict-1").await.unwrap(), b"old");
+            } else {
+                assert!(renamed.unwrap_err().to_string().contains("write it anew"));
+                client.truncate(&new, 0).await.and(client.rename("new", "target").await).unwrap();
+            }
+            client.rename("whole", "other").await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_listing_beside_a_change_of_its_own_shows_no_other_change_that_the_bucket_lacks() {
+    play(Durability::Nvram, async |setting| {
+        let author = setting.client(Policy::NoCache, Consistency::Sprite).await;
+        let other = setting.client(Policy::NoCache, Consistency::Sprite).await;
+        author.make_directory("d").await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        setting.outage_for(1000 * LEASE);
+        author.make_directory("d/x").await.unwrap();
+        let list = async {
+            sleep(LEASE / 10).await;
+            other.list("d").await.map(drop)
+        };
+        tokio::select! {
+            biased;
+            made = other.make_directory("d/y") => panic!("{made:?}"),
+            listed = list => panic!("{listed:?}"),
+            () = sleep(LEASE) => {}
+        }
     });
 }

@@ -5,6 +5,7 @@
 
 mod lease;
 mod state;
+mod unshipped;
 mod unstable;
 
 use std::sync::Arc;
@@ -226,10 +227,12 @@ impl Link {
         terms: Option<&Terms>,
     ) -> Result<Answered> {
         let ended = || Error::disconnected("the session has ended");
-        let (call, term) = self
-            .look(|state| (state.generation == generation).then(|| (state.complete(call), state.term)))
-            .ok_or_else(ended)?;
         let (mut sent, sent_at) = (request.clone(), Moment::now());
+        let (call, term) = {
+            let state = Some(self.state.lock()).filter(|state| state.generation == generation).ok_or_else(ended)?;
+            state.unshipped.guard(&mut sent);
+            (state.complete(call), state.term)
+        };
         if terms.is_some() || (self.compresses && !request.takes_path()) {
             sent = sent.enclose(terms.cloned());
         }

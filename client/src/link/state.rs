@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spritefs_common::{Error, ErrorKind, Moment, Result};
-use spritefs_proto::{Call, LogMark, Reply, Request, Step, Welcome, step};
+use spritefs_proto::{Call, Reply, Request, Step, Welcome, step};
 
 use super::Manner;
 use super::lease::Lease;
+use super::unshipped::Unshipped;
 use super::unstable::Unstable;
 use crate::Traffic;
 
@@ -42,8 +43,7 @@ pub struct State {
     pub store: u64,
     pub lease: Lease,
     pub unstable: Unstable,
-    /// The newest change that was acknowledged before the server's bucket had it.
-    pub unshipped: LogMark,
+    pub unshipped: Unshipped,
     pub traffic: Traffic,
     /// Calls answered, of any kind.
     pub answers: u64,
@@ -60,9 +60,7 @@ impl State {
         // A server cannot make timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
         self.store = welcome.identity.unwrap_or_default().store;
-        if self.unshipped.epoch != welcome.epoch {
-            self.unshipped = LogMark { epoch: welcome.epoch, position: 0 };
-        }
+        self.unshipped.begin(welcome);
         (self.token, self.granted, self.spent) = (welcome.session, welcome.granted, 0);
         if self.phase != Phase::Closed {
             self.phase = Phase::Reclaiming;
@@ -94,6 +92,7 @@ impl State {
         Call {
             session: self.token,
             sync: call.sync || self.unstable.is_full(),
+            ship: self.unshipped.is_full(),
             unanswered: call.sequence.saturating_sub(self.oldest_call()),
             unsettled: call.sequence.saturating_sub(oldest_unsettled),
             ..call
@@ -118,9 +117,10 @@ impl State {
             }
             _ => 0,
         });
-        let Some(receipt) = reply.receipt().and_then(|receipt| *receipt) else { return };
+        let receipt = reply.receipt().and_then(|receipt| *receipt);
+        self.unshipped.answered(request, reply, receipt.unwrap_or_default());
+        let Some(receipt) = receipt else { return };
         self.granted = self.granted.max(receipt.granted);
-        self.unshipped.position = self.unshipped.position.max(receipt.unshipped);
         // Until the reclaim, what is kept has positions of another run of the server.
         if self.phase == Phase::Up {
             if receipt.pending != 0 {

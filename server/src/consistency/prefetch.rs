@@ -20,8 +20,10 @@ impl Server {
         }
         let spans = || request.files.iter().flat_map(|wanted| &wanted.spans);
         check_transfer(spans().map(|span| u64::from(span.length)).sum(), spans().count())?;
+        // Each further file would wait as long for a bucket that is down.
+        let mut is_readable = true;
         // What is wrong with one file is for its open to report.
-        let each = request.files.iter().map(|wanted| match self.prefetch_one(caller, wanted) {
+        let each = request.files.iter().map(|wanted| match self.prefetch_one(caller, wanted, &mut is_readable) {
             Err(error) if error.kind() != ErrorKind::Disconnected => {
                 *caller.dealings() = Default::default();
                 Ok(Prefetched::default())
@@ -31,7 +33,7 @@ impl Server {
         Ok(PrefetchReply { files: blocking(|| each.collect::<Result<_>>())? })
     }
 
-    fn prefetch_one(&self, caller: &Caller, wanted: &Wanted) -> Result<Prefetched> {
+    fn prefetch_one(&self, caller: &Caller, wanted: &Wanted, is_readable: &mut bool) -> Result<Prefetched> {
         let Some((attributes, is_still)) = self.look_up(caller, &wanted.path.clone().unwrap_or_default())? else {
             return Ok(Prefetched::default());
         };
@@ -40,7 +42,8 @@ impl Server {
             let data = self.store.read(&caller.observer, file, *offset, length, allow)?;
             Ok(Extent { offset: *offset, data })
         };
-        let mut extents = wanted.spans.iter().filter(|_| is_still).map(read).collect::<Result<Vec<_>>>()?;
+        let extents: Result<Vec<_>> = wanted.spans.iter().filter(|_| is_still && *is_readable).map(read).collect();
+        let mut extents = extents.inspect_err(|error| *is_readable = error.kind() != ErrorKind::Unavailable)?;
         let afterwards = self.look_up(caller, &Path { start: attributes.file, ..Path::default() })?;
         if afterwards != Some((attributes, true)) {
             extents.clear();

@@ -38,7 +38,8 @@ impl Store {
                 self.index.settle(manifest.index_stamp())?;
             }
             // A read that began before the checkpoint may still be in a freed segment.
-            drop(self.readers.write());
+            let earlier_readers = std::mem::take(&mut *self.readers.lock());
+            drop(earlier_readers.write());
             self.disk.remove(&manifest.freed())?;
             let mut core = self.core.lock();
             core.table.thaw();

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use spritefs_common::units::{GIB, KIB, MIB, spell_size};
 use spritefs_common::{Error, Result};
 
@@ -110,7 +110,7 @@ impl Store {
             read_cache: ReadCache::new(config.read_cache),
             durable: AtomicU64::new(start),
             upkeep: Mutex::new((Cleaner::default(), manifest)),
-            readers: RwLock::default(),
+            readers: Mutex::default(),
             halt: Default::default(),
             flusher: Turns::new(Flusher { buffer, on_disk: start, counts: DiskCounts::default() }),
             core: SlowMutex::new(Core {

@@ -91,8 +91,9 @@ pub struct Store {
     read_cache: ReadCache,
     durable: AtomicU64,
     upkeep: Mutex<(Cleaner, Manifest)>,
-    /// Held while reading segments, so that none is removed meanwhile.
-    readers: RwLock<()>,
+    /// Held while reading segments, so that none is removed meanwhile. Each checkpoint puts a new one in its place, so
+    /// that later reads do not queue behind one that waits for a bucket.
+    readers: Mutex<Arc<RwLock<()>>>,
     flusher: Turns<Flusher>,
     core: SlowMutex<Core>,
     halt: tokio::sync::Notify,

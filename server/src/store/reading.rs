@@ -43,7 +43,10 @@ impl Store {
         length: u64,
         allow: impl FnOnce() -> Result<()>,
     ) -> Result<Bytes> {
-        let _segments_stay = self.readers.read();
+        let current = self.readers.lock();
+        let readers = current.clone();
+        let _segments_stay = readers.read();
+        drop(current);
         let (mut wanted, mut on_disk) = (Wanted { file, offset, bytes: Vec::new() }, Vec::new());
         self.view(observer, |view| {
             allow()?;

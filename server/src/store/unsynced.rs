@@ -64,6 +64,8 @@ struct Author {
     client: u64,
     sequence: u64,
     position: Position,
+    /// What its call had seen of other clients' changes, which whoever sees this one learns of too.
+    shares: Position,
 }
 
 /// Who last changed each inode and directory entry, as far as that may not be durable yet.
@@ -77,7 +79,10 @@ pub struct Unsynced {
 impl Unsynced {
     pub fn note<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>, by: &Observer, position: Position) {
         for key in keys.filter(|key| Tag::Inode.marks(key) || Tag::Entry.marks(key)) {
-            self.keys.insert(key.to_vec(), Author { client: by.client, sequence: by.sequence, position });
+            self.keys.insert(
+                key.to_vec(),
+                Author { client: by.client, sequence: by.sequence, position, shares: by.shares() },
+            );
         }
         self.newest = position;
         by.promised.store(position, Ordering::Relaxed);
@@ -89,7 +94,7 @@ impl Unsynced {
         };
         if let Some(author) = self.keys.get(key).filter(|author| !is_own(author)) {
             by.must_await(author.position);
-            by.must_share(if author.client == by.client { 0 } else { author.position });
+            by.must_share(if author.client == by.client { author.shares } else { author.position });
         }
     }
 

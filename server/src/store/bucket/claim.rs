@@ -186,6 +186,11 @@ pub async fn inspect(site: Site, bucket: Arc<dyn Bucket>) -> Result<Devices> {
     Ok(replica.into_devices(buffer, site.devices.index))
 }
 
+/// Differs after every commit, so fsck can tell that a server has been at work.
+pub async fn version(bucket: &dyn Bucket) -> Result<Option<Tag>> {
+    Ok(bucket.get(HEAD).await?.map(|(_, tag)| tag))
+}
+
 /// The head to go on from. An empty bucket gets an empty one.
 async fn usable(found: Option<Head>, remote: &Remote, must_exist: bool) -> Result<Head> {
     let place = remote.place(HEAD);

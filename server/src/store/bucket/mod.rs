@@ -28,7 +28,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-pub use claim::{Site, claim, inspect};
+pub use claim::{Site, claim, inspect, version};
 pub use migrate::{from_bucket, to_bucket};
 use parking_lot::Mutex;
 pub use s3::S3;

@@ -115,8 +115,9 @@ impl Remote {
 
     /// Fails as a conflict if another server has taken over.
     pub async fn own_head(&self) -> Result<Tag> {
-        let own = self.head().await?.filter(|(head, _)| head.term == self.term);
-        own.map(|(_, tag)| tag).ok_or_else(|| {
+        let missing = || Error::unavailable(format!("{} is missing", self.place(HEAD)));
+        let (head, tag) = self.head().await?.ok_or_else(missing)?;
+        (head.term == self.term).then_some(tag).ok_or_else(|| {
             let place = self.place("");
             Error::new(
                 ErrorKind::Conflict,
@@ -197,8 +198,9 @@ impl Remote {
             Ok(put("third", first).await?.is_none() && put("fourth", Condition::Nothing).await?.is_none())
         };
         let holds: Result<bool> = probe.await;
-        _ = self.delete(vec![name.clone()]).await;
-        holds?.then_some(()).ok_or_else(|| unconditional(&self.place("")))
+        // A store that may not be deleted from would grow for ever.
+        let deleted = self.delete(vec![name.clone()]).await;
+        holds?.then_some(()).ok_or_else(|| unconditional(&self.place(""))).and(deleted)
     }
 }
 

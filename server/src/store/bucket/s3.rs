@@ -16,11 +16,17 @@ use spritefs_common::{Error, Result};
 use spritefs_proto::root_cause;
 use tokio::runtime::Runtime;
 
+use super::head::HEAD;
 use super::remote::unconditional;
 use super::{Bucket, Condition, Tag};
 
 /// A read has to end well within a client's patience. Shipping tries again by itself.
 const RETRY_FOR: Duration = Duration::from_secs(10);
+/// A transfer of more than this may be slow and yet not stuck.
+const BULKY: usize = 128 << 10;
+/// Such a one gets twice as long each time, so that it ends on any link.
+const FIRST_LIMIT: Duration = Duration::from_secs(30);
+const MOST_DOUBLINGS: u32 = 7;
 /// One of these must be set. With none, the library would ask the cloud's metadata address unbidden.
 const CREDENTIALS: [Key; 5] = [
     Key::AccessKeyId,
@@ -32,6 +38,8 @@ const CREDENTIALS: [Key; 5] = [
 
 pub struct S3 {
     store: AmazonS3,
+    /// Without the library's limit on a request's time.
+    unhurried: AmazonS3,
     url: String,
     prefix: Path,
     /// Its own, so that reads which block the server's threads cannot starve the work that they wait for.
@@ -74,26 +82,24 @@ impl S3 {
         #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is what tonic's TLS uses too")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let backoff = BackoffConfig { max_backoff: RETRY_FOR / 4, ..BackoffConfig::default() };
-        let built = builder.with_retry(RetryConfig { backoff, max_retries: 8, retry_timeout: RETRY_FOR }).build();
-        let store = built.map_err(|cause| Error::invalid(format!("check the AWS_ variables: {}", describe(&cause))))?;
+        let builder = builder.with_retry(RetryConfig { backoff, max_retries: 8, retry_timeout: RETRY_FOR });
+        let unusable = |cause| Error::invalid(format!("check the AWS_ variables: {}", describe(&cause)));
+        let store = builder.clone().build().map_err(unusable)?;
+        let unhurried = builder.with_config(Key::Client(ClientConfigKey::Timeout), "1day").build().map_err(unusable)?;
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
         let runtime = Some(runtime.map_err(|cause| Error::io("start a runtime", cause))?);
-        Ok(S3 { store, url: printable(format!("{}{rest}", S3::SCHEME)), prefix, runtime })
+        Ok(S3 { store, unhurried, url: printable(format!("{}{rest}", S3::SCHEME)), prefix, runtime })
     }
 
     fn path(&self, name: &str) -> Path {
         self.prefix.parts().chain(name.split('/').map(Into::into)).collect()
     }
 
-    /// `done` is dropped uncalled if the work ends in any other way.
-    fn start<T, F>(&self, name: &str, work: impl FnOnce(AmazonS3, Path) -> F, done: impl FnOnce(T) + Send + 'static)
-    where
-        F: Future<Output = T> + Send + 'static,
-    {
-        let work = work(self.store.clone(), self.path(name));
-        self.runtime.as_ref().map(|runtime| runtime.spawn(async move { done(work.await) }));
+    fn spawn<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) {
+        self.runtime.as_ref().map(|runtime| runtime.spawn(work));
     }
 
+    /// A request that is no longer awaited is dropped, and frees its bytes.
     async fn run<T: Send + 'static, F>(
         &self,
         verb: &str,
@@ -103,9 +109,32 @@ impl S3 {
     where
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        let (sender, outcome) = tokio::sync::oneshot::channel();
-        self.start(name, work, |outcome| drop(sender.send(outcome)));
+        let ((mut sender, outcome), work) =
+            (tokio::sync::oneshot::channel(), work(self.store.clone(), self.path(name)));
+        self.spawn(async move {
+            tokio::select! {
+                outcome = work => drop(sender.send(outcome)),
+                () = sender.closed() => {}
+            }
+        });
         self.explain(verb, name, outcome.await.ok())
+    }
+
+    async fn transfer<T: Send + 'static, F>(
+        &self,
+        verb: &str,
+        name: &str,
+        is_bulky: bool,
+        work: impl Fn(AmazonS3, Path) -> F + Sync,
+    ) -> Result<T>
+    where
+        F: Future<Output = object_store::Result<T>> + Send + 'static,
+    {
+        if !is_bulky {
+            return self.run(verb, name, &work).await;
+        }
+        let ended = ever_more_patiently(|| self.run(verb, name, |_, path| work(self.unhurried.clone(), path))).await;
+        ended.unwrap_or_else(|| self.explain(verb, name, None))
     }
 
     fn explain<T>(&self, verb: &str, name: &str, outcome: Option<object_store::Result<T>>) -> Result<T> {
@@ -122,6 +151,15 @@ impl S3 {
     }
 }
 
+async fn ever_more_patiently<F: Future>(attempt: impl Fn() -> F) -> Option<F::Output> {
+    for doublings in 0..=MOST_DOUBLINGS {
+        if let Ok(outcome) = tokio::time::timeout(FIRST_LIMIT * (1 << doublings), attempt()).await {
+            return Some(outcome);
+        }
+    }
+    None
+}
+
 /// The library panics on what cannot go in a URL or a header.
 fn check_settings(builder: &AmazonS3Builder) -> Result<()> {
     let is_url = |text: &str| {
@@ -130,8 +168,8 @@ fn check_settings(builder: &AmazonS3Builder) -> Result<()> {
     };
     let is_word = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic());
     let is_region = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    let rules: [(Key, &dyn Fn(&str) -> bool, &str); 5] = [
-        (Key::Endpoint, &is_url, "AWS_ENDPOINT_URL must be like https://HOST:PORT"),
+    let rules = [
+        (Key::Endpoint, &is_url as &dyn Fn(&str) -> bool, "AWS_ENDPOINT_URL must be like https://HOST:PORT"),
         (Key::S3Endpoint, &is_url, "AWS_ENDPOINT_URL_S3 must be like https://HOST:PORT"),
         (Key::Region, &is_region, "AWS_REGION must be like eu-west-1"),
         (Key::AccessKeyId, &is_word, "AWS_ACCESS_KEY_ID must be one word of ASCII"),
@@ -153,9 +191,10 @@ fn describe(cause: &Failure) -> String {
         .collect()
 }
 
+/// A 404 that does not say so may be from a proxy, whose store is away.
 fn unless_missing<T>(outcome: object_store::Result<T>) -> object_store::Result<Option<T>> {
     match outcome {
-        Err(cause @ Failure::NotFound { .. }) if !has_status(&cause, "NoSuchBucket") => Ok(None),
+        Err(cause @ Failure::NotFound { .. }) if has_status(&cause, "NoSuchKey") => Ok(None),
         other => other.map(Some),
     }
 }
@@ -167,7 +206,7 @@ impl Bucket for S3 {
     }
 
     async fn get(&self, name: &str) -> Result<Option<(Bytes, Tag)>> {
-        self.run("get", name, |store, path| async move {
+        self.transfer("get", name, name != HEAD, |store, path| async move {
             let Some(found) = unless_missing(store.get(&path).await)? else { return Ok(None) };
             let tag = found.meta.e_tag.clone().unwrap_or_default();
             Ok(Some((found.bytes().await?, tag)))
@@ -176,14 +215,13 @@ impl Bucket for S3 {
     }
 
     fn read(&self, name: &str, bytes: Range<u64>) -> Result<Option<Bytes>> {
-        let read = |store: AmazonS3, path| async move {
-            match store.get_range(&path, bytes).await {
+        let ((sender, outcome), store, path) = (std::sync::mpsc::sync_channel(1), self.store.clone(), self.path(name));
+        self.spawn(async move {
+            _ = sender.send(match store.get_range(&path, bytes).await {
                 Err(cause) if has_status(&cause, "416 Range Not Satisfiable") => Ok(Some(Bytes::new())),
                 other => unless_missing(other),
-            }
-        };
-        let (sender, outcome) = std::sync::mpsc::sync_channel(1);
-        self.start(name, read, move |outcome| drop(sender.send(outcome)));
+            });
+        });
         self.explain("get", name, outcome.recv().ok())
     }
 
@@ -193,10 +231,13 @@ impl Bucket for S3 {
             Condition::Nothing => PutMode::Create,
             Condition::Version(tag) => PutMode::Update(UpdateVersion { e_tag: Some(tag), version: None }),
         };
-        self.run("put", name, |store, path| async move {
-            match store.put_opts(&path, bytes.into(), mode.into()).await {
-                Err(Failure::AlreadyExists { .. } | Failure::Precondition { .. }) => Ok(None),
-                other => other.map(|put| Some(put.e_tag.unwrap_or_default())),
+        self.transfer("put", name, bytes.len() > BULKY, |store, path| {
+            let (bytes, mode) = (bytes.clone(), mode.clone());
+            async move {
+                match store.put_opts(&path, bytes.into(), mode.into()).await {
+                    Err(Failure::AlreadyExists { .. } | Failure::Precondition { .. }) => Ok(None),
+                    other => other.map(|put| Some(put.e_tag.unwrap_or_default())),
+                }
             }
         })
         .await
@@ -216,5 +257,24 @@ impl Bucket for S3 {
             object.location.as_ref().get(skipped..).unwrap_or_default().to_owned()
         };
         self.run("list", folder, |store, path| store.list(Some(&path)).map_ok(name).try_collect()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_transfer_ends_and_a_stuck_one_is_given_up() {
+        for (seconds, outcome) in [(29, (Some(()), 1)), (200, (Some(()), 4)), (100_000, (None, 8))] {
+            let attempts = Cell::new(0);
+            let attempt = || {
+                attempts.set(attempts.get() + 1);
+                tokio::time::sleep(Duration::from_secs(seconds))
+            };
+            assert_eq!((ever_more_patiently(attempt).await, attempts.get()), outcome);
+        }
     }
 }

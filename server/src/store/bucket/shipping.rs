@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use spritefs_common::{Error, ErrorKind, Moment, Result};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::head::Head;
@@ -41,12 +42,15 @@ struct Shipper<'a> {
 impl Store {
     /// Returns once another server has taken over; without a bucket, at once.
     pub async fn keep_bucket(&self) {
-        let Some(replica) = self.replica.as_deref() else { return };
+        let Some(replica) = self.replica.clone() else { return };
+        // In a task of its own, since the other parts block on the local disk, and heartbeats need the tenure.
+        let (mut apart, tenant) = (JoinSet::new(), replica.clone());
+        apart.spawn(async move { tenant.keep_tenure().await });
         let why = tokio::select! {
             biased;
-            why = replica.keep_tenure() => why,
+            Some(Ok(why)) = apart.join_next() => why,
             why = replica.upload_checkpoints() => why,
-            why = Shipper::new(self, replica).run() => why,
+            why = Shipper::new(self, &replica).run() => why,
             why = replica.delete_the_doomed() => why,
         };
         tracing::error!("{why}");
@@ -137,11 +141,12 @@ impl Replica {
             };
             let (objects, litter) = self.until(due).await;
             let delete = async {
+                // First, so that a bucket which refuses does not fill the local disk too.
+                blocking(|| self.stage.remove(&objects))?;
                 let count = litter.len();
                 self.remote.delete(litter).await?;
                 self.update(|progress| drop(progress.litter.drain(..count)));
                 self.remote.delete_objects(&objects).await?;
-                blocking(|| self.stage.remove(&objects))?;
                 self.update(|progress| objects.iter().for_each(|object| _ = progress.doomed.remove(object)));
                 Ok(())
             };
@@ -250,7 +255,8 @@ impl<'a> Shipper<'a> {
         let replica = self.replica;
         let is_needed = |segment: &u64| {
             let is_doomed = replica.look(|progress| progress.doomed.contains(&Object::Segment(*segment)));
-            !(is_doomed && manifest.freed_segments.contains(segment)) && !self.uploaded.lock().contains(segment)
+            let is_freed = is_doomed && manifest.freed_segments.contains(segment);
+            !is_freed && !self.uploaded.lock().contains(segment)
         };
         let upload = |segment| async move {
             let object = Object::Segment(segment);

@@ -129,3 +129,17 @@ fn with_nvram_synced_files_that_die_young_cost_no_round_trip() {
     let after = a.status().traffic;
     assert_eq!((after.round_trips, after.to_server()), (before.round_trips, before.to_server()));
 }
+
+#[test]
+fn removing_files_that_another_client_holds_fetches_few_pages_of_their_directory() {
+    const FILES: u64 = 3000;
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.run(&format!("mkdir d; cd d; seq {FILES} | xargs touch"));
+    b.run("ls -l d");
+    a.run("ls -l d");
+    let before = b.status().wire_from_server;
+    b.run("rm -r d");
+    let each = (b.status().wire_from_server - before) / FILES;
+    assert!(each < 500, "{each} bytes for each");
+}

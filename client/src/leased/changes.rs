@@ -60,8 +60,16 @@ impl Client {
                 let local = if places.len() == N { locally(&mut cache, &places, room)? } else { Local::Remote };
                 cache.leases.note_saved(&files, (local == Local::Done).into());
                 // A page makes the leases of a directory's files sole, so that the next ones can be changed here.
-                let wants_page = local == Local::Remote && places.first().is_some_and(|place| place.occupant().is_ok());
-                (local, made, wants_page.then(|| cache.leases.miss(FileId(paths[0].start), &paths[0].names)).flatten())
+                let is_of_file = places.first().is_some_and(|place| place.occupant().is_ok());
+                if is_of_file && local == Local::Done {
+                    cache.leases.note_queued();
+                }
+                let wants_page = is_of_file && local == Local::Remote;
+                (
+                    local,
+                    made,
+                    wants_page.then(|| cache.leases.miss_of_change(FileId(paths[0].start), &paths[0].names)).flatten(),
+                )
             };
             let outcome = match local {
                 Local::Done => return Ok(Changed { made: made.0, ..Changed::default() }),

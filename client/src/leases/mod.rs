@@ -98,6 +98,8 @@ pub struct Leases {
     walked: Vec<FileId>,
     /// The last directories that a lookup brought no lease of.
     refused: VecDeque<FileId>,
+    /// The directory whose files were last changed by the server, and the pages that have been due there in vain.
+    futile_pages: (FileId, u32),
     /// Of leases and names together. The count is never too low.
     weight: usize,
     most_weight: usize,
@@ -297,6 +299,19 @@ impl Leases {
         let most = self.most() / 4;
         let listing = self.held.get_mut(&directory)?.listing.get_or_insert_default();
         listing.miss(name).filter(|_| listing.weight() < most || listing.is_complete())
+    }
+
+    /// For a change to a file. A page makes no lease sole while another client holds the files, so ever fewer are
+    /// asked for, until [`Leases::note_queued`].
+    pub fn miss_of_change(&mut self, directory: FileId, name: &Bytes) -> Option<Bytes> {
+        let after = self.miss(directory, name)?;
+        let (last, count) = self.futile_pages;
+        self.futile_pages = (directory, if last == directory { count.saturating_add(1) } else { 1 });
+        self.futile_pages.1.is_power_of_two().then_some(after)
+    }
+
+    pub fn note_queued(&mut self) {
+        self.futile_pages.1 = 0;
     }
 
     fn most(&self) -> usize {

@@ -21,6 +21,10 @@ use crate::support::{Finished, ServerProcess, free_address, metric, noise, sprit
 
 const MIB: usize = 1 << 20;
 
+fn s3_server() -> SocketAddr {
+    std::env::var("SPRITEFS_TEST_S3").expect("run tests/mount/buckets.sh").parse().unwrap()
+}
+
 struct Site {
     rig: Rig,
     endpoint: SocketAddr,
@@ -30,7 +34,7 @@ struct Site {
 
 impl Site {
     fn new() -> Site {
-        Site::at(std::env::var("SPRITEFS_TEST_S3").expect("run tests/mount/buckets.sh").parse().unwrap())
+        Site::at(s3_server())
     }
 
     fn at(endpoint: SocketAddr) -> Site {
@@ -284,7 +288,7 @@ fn proxy(endpoint: SocketAddr, is_cut: Arc<AtomicBool>, answer: &'static str) ->
 fn in_an_outage_writers_fail_memory_stays_bounded_and_the_server_recovers() {
     for answer in ["", "HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"] {
         let is_cut = Arc::new(AtomicBool::new(false));
-        let site = Site::at(proxy(Site::new().endpoint, is_cut.clone(), answer));
+        let site = Site::at(proxy(s3_server(), is_cut.clone(), answer));
         let flags = "--data store --lease 1s --segment-size 1MiB --segment-cache 16MiB --read-cache 1MiB";
         let server = site.serve("127.0.0.1:0", flags);
         let mount = site.rig.mount_with(Command::new(PROGRAM), &server.address, "a", "--policy write-through");
@@ -299,6 +303,7 @@ fn in_an_outage_writers_fail_memory_stays_bounded_and_the_server_recovers() {
         assert!((1..=8 * MIB).contains(&taken) && grown < 48 << 20, "{taken} bytes taken, {grown} of memory");
 
         is_cut.store(false, Relaxed);
+        eventually("the server answers again", || fs::File::create(mount.at("again")).is_ok());
         let other = site.mount(&server.address, "b");
         for (name, count) in counts.into_iter().enumerate() {
             assert!(other.get(&name.to_string()).starts_with(&block.repeat(count)));

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
+use memmap2::MmapMut;
 use spritefs_common::units::MIB;
 use spritefs_common::{Error, ErrorKind, Result};
 
@@ -21,6 +22,7 @@ pub const PIECES: &str = "pieces";
 const SEGMENTS: &str = "segments";
 /// A run can outgrow both memory and the largest put, so it is a folder of parts.
 const RUN_PART: u64 = 8 * MIB;
+const SLICE: usize = 256 << 10;
 pub const REQUESTS: [&str; 4] = ["get", "put", "delete", "list"];
 
 pub struct Remote {
@@ -42,9 +44,20 @@ fn parts(run: Run) -> impl Iterator<Item = (String, u64)> {
     (0..run.bytes.div_ceil(RUN_PART)).map(move |part| (name(part), part * RUN_PART))
 }
 
+/// Into a mapping of its own, since malloc would keep the segments of a whole round for each thread that has led one.
 pub fn read_whole(disk: &dyn Disk, object: Object, offset: u64, most: u64) -> Result<Bytes> {
     let missing = || Error::damaged(format!("{} is missing", disk.place(object)));
-    blocking(|| disk.read(object, offset, most as usize))?.map(Bytes::from).ok_or_else(missing)
+    let mut whole = MmapMut::map_anon(most as usize).map_err(|cause| Error::io("get memory for an upload", cause))?;
+    let mut length = 0;
+    for slice in whole.chunks_mut(SLICE) {
+        let bytes = blocking(|| disk.read(object, offset + length as u64, slice.len()))?.ok_or_else(missing)?;
+        slice[..bytes.len()].copy_from_slice(&bytes);
+        length += bytes.len();
+        if bytes.len() < slice.len() {
+            break;
+        }
+    }
+    Ok(Bytes::from_owner(whole).slice(..length))
 }
 
 impl Remote {

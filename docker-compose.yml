@@ -36,6 +36,26 @@ x-server-settings: &server-settings
   # How long a client can be cut off before others stop waiting for it.
   SPRITEFS_LEASE: 30s
 
+# The S3 server can be reached only by the servers of its bucket.
+x-bucket-keys: &bucket-keys
+  AWS_ACCESS_KEY_ID: spritefs
+  AWS_SECRET_ACCESS_KEY: ${SPRITEFS_S3_SECRET:-only-for-trying}
+
+x-bucket-server: &bucket-server
+  <<: *server
+  environment:
+    <<: *bucket-keys
+    AWS_ENDPOINT_URL: http://s3:8333
+    SPRITEFS_SEGMENTS: s3://spritefs/store
+    SPRITEFS_DURABLE: bucket
+    SPRITEFS_DATA: /data
+    SPRITEFS_LISTEN: 0.0.0.0:7420
+    SPRITEFS_TOKEN_FILE: /secret/token
+  depends_on:
+    secret: {condition: service_completed_successfully}
+    s3: {condition: service_started}
+  networks: [files, objects]
+
 x-agent: &agent
   <<: *spritefs
   command: [agent]
@@ -118,6 +138,33 @@ services:
     <<: *mount
     pull_policy: never
 
+  # A tree of its own, in a bucket. Starting bucket2 takes it over from bucket1.
+  s3:
+    image: ${SPRITEFS_S3_IMAGE:-chrislusf/seaweedfs:4.18}
+    profiles: [bucket, takeover]
+    command: [server, -dir=/data, -ip=127.0.0.1, -volume.max=0, -master.volumeSizeLimitMB=256, -s3, -s3.ip.bind=0.0.0.0]
+    environment: *bucket-keys
+    networks: [objects]
+    volumes: ["s3-data:/data"]
+
+  bucket1:
+    <<: *bucket-server
+    profiles: [bucket]
+    volumes: ["secret:/secret:ro", "bucket1-data:/data", "/tmp"]
+
+  bucket2:
+    <<: *bucket-server
+    profiles: [takeover]
+    volumes: ["secret:/secret:ro", "bucket2-data:/data", "/tmp"]
+
+  bucket-mount:
+    <<: *mount
+    profiles: [bucket]
+    build: {context: ., dockerfile: deploy/Dockerfile, target: shell}
+    command: [mount, --foreground, "bucket1:7420,bucket2:7420", /mnt]
+    depends_on:
+      bucket1: {condition: service_healthy}
+
   replay:
     <<: *spritefs
     profiles: [tools]
@@ -173,6 +220,7 @@ networks:
   files:
   control:
   monitoring:
+  objects: {internal: true}
 
 volumes:
   secret:
@@ -183,3 +231,6 @@ volumes:
   client1-nvram:
   client2-nvram:
   client3-nvram:
+  s3-data:
+  bucket1-data:
+  bucket2-data:

@@ -14,6 +14,9 @@ libc=$(grep '/libc\.so' <<<"$libraries" || true)
 for library in $libraries ${libc:+"${libc%/*}"/lib{nss_dns,nss_files,resolv}.so.2}; do
     if [ -e "$library" ]; then install -D "$library" "$system$library"; fi
 done
+# For a bucket behind https.
+authorities=/etc/ssl/certs/ca-certificates.crt
+if [ -e $authorities ]; then install -D -m 644 $authorities "$system$authorities"; fi
 mkdir -p "$system/etc" "$state"/{data,nvram,secret,tmp}
 echo 'spritefs:x:65532:65532::/:/nonexistent' >"$system/etc/passwd"
 echo 'spritefs:x:65532:' >"$system/etc/group"

@@ -313,11 +313,14 @@ fn in_an_outage_writers_fail_memory_stays_bounded_and_the_server_recovers() {
     }
 }
 
-/// Gives the same answer to every request.
+/// Gives the same answer to every conditional request, and resets every other connection.
 fn careless_store(status: &'static str) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let answer = move |socket: TcpStream| {
+    let answer = move |(number, mut socket): (usize, TcpStream)| {
+        if number % 2 == 0 {
+            return drop(socket.read_exact(&mut [0]));
+        }
         let mut request = BufReader::new(&socket);
         let headers =
             Vec::from_iter(request.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
@@ -327,7 +330,7 @@ fn careless_store(status: &'static str) -> SocketAddr {
         let status = if is_plain { "200 OK" } else { status };
         _ = write!(&socket, "HTTP/1.1 {status}\r\nETag: \"1\"\r\nContent-Length: 0\r\nConnection: close\r\n\r\n");
     };
-    std::thread::spawn(move || listener.incoming().flatten().for_each(answer));
+    std::thread::spawn(move || listener.incoming().flatten().enumerate().for_each(answer));
     address
 }
 

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::client::{HttpError, HttpErrorKind};
 use object_store::path::Path;
 use object_store::{
     BackoffConfig, ClientConfigKey, Error as Failure, ObjectStore, ObjectStoreExt, PutMode, RetryConfig, UpdateVersion,
@@ -27,6 +28,9 @@ const BULKY: usize = 128 << 10;
 /// Such a one gets twice as long each time, so that it ends on any link.
 const FIRST_LIMIT: Duration = Duration::from_secs(30);
 const MOST_DOUBLINGS: u32 = 7;
+/// MinIO drops a connection after a refused put, which its next request can meet. The library would repeat no put or
+/// delete then, but all of ours may be repeated.
+const MOST_RESETS: u32 = 4;
 /// One of these must be set. With none, the library would ask the cloud's metadata address unbidden.
 const CREDENTIALS: [Key; 5] = [
     Key::AccessKeyId,
@@ -104,20 +108,26 @@ impl S3 {
         &self,
         verb: &str,
         name: &str,
-        work: impl FnOnce(AmazonS3, Path) -> F,
+        work: impl Fn(AmazonS3, Path) -> F + Sync,
     ) -> Result<T>
     where
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        let ((mut sender, outcome), work) =
-            (tokio::sync::oneshot::channel(), work(self.store.clone(), self.path(name)));
-        self.spawn(async move {
-            tokio::select! {
-                outcome = work => drop(sender.send(outcome)),
-                () = sender.closed() => {}
+        let mut resets = 0;
+        loop {
+            let (mut sender, outcome) = tokio::sync::oneshot::channel();
+            let work = work(self.store.clone(), self.path(name));
+            self.spawn(async move {
+                tokio::select! {
+                    outcome = work => drop(sender.send(outcome)),
+                    () = sender.closed() => {}
+                }
+            });
+            match outcome.await.ok() {
+                Some(Err(cause)) if was_reset(&cause) && resets < MOST_RESETS => resets += 1,
+                outcome => return self.explain(verb, name, outcome),
             }
-        });
-        self.explain(verb, name, outcome.await.ok())
+        }
     }
 
     async fn transfer<T: Send + 'static, F>(
@@ -184,6 +194,11 @@ fn has_status(cause: &Failure, status: &str) -> bool {
     cause.to_string().contains(status)
 }
 
+fn was_reset(cause: &(dyn std::error::Error + 'static)) -> bool {
+    let mut causes = std::iter::successors(Some(cause), |cause| (*cause).source());
+    causes.any(|cause| cause.downcast_ref::<HttpError>().is_some_and(|http| http.kind() == HttpErrorKind::Interrupted))
+}
+
 fn describe(cause: &Failure) -> String {
     printable(root_cause(cause).to_string().split_whitespace().collect::<Vec<_>>().join(" "))
         .chars()
@@ -244,8 +259,8 @@ impl Bucket for S3 {
     }
 
     async fn delete(&self, names: Vec<String>) -> Result<()> {
-        let paths = futures::stream::iter(Vec::from_iter(names.iter().map(|name| Ok(self.path(name))))).boxed();
         self.run("delete objects in", "", |store, _| {
+            let paths = futures::stream::iter(Vec::from_iter(names.iter().map(|name| Ok(self.path(name))))).boxed();
             store.delete_stream(paths).map(|one| unless_missing(one).map(drop)).try_collect()
         })
         .await

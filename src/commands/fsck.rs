@@ -11,7 +11,7 @@ use spritefs_server::fsck::{Report, check};
 use spritefs_server::store::Devices;
 use spritefs_server::store::bucket::{S3, Site, inspect, version};
 
-use super::{print, runtime};
+use super::{note, print, runtime};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -55,6 +55,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let scratch = tempfile::tempdir().map_err(|cause| Error::io("make a temporary directory", cause))?;
     let report = arguments.check(scratch.path())?;
     print(&if arguments.json { as_json(&report) } else { as_text(&report) })?;
+    if arguments.data.is_none() && !report.findings.was_stopped_cleanly {
+        note(format_args!("Its server may be running, or have newer changes: only what the bucket has was checked."));
+    }
     match report.findings.problems.first() {
         None => Ok(()),
         Some(first) => Err(Error::damaged(format!("the store is damaged: {first}"))),

@@ -90,7 +90,10 @@ pub struct Arguments {
 
 impl Arguments {
     fn bucket(&self) -> Result<Option<(S3, BucketConfig)>> {
-        if self.segments.is_none() && (self.durable == Some(Durability::Bucket) || self.segment_cache.is_some()) {
+        if self.data.to_string_lossy().contains("://") {
+            return Err(Error::invalid("--data is a local directory; name a bucket with --segments"));
+        } else if self.segments.is_none() && (self.durable == Some(Durability::Bucket) || self.segment_cache.is_some())
+        {
             return Err(Error::invalid("--durable bucket and --segment-cache need --segments s3://BUCKET/PREFIX"));
         }
         let (durable, local) =

@@ -351,6 +351,7 @@ fn bad_settings_for_a_bucket_are_named() {
         Finished::of(&mut serve(&format!("--segments {url}"))).assert_fails(2, &["s3://BUCKET/PREFIX"]);
     }
     Finished::of(&mut serve("--durable bucket")).assert_fails(2, &["need --segments"]);
+    site.run("serve --listen 127.0.0.1:0 --data URL").assert_fails(2, &["name a bucket with --segments"]);
     for (name, value) in [("AWS_ENDPOINT_URL", "127.0.0.1:1"), ("AWS_REGION", "a b"), ("AWS_ACCESS_KEY_ID", "a\nb")] {
         Finished::of(serve("--segments URL").env(name, value)).assert_fails(2, &[name]);
     }

@@ -80,6 +80,11 @@ fn late_data_that_a_recall_has_taken_makes_no_conflict() {
 }
 
 #[test]
+fn a_power_cut_brings_back_no_segment_that_a_killed_server_had_shipped() {
+    assert_eq!(scenario::run(1946).violations, [""; 0]);
+}
+
+#[test]
 fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
     assert_eq!(scenario::run_without_leases(9845).violations, [""; 0]);
 }

@@ -86,8 +86,8 @@ impl Staged {
                     return Ok(());
                 }
                 format!(
-                    "another server has taken over {place} since; to take it back from that one, empty --data or add \
-                     --accept-loss"
+                    "another server has taken over {place} since; to take it back from that one, and give up whatever \
+                     this one had not shipped, empty --data or add --accept-loss"
                 )
             }
             _ => format!("{place} does not hold its store; check --segments, or give --data an empty directory"),
@@ -157,9 +157,14 @@ pub async fn claim(
         // Last, since a stage with a checkpoint is taken to be whole, and to have waited.
         head.manifest.iter().try_for_each(|manifest| manifest.save(&*stage))?;
     }
+    let start = if head.manifest.is_none() && staged.is_none() { "making a new store" } else { "opening the store" };
+    tracing::info!("{start} in {}", remote.place(""));
     litter.retain(|piece| !head.pieces.contains(piece));
     let replica = Replica::new(config, remote, stage, site.cache, segment_size, (head, tag), Vec::new())?;
     replica.update(|progress| (progress.litter, progress.confirmed) = (litter, confirmed));
+    // A kill can have left its removal unsynced. If a power cut brought it back, the stage would have a gap.
+    let last_removed = replica.look(|progress| progress.first_staged).checked_sub(1).map(Object::Segment);
+    replica.stage.remove(last_removed.as_slice())?;
     Ok(replica.into_devices(buffer, site.devices.index))
 }
 

@@ -200,10 +200,11 @@ fn was_reset(cause: &(dyn std::error::Error + 'static)) -> bool {
 }
 
 fn describe(cause: &Failure) -> String {
-    printable(root_cause(cause).to_string().split_whitespace().collect::<Vec<_>>().join(" "))
-        .chars()
-        .take(400)
-        .collect()
+    let text = root_cause(cause);
+    // An error document's first two fields say it all.
+    let field = |name| Some(text.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
+    let gist = field("Code").zip(field("Message")).map(|(code, message)| format!("{code}: {message}"));
+    printable(gist.unwrap_or(text).split_whitespace().collect::<Vec<_>>().join(" ")).chars().take(400).collect()
 }
 
 /// A 404 that does not say so may be from a proxy, whose store is away.

@@ -58,7 +58,7 @@ impl DirectoryDisk {
         refuse_stage(root)?;
         if !FOLDERS.iter().any(|folder| root.join(folder).is_dir()) {
             return Err(Error::invalid(format!(
-                "{} holds no store; give --data what `serve` was given",
+                "{} holds no store; name the directory that was the --data of `serve`",
                 root.display()
             )));
         }
@@ -148,8 +148,12 @@ fn holds_other_files(root: &Path) -> Error {
 }
 
 fn refuse_stage(root: &Path) -> Result<()> {
-    let refusal =
-        || Error::invalid(format!("{} is of a store in a bucket; add --segments s3://BUCKET/PREFIX", root.display()));
+    let refusal = || {
+        Error::invalid(format!(
+            "{} is of a store in a bucket; name that, to `serve` and `fsck` with --segments",
+            root.display()
+        ))
+    };
     if DirectoryDisk::has_stage(root) { Err(refusal()) } else { Ok(()) }
 }
 
@@ -220,10 +224,9 @@ impl Disk for DirectoryDisk {
         let mut changed = BTreeSet::new();
         for object in objects {
             self.on("remove", *object, |path| {
-                if unless_missing(fs::remove_file(path))?.is_some() {
-                    changed.extend(path.parent().map(Path::to_owned));
-                }
-                Ok(())
+                // Also if it is missing, since whoever removed it may have died before the sync.
+                changed.extend(path.parent().map(Path::to_owned));
+                unless_missing(fs::remove_file(path)).map(drop)
             })?;
         }
         changed.iter().try_for_each(|folder| {

@@ -313,12 +313,12 @@ fn in_an_outage_writers_fail_memory_stays_bounded_and_the_server_recovers() {
     }
 }
 
-/// Gives the same answer to every conditional request, and resets every other connection.
+/// Gives the same answer to every conditional request, but resets the first two connections.
 fn careless_store(status: &'static str) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let answer = move |(number, mut socket): (usize, TcpStream)| {
-        if number % 2 == 0 {
+        if number < 2 {
             return drop(socket.read_exact(&mut [0]));
         }
         let mut request = BufReader::new(&socket);

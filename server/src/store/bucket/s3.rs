@@ -1,5 +1,6 @@
 //! A bucket on S3, or on any store that speaks its protocol.
 
+use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -7,7 +8,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
-use object_store::client::{HttpError, HttpErrorKind};
 use object_store::path::Path;
 use object_store::{
     BackoffConfig, ClientConfigKey, Error as Failure, ObjectStore, ObjectStoreExt, PutMode, RetryConfig, UpdateVersion,
@@ -196,7 +196,8 @@ fn has_status(cause: &Failure, status: &str) -> bool {
 
 fn was_reset(cause: &(dyn std::error::Error + 'static)) -> bool {
     let mut causes = std::iter::successors(Some(cause), |cause| (*cause).source());
-    causes.any(|cause| cause.downcast_ref::<HttpError>().is_some_and(|http| http.kind() == HttpErrorKind::Interrupted))
+    let is_reset = |cause: &std::io::Error| matches!(cause.kind(), ConnectionReset | ConnectionAborted | BrokenPipe);
+    causes.any(|cause| cause.downcast_ref().is_some_and(is_reset))
 }
 
 fn describe(cause: &Failure) -> String {

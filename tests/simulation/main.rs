@@ -85,6 +85,11 @@ fn a_power_cut_brings_back_no_segment_that_a_killed_server_had_shipped() {
 }
 
 #[test]
+fn a_takeover_survives_two_power_cuts_while_it_fills_the_stage() {
+    assert_eq!(scenario::run(2773).violations, [""; 0]);
+}
+
+#[test]
 fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
     assert_eq!(scenario::run_without_leases(9845).violations, [""; 0]);
 }

@@ -226,7 +226,8 @@ fn check_sizes(config: &BucketConfig, store: StoreConfig) -> Result<()> {
 /// Makes the stage what a killed server would have left, but for its checkpoint.
 async fn restore(remote: &Remote, head: &Head, stage: &dyn Disk, buffer: &mut Buffer) -> Result<()> {
     stage.remove(&[Object::Checkpoint])?;
-    stage.remove(&stage.list()?)?;
+    // The owner stays, as the sign that the buffer may be half made.
+    stage.remove(&Vec::from_iter(stage.list()?.into_iter().filter(|object| *object != Object::Owner)))?;
     stage.replace(Object::Owner, &head.owner.to_le_bytes())?;
     let Some(manifest) = &head.manifest else { return Ok(()) };
     for run in &manifest.runs {

@@ -19,7 +19,7 @@ from statistics import median
 
 Figures = dict[str, float]
 DBENCH_TRACE = "/usr/share/dbench/client.txt"
-FILES, HOURS, CONTENTS = 5000, 24, b"x" * 1000
+FILES, HOURS, CONTENTS = 2000, 24, b"x" * 1000
 
 
 def run(*command: str | Path) -> str:

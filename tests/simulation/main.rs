@@ -90,6 +90,11 @@ fn a_takeover_survives_two_power_cuts_while_it_fills_the_stage() {
 }
 
 #[test]
+fn a_late_put_does_not_make_a_bucket_look_unconditional() {
+    assert_eq!(scenario::run(4725).violations, [""; 0]);
+}
+
+#[test]
 fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
     assert_eq!(scenario::run_without_leases(9845).violations, [""; 0]);
 }

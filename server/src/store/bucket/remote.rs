@@ -201,9 +201,15 @@ impl Remote {
         self.delete(names).await
     }
 
-    /// Some stores take the conditions and ignore them, so each is tried.
+    /// Some stores take the conditions and ignore them, so each is tried. A late copy of a probe's first put can fake a
+    /// failure, so that has to happen twice.
     pub async fn check_conditions(&self) -> Result<()> {
-        let name = format!("probes/{:016x}", self.term);
+        let holds = self.probe(self.term).await? || self.probe(!self.term).await?;
+        holds.then_some(()).ok_or_else(|| unconditional(&self.place("")))
+    }
+
+    async fn probe(&self, number: u64) -> Result<bool> {
+        let name = format!("probes/{number:016x}");
         let put = |bytes: &'static str, condition| self.put(&name, bytes.into(), condition);
         let probe = async {
             let first = Condition::Version(put("first", Condition::Anything).await?.unwrap_or_default());
@@ -213,7 +219,7 @@ impl Remote {
         let holds: Result<bool> = probe.await;
         // A store that may not be deleted from would grow for ever.
         let deleted = self.delete(vec![name.clone()]).await;
-        holds?.then_some(()).ok_or_else(|| unconditional(&self.place(""))).and(deleted)
+        if holds? { deleted.map(|()| true) } else { Ok(false) }
     }
 }
 

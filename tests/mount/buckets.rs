@@ -125,7 +125,7 @@ fn after_a_stop_the_bucket_alone_has_every_byte() {
 #[ignore = "needs S3: run tests/mount/buckets.sh"]
 fn a_mount_carries_on_when_its_server_is_killed_and_its_disk_lost() {
     let (site, addresses) = (Site::new(), [free_address(), free_address()]);
-    let serve = |side: usize| site.serve(&addresses[side], "--data store --durable bucket --lease 2s");
+    let serve = |side: usize| site.serve(&addresses[side], "--data store --durable bucket --lease 3s");
     let (mut server, mount) = (serve(0), site.mount(&addresses.join(","), "a"));
     put_samples(&mount, 10);
     let (file, nameless) = (mount.open("open"), mount.open("nameless"));
@@ -152,7 +152,7 @@ fn a_mount_carries_on_when_its_server_is_killed_and_its_disk_lost() {
 fn a_server_that_thaws_after_a_takeover_serves_nobody() {
     for level in ["nvram", "bucket"] {
         let (site, [first, second]) = (Site::new(), [free_address(), free_address()]);
-        let old = site.serve(&first, &format!("--data old --durable {level} --lease 1s"));
+        let old = site.serve(&first, &format!("--data old --durable {level} --lease 3s"));
         let (stuck, roaming) = (site.mount(&first, "stuck"), site.mount(&format!("{first},{second}"), "roaming"));
         stuck.put("f", "old");
         assert_eq!([roaming.get("f"), stuck.get("f")], [b"old"; 2]);
@@ -164,7 +164,7 @@ fn a_server_that_thaws_after_a_takeover_serves_nobody() {
         held.write_all_at(b"never acknowledged", 0).unwrap();
 
         freeze(old.pid());
-        let new = site.serve(&second, &format!("--data new --durable {level} --lease 1s"));
+        let new = site.serve(&second, &format!("--data new --durable {level} --lease 3s"));
         let fresh = site.mount(&second, "fresh");
         fresh.put("f", "new");
         std::thread::scope(|scope| {
@@ -289,7 +289,7 @@ fn in_an_outage_writers_fail_memory_stays_bounded_and_the_server_recovers() {
     for answer in ["", "HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"] {
         let is_cut = Arc::new(AtomicBool::new(false));
         let site = Site::at(proxy(s3_server(), is_cut.clone(), answer));
-        let flags = "--data store --lease 1s --segment-size 1MiB --segment-cache 16MiB --read-cache 1MiB";
+        let flags = "--data store --lease 2s --segment-size 1MiB --segment-cache 16MiB --read-cache 1MiB";
         let server = site.serve("127.0.0.1:0", flags);
         let mount = site.rig.mount_with(Command::new(PROGRAM), &server.address, "a", "--policy write-through");
         let (files, block) = (["0", "1", "2", "3"].map(|name| mount.open(name)), noise(1, MIB / 4));

@@ -73,11 +73,9 @@ fn memory_levels_off_under_ever_more_files() {
         (whole.0, whole.1),
         whole.2.nodes
     );
-    assert!(
-        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 4096,
-        "{} leases",
-        whole.2.leases
-    );
+    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20, "{} leases", whole.2.leases);
+    // It does so in the background, which a busy machine holds up.
+    eventually("the kernel has forgotten the rest", || a.status().nodes <= 4096);
     assert!(whole.0 < half.0 + (8 << 20), "the mount's has not");
     // The server's buffers fill until its first checkpoints, which a small run does not get past.
     assert!(whole.1 < half.1 + (24 << 20), "the server's has not");

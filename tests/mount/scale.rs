@@ -60,7 +60,8 @@ fn resident(process: u32) -> u64 {
 
 #[test]
 fn memory_levels_off_under_ever_more_files() {
-    let rig = rig!("--max-leases 2048 --index-cache 1MiB --read-cache 1MiB");
+    // So few that even on a slow machine a name is returned while it is fresh. Older ones are the kernel's to reclaim.
+    let rig = rig!("--max-leases 1024 --index-cache 1MiB --read-cache 1MiB");
     let (a, count) = (rig.mount("a", "--cache 1MiB"), scaled(500_000) / 2000 * 2000);
     let [half, whole] = [0..count / 2, count / 2..count].map(|numbers| {
         create(&a, numbers, "x");
@@ -73,9 +74,11 @@ fn memory_levels_off_under_ever_more_files() {
         (whole.0, whole.1),
         whole.2.nodes
     );
-    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20, "{} leases", whole.2.leases);
-    // It does so in the background, which a busy machine holds up.
-    eventually("the kernel has forgotten the rest", || a.status().nodes <= 4096);
+    assert!(
+        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 4096,
+        "{} leases",
+        whole.2.leases
+    );
     assert!(whole.0 < half.0 + (8 << 20), "the mount's has not");
     // The server's buffers fill until its first checkpoints, which a small run does not get past.
     assert!(whole.1 < half.1 + (24 << 20), "the server's has not");

@@ -64,7 +64,7 @@ impl Server {
         checked.map_err(|why| Error::unavailable(why.to_string()))
     }
 
-    pub(crate) async fn await_tenure(&self) -> Result<()> {
+    pub async fn await_tenure(&self) -> Result<()> {
         let Some(replica) = self.store.replica() else { return Ok(()) };
         Box::pin(replica.await_tenure(self.patience())).await
     }

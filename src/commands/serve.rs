@@ -155,11 +155,13 @@ pub fn run(arguments: Arguments) -> Result<()> {
             started = arguments.start(bucket, config) => started?,
             () = &mut interrupted => return Err(Error::unavailable("interrupted before it had started")),
         };
+        tokio::spawn(server.clone().keep_bucket());
+        // A takeover outlasts its first tenure, and a client that came before the next would be turned away.
+        _ = server.await_tenure().await;
         let (watched, connections) = (server.clone(), door.connections.clone());
         sockets.announce("spritefs_server", move |scrape| watched.scrape(&connections, scrape));
         tokio::spawn(server.clone().keep_store());
         tokio::spawn(server.clone().keep_leases());
-        tokio::spawn(server.clone().keep_bucket());
         let served = tokio::select! {
             served = grpc::serve(server.clone(), sockets.listener, door) => served,
             () = interrupted => Ok(()),

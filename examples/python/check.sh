@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 target=${CARGO_TARGET_DIR:-target}
 scratch=$(mktemp -d)
-trap 'kill ${server:-} 2>/dev/null; rm -rf "$scratch"' EXIT
+trap 'kill ${server:-} 2>/dev/null && wait; rm -rf "$scratch"' EXIT
 
 python3 -m venv "$target/python"
 tools=$target/python/bin

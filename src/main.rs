@@ -2,11 +2,12 @@
 
 mod commands;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::logging::Logging;
-use commands::{agent, fsck, migrate, mount, mounted, replay, rescue, serve, status, study, token, trace};
+use commands::{agent, fsck, manual, migrate, mount, mounted, replay, rescue, serve, status, study, token, trace};
 use spritefs_common::ErrorKind;
 
 /// A network file system in the line of Berkeley's Sprite, and a replayer that counts its bytes.
@@ -57,6 +58,11 @@ enum Command {
     Migrate(migrate::Arguments),
     /// Print a script that completes this command's arguments
     Completions { shell: clap_complete::Shell },
+    /// Write this command's manual pages into a directory
+    Man {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
@@ -85,11 +91,8 @@ fn main() -> ExitCode {
         Command::Evict(arguments) => rescue::evict(arguments),
         Command::Fsck(arguments) => fsck::run(arguments),
         Command::Migrate(arguments) => migrate::run(arguments),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "spritefs", &mut script);
-            commands::print(&String::from_utf8_lossy(&script))
-        }
+        Command::Completions { shell } => manual::completions(shell, Arguments::command()),
+        Command::Man { folder } => manual::pages(&folder, Arguments::command()),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     commands::note(format_args!("error: {error}"));

@@ -76,6 +76,16 @@ pub fn show_size(bytes: u64) -> String {
     format!("{value:.decimals$} {name}")
 }
 
+/// A measured time, to three figures or so: `2.5 h`.
+pub fn show_duration(span: Duration) -> String {
+    let units = [(2.0 * 86_400.0, 86_400.0, "days"), (3_600.0, 3_600.0, "h"), (120.0, 60.0, "min"), (1.0, 1.0, "s")];
+    let seconds = span.as_secs_f64();
+    let (_, unit, name) = units.into_iter().find(|(from, ..)| seconds >= *from).unwrap_or((0.0, 1e-3, "ms"));
+    let value = seconds / unit;
+    let decimals = usize::from(value < 100.0) + usize::from(value < 10.0);
+    format!("{value:.decimals$} {name}")
+}
+
 /// A configured size, exactly, as a flag takes it: `8MiB`.
 pub fn spell_size(bytes: u64) -> String {
     spell(bytes, &[(TIB, "TiB"), (GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")], "")
@@ -132,6 +142,10 @@ mod tests {
     #[test]
     fn shows_figures() {
         assert_eq!(show_size(1_268_777), "1.21 MiB");
+        assert_eq!(
+            [0.25, 90.0, 9000.0].map(|span| show_duration(Duration::from_secs_f64(span))),
+            ["250 ms", "90.0 s", "2.50 h"]
+        );
         assert_eq!(spell_size(8 * MIB), "8MiB");
         assert_eq!(spell_duration(Duration::from_secs(90)), "90s");
         assert_eq!([show_count(999), show_count(1000), show_count(1_234_567)], ["999", "1,000", "1,234,567"]);

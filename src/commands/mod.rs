@@ -3,11 +3,13 @@
 pub mod agent;
 pub mod fsck;
 pub mod logging;
+pub mod manual;
 pub mod migrate;
 pub mod mount;
 pub mod mounted;
 mod network;
 mod progress;
+mod reading;
 pub mod replay;
 pub mod rescue;
 pub mod serve;
@@ -21,6 +23,7 @@ use std::io::{self, Write};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use spritefs_common::text::printable;
 use spritefs_common::{Error, Result};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -44,6 +47,15 @@ fn print_while_read(text: &str) -> Result<bool> {
 /// Anything else, on standard error.
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
+}
+
+fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"))
+}
+
+/// The arguments, for results to say where they came from.
+fn command_line() -> Vec<String> {
+    std::env::args_os().skip(1).map(|word| printable(word.as_encoded_bytes())).collect()
 }
 
 /// A flag that takes one of `all`, by name.

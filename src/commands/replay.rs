@@ -7,16 +7,16 @@ use clap::{Args, ValueEnum};
 use spritefs_client::transport::check_address;
 use spritefs_client::{Consistency, Policy, Prefetch, Replacement};
 use spritefs_common::units::{parse_bandwidth, parse_duration, parse_size, spell_duration};
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Clock, Error, ErrorKind, Result, WallClock};
 use spritefs_lab::generate::Workload;
 use spritefs_lab::replay::{Chance, Options, Route, Sweep, replay};
-use spritefs_lab::report::{self, ResultFile};
+use spritefs_lab::report::{self, Provenance, ResultFile, ResultsFolder};
 use spritefs_lab::study::Subject;
 use spritefs_server::store::StoreConfig;
 
 use super::network::Connecting;
-use super::trace::Reading;
-use super::{note, one_of, print, watching};
+use super::reading::Reading;
+use super::{command_line, note, one_of, print, warn, watching};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 const LISTS: &str = "Settings (each takes a comma-separated list, and every combination is run)";
@@ -25,7 +25,7 @@ const LISTS: &str = "Settings (each takes a comma-separated list, and every comb
 // So that arguments after a script's own can replace them.
 #[command(args_override_self = true)]
 pub struct Arguments {
-    /// Native, strace, dbench or fio; `-` is standard input [default: a built-in Sprite-like workload]
+    /// In any format that --format lists; `-` is standard input [default: a built-in Sprite-like workload]
     #[arg(value_name = "TRACE")]
     traces: Vec<PathBuf>,
     /// How clients reach the server; grpc starts one on loopback
@@ -37,6 +37,9 @@ pub struct Arguments {
     /// Spread the trace's clients over running agents
     #[arg(long, value_delimiter = ',', value_parser = parse_address, value_name = "HOST:PORT,...")]
     agents: Vec<String>,
+    /// Also use an agent at every address that this name has, as a scaled service's has
+    #[arg(long, value_parser = parse_address, value_name = "NAME:PORT")]
+    agent_pool: Option<String>,
     /// How long to wait for servers and agents that are still starting
     #[arg(long, default_value = "0s", value_parser = parse_duration, value_name = "TIME")]
     wait: Duration,
@@ -55,7 +58,7 @@ pub struct Arguments {
     /// Also write a page with charts
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
-    /// Also write report.html and result.json into this directory
+    /// Also write report.html and result.json into this directory, and keep a copy of them under the time
     #[arg(long, value_name = "DIR")]
     results: Option<PathBuf>,
     #[command(flatten)]
@@ -129,6 +132,7 @@ struct Lists {
 
 impl Arguments {
     fn route(&self) -> Result<Route> {
+        let has_agents = !self.agents.is_empty() || self.agent_pool.is_some();
         match (&self.server, self.transport) {
             (Some(_), Some(Transport::Direct)) => {
                 Err(Error::invalid("--server is reached over gRPC; leave out --transport direct"))
@@ -136,10 +140,10 @@ impl Arguments {
             (Some(addresses), _) => {
                 addresses.split(',').try_for_each(check_address).map(|()| Route::Server(addresses.clone()))
             }
-            (None, Some(Transport::Direct)) if !self.agents.is_empty() => {
+            (None, Some(Transport::Direct)) if has_agents => {
                 Err(Error::invalid("agents use gRPC; leave out --transport direct"))
             }
-            (None, Some(Transport::Direct) | None) if self.agents.is_empty() => Ok(Route::Direct),
+            (None, Some(Transport::Direct) | None) if !has_agents => Ok(Route::Direct),
             (None, _) => Ok(Route::Grpc),
         }
     }
@@ -148,6 +152,7 @@ impl Arguments {
         if !self.traces.is_empty() {
             return self.reading.subject(&self.traces);
         }
+        self.reading.warn_if_given();
         let workload = Workload::built_in(self.seed);
         let Workload { clients, duration, seed, .. } = workload;
         note(format_args!("the built-in workload: {clients} clients for {}, seed {seed}", spell_duration(duration)));
@@ -179,38 +184,39 @@ impl From<Lists> for Sweep {
 pub fn run(mut arguments: Arguments) -> Result<()> {
     let Arguments { seed, wait, speed, .. } = arguments;
     let (route, credentials) = (arguments.route()?, arguments.connecting.credentials()?);
-    let options =
-        Options { route, seed, agents: arguments.agents.clone(), credentials, wait: wait.min(LONGEST_WAIT), speed };
+    if !wait.is_zero() && route == Route::Direct {
+        warn("--wait has no effect here; it matters only with --server or --agents");
+    }
+    let (agents, agent_pool) = (arguments.agents.clone(), arguments.agent_pool.clone());
+    let options = Options { route, seed, agents, agent_pool, credentials, wait: wait.min(LONGEST_WAIT), speed };
     let sweep = Sweep::from(std::mem::take(&mut arguments.lists));
     sweep.server_nvram.iter().try_for_each(|nvram| StoreConfig { nvram: *nvram, ..StoreConfig::default() }.check())?;
-    let mut runs = sweep.combinations()?;
-    sweep.idle_settings().for_each(|idle| note(format_args!("warning: {idle}")));
-    let in_results = |name| arguments.results.as_ref().map(|folder| folder.join(name));
-    if let Some(folder) = &arguments.results {
-        std::fs::create_dir_all(folder)
-            .map_err(|cause| Error::invalid(format!("cannot make {}: {cause}", folder.display())))?;
-    }
-    let claim = |path: Option<PathBuf>| path.map(|path| ResultFile::claim(path, &arguments.traces)).transpose();
-    let pages: Vec<_> =
-        [claim(arguments.report.clone())?, claim(in_results("report.html"))?].into_iter().flatten().collect();
-    let json_file = claim(in_results("result.json"))?;
-    let asked = runs.len();
-    if !pages.is_empty() || (!arguments.json && !arguments.csv) {
+    let (mut runs, warnings) = sweep.runs()?;
+    warnings.iter().for_each(warn);
+    let folder = arguments.results.as_ref().map(|path| ResultsFolder::claim(path, &arguments.traces)).transpose()?;
+    let page_file = arguments.report.clone().map(|path| ResultFile::claim(path, &arguments.traces)).transpose()?;
+    let (asked, wants_page) = (runs.len(), folder.is_some() || page_file.is_some());
+    if wants_page || (!arguments.json && !arguments.csv) {
         runs.extend(report::references(&runs));
     }
-    let Subject { name, trace, survey } = arguments.subject()?;
+    let Subject { name, trace, survey, input } = arguments.subject()?;
 
     let outcomes = watching(|progress| replay(&trace, &survey, &runs, &options, progress))?;
     let (shown, references) = outcomes.split_at(asked);
+    let provenance = Provenance { command: &command_line(), input: Some(&input) };
     print(&match (arguments.json, arguments.csv) {
-        (true, _) => report::replay_json(shown),
-        (_, true) => report::replay_csv(shown),
-        _ => report::replay_table(shown, references),
+        (true, _) => report::replay_json(provenance, shown),
+        (_, true) => report::replay_csv(provenance, shown),
+        _ => report::replay_table(provenance, shown, references),
     })?;
-    json_file.map_or(Ok(()), |file| file.write(&report::replay_json(shown)))?;
-    for file in pages {
+    if wants_page {
         let section = report::replay_section(&format!("A replay of {name}"), shown, references);
-        file.write(&report::page("What crosses the link", &[section])?)?;
+        let page = report::page("What crosses the link", provenance, &[section])?;
+        if let Some(folder) = folder {
+            let own = folder.write(&page, &report::replay_json(provenance, shown), WallClock.now())?;
+            note(format_args!("the report and the JSON are kept in {}", own.display()));
+        }
+        page_file.map_or(Ok(()), |file| file.write(&page))?;
     }
     let fault = outcomes
         .iter()

@@ -8,11 +8,11 @@ use spritefs_common::text::quoted;
 use spritefs_common::units::parse_duration;
 use spritefs_common::{Error, Result};
 use spritefs_lab::report::figure::{sections_json, sections_text};
-use spritefs_lab::report::{ResultFile, page};
+use spritefs_lab::report::{Provenance, ResultFile, page};
 use spritefs_lab::study::{Plan, Study};
 
-use super::trace::Reading;
-use super::{note, print, watching};
+use super::reading::Reading;
+use super::{command_line, note, print, watching};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -78,6 +78,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let (mut studies, traces) = arguments.studies_and_traces()?;
     let file = arguments.report.clone().map(|path| ResultFile::claim(path, &traces)).transpose()?;
     let subject = (!traces.is_empty()).then(|| arguments.reading.subject(&traces)).transpose()?;
+    if subject.is_none() {
+        arguments.reading.warn_if_given();
+    }
     let Arguments { clients, duration, seed, json, .. } = arguments;
     studies.retain(|study| {
         subject.as_ref().and_then(|subject| study.objection(subject)).inspect(|why| note(why)).is_none()
@@ -89,6 +92,11 @@ pub fn run(arguments: Arguments) -> Result<()> {
         let plan = Plan { subject: subject.as_ref(), clients, duration, seed, progress };
         studies.iter().map(|study| study.run(&plan)).collect()
     })?;
-    print(&if json { sections_json(&sections) } else { sections_text(&sections) })?;
-    file.map_or(Ok(()), |file| file.write(&page("Sprite's papers, rerun", &sections)?))
+    let provenance = Provenance { command: &command_line(), input: subject.as_ref().map(|subject| &subject.input) };
+    print(&if json {
+        sections_json(provenance, &sections)
+    } else {
+        provenance.text() + "\n" + &sections_text(&sections)
+    })?;
+    file.map_or(Ok(()), |file| file.write(&page("Sprite's papers, rerun", provenance, &sections)?))
 }

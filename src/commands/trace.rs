@@ -3,24 +3,23 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Subcommand};
-use spritefs_common::text::printable;
+use clap::Subcommand;
 use spritefs_common::units::{parse_duration, show_count};
 use spritefs_common::{Error, Result};
 use spritefs_lab::generate::{Profile, Workload};
-use spritefs_lab::model::Survey;
-use spritefs_lab::report;
+use spritefs_lab::report::{self, Provenance};
 use spritefs_lab::stats::Stats;
 use spritefs_lab::study::Subject;
-use spritefs_lab::trace::{Format, ReadOptions, Trace};
+use spritefs_lab::trace::Trace;
 
-use super::{note, one_of, print};
+use super::reading::Reading;
+use super::{command_line, note, one_of, print};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Make up a Sprite-like trace
     Generate {
-        /// Where to write it: `-` is standard output, and .gz or .zst compresses
+        /// Where to write it: `-` is standard output, and .gz, .zst, .bz2 or .xz compresses
         #[arg(short, long, value_name = "FILE")]
         output: PathBuf,
         /// [default: 8; 1 for ecd and ifs]
@@ -40,10 +39,10 @@ pub enum Command {
     },
     /// Turn traces of any supported format into one native trace
     Convert {
-        /// Native, strace, dbench or fio; `-` is standard input
+        /// In any format that --format lists; `-` is standard input
         #[arg(required = true, value_name = "IN")]
         inputs: Vec<PathBuf>,
-        /// Where to write it: `-` is standard output, and .gz or .zst compresses
+        /// Where to write it: `-` is standard output, and .gz, .zst, .bz2 or .xz compresses
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
         #[command(flatten)]
@@ -51,7 +50,7 @@ pub enum Command {
     },
     /// Describe a workload beside Sprite's: sizes, lifetimes, sharing
     Stats {
-        /// Native, strace, dbench or fio; `-` is standard input
+        /// In any format that --format lists; `-` is standard input
         #[arg(required = true, value_name = "TRACE")]
         traces: Vec<PathBuf>,
         /// Print JSON, not a table
@@ -60,36 +59,6 @@ pub enum Command {
         #[command(flatten)]
         reading: Reading,
     },
-}
-
-#[derive(Args)]
-pub struct Reading {
-    /// The traces' format [default: detected]
-    #[arg(long, value_parser = one_of(&Format::ALL, Format::name))]
-    format: Option<Format>,
-    /// Keep only what happens under this directory of the trace
-    #[arg(long, value_name = "DIR")]
-    root: Option<PathBuf>,
-}
-
-impl Reading {
-    /// Reads and checks the traces, and says what was skipped, assumed or odd.
-    pub fn subject(&self, files: &[PathBuf]) -> Result<Subject> {
-        let root = self.root.as_ref().map(std::path::absolute).transpose();
-        let root = root.map_err(|cause| Error::invalid(format!("--root is no usable path: {cause}")))?;
-        let root = root.map(|root| printable(root.as_os_str().as_encoded_bytes()));
-        let trace = Trace::read(files, &ReadOptions { format: self.format, root })?;
-        let noteworthy = trace.imports.iter().filter(|import| import.is_noteworthy());
-        noteworthy.for_each(|import| note(import.summary()));
-        let survey = Survey::of(&trace)?;
-        survey.notes(&trace).for_each(|text| note(format_args!("warning: {text}")));
-        let name = match files {
-            [only] if only.as_os_str() == "-" => "standard input".into(),
-            [only] => only.display().to_string(),
-            _ => format!("{} traces", files.len()),
-        };
-        Ok(Subject { name, trace, survey })
-    }
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -109,9 +78,14 @@ pub fn run(command: Command) -> Result<()> {
             save(&reading.subject(&inputs)?.trace, output)
         }
         Command::Stats { traces, json, reading } => {
-            let Subject { trace, survey, .. } = reading.subject(&traces)?;
+            let Subject { trace, survey, input, .. } = reading.subject(&traces)?;
             let stats = Stats::of(&trace, &survey)?;
-            print(&if json { report::stats_json(&stats) } else { report::stats_table(&stats) })
+            let provenance = Provenance { command: &command_line(), input: Some(&input) };
+            print(&if json {
+                report::stats_json(provenance, &stats)
+            } else {
+                provenance.text() + &report::stats_table(&stats)
+            })
         }
     }
 }

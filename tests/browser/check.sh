@@ -15,9 +15,12 @@ time,client,pid,op,path,offset,length,arg
 20,<script>alert(1)</script>,<b>,read,/f,0,900000,
 END
 "$spritefs" replay '<u>.csv' --memory 1MiB --policy delayed,unified --prefetch off,on --report replay.html >/dev/null
+# Each setting that varies makes the bars' labels longer.
+"$spritefs" replay '<u>.csv' --policy write-aside --memory 1000KiB,1100KiB --nvram 500KiB,600KiB --replacement omniscient,random \
+    --vm-penalty 100ms,200ms --server-nvram 500KiB,600KiB --bandwidth 100Mbit,1000Mbit --report labels.html >/dev/null
 "$spritefs" study --clients 2 --duration 20m --report study.html >/dev/null
 
-for page in replay.html study.html; do
+for page in replay.html labels.html study.html; do
     verdict=$(timeout 120 "${CHROMIUM:-chromium}" --headless --no-sandbox --disable-gpu --user-data-dir=profile \
         --disable-background-networking --host-resolver-rules='MAP * ~NOTFOUND' --allow-file-access-from-files \
         --dump-dom "file://$folder/inspect.html#$page" 2>/dev/null | sed -n 's|.*<output>\(.*\)</output>.*|\1|p')

@@ -1,7 +1,7 @@
 //! A server and its mounts, each in a process of its own.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -27,7 +27,7 @@ while umount -f -l "$1" || fusermount3 -uz "$1"; do :; done"#;
 macro_rules! need {
     ($has:expr, $what:expr) => {
         if !$has {
-            return $crate::rig::skip($what);
+            return $crate::support::skip($what);
         }
     };
 }
@@ -39,13 +39,6 @@ macro_rules! rig {
         $crate::need!($crate::rig::has_fuse(), "FUSE");
         $crate::rig::Rig::start($flags)
     }};
-}
-
-pub fn skip(what: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    assert!(std::env::var_os("SPRITEFS_NO_SKIPS").is_none(), "{test} needs {what}");
-    // Past the harness, which hides what a passing test prints.
-    _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}");
 }
 
 pub fn is_root() -> bool {

@@ -41,6 +41,19 @@ fn agents_count_what_a_direct_replay_does() {
 }
 
 #[test]
+fn a_pool_adds_the_agents_that_are_not_named() {
+    let folder = tempfile::tempdir().unwrap();
+    generate(folder.path());
+    let agents = [(); 2].map(|()| ServerProcess::agent("127.0.0.1:0", ""));
+    let [named, pooled] = [0, 1].map(|agent| &agents[agent].address);
+    for (pool, expected) in [(pooled, vec![named, pooled]), (named, vec![named])] {
+        let run = replay(folder.path(), &format!("--policy delayed --agents {named} --agent-pool {pool}")).remove(0);
+        let busy = run["agents"].as_array().unwrap().iter().filter(|agent| agent["to_server"].as_u64() > Some(0));
+        assert_eq!(busy.map(|agent| agent["address"].as_str().unwrap()).collect::<Vec<_>>(), expected);
+    }
+}
+
+#[test]
 fn clients_side_by_side_still_have_every_read_checked() {
     let folder = tempfile::tempdir().unwrap();
     generate(folder.path());

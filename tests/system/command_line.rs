@@ -76,10 +76,10 @@ fn bad_arguments_and_input_exit_with_two() {
 fn converting_keeps_the_meaning_and_a_failure_keeps_the_old_output() {
     let folder = tempfile::tempdir().unwrap();
     let run = |arguments: &str, input: &str| spritefs_in(folder.path(), arguments, input.as_bytes());
-    let original = run("replay - --json", crate::importers::STRACE).json();
+    let original = run("replay - --json", crate::traces::recordings::STRACE).json();
     for name in ["t.csv", "t.csv.gz", "t.csv.zst"] {
         assert!(
-            run(&format!("trace convert - -o {name}"), crate::importers::STRACE)
+            run(&format!("trace convert - -o {name}"), crate::traces::recordings::STRACE)
                 .err
                 .contains("15 lines used, 4 skipped")
         );
@@ -116,4 +116,82 @@ fn events_that_fail_are_replayed_and_reported() {
     let finished = spritefs("replay - --json", format!("{HEADER}0,a,1,delete,/f,,,\n1,a,1,read,/f,0,9,\n"));
     assert_eq!(finished.json()["runs"][0]["app"]["read"], 0);
     assert!(finished.err.contains("1 event used a path that the trace had removed") && finished.err.contains("line 3"));
+}
+
+#[test]
+fn a_flag_that_has_no_effect_is_warned_of_and_not_shown() {
+    let replay = |flags: &str| spritefs(&format!("replay cases/fsync.csv --json --policy {flags}"), "");
+    for (policy, flag) in [
+        ("delayed", "--replacement omniscient"),
+        ("delayed", "--nvram 2MiB"),
+        ("unified", "--delay 5s"),
+        ("no-cache", "--consistency lease"),
+        ("no-cache", "--prefetch on"),
+        ("delayed", "--lookahead 3"),
+        ("delayed", "--min-chance 0.5"),
+        ("delayed", "--vm-penalty 1m"),
+        ("delayed", "--wait 1s"),
+    ] {
+        let (with, without) = (replay(&format!("{policy} {flag}")), replay(policy));
+        assert_eq!(with.json()["runs"], without.json()["runs"], "{flag}");
+        let warning = format!("warning: {} has no effect", flag.split(' ').next().unwrap());
+        assert!(with.err.contains(&warning) && without.err.is_empty(), "{flag}: {}", with.err);
+    }
+    let mixed = replay("delayed,unified --replacement omniscient --nvram 2MiB");
+    let shown = |run: usize| {
+        ["/config/replacement", "/config/nvram", "/unused_settings"]
+            .map(|key| mixed.json()["runs"][run].pointer(key).cloned())
+    };
+    assert_eq!(json!([shown(0), shown(1)]), json!([["lru", 2 << 20, "nvram"], ["omniscient", 2 << 20, ""]]));
+    assert!(mixed.err.contains("--replacement has no effect on the policies without NVRAM"), "{}", mixed.err);
+    assert!(
+        spritefs("replay - --time-unit us", crate::traces::recordings::FIO).err.contains("--time-unit has no effect")
+    );
+}
+
+#[test]
+fn debug_logs_show_every_call_on_either_transport() {
+    let writes = ["direct", "grpc"].map(|transport| {
+        let flags =
+            format!("--policy write-through --transport {transport} --json --log-level debug --log-format json");
+        let log =
+            spritefs(&format!("replay - {flags}"), format!("{HEADER}0,a,1,write,/f,0,1,\n1,a,1,write,/f,0,1,\n")).err;
+        log.lines()
+            .filter(|line| line.contains("answered") && line.to_lowercase().contains("\"call\":\"write\""))
+            .count()
+    });
+    assert_eq!(writes, [2, 2]);
+}
+
+#[test]
+fn each_replay_keeps_its_results_and_the_latest_are_at_the_top() {
+    let folder = tempfile::tempdir().unwrap();
+    for policy in ["delayed", "unified", "hybrid"] {
+        let trace = format!("{HEADER}0,a,1,write,/f,0,1,\n");
+        assert_eq!(
+            spritefs_in(folder.path(), &format!("replay - --policy {policy} --results ."), trace.as_bytes()).code,
+            0
+        );
+    }
+    let mut folders: Vec<_> =
+        folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect();
+    folders.sort();
+    folders.push(folder.path().into());
+    assert_eq!(folders.len(), 4);
+    for (own, policy) in folders.iter().zip(["delayed", "unified", "hybrid", "hybrid"]) {
+        let [json, page] = ["result.json", "report.html"].map(|name| std::fs::read_to_string(own.join(name)).unwrap());
+        assert!(json.contains(&format!("\"policy\": \"{policy}\"")) && page.contains(&format!("--policy {policy}")));
+    }
+}
+
+#[test]
+fn every_command_has_a_manual_page() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_eq!(spritefs_in(folder.path(), "man pages", b"").code, 0);
+    for (page, saying) in [("spritefs", "replay"), ("spritefs-mount", "nvram"), ("spritefs-trace-convert", "columns")] {
+        assert!(
+            std::fs::read_to_string(folder.path().join(format!("pages/{page}.1"))).unwrap().contains(saying),
+            "{page}"
+        );
+    }
 }

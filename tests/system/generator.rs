@@ -95,3 +95,9 @@ fn the_other_profiles_have_their_papers_marks() {
     let ecd = stats(Workload::of(Profile::Ecd, 1));
     assert_eq!((ecd.read + ecd.written) / MIB, 2 * 13 - 1, "twice round a loop of 12.9 MB");
 }
+
+#[test]
+fn the_built_in_workload_drops_nothing() {
+    let subject = spritefs_lab::study::Subject::generate(spritefs_lab::generate::Workload::built_in(1)).unwrap();
+    assert_eq!((subject.input.dropped, subject.input.moved), (Vec::new(), subject.survey.moved));
+}

@@ -54,6 +54,14 @@ pub fn spritefs(arguments: &str, input: impl AsRef<[u8]>) -> Finished {
     spritefs_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests"), arguments, input.as_ref())
 }
 
+/// Says that a test could not run here. In CI, that is a failure.
+pub fn skip(what: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    assert!(std::env::var_os("SPRITEFS_NO_SKIPS").is_none(), "{test} needs {what}");
+    // Past the harness, which hides what a passing test prints.
+    _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}");
+}
+
 pub fn parse(text: impl Into<Vec<u8>>) -> Result<Trace> {
     Trace::parse("t.csv", text, &ReadOptions::default())
 }

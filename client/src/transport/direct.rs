@@ -29,7 +29,9 @@ impl Transport for Direct {
 
     async fn call(&self, request: Request) -> Result<Reply> {
         self.meter.count_sent(PREFIX + request.encoded_len());
+        let (call, sequence) = (request.name(), request.call().sequence);
         let reply = self.server.call(request).await;
+        tracing::debug!(call, sequence, error = reply.as_ref().err().map(tracing::field::display), "answered");
         self.meter
             .count_received(PREFIX + reply.as_ref().map_or_else(|error| error.to_string().len(), Reply::encoded_len));
         reply

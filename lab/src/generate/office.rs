@@ -113,7 +113,7 @@ impl Script {
             38..44 => self.with_open(path, Access::Read, |script| {
                 for _ in 0..script.world.random.u8(2..12) {
                     let offset = script.world.random.u64(..size);
-                    script.act(path, Op::Read { offset, length: 100 });
+                    script.sample(path, offset..offset + 100, size);
                 }
             }),
             _ => _ = self.read(path),

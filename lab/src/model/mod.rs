@@ -1,6 +1,7 @@
 //! A plain file system in memory, with no caches and no clients. It turns each event into the calls that an
 //! application would make, and knows what each must return.
 
+mod beforehand;
 mod contents;
 mod memory;
 mod names;
@@ -10,11 +11,12 @@ mod tree;
 
 use std::collections::BTreeMap;
 
+pub use beforehand::Beforehand;
 pub use contents::made_up;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 pub use step::{Anomaly, NameChange, Opened, Step};
-pub use survey::{Beforehand, Survey};
+pub use survey::Survey;
 pub use tree::{Node, NodeId, Stamp, Tree};
 
 use self::tree::Walk;
@@ -68,7 +70,7 @@ impl Model {
         self.steps.clear();
         self.now = event.slot.time;
         match &action.op {
-            Op::Open(access) => self.open_and_keep(action, *access),
+            Op::Open(access) | Op::Create(access) => self.open_and_keep(action, *access),
             Op::Close => Ok(self.close_latest(action)),
             Op::Exit => Ok(self.close_all((action.client, format!("{}\0", action.pid)))),
             Op::Exec if self.keeps_programs_open => self.exec(action),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::NodeId;
-use crate::trace::Access;
+use crate::trace::{Access, Moved};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,6 +76,16 @@ pub enum Step {
     Gone {
         node: NodeId,
     },
+}
+
+impl Step {
+    pub fn moved(&self) -> Moved {
+        match *self {
+            Step::Read { returned, .. } => Moved { read: returned, written: 0 },
+            Step::Write { length, .. } => Moved { read: 0, written: length },
+            _ => Moved::default(),
+        }
+    }
 }
 
 /// An event that fails as it would on any file system. It is replayed, and reported.

@@ -8,6 +8,7 @@ mod lockstep;
 mod machine;
 mod paced;
 mod peers;
+mod relevance;
 mod run;
 mod script;
 mod seat;
@@ -35,7 +36,7 @@ pub use usage::{Response, SAMPLES_PER_STEP, Usage};
 
 use self::foresight::Foresight;
 use crate::model::Survey;
-use crate::trace::Trace;
+use crate::trace::{Moved, Trace};
 
 /// A run's runtime, listener and temporary files, with plenty to spare.
 const OTHER_DESCRIPTORS: usize = 32;
@@ -62,6 +63,8 @@ pub struct Options {
     pub seed: u64,
     /// With none, the clients are in this process. With any, the route is not direct.
     pub agents: Vec<String>,
+    /// Every address of this name is an agent too.
+    pub agent_pool: Option<String>,
     pub credentials: Credentials,
     /// How long servers and agents may take to come up.
     pub wait: Duration,
@@ -145,6 +148,8 @@ pub struct Counts {
 pub struct Outcome {
     pub settings: Settings,
     pub events: u64,
+    /// What applications must move, by the model.
+    pub expected: Moved,
     pub at_socket: bool,
     pub counts: Counts,
 }
@@ -159,8 +164,13 @@ impl Outcome {
     pub fn fault(&self) -> Option<String> {
         let Verified { mismatches, first_mismatch, .. } = &self.counts.verified;
         let mismatch = first_mismatch.as_ref().map(|first| format!("{mismatches} mismatches; the first: {first}"));
-        let balances = self.counts.traffic.balances() || self.counts.restarts > 0;
-        mismatch.or_else(|| (!balances).then(|| "written bytes are not all accounted for".into()))
+        let Counts { traffic, restarts, .. } = &self.counts;
+        let moved = Moved { read: traffic.read, written: traffic.written };
+        mismatch.or_else(|| match () {
+            () if *restarts > 0 => None,
+            () if moved != self.expected => Some("applications moved other bytes than the input has".into()),
+            () => (!traffic.balances()).then(|| "written bytes are not all accounted for".into()),
+        })
     }
 }
 
@@ -184,6 +194,7 @@ pub fn replay(
     if let Some(excess) = survey.touched.excess.as_ref().filter(|_| runs.iter().any(|run| run.memory.is_some())) {
         return Err(excess.clone());
     }
+    let options = &Options { agents: on_one_thread(peers::find_agents(options, progress))?, ..options.clone() };
     let distinct: BTreeSet<Settings> = runs.iter().map(|settings| settings.essence()).collect();
     let omniscient = distinct.iter().any(|settings| settings.replacement == Replacement::Omniscient);
     let foresight = omniscient.then(|| Foresight::of(trace, survey)).transpose()?;
@@ -193,14 +204,20 @@ pub fn replay(
     let outcome = |settings: &Settings| {
         let counts = counts[&settings.essence()].clone();
         let settings = Settings { server_nvram: counts.disk.nvram_size, ..*settings };
-        Outcome { settings, events: trace.events, at_socket: options.route != Route::Direct, counts }
+        Outcome {
+            settings,
+            events: trace.events,
+            expected: survey.moved,
+            at_socket: options.route != Route::Direct,
+            counts,
+        }
     };
     Ok(runs.iter().map(outcome).collect())
 }
 
 impl Replay<'_> {
     fn run_all(&self, runs: BTreeSet<Settings>) -> Result<BTreeMap<Settings, Counts>> {
-        let servers = on_one_thread(peers::find(self.options, self.progress))?;
+        let servers = on_one_thread(peers::find_servers(self.options, self.progress))?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         // A shared server has one set of disk counts, so its runs take turns. Timed runs take turns anywhere.
         let threads = if servers.is_empty() { cores.min(runs.len()) } else { servers.len() };

@@ -9,6 +9,7 @@ use spritefs_common::text::quoted;
 use spritefs_common::units::{KIB, MIB, spell_size};
 use spritefs_common::{Error, Result};
 
+use super::relevance;
 use crate::paging::LEAST_FRAMES;
 
 /// The graph's memory grows with it.
@@ -118,24 +119,12 @@ impl Settings {
 
     /// With all that cannot change a count set back to its default. Settings that are then equal share one run.
     pub fn essence(self) -> Settings {
-        let (policy, usual) = (self.policy, Settings::of(self.policy));
-        let prefetch = if policy == Policy::NoCache { Prefetch::Off } else { self.prefetch };
-        // Response times and late prefetches are priced as the run goes.
-        let link = if self.memory.is_some() || prefetch >= Prefetch::On { self } else { usual };
-        Settings {
-            consistency: if policy == Policy::NoCache { usual.consistency } else { self.consistency },
-            cache: if policy == Policy::NoCache && self.memory.is_none() { usual.cache } else { self.cache },
-            nvram: if policy.uses_nvram() { self.nvram } else { usual.nvram },
-            replacement: if policy.uses_nvram() { self.replacement } else { usual.replacement },
-            delay: if policy.uses_timer() { self.delay } else { usual.delay },
-            vm_penalty: if self.is_negotiated() { self.vm_penalty } else { usual.vm_penalty },
-            prefetch,
-            lookahead: if prefetch.is_tuned() { self.lookahead } else { usual.lookahead },
-            min_chance: if prefetch.is_tuned() { self.min_chance } else { usual.min_chance },
-            rtt: link.rtt,
-            bandwidth: link.bandwidth,
-            ..self
-        }
+        relevance::essence(self)
+    }
+
+    /// The names of those that are not at their defaults, and that the run does not use.
+    pub fn unused(&self) -> impl Iterator<Item = &'static str> {
+        relevance::unused(self)
     }
 
     /// Sprite's 30 s policy, on the same volatile cache, with no prefetching.
@@ -171,21 +160,11 @@ const LEASED_BY_DEFAULT: [Policy; 2] = [Policy::Delayed, Policy::Unified];
 const MOST_RUNS: usize = 10_000;
 
 impl Sweep {
-    /// Lists that were given, and that no run will heed.
-    pub fn idle_settings(&self) -> impl Iterator<Item = &'static str> {
-        let negotiates = !self.memory.is_empty() && self.cache.is_empty();
-        let tunes = !self.lookahead.is_empty() || !self.min_chance.is_empty();
-        let idle = [
-            (
-                !self.vm_penalty.is_empty() && !negotiates,
-                "--vm-penalty matters only with --memory, and without --cache",
-            ),
-            (
-                tunes && !self.prefetch.iter().any(|prefetch| prefetch.is_tuned()),
-                "--lookahead and --min-chance matter only with --prefetch on or rescue",
-            ),
-        ];
-        idle.into_iter().filter_map(|(is_idle, why)| is_idle.then_some(why))
+    /// Every combination as its result may show it, and a warning for each list that has no effect.
+    pub fn runs(&self) -> Result<(Vec<Settings>, Vec<String>)> {
+        let mut runs = self.combinations()?;
+        let warnings = relevance::remove_unused(self, &mut runs);
+        Ok((runs, warnings))
     }
 
     /// Every combination; the policy varies slowest.

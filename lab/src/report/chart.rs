@@ -2,10 +2,11 @@
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 use spritefs_common::units::{GIB, KIB, MIB};
 use spritefs_common::{Error, ErrorKind, Result};
 
-use super::figure::{Figure, Series, Shape, Source, Unit};
+use super::figure::{Figure, Series, Shape, Source, Unit, wrap};
 
 /// Okabe and Ito's, which colour-blind readers can tell apart.
 const HUES: [RGBColor; 9] = [
@@ -23,6 +24,11 @@ const INK: RGBColor = RGBColor(70, 76, 84);
 const RULE: RGBColor = RGBColor(228, 231, 235);
 const WIDTH: u32 = 860;
 const FONT: (&str, u32) = ("sans-serif", 17);
+/// A longer label of a bar is broken into lines.
+const LABEL_CHARS: usize = 40;
+/// In the widest of the usual fonts, a little over the mean for digits and small letters.
+const CHAR_WIDTH: u32 = 9;
+const LINE_HEIGHT: i32 = 17;
 /// Steps along the axis of columns; plotters puts ticks where it is told to only on an axis of integers.
 const STEPS: i32 = 10_000;
 /// Of the paper's bars and ranges.
@@ -37,9 +43,11 @@ pub fn colour(series: &Series) -> RGBColor {
 
 pub fn svg(figure: &Figure) -> Result<String> {
     let bars = if let Shape::Bars = figure.shape { figure.series.len() } else { 1 };
+    let label_lines = figure.columns.iter().map(|label| wrap(label, LABEL_CHARS).len()).max().unwrap_or(1);
+    let row_height = (14 + 18 * bars).max(8 + LINE_HEIGHT as usize * label_lines);
     let height = match figure.shape {
         Shape::Lines { .. } => 360,
-        Shape::Bars | Shape::StackedBars => 50 + (figure.columns.len() * (14 + 18 * bars)) as u32,
+        Shape::Bars | Shape::StackedBars => 50 + (figure.columns.len() * row_height) as u32,
     };
     let mut svg = String::new();
     let draw = |area: Area| -> Drawn {
@@ -136,21 +144,23 @@ fn draw_bars(area: &Area, figure: &Figure, bars: i32) -> Drawn {
     let length = |row: usize| if is_stacked { values(row).sum() } else { values(row).fold(0.0, f64::max) };
     let scale = Scale::new(figure.unit, (0..figure.columns.len()).map(length));
     let axis = (0..rows * pitch).with_key_points((0..rows).map(|row| row * pitch + pitch / 2).collect());
-    let longest_label = figure.columns.iter().map(|label| label.chars().count() as u32).max().unwrap_or(0);
+    let labels: Vec<Vec<String>> = figure.columns.iter().map(|label| wrap(label, LABEL_CHARS)).collect();
+    let longest_line = labels.iter().flatten().map(|line| line.chars().count() as u32).max().unwrap_or(0);
     let mut builder = ChartBuilder::on(area);
-    builder
-        .margin(8)
-        .margin_right(32)
-        .x_label_area_size(30)
-        .y_label_area_size((16 + 7 * longest_label).min(WIDTH * 3 / 4));
+    builder.margin(8).margin_right(32).x_label_area_size(30).y_label_area_size(16 + CHAR_WIDTH * longest_line);
     let mut chart = builder.build_cartesian_2d(0.0..scale.top, axis)?;
     (chart.configure_mesh().disable_y_mesh().max_light_lines(0).bold_line_style(RULE).axis_style(INK.mix(0.5)))
         .label_style(FONT.into_font().color(&INK))
-        .x_labels(if longest_label > 40 { 4 } else { 7 })
+        .x_labels(if longest_line > 30 { 5 } else { 7 })
         .x_label_formatter(&|tick| scale.label(*tick))
-        .y_label_formatter(&|step| figure.columns.get((rows - 1 - step / pitch) as usize).cloned().unwrap_or_default())
+        .y_label_formatter(&|_| String::new())
         .draw()?;
-    for row in 0..rows {
+    let style = FONT.into_font().color(&INK).pos(Pos::new(HPos::Right, VPos::Center));
+    for (row, label) in (0..rows).zip(&labels) {
+        let (left, middle) = chart.backend_coord(&(0.0, (rows - row) * pitch - pitch / 2));
+        for (index, line) in (0..).zip(label) {
+            area.draw_text(line, &style, (left - 10, middle + LINE_HEIGHT * (2 * index + 1 - label.len() as i32) / 2))?;
+        }
         let (mut start, mut top) = (0.0, (rows - row) * pitch - 1);
         for (series, value) in figure.series.iter().zip(values(row as usize)) {
             let (end, opacity) =

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 use spritefs_common::text::printable;
 use spritefs_common::units::{show_count, show_size};
 
+use super::Provenance;
 use super::grid::Grid;
 
 const TEXT_WIDTH: usize = 110;
@@ -147,19 +148,21 @@ impl Figure {
     }
 }
 
-fn wrap(text: &str) -> String {
+/// Lines of at most `width` characters, unless one word is longer.
+pub(super) fn wrap(text: &str, width: usize) -> Vec<String> {
     let mut lines = vec![String::new()];
     for word in printable(text).split(' ') {
         match lines.last_mut() {
             Some(line) if line.is_empty() => *line += word,
-            Some(line) if line.len() + word.len() < TEXT_WIDTH => *line += &format!(" {word}"),
+            Some(line) if line.len() + word.len() < width => *line += &format!(" {word}"),
             _ => lines.push(word.into()),
         }
     }
-    lines.join("\n")
+    lines
 }
 
 pub fn sections_text(sections: &[Section]) -> String {
+    let wrap = |text: &str| wrap(text, TEXT_WIDTH).join("\n");
     let section = |section: &Section| {
         let figures = section.figures.iter();
         let figures =
@@ -172,7 +175,7 @@ pub fn sections_text(sections: &[Section]) -> String {
 }
 
 /// Scripts depend on every key and id: add, never rename.
-pub fn sections_json(sections: &[Section]) -> String {
+pub fn sections_json(provenance: Provenance, sections: &[Section]) -> String {
     let series = |series: &Series| {
         let source = if series.source == Source::Ours { "ours" } else { "paper" };
         json!({ "name": series.name, "source": source, "values": series.values })
@@ -197,5 +200,5 @@ pub fn sections_json(sections: &[Section]) -> String {
             "tables": section.tables.iter().map(|table| json!({ "title": table.title, "rows": table.rows })).collect::<Value>(),
         })
     };
-    format!("{:#}\n", json!({ "studies": sections.iter().map(section).collect::<Value>() }))
+    provenance.json(json!({ "studies": sections.iter().map(section).collect::<Value>() }))
 }

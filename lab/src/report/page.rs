@@ -4,6 +4,7 @@ use plotters::style::RGBColor;
 use spritefs_common::Result;
 use spritefs_common::text::printable;
 
+use super::Provenance;
 use super::chart::{self, PALE};
 use super::figure::{Figure, Section, Series, Shape, Source, Table};
 
@@ -15,17 +16,19 @@ fn escape(text: &str) -> String {
     entities.iter().fold(printable(text), |text, (sign, entity)| text.replace(sign, entity))
 }
 
-pub fn page(title: &str, sections: &[Section]) -> Result<String> {
+pub fn page(title: &str, provenance: Provenance, sections: &[Section]) -> Result<String> {
     let link = |section: &Section| format!("<a href=\"#{}\">{}</a>\n", section.name, escape(&section.title));
     let links: String = sections.iter().filter(|_| sections.len() > 1).map(link).collect();
     let (title, style) = (escape(title), include_str!("page.css"));
+    let origin: String = provenance.sentences().iter().map(|text| format!("<p>{}</p>\n", escape(text))).collect();
+    let dropped = provenance.dropped(true).map(|dropped| table(&dropped)).unwrap_or_default();
     let body = sections.iter().map(section).collect::<Result<String>>()?;
     Ok(format!(
         "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{title}</h1>\n<nav>\n{links}</nav>\n\
-         {body}</body>\n</html>\n"
+         <title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{origin}{dropped}\
+         <nav>\n{links}</nav>\n{body}</body>\n</html>\n"
     ))
 }
 

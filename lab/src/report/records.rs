@@ -3,15 +3,23 @@
 use serde_json::{Map, Value, json};
 use spritefs_client::{Cause, Fetch, Traffic};
 
+use super::Provenance;
 use crate::replay::{Counts, Outcome, PERCENTILES, Pace, Response, Usage, Wire};
+use crate::trace::guard_formula;
 
-pub fn replay_json(outcomes: &[Outcome]) -> String {
-    format!("{:#}\n", json!({ "runs": outcomes.iter().map(record).collect::<Vec<_>>() }))
+pub fn replay_json(provenance: Provenance, outcomes: &[Outcome]) -> String {
+    provenance.json(json!({ "runs": outcomes.iter().map(record).collect::<Vec<_>>() }))
 }
 
-/// A row for each run; a column for each JSON key, as `to_server.timer`, lists aside. No cell holds a comma or a trace's text.
-pub fn replay_csv(outcomes: &[Outcome]) -> String {
-    let rows: Vec<_> = outcomes.iter().map(|outcome| flatten("", &record(outcome))).collect();
+/// A row for each run; a column for each JSON key, as `to_server.timer`, lists aside.
+///
+/// Only the last columns, of the provenance, can hold a comma or the user's text. So a script can split the rest at commas.
+pub fn replay_csv(provenance: Provenance, outcomes: &[Outcome]) -> String {
+    let quote =
+        |text: String| if text.contains([',', '"']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text };
+    let last: Vec<_> =
+        provenance.cells().into_iter().map(|(name, text)| (name.to_owned(), quote(guard_formula(&text)))).collect();
+    let rows: Vec<_> = outcomes.iter().map(|outcome| [flatten("", &record(outcome)), last.clone()].concat()).collect();
     let header = rows.first().map(|row| row.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>());
     let values = rows.iter().map(|row| row.iter().map(|(_, value)| value.as_str()).collect());
     header.into_iter().chain(values).map(|cells| cells.join(",") + "\n").collect()
@@ -88,6 +96,7 @@ fn record(outcome: &Outcome) -> Value {
         "agents": agents.iter().map(agent).collect::<Value>(),
         "restarts": restarts,
         "pace": pace.as_ref().map(|pace| paced(pace, traffic)),
+        "unused_settings": settings.unused().collect::<Vec<_>>().join(" "),
     })
 }
 

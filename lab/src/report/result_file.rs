@@ -12,6 +12,13 @@ pub struct ResultFile {
     draft: Option<tempfile::NamedTempFile>,
 }
 
+/// From a container, root writes into a folder of the host's. What it makes there should be the owner's.
+pub(super) fn give_to_owner_of(folder: &Path, made: &std::fs::File) {
+    if let Some(folder) = folder.metadata().ok().filter(|_| rustix::process::geteuid().is_root()) {
+        let _ = std::os::unix::fs::fchown(made, Some(folder.uid()), Some(folder.gid()));
+    }
+}
+
 impl ResultFile {
     pub fn claim(name: PathBuf, inputs: &[PathBuf]) -> Result<ResultFile> {
         let path = name.as_path();
@@ -31,10 +38,7 @@ impl ResultFile {
         let draft = tempfile::Builder::new().permissions(everyone).tempfile_in(folder).map_err(|cause| {
             if folder.is_dir() { refuse(&cause.kind()) } else { refuse(&"its directory does not exist") }
         })?;
-        // From a container, root writes into a folder of the host's. The file should be its owner's.
-        if let Some(folder) = folder.metadata().ok().filter(|_| rustix::process::geteuid().is_root()) {
-            let _ = std::os::unix::fs::fchown(draft.as_file(), Some(folder.uid()), Some(folder.gid()));
-        }
+        give_to_owner_of(folder, draft.as_file());
         Ok(ResultFile { path: name, draft: Some(draft) })
     }
 

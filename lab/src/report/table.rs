@@ -4,19 +4,19 @@ use spritefs_client::{Cause, Fetch, Trades};
 use spritefs_common::units::{show_count, show_size};
 
 use super::figure::{Table, Unit};
-use super::percent;
 use super::rows::{Row, file_bytes, rows};
+use super::{Provenance, percent, share};
 use crate::replay::{Outcome, Response};
 
 /// Of each run, those that waited longest.
 const PROCESSES_SHOWN: usize = 3;
 
 /// `references` are the outcomes of [`super::references`].
-pub fn replay_table(outcomes: &[Outcome], references: &[Outcome]) -> String {
+pub fn replay_table(provenance: Provenance, outcomes: &[Outcome], references: &[Outcome]) -> String {
     let (rows, common) = rows(outcomes, references);
     let Some(first) = rows.first() else { return String::new() };
     let fates = if first.traffic().written == 0 { "Nothing was written.\n".into() } else { fates(&rows).text() };
-    let mut parts = vec![format!("{}\n{common}\n", heading(first)), traffic(&rows).text(), fates];
+    let mut parts = vec![format!("{}{}\n{common}\n", provenance.text(), heading(first)), traffic(&rows).text(), fates];
     parts.extend(details(&rows, PROCESSES_SHOWN).iter().map(Table::text));
     parts.push(verdict(&rows) + "\n");
     parts.join("\n")
@@ -38,7 +38,12 @@ fn change(bytes: u64, baseline: u64) -> String {
     match (bytes, baseline) {
         _ if bytes == baseline => "same".into(),
         (_, 0) => "more".into(),
-        _ => format!("{}{}", if bytes > baseline { "+" } else { "-" }, percent(bytes.abs_diff(baseline), baseline)),
+        _ => {
+            // A small change gets as many decimals as it takes to show.
+            let change = share(bytes.abs_diff(baseline), baseline);
+            let decimals = if change < 0.05 { (-change.log10()).ceil() as usize } else { 1 };
+            format!("{}{change:.decimals$}%", if bytes > baseline { "+" } else { "-" })
+        }
     }
 }
 
@@ -166,5 +171,16 @@ pub(super) fn verdict(rows: &[Row]) -> String {
     match mismatches {
         0 => format!("{caveat}Checked {} of reads: no mismatch.", show_size(bytes)),
         _ => format!("Checked {} of reads: {} MISMATCHES.", show_size(bytes), show_count(mismatches)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::change;
+
+    #[test]
+    fn a_small_change_is_still_a_number() {
+        let changes = [999_600, 1_000_003, 1_500_000].map(|bytes| change(bytes, 1_000_000));
+        assert_eq!(changes, ["-0.04%", "+0.0003%", "+50.0%"]);
     }
 }

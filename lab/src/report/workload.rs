@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 use spritefs_common::units::{show_count, show_size, spell_duration, spell_size};
 
 use super::grid::Grid;
-use super::percent;
+use super::{Provenance, percent};
 use crate::stats::{AGES, Accesses, Cumulative, DURATIONS, SIZES, Stats};
 use crate::study::published::workload as sprite;
 
 const KINDS: [&str; 3] = ["read-only", "write-only", "read-write"];
 
-pub fn stats_json(stats: &Stats) -> String {
+pub fn stats_json(provenance: Provenance, stats: &Stats) -> String {
     let accesses = |kind: Accesses| json!({ "count": kind.count, "bytes": kind.bytes, "whole": kind.whole, "sequential": kind.sequential });
     let curve = |bounds: [Value; 7], curve: Cumulative, sprite: Option<[u8; 7]>| -> Value {
         let point = |(index, bound)| json!({ "up_to": bound, "amount": curve.within[index] });
@@ -48,7 +48,7 @@ pub fn stats_json(stats: &Stats) -> String {
         "sharing": { "opens": stats.opens, "write_shared": stats.write_shared_opens, "recalling": stats.recalling_opens },
         "sprite_day": Value::Object(totals(stats).into_iter().map(range).collect()),
     });
-    format!("{value:#}\n")
+    provenance.json(value)
 }
 
 pub fn stats_table(stats: &Stats) -> String {

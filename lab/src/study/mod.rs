@@ -14,6 +14,7 @@ use spritefs_common::units::spell_duration;
 use spritefs_common::{Error, ErrorKind, Result};
 
 use crate::generate::{Profile, Workload};
+use crate::input::Input;
 use crate::model::Survey;
 use crate::replay::{Counts, Options, Progress, Settings, replay};
 use crate::report::figure::Section;
@@ -41,8 +42,8 @@ impl Study {
     /// Why the study has nothing to say of a trace, if so.
     pub fn objection(self, subject: &Subject) -> Option<String> {
         let lacking = match self {
-            Study::Nvram if !subject.survey.writes => "written",
-            Study::Prefetch if !subject.survey.reads => "read",
+            Study::Nvram if subject.survey.moved.written == 0 => "written",
+            Study::Prefetch if subject.survey.moved.read == 0 => "read",
             _ => return None,
         };
         Some(format!("the {} study does not apply, since nothing is {lacking} in {}", self.name(), subject.name))
@@ -58,6 +59,7 @@ pub struct Subject {
     pub name: String,
     pub trace: Trace,
     pub survey: Survey,
+    pub input: Input,
 }
 
 impl Subject {
@@ -65,7 +67,18 @@ impl Subject {
         let (Workload { clients, duration, seed, profile, .. }, trace) = (workload, workload.generate()?);
         let (plural, duration) = (if clients == 1 { "" } else { "s" }, spell_duration(duration));
         let name = format!("the {} profile ({clients} client{plural}, {duration}, seed {seed})", profile.name());
-        Ok(Subject { name, survey: Survey::of(&trace)?, trace })
+        let survey = Survey::of(&trace)?;
+        Ok(Subject { input: Input::of(&trace, &survey, Some(name.clone())), name, survey, trace })
+    }
+
+    pub fn read(trace: Trace) -> Result<Subject> {
+        let survey = Survey::of(&trace)?;
+        let input = Input::of(&trace, &survey, None);
+        let name = match &input.files[..] {
+            [(only, _)] => only.clone(),
+            files => format!("{} traces", files.len()),
+        };
+        Ok(Subject { name, trace, survey, input })
     }
 }
 

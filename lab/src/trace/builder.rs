@@ -4,56 +4,13 @@ use std::collections::BTreeMap;
 
 use spritefs_common::limits::MAX_FILE_SIZE;
 use spritefs_common::text::printable;
-use spritefs_common::units::show_count;
 use spritefs_common::{Error, Result, Time};
 
 use super::event::{Action, Event, Op, Slot};
+use super::import::{Import, Moved, OUTSIDE_ROOT};
 use super::limits::{self, check_bytes, check_count};
 use super::spool::Sorter;
-use super::{Format, Trace, paths};
-
-/// What an importer made of its input.
-#[derive(Clone, Debug)]
-pub struct Import {
-    pub name: String,
-    pub format: Format,
-    pub used: u64,
-    /// Lines, by why they were skipped.
-    pub skipped: BTreeMap<&'static str, u64>,
-    /// What had to be assumed.
-    pub notes: Vec<String>,
-}
-
-impl Import {
-    pub fn new(name: String, format: Format) -> Import {
-        Import { name, format, used: 0, skipped: BTreeMap::new(), notes: Vec::new() }
-    }
-
-    /// Counts lines as used, or as skipped for a reason.
-    pub fn count(&mut self, lines: u64, skipped: Option<&'static str>) {
-        match skipped {
-            Some(reason) => *self.skipped.entry(reason).or_default() += lines,
-            None => self.used += lines,
-        }
-    }
-
-    /// A native trace that was taken as it stands needs no report.
-    pub fn is_noteworthy(&self) -> bool {
-        self.format != Format::Native || !self.notes.is_empty() || self.skipped.contains_key(OUTSIDE_ROOT)
-    }
-
-    pub fn summary(&self) -> String {
-        let skipped = self.skipped.values().sum();
-        let (name, format) = (&self.name, self.format.name());
-        let mut text =
-            format!("{name}: {format}, {} lines used, {} skipped", show_count(self.used), show_count(skipped));
-        self.skipped.iter().for_each(|(reason, lines)| text += &format!("\n  {:>9}  {reason}", show_count(*lines)));
-        self.notes.iter().for_each(|note| text += &format!("\n  {note}"));
-        text
-    }
-}
-
-pub const OUTSIDE_ROOT: &str = "outside --root";
+use super::{Trace, paths};
 
 pub struct Builder {
     sorter: Sorter,
@@ -62,14 +19,18 @@ pub struct Builder {
     clients: BTreeMap<String, u32>,
     slots: u64,
     events: u64,
-    moved: u64,
+    /// By the events that were kept.
+    moved: Moved,
+    /// Since they were last taken, by reason.
+    dropped: BTreeMap<&'static str, Moved>,
 }
 
 impl Builder {
     /// With a `root`, only what happens under it is kept.
     pub fn new(root: Option<&str>) -> Result<Builder> {
         let (sorter, root) = (Sorter::new()?, root.map(paths::normalize));
-        Ok(Builder { sorter, root, inputs: Vec::new(), clients: BTreeMap::new(), slots: 0, events: 0, moved: 0 })
+        let (inputs, clients, slots, events, moved, dropped) = Default::default();
+        Ok(Builder { sorter, root, inputs, clients, slots, events, moved, dropped })
     }
 
     pub fn root(&self) -> Option<&str> {
@@ -103,6 +64,26 @@ impl Builder {
         self.client(&name.unwrap_or(stem))
     }
 
+    pub fn client_name(&self, client: u32) -> String {
+        self.clients.iter().find(|(_, index)| **index == client).map(|(name, _)| name.clone()).unwrap_or_default()
+    }
+
+    /// The file and line of a slot.
+    pub fn place(&self, slot: Slot) -> String {
+        place(&self.inputs, slot)
+    }
+
+    /// Accounts for bytes that the input says were moved, and that no event will move.
+    pub fn drop_bytes(&mut self, reason: &'static str, bytes: Moved) {
+        if bytes.total() > 0 {
+            *self.dropped.entry(reason).or_default() += bytes;
+        }
+    }
+
+    pub(super) fn take_dropped(&mut self) -> BTreeMap<&'static str, Moved> {
+        std::mem::take(&mut self.dropped)
+    }
+
     /// A place in the order. An importer may keep it until it knows what happened there.
     pub fn slot(&mut self, time: Time, input: u32, line: u64) -> Slot {
         self.slots += 1;
@@ -110,7 +91,7 @@ impl Builder {
     }
 
     pub fn push(&mut self, slot: Slot, action: Action) -> Result<()> {
-        let action = self.clean(action).map_err(|error| error.at(place(&self.inputs, slot)))?;
+        let action = self.clean(action).map_err(|error| error.at(self.place(slot)))?;
         self.events += u64::from(action.is_some());
         action.map_or(Ok(()), |action| self.sorter.push(&Event { slot, action }))
     }
@@ -119,7 +100,8 @@ impl Builder {
         let mut clients: Vec<_> = self.clients.into_iter().collect();
         clients.sort_by_key(|(_, index)| *index);
         let clients = clients.into_iter().map(|(name, _)| name).collect();
-        Ok(Trace { spool: self.sorter.finish()?, inputs: self.inputs, clients, events: self.events, imports })
+        let Builder { inputs, events, moved, .. } = self;
+        Ok(Trace { spool: self.sorter.finish()?, inputs, clients, events, moved, imports })
     }
 
     fn clean(&mut self, mut action: Action) -> Result<Option<Action>> {
@@ -142,6 +124,7 @@ impl Builder {
             }
         }
         if !kept(&action.path) {
+            self.drop_bytes(OUTSIDE_ROOT, Moved::by(&action.op));
             return Ok(None);
         }
         paths::check(&action.path)?;
@@ -152,9 +135,9 @@ impl Builder {
         let end = match *op {
             Op::Read { offset, length } | Op::Write { offset, length } => {
                 check_bytes(length, limits::TRANSFER_BYTES, "one transfer of", "check the length, or split it")?;
-                self.moved += length;
+                self.moved += Moved::by(op);
                 check_bytes(
-                    self.moved,
+                    self.moved.total(),
                     limits::TOTAL_BYTES,
                     "reads and writes so far move",
                     "replay a part of the trace",

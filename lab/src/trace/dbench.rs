@@ -8,10 +8,13 @@ use spritefs_common::{Error, Result};
 use super::lines::Lines;
 use super::numbers::seconds;
 use super::recording::{PACE, PACE_NOTE, Recording, Skipped};
-use super::{Access, Builder, Import, Op, Slot, paths};
+use super::{Access, Builder, Import, Moved, Op, Slot, paths};
 
 const PID: &str = "1";
 const DIRECTORY_OPTION: u64 = 0x1;
+/// The disposition that fails if the file exists.
+const FILE_CREATE: u64 = 2;
+const NOT_OPEN: &str = "on a handle that is not an open file";
 
 pub fn is_operation(text: &str) -> bool {
     text.trim_end().rsplit([' ', '\t']).next().is_some_and(|status| status.starts_with("NT_STATUS_"))
@@ -156,7 +159,8 @@ impl Importer {
         }
         let undecided = (!creates).then(|| recording.slot());
         if creates {
-            recording.emit(PID, handle, &path, Op::Open(Access::ReadWrite))?;
+            let open = if disposition == FILE_CREATE { Op::Create } else { Op::Open };
+            recording.emit(PID, handle, &path, open(Access::ReadWrite))?;
         }
         if truncates {
             recording.emit(PID, handle, &path, Op::Truncate { length: 0 })?;
@@ -167,8 +171,14 @@ impl Importer {
     }
 
     fn on_handle(&mut self, recording: &mut Recording, handle: &str, op: Op) -> Result<Skipped> {
-        let Some(open) = self.handles.get_mut(handle) else { return Ok(Some("on a handle that is not open")) };
-        let Some(file) = open else { return Ok(None) };
+        let file = match self.handles.get_mut(handle) {
+            Some(Some(file)) => file,
+            Some(None) if matches!(op, Op::Close | Op::Fsync) => return Ok(None),
+            _ => {
+                recording.builder.drop_bytes(NOT_OPEN, Moved::by(&op));
+                return Ok(Some(NOT_OPEN));
+            }
+        };
         if let Some(slot) = file.undecided.take_if(|_| matches!(op, Op::Write { .. } | Op::Close)) {
             let access = if op == Op::Close { Access::Read } else { Access::ReadWrite };
             recording.emit_at(slot, PID, handle, &file.path, Op::Open(access))?;

@@ -22,31 +22,57 @@ impl Access {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op {
-    Exists { length: u64, directory: bool },
+    Exists {
+        length: u64,
+        directory: bool,
+    },
     Open(Access),
     Close,
     Fsync,
-    Read { offset: u64, length: u64 },
-    Write { offset: u64, length: u64 },
-    Truncate { length: u64 },
+    Read {
+        offset: u64,
+        length: u64,
+    },
+    Write {
+        offset: u64,
+        length: u64,
+    },
+    Truncate {
+        length: u64,
+    },
     Delete,
     Stat,
     List,
     Mkdir,
     Rmdir,
-    Rename { to: String },
-    Link { to: String },
+    Rename {
+        to: String,
+    },
+    Link {
+        to: String,
+    },
     Exec,
-    Touch { offset: u64, length: u64, access: Access },
+    Touch {
+        offset: u64,
+        length: u64,
+        access: Access,
+    },
     Exit,
     Hint,
+    /// An open that made the file, as with `O_EXCL`. It shows that the file was not there before.
+    Create(Access),
 }
 
 impl Op {
+    pub const NAMES: [&str; 18] = [
+        "exists", "open", "close", "fsync", "read", "write", "truncate", "delete", "stat", "list", "mkdir", "rmdir",
+        "rename", "link", "exec", "touch", "exit", "hint",
+    ];
+
     pub fn name(&self) -> &'static str {
         match self {
             Op::Exists { .. } => "exists",
-            Op::Open(_) => "open",
+            Op::Open(_) | Op::Create(_) => "open",
             Op::Close => "close",
             Op::Fsync => "fsync",
             Op::Read { .. } => "read",

@@ -6,6 +6,7 @@ use std::time::Duration;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 
+use super::import::NO_RECORD;
 use super::lines::Lines;
 use super::recording::{PACE, PACE_NOTE, Recording, Skipped};
 use super::{Access, Builder, Import, Op, Slot};
@@ -96,7 +97,7 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> 
         }
         // fio appends to an existing log, and its times then start again.
         job_start = recording.now;
-        Ok(Some("the header"))
+        Ok(Some(NO_RECORD))
     })?;
     for (path, mut file) in importer.files {
         file.close(&mut recording, &path)?;
@@ -125,6 +126,7 @@ impl Importer {
             "add" => return Ok(None),
             "close" => return file.close(recording, path).map(|()| None),
             "trim" => return Ok(Some("trims")),
+            "sync_file_range" => return Ok(Some("sync_file_range, which promises no durability")),
             _ if !file.open => (file.open, file.undecided) = (true, Some(recording.slot())),
             _ => {}
         }

@@ -1,53 +1,42 @@
 //! Traces: reading them in any format, and holding them in time order. `docs/traces.md` describes the formats.
+//!
+//! Every importer reads through `lines` and gives its events to the `builder`. It also accounts for each line in an
+//! [`Import`], so that every byte that the input says was moved is either in an event or dropped for a stated reason.
 
+mod blkparse;
 mod builder;
 mod dbench;
 mod event;
 mod fio;
+mod foreign;
+mod format;
+mod import;
+mod inventory;
 pub mod limits;
 mod lines;
-mod native;
+mod nfs;
 mod numbers;
 pub mod paths;
+mod procmon;
 mod recording;
 pub(crate) mod spool;
 mod strace;
+mod table;
+mod write;
 
 use std::path::{Path, PathBuf};
 
-pub use builder::{Builder, Import};
+pub use builder::Builder;
 pub use event::{Access, Action, Event, Op, Slot};
+pub use format::Format;
+pub use import::{Dropped, GARBLED, Import, Moved};
+pub use numbers::TimeUnit;
 use spritefs_common::{Error, Result};
+pub use table::{Columns, OpNames, TableOptions};
+pub(crate) use write::guard_formula;
 
 use self::lines::Lines;
 use self::spool::Spool;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    Native,
-    Strace,
-    Dbench,
-    Fio,
-}
-
-impl Format {
-    pub const ALL: [Format; 4] = [Format::Native, Format::Strace, Format::Dbench, Format::Fio];
-
-    pub fn name(self) -> &'static str {
-        ["native", "strace", "dbench", "fio"][self as usize]
-    }
-
-    fn detect(lines: &mut Lines) -> Result<Format> {
-        let telling = |line: &lines::Line| {
-            let tests = [native::is_header, strace::is_call, dbench::is_operation, fio::is_header];
-            Format::ALL.into_iter().zip(tests).find(|(_, test)| test(&line.text)).map(|(format, _)| format)
-        };
-        let opening = lines.opening()?;
-        // A title above a header may look like anything. With no sign at all, the native reader says what it misses.
-        let has_header = opening.clone().any(|line| native::is_header(&line.text));
-        Ok(opening.filter(|_| !has_header).find_map(telling).unwrap_or(Format::Native))
-    }
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct ReadOptions {
@@ -55,6 +44,16 @@ pub struct ReadOptions {
     pub format: Option<Format>,
     /// Keep only what happens under this directory.
     pub root: Option<String>,
+    /// How to read a table of no known format.
+    pub table: Option<TableOptions>,
+    /// Of such a table, or of the native format.
+    pub time_unit: TimeUnit,
+}
+
+impl ReadOptions {
+    fn given_format(&self) -> Option<Format> {
+        self.table.as_ref().map(|_| Format::Columns).or(self.format)
+    }
 }
 
 pub struct Trace {
@@ -62,37 +61,32 @@ pub struct Trace {
     inputs: Vec<String>,
     pub clients: Vec<String>,
     pub events: u64,
+    /// What its reads and writes ask for.
+    pub moved: Moved,
     pub imports: Vec<Import>,
 }
 
 impl Trace {
-    /// Reads files, and merges them by time. Each recording is a client of its own.
+    /// Reads files, and merges them by time. A recording that names no clients is a client of its own.
     pub fn read(files: &[PathBuf], options: &ReadOptions) -> Result<Trace> {
-        let (mut builder, mut imports) = (Builder::new(options.root.as_deref())?, Vec::new());
-        let may_be_strace = options.format.is_none_or(|format| format == Format::Strace);
+        let mut reader = Reader::new(options)?;
+        let may_be_strace = options.given_format().is_none_or(|format| format == Format::Strace);
         for group in strace::group_by_recording(files, may_be_strace) {
-            imports.push(match &group[..] {
-                [file] => import(Lines::open(file)?, options, &mut builder, &imports)?,
-                family => strace::import_family(family, &mut builder)?,
-            });
+            let import = match &group[..] {
+                [file] => reader.import(Lines::open(file)?)?,
+                family => strace::import_family(family, &mut reader.builder)?,
+            };
+            reader.add(import);
         }
-        Trace::from_imports(builder, imports)
+        reader.finish()
     }
 
     /// Reads one input that is in memory.
     pub fn parse(name: &str, bytes: impl Into<Vec<u8>>, options: &ReadOptions) -> Result<Trace> {
-        let mut builder = Builder::new(options.root.as_deref())?;
-        let lines = Lines::new(name.into(), Box::new(std::io::Cursor::new(bytes.into())))?;
-        let import = import(lines, options, &mut builder, &[])?;
-        Trace::from_imports(builder, vec![import])
-    }
-
-    fn from_imports(builder: Builder, imports: Vec<Import>) -> Result<Trace> {
-        if builder.events() > 0 {
-            return builder.finish(imports);
-        }
-        let summaries: String = imports.iter().map(|import| format!("\n{}", import.summary())).collect();
-        Err(Error::invalid(format!("there are no events to use; check the file, --format and --root{summaries}")))
+        let mut reader = Reader::new(options)?;
+        let import = reader.import(Lines::new(name.into(), Box::new(std::io::Cursor::new(bytes.into())))?)?;
+        reader.add(import);
+        reader.finish()
     }
 
     /// In time order. Any number of readers may be under way.
@@ -107,24 +101,61 @@ impl Trace {
 
     /// Writes the native format to a file, or to standard output for `-`.
     pub fn save(&self, path: &Path) -> Result<()> {
-        native::save(self, path)
+        write::save(self, path)
     }
 }
 
-fn import(mut lines: Lines, options: &ReadOptions, builder: &mut Builder, earlier: &[Import]) -> Result<Import> {
-    let format = options.format.map_or_else(|| Format::detect(&mut lines), Ok)?;
-    let mut import = Import::new(lines.name.clone(), format);
-    match format {
-        Format::Native => native::import(&mut lines, builder, &mut import)?,
-        Format::Strace => strace::import(&mut lines, builder, &mut import)?,
-        Format::Fio => fio::import(&mut lines, builder, &mut import)?,
-        Format::Dbench => {
-            let number = 1 + earlier.iter().filter(|import| import.format == Format::Dbench).count();
-            dbench::import(&mut lines, builder, &mut import, number)?
-        }
+struct Reader<'a> {
+    options: &'a ReadOptions,
+    builder: Builder,
+    imports: Vec<Import>,
+    /// A capture of NFS traffic is often cut into hourly files, so what is known of its handles carries over.
+    exports: nfs::Exports,
+}
+
+impl Reader<'_> {
+    fn new(options: &ReadOptions) -> Result<Reader<'_>> {
+        let builder = Builder::new(options.root.as_deref())?;
+        Ok(Reader { options, builder, imports: Vec::new(), exports: nfs::Exports::default() })
     }
-    let legacy =
-        |line| format!("line {line} is not UTF-8; its other bytes were read as Windows-1252, which changes no count");
-    import.notes.extend(lines.legacy_line.map(legacy));
-    Ok(import)
+
+    fn import(&mut self, mut lines: Lines) -> Result<Import> {
+        let format = self.options.given_format().map_or_else(|| Format::detect(&mut lines), Ok)?;
+        let mut report = Import::new(vec![lines.name.clone()], format);
+        let (lines, builder, import) = (&mut lines, &mut self.builder, &mut report);
+        match format {
+            Format::Strace => strace::import(lines, builder, import)?,
+            Format::Fio => fio::import(lines, builder, import)?,
+            Format::Dbench => {
+                let number = 1 + self.imports.iter().filter(|import| import.format == Format::Dbench).count();
+                dbench::import(lines, builder, import, number)?
+            }
+            Format::Blkparse => blkparse::import(lines, builder, import)?,
+            Format::Nfsdump => nfs::nfsdump::import(lines, builder, import, &mut self.exports)?,
+            Format::Tshark => nfs::tshark::import(lines, builder, import, &mut self.exports)?,
+            Format::Procmon => procmon::import(lines, builder, import)?,
+            _ => table::import(lines, builder, import, self.options)?,
+        }
+        let legacy = |line| {
+            format!("line {line} is not UTF-8; its other bytes were read as Windows-1252, which changes no count")
+        };
+        import.notes.extend(lines.legacy_line.map(legacy));
+        Ok(report)
+    }
+
+    fn add(&mut self, mut import: Import) {
+        import.dropped_bytes = self.builder.take_dropped();
+        self.imports.push(import);
+    }
+
+    fn finish(mut self) -> Result<Trace> {
+        self.exports.finish(&mut self.builder)?;
+        if self.builder.events() > 0 {
+            return self.builder.finish(self.imports);
+        }
+        let warnings = self.imports.iter().flat_map(|import| import.warnings.iter().cloned());
+        let details: String =
+            self.imports.iter().map(Import::summary).chain(warnings).map(|text| format!("\n{text}")).collect();
+        Err(Error::invalid(format!("there are no events to use; check the file, --format and --root{details}")))
+    }
 }

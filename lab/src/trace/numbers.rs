@@ -8,6 +8,34 @@ use spritefs_common::{Error, Result, Time};
 
 const LOST_DIGITS: &str = "has lost digits, as in a spreadsheet; format the column as text and save it again";
 
+/// What a time of 1 means in a table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TimeUnit {
+    #[default]
+    Seconds,
+    Milliseconds,
+    Microseconds,
+    /// 100 ns, which Windows counts from the year 1601.
+    WindowsTicks,
+    Nanoseconds,
+}
+
+impl TimeUnit {
+    pub const ALL: [TimeUnit; 5] = {
+        use TimeUnit::*;
+        [Seconds, Milliseconds, Microseconds, WindowsTicks, Nanoseconds]
+    };
+
+    pub fn name(self) -> &'static str {
+        ["s", "ms", "us", "100ns", "ns"][self as usize]
+    }
+
+    /// It is ten to this power nanoseconds.
+    fn exponent(self) -> i32 {
+        [9, 6, 3, 2, 0][self as usize]
+    }
+}
+
 /// An exact decimal: `digits` times ten to the `exponent`.
 #[derive(Clone, Copy)]
 struct Decimal {
@@ -46,14 +74,18 @@ impl Decimal {
         self.exponent > 0 && self.digits >= 10_000
     }
 
-    fn as_time(self) -> Option<Time> {
-        i64::try_from(self.scaled(9)?.0).ok().map(Time)
+    fn as_time(self, unit: TimeUnit) -> Option<Time> {
+        const FROM_1601_TO_1970: i128 = 11_644_473_600 * 1_000_000_000;
+        let nanoseconds = self.scaled(unit.exponent())?.0;
+        let origin =
+            if unit == TimeUnit::WindowsTicks && nanoseconds > FROM_1601_TO_1970 { FROM_1601_TO_1970 } else { 0 };
+        i64::try_from(nanoseconds - origin).ok().map(Time)
     }
 }
 
 /// Plain decimal seconds, as a program prints them.
 pub fn seconds(text: &str) -> Option<Time> {
-    Decimal::parse(text)?.as_time()
+    Decimal::parse(text)?.as_time(TimeUnit::Seconds)
 }
 
 pub fn show_seconds(time: Time) -> String {
@@ -90,6 +122,7 @@ pub struct Notation {
     mark: Option<char>,
     /// What the delimiter suggests.
     usual_mark: char,
+    time_unit: TimeUnit,
     time_kind: Option<TimeKind>,
     last_time: Time,
 }
@@ -99,9 +132,14 @@ impl Notation {
         Notation {
             mark: None,
             usual_mark: if delimiter == b';' { ',' } else { '.' },
+            time_unit: TimeUnit::Seconds,
             time_kind: None,
             last_time: Time(0),
         }
+    }
+
+    pub fn with_time_unit(self, time_unit: TimeUnit) -> Notation {
+        Notation { time_unit, ..self }
     }
 
     /// Lets a time that comes later settle what an earlier one means.
@@ -129,8 +167,16 @@ impl Notation {
             ),
             () => {
                 let decimal = self.decimal(text, "time", false)?;
-                let time = if decimal.has_lost_digits() { return Err(wrong(LOST_DIGITS)) } else { decimal.as_time() };
-                (TimeKind::Seconds, time.ok_or_else(|| wrong("is over 292 years from zero; times are in seconds"))?)
+                // Digits below a millisecond decide nothing.
+                let is_rounded = decimal.has_lost_digits() || self.time_unit == TimeUnit::WindowsTicks;
+                if is_rounded && decimal.exponent + self.time_unit.exponent() > 6 {
+                    return Err(wrong(LOST_DIGITS));
+                }
+                let too_far = || {
+                    let unit = self.time_unit.name();
+                    wrong(&format!("is over 292 years from zero if its unit is {unit}; give the unit with --time-unit"))
+                };
+                (TimeKind::Seconds, decimal.as_time(self.time_unit).ok_or_else(too_far)?)
             }
         };
         let first = *self.time_kind.get_or_insert(kind);
@@ -197,6 +243,13 @@ impl Notation {
             })
         })
     }
+}
+
+/// Refuses a long number that serves as a name, if a spreadsheet has shortened it: different names are then one.
+pub fn check_name<'a>(text: &'a str, column: &str) -> Result<&'a str> {
+    let is_shortened = (text.contains("E+") || text.contains("e+"))
+        && Decimal::parse(&text.replace(',', ".")).is_some_and(Decimal::has_lost_digits);
+    if is_shortened { Err(Error::invalid(format!("the {column} {} {LOST_DIGITS}", quoted(text)))) } else { Ok(text) }
 }
 
 fn other(mark: char) -> char {

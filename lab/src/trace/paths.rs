@@ -1,5 +1,8 @@
 //! Paths in a trace: absolute, without `.` or `..`, and safe to print.
 
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use spritefs_common::Result;
 use spritefs_common::limits::{MAX_NAME, MAX_PATH};
 use spritefs_common::text::{is_plain, printable};
@@ -61,6 +64,24 @@ pub fn join(directory: &str, name: &str) -> String {
 /// Whether `path` is `directory`, or lies under it.
 pub fn is_within(path: &str, directory: &str) -> bool {
     path.strip_prefix(directory.trim_end_matches('/')).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// The entries for `top` and all that is under it, in order.
+pub fn subtree<'a, T>(entries: &'a BTreeMap<String, T>, top: &str) -> impl Iterator<Item = (&'a String, &'a T)> {
+    let below = entries.range(join(top, "")..).take_while(move |(path, _)| is_within(path, top));
+    entries.get_key_value(top).into_iter().chain(below)
+}
+
+pub fn take_subtree<T>(entries: &mut BTreeMap<String, T>, top: &str) -> Vec<(String, T)> {
+    let paths: Vec<String> = subtree(entries, top).map(|(path, _)| path.clone()).collect();
+    paths.iter().filter_map(|path| entries.remove_entry(path)).collect()
+}
+
+/// For remembering many paths in little memory. It is the same in every run.
+pub fn hash(path: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    path.hash(&mut hasher);
+    hasher.finish()
 }
 
 #[cfg(test)]

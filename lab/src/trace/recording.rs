@@ -1,10 +1,10 @@
-//! What the importers of one client's recording share.
+//! An importer's place in its input: the client, line and time that its next event gets.
 
 use std::time::Duration;
 
 use spritefs_common::{Result, Time};
 
-use super::builder::OUTSIDE_ROOT;
+use super::import::{NO_RECORD, OUTSIDE_ROOT};
 use super::lines::Lines;
 use super::{Action, Builder, Import, Op, Slot};
 
@@ -26,9 +26,16 @@ pub struct Recording<'a> {
 }
 
 impl<'a> Recording<'a> {
+    /// For an input that is a client of its own.
     pub fn new(builder: &'a mut Builder, name: &str) -> Result<Recording<'a>> {
-        let (client, input) = (builder.new_client(name)?, builder.add_input(name));
-        Ok(Recording { builder, client, input, line: 0, now: Time(0), offered: 0 })
+        let client = builder.new_client(name)?;
+        Ok(Recording { client, ..Recording::shared(builder, name) })
+    }
+
+    /// For an input that names its clients. The importer sets `client` before each event.
+    pub fn shared(builder: &'a mut Builder, name: &str) -> Recording<'a> {
+        let input = builder.add_input(name);
+        Recording { builder, client: 0, input, line: 0, now: Time(0), offered: 0 }
     }
 
     pub fn slot(&mut self) -> Slot {
@@ -41,9 +48,12 @@ impl<'a> Recording<'a> {
     }
 
     pub fn emit_at(&mut self, slot: Slot, pid: &str, handle: &str, path: &str, op: Op) -> Result<()> {
+        self.offer(slot, Action { client: self.client, pid: pid.into(), handle: handle.into(), path: path.into(), op })
+    }
+
+    pub fn offer(&mut self, slot: Slot, action: Action) -> Result<()> {
         self.offered += 1;
-        self.builder
-            .push(slot, Action { client: self.client, pid: pid.into(), handle: handle.into(), path: path.into(), op })
+        self.builder.push(slot, action)
     }
 
     /// Runs `take`, which handles one line, and notices if all that it emitted lay outside the root.
@@ -64,7 +74,7 @@ impl<'a> Recording<'a> {
             let text = line.text.trim();
             self.line = line.number;
             let skipped = match text.is_empty() || text.starts_with('#') {
-                true => Some("blank or a comment"),
+                true => Some(NO_RECORD),
                 false => self.judge(|recording| take(recording, text, &|| lines.place(line.number)))?,
             };
             import.count(1, skipped);

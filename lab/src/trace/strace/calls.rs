@@ -2,22 +2,37 @@
 
 use std::rc::Rc;
 
-use spritefs_common::Result;
+use spritefs_common::{Error, Result};
 
 use super::files::Files;
-use super::kernel::{Description, Facts, Task};
-use super::syntax::{self, Annotation, Call, has_flag, member, number};
+use super::flags::*;
+use super::kernel::{Description, Descriptor, Facts, Task};
+use super::syntax::{self, Annotation, Call, items, member, number};
+use super::transfers;
 use crate::trace::recording::{Recording, Skipped};
-use crate::trace::{Op, paths};
+use crate::trace::{Op, Slot, paths};
 
-const NOT_A_FILE: Skipped = Some("on a pipe, a socket, a device, /proc, /sys or an unknown descriptor");
+pub const NOT_A_FILE: Skipped = Some("on a pipe, a socket, a device, /proc, /sys or an unknown descriptor");
 const FAILED: Skipped = Some("failed or interrupted, with no path to look up");
 const IRRELEVANT: Skipped = Some("system calls that move no file data");
 const MAPPED: Skipped = Some("mmap: I/O through a mapping is invisible, and is not counted");
 
 /// For a descriptor that the recording inherited.
-const READING: &str = "O_RDONLY";
-const WRITING: &str = "O_WRONLY|O_CREAT";
+pub const READING: &str = "O_RDONLY";
+pub const WRITING: &str = "O_WRONLY|O_CREAT";
+
+/// How the names of the calls start that return a descriptor of something other than a file.
+const MAKING_OTHER_DESCRIPTORS: [&str; 9] = [
+    "socket",
+    "accept",
+    "eventfd",
+    "signalfd",
+    "timerfd_create",
+    "inotify_init",
+    "fanotify_init",
+    "memfd_create",
+    "userfaultfd",
+];
 
 pub struct Syscall<'a, 'b> {
     pub files: &'a mut Files,
@@ -44,34 +59,60 @@ impl<'a> Syscall<'a, '_> {
         let is_on_descriptor = |index: &usize| *index == 1 && matches!(self.call.argument(1), "\"\"" | "NULL");
         match (path_argument(self.call.name).filter(|index| !is_on_descriptor(index)), self.call.value()) {
             (Some(index), _) => self.on_path(index),
-            (None, Some(value)) => self.on_descriptor(value),
+            (None, Some(value)) => transfers::apply(self, value)?.map_or_else(|| self.on_descriptor(value), Ok),
             (None, None) => Ok(FAILED),
+        }
+    }
+
+    /// The error for a call that strace printed with too little in it.
+    pub fn refusal(&self, why: &str) -> Error {
+        let slot = Slot { time: self.recording.now, order: 0, input: self.recording.input, line: self.recording.line };
+        Error::invalid(format!("this {} {why}", self.call.name)).at(self.recording.builder.place(slot))
+    }
+
+    /// Of an open whose path is the argument at `index`.
+    fn open_flags(&self, index: usize) -> Option<&'a str> {
+        match self.call.name {
+            "creat" => Some("O_WRONLY|O_CREAT|O_TRUNC"),
+            "open" | "openat" => Some(self.call.argument(index + 1)),
+            "openat2" => member(self.call.argument(index + 1), "flags"),
+            _ => None,
         }
     }
 
     fn path(&mut self, index: usize, with_directory: bool) -> Option<String> {
         let directory = with_directory.then(|| self.call.argument(index - 1));
-        let creates = self.call.name == "creat"
-            || self.call.arguments.iter().skip(index + 1).any(|flags| has_flag(flags, "O_CREAT"));
+        let creates = self.open_flags(index).is_some_and(|flags| O_CREAT.is_in(flags));
         let writes = self.call.value().is_some() && (creates || self.call.name.starts_with("mkdir"));
         self.files.resolve(self.recording, self.task, directory, self.call.argument(index), writes)
     }
 
     fn on_path(&mut self, index: usize) -> Result<Skipped> {
         let (name, next) = (self.call.name, self.call.argument(index + 1));
+        if self.call.value().is_some() && self.call.argument(index).starts_with("0x") && !name.starts_with("exec") {
+            return Err(self.refusal("has an address for its path, as under -e raw; record again without that"));
+        }
         let path = self.path(index, index == 1);
         match (name, self.call.value()) {
-            ("creat", Some(descriptor)) => return self.open(path, "O_WRONLY|O_CREAT|O_TRUNC", descriptor),
-            ("open" | "openat" | "openat2", Some(descriptor)) => return self.open(path, next, descriptor),
+            ("creat" | "open" | "openat" | "openat2", Some(descriptor)) => {
+                let hidden = || self.refusal("hides its flags, as -e verbose does; record again without that");
+                return self.open(path, self.open_flags(index).ok_or_else(hidden)?, descriptor);
+            }
+            ("linkat", Some(_)) if let Some(descriptor) = path.as_deref().and_then(descriptor_in_proc) => {
+                return self.link_descriptor(descriptor);
+            }
             ("chdir", Some(_)) => {
                 Files::change_directory(self.task, &syntax::string(self.call.argument(0)).unwrap_or_default())
             }
             ("execve" | "execveat", Some(_)) => self.task.table.borrow_mut().retain(|_, open| !open.close_on_exec),
             _ => {}
         }
-        let is_special =
-            |argument: &&str| ["S_IFIFO", "S_IFSOCK", "S_IFCHR", "S_IFBLK"].iter().any(|kind| has_flag(argument, kind));
-        if self.call.value().is_some() && self.call.arguments.iter().skip(index + 1).any(is_special) {
+        let mode = if name.starts_with("mknod") {
+            Some(next)
+        } else {
+            self.call.arguments.iter().find_map(|status| mode(status))
+        };
+        if self.call.value().is_some() && mode.is_some_and(|mode| any_in(&SPECIAL_FILES, mode)) {
             self.files.special.extend(path.clone().filter(|path| self.files.is_file(path)));
         } else if name.starts_with("unlink") && path.as_ref().is_some_and(|path| self.files.special.remove(path)) {
             return Ok(NOT_A_FILE);
@@ -84,7 +125,7 @@ impl<'a> Syscall<'a, '_> {
             _ if self.call.value().is_none() => Op::Stat,
             "execve" | "execveat" => Op::Exec,
             "unlink" | "unlinkat" | "rmdir" => {
-                let op = if name == "rmdir" || has_flag(next, "AT_REMOVEDIR") { Op::Rmdir } else { Op::Delete };
+                let op = if name == "rmdir" || AT_REMOVEDIR.is_in(next) { Op::Rmdir } else { Op::Delete };
                 return self.files.unlink(self.recording, self.task, &path, op).map(|()| None);
             }
             "mkdir" | "mkdirat" => {
@@ -126,7 +167,7 @@ impl<'a> Syscall<'a, '_> {
         let path = path.filter(|path| self.files.is_file(path));
         let description = path.map(|path| self.files.open(self.recording, self.task, path, flags)).transpose()?;
         let skipped = if description.is_some() { None } else { NOT_A_FILE };
-        self.task.install(descriptor, description, has_flag(flags, "O_CLOEXEC"));
+        self.task.install(descriptor, description, O_CLOEXEC.is_in(flags));
         Ok(skipped)
     }
 
@@ -140,7 +181,7 @@ impl<'a> Syscall<'a, '_> {
             return self.task.emit(self.recording, &from, Op::Link { to }).map(|()| None);
         }
         let mut moves = vec![(from.clone(), to.clone())];
-        if has_flag(self.call.argument(4), "RENAME_EXCHANGE") {
+        if RENAME_EXCHANGE.is_in(self.call.argument(4)) {
             let aside = paths::join(paths::split(&to).unwrap_or_default().0, "#exchange");
             moves = vec![(to.clone(), aside.clone()), (from.clone(), to), (aside, from)];
         }
@@ -156,33 +197,37 @@ impl<'a> Syscall<'a, '_> {
             .arguments
             .iter()
             .copied()
-            .find(|status| status.starts_with('{') && (has_flag(status, "S_IFREG") || has_flag(status, "S_IFDIR")))
+            .find(|status| mode(status).is_some_and(|mode| any_in(&[S_IFREG, S_IFDIR], mode)))
     }
 
     fn file(&mut self, index: usize, flags: &str) -> Result<Option<Rc<Description>>> {
-        self.files.description(self.recording, self.task, self.call.argument(index), flags)
+        Ok(self.files.target(self.recording, self.task, self.call.argument(index), flags)?.file())
     }
 
     fn on_descriptor(&mut self, value: u64) -> Result<Skipped> {
         let argument = |index| self.call.argument(index);
-        let offset = |index| number(argument(index).trim_start_matches('['));
         match self.call.name {
-            "read" | "readv" => self.transfer(Some((0, None)), None, value),
-            "pread64" | "pread" | "preadv" | "preadv2" => self.transfer(Some((0, offset(3))), None, value),
-            "write" | "writev" => self.transfer(None, Some((0, None)), value),
-            "pwrite64" | "pwrite" | "pwritev" | "pwritev2" => self.transfer(None, Some((0, offset(3))), value),
-            "sendfile" | "sendfile64" => self.transfer(Some((1, offset(2))), Some((0, None)), value),
-            "copy_file_range" | "splice" => self.transfer(Some((0, offset(1))), Some((2, offset(3))), value),
-            "dup" | "dup2" | "dup3" => self.duplicate(value, has_flag(argument(2), "O_CLOEXEC")),
-            "fcntl" | "fcntl64" if argument(1).starts_with("F_DUPFD") => {
-                self.duplicate(value, argument(1).ends_with("CLOEXEC"))
+            "dup" | "dup2" | "dup3" => Ok(self.duplicate(value, O_CLOEXEC.is_in(argument(2)))),
+            "fcntl" | "fcntl64" if any_in(&[F_DUPFD, F_DUPFD_CLOEXEC], argument(1)) => {
+                Ok(self.duplicate(value, F_DUPFD_CLOEXEC.is_in(argument(1))))
             }
             "fcntl" | "fcntl64" | "ioctl" => Ok(self.set_flags()),
+            "pipe" | "pipe2" | "socketpair" => {
+                let ends = items(argument(if self.call.name == "socketpair" { 3 } else { 0 }));
+                ends.into_iter().filter_map(number).for_each(|end| self.task.install(end, None, false));
+                Ok(NOT_A_FILE)
+            }
+            name if MAKING_OTHER_DESCRIPTORS.iter().any(|start| name.starts_with(start)) => {
+                self.task.install(value, None, false);
+                Ok(NOT_A_FILE)
+            }
+            "linkat" => self.link_descriptor(argument(0)),
+            "sync" | "syncfs" => Ok(Some("sync and syncfs, which name no file")),
             "close_range" => {
                 let closed = number(argument(0)).unwrap_or(0)..=number(argument(1)).unwrap_or(u64::MAX);
                 self.task.table.borrow_mut().retain(|descriptor, open| {
                     open.close_on_exec |= closed.contains(descriptor);
-                    !closed.contains(descriptor) || has_flag(argument(2), "CLOSE_RANGE_CLOEXEC")
+                    !closed.contains(descriptor) || CLOSE_RANGE_CLOEXEC.is_in(argument(2))
                 });
                 Ok(None)
             }
@@ -205,47 +250,40 @@ impl<'a> Syscall<'a, '_> {
         }
     }
 
-    /// Each side is an argument's index, and an offset if the call gives one.
-    fn transfer(
-        &mut self,
-        from: Option<(usize, Option<u64>)>,
-        to: Option<(usize, Option<u64>)>,
-        length: u64,
-    ) -> Result<Skipped> {
-        let mut skipped = NOT_A_FILE;
-        for (side, flags) in [(from, READING), (to, WRITING)] {
-            let Some((index, offset)) = side else { continue };
-            let Some(open) = self.file(index, flags)?.filter(|open| !open.handle.is_empty()) else { continue };
-            if flags == READING {
-                self.files.unexplained =
-                    self.files.unexplained.saturating_add(open.read(self.recording, offset, length)?);
-            } else {
-                open.write(self.recording, offset, length)?;
-            }
-            skipped = None;
-        }
-        Ok(skipped)
-    }
-
-    fn duplicate(&mut self, new: u64, close_on_exec: bool) -> Result<Skipped> {
-        let description = number(self.call.argument(0)).and_then(|old| self.task.description(old));
-        let skipped = if description.is_some() { None } else { NOT_A_FILE };
-        self.task.install(new, description, close_on_exec);
-        Ok(skipped)
+    fn duplicate(&mut self, new: u64, close_on_exec: bool) -> Skipped {
+        let Some(old) = number(self.call.argument(0)).filter(|old| self.task.knows(*old)) else {
+            self.task.close(new);
+            return NOT_A_FILE;
+        };
+        self.task.install(new, self.task.description(old), close_on_exec);
+        self.task.description(new).map_or(NOT_A_FILE, |_| None)
     }
 
     fn set_flags(&mut self) -> Skipped {
-        let mut table = self.task.table.borrow_mut();
-        let Some(open) = number(self.call.argument(0)).and_then(|descriptor| table.get_mut(&descriptor)) else {
+        let (mut table, [request, flags]) =
+            (self.task.table.borrow_mut(), [1, 2].map(|index| self.call.argument(index)));
+        let Some(Descriptor { description: Some(open), close_on_exec }) =
+            number(self.call.argument(0)).and_then(|descriptor| table.get_mut(&descriptor))
+        else {
             return NOT_A_FILE;
         };
-        match self.call.argument(1) {
-            "F_SETFD" => open.close_on_exec = has_flag(self.call.argument(2), "FD_CLOEXEC"),
-            "F_SETFL" => open.description.appends.set(has_flag(self.call.argument(2), "O_APPEND")),
-            request @ ("FIOCLEX" | "FIONCLEX") => open.close_on_exec = request == "FIOCLEX",
+        match self.call.name {
+            "ioctl" if any_in(&[FIOCLEX, FIONCLEX], request) => *close_on_exec = FIOCLEX.is_in(request),
+            "ioctl" => return IRRELEVANT,
+            _ if F_SETFD.is_in(request) => *close_on_exec = FD_CLOEXEC.is_in(flags),
+            _ if F_SETFL.is_in(request) => open.appends.set(O_APPEND.is_in(flags)),
             _ => return IRRELEVANT,
         }
         None
+    }
+
+    /// For a `linkat` of an open file, which is how one that was opened with `O_TMPFILE` gets its name.
+    fn link_descriptor(&mut self, descriptor: &str) -> Result<Skipped> {
+        let open = number(descriptor).and_then(|descriptor| self.task.description(descriptor));
+        let Some((open, to)) = open.zip(self.path(3, true).filter(|to| self.files.is_file(to))) else {
+            return Ok(NOT_A_FILE);
+        };
+        Ok(if self.files.link_open_file(self.recording, self.task, &open, &to)? { None } else { NOT_A_FILE })
     }
 
     fn on_open_file(&mut self, flags: &str, value: u64) -> Result<Skipped> {
@@ -254,7 +292,9 @@ impl<'a> Syscall<'a, '_> {
         match self.call.name {
             "lseek" | "_llseek" => {
                 open.offset.set(if self.call.name == "lseek" { value } else { argument(2) });
-                if self.call.argument(1) == "0" && self.call.arguments.last() == Some(&"SEEK_END") {
+                if self.call.argument(1) == "0"
+                    && self.call.arguments.last().is_some_and(|whence| SEEK_END.is_in(whence))
+                {
                     open.facts.observe(open.offset.get());
                 }
             }
@@ -267,7 +307,8 @@ impl<'a> Syscall<'a, '_> {
             "fsync" | "fdatasync" if !open.handle.is_empty() => open.emit(self.recording, Op::Fsync)?,
             "ftruncate" | "ftruncate64" => open.truncate(self.recording, argument(1))?,
             "fallocate"
-                if self.call.argument(1) == "0" && argument(2).saturating_add(argument(3)) > open.facts.size.get() =>
+                if FALLOC_FL_ALLOCATE_RANGE.is_in(self.call.argument(1))
+                    && argument(2).saturating_add(argument(3)) > open.facts.size.get() =>
             {
                 open.truncate(self.recording, argument(2).saturating_add(argument(3)))?
             }
@@ -277,10 +318,20 @@ impl<'a> Syscall<'a, '_> {
     }
 }
 
+/// The number in a path like `/proc/self/fd/3`.
+fn descriptor_in_proc(path: &str) -> Option<&str> {
+    let (directory, descriptor) = path.rsplit_once("/fd/")?;
+    (directory == "/dev" || directory.starts_with("/proc/")).then_some(descriptor)
+}
+
+fn mode(status: &str) -> Option<&str> {
+    member(status, "st_mode").or_else(|| member(status, "stx_mode"))
+}
+
 fn observe_status(facts: &Facts, status: &str) {
-    if has_flag(status, "S_IFDIR") {
+    if mode(status).is_some_and(|mode| S_IFDIR.is_in(mode)) {
         facts.is_directory.set(true);
-    } else if let Some(size) = member(status, "st_size=").or_else(|| member(status, "stx_size=")).and_then(number) {
+    } else if let Some(size) = member(status, "st_size").or_else(|| member(status, "stx_size")).and_then(number) {
         facts.observe(size);
     }
 }

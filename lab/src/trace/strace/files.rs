@@ -6,14 +6,30 @@ use std::rc::Rc;
 
 use spritefs_common::Result;
 
+use super::aio::Pending;
+use super::flags::*;
 use super::kernel::{Description, Facts, Names, Owner, Queue, Task};
-use super::syntax::{self, Annotation, has_flag};
+use super::syntax::{self, Annotation};
 use crate::trace::recording::Recording;
-use crate::trace::{Access, Op, paths};
+use crate::trace::{Access, Op, Slot, paths};
 
 /// Stands for the directory that the recording started in, if nothing tells which that was.
 const UNKNOWN_START: &str = "/cwd";
 const MOST_ALIASES: usize = 4096;
+
+/// What a descriptor stands for.
+pub enum Target {
+    File(Rc<Description>),
+    /// A pipe, a socket or a device.
+    Other,
+    Unknown,
+}
+
+impl Target {
+    pub fn file(&self) -> Option<Rc<Description>> {
+        if let Target::File(open) = self { Some(open.clone()) } else { None }
+    }
+}
 
 #[derive(Default)]
 pub struct Files {
@@ -28,8 +44,10 @@ pub struct Files {
     pub special: BTreeSet<String>,
     /// Standard streams that the recording inherited, by path. All its processes share their offsets.
     pub inherited: BTreeMap<String, Rc<Description>>,
-    /// Bytes read from files that the recording itself had left shorter.
-    pub unexplained: u64,
+    pub pending: Pending,
+    pub uses_io_uring: bool,
+    /// strace hid whether some child shares its parent's descriptors.
+    pub has_hidden_clone: bool,
     handles: u64,
 }
 
@@ -65,7 +83,7 @@ impl Files {
         writes: bool,
     ) -> Option<String> {
         let path = syntax::string(path)?;
-        let from_current = directory.is_none_or(|directory| directory.starts_with("AT_FDCWD"));
+        let from_current = directory.is_none_or(is_at_fdcwd);
         let base = match directory.map(syntax::annotation) {
             Some(Annotation::Path { path, .. }) => {
                 if from_current {
@@ -127,44 +145,68 @@ impl Files {
         mut path: String,
         flags: &str,
     ) -> Result<Rc<Description>> {
-        let has = |flag| has_flag(flags, flag);
+        let has = |flag: Flag| flag.is_in(flags);
         self.handles += 1;
-        let is_nameless = has("O_TMPFILE") || has("__O_TMPFILE");
+        let is_nameless = has(O_TMPFILE);
         if is_nameless {
             path = paths::join(&path, &format!("#{}-{}", recording.client, self.handles));
         }
         let is_first_sight = !self.names.0.contains_key(&path);
         let facts = self.facts(recording, &path);
-        if is_nameless || (has("O_CREAT") && has("O_EXCL")) {
+        let is_exclusive = is_nameless || (has(O_CREAT) && has(O_EXCL));
+        if is_exclusive {
             facts.size.set(0);
             facts.is_new.set(true);
-        } else if is_first_sight && !has("O_CREAT") && !has("O_PATH") {
+        } else if is_first_sight && !has(O_CREAT) && !has(O_PATH) {
             facts.observe_existing();
         }
-        facts.is_directory.set(facts.is_directory.get() || (has("O_DIRECTORY") && !is_nameless));
-        let only_names = facts.is_directory.get() || has("O_PATH");
+        facts.is_directory.set(facts.is_directory.get() || (has(O_DIRECTORY) && !is_nameless));
+        let only_names = facts.is_directory.get() || has(O_PATH);
         let description = Rc::new(Description {
             owner: task.owner.clone(),
             facts,
             path,
             handle: if only_names { String::new() } else { self.handles.to_string() },
             offset: Cell::new(0),
-            appends: Cell::new(has("O_APPEND")),
-            syncs: has("O_SYNC") || has("O_DSYNC"),
+            appends: Cell::new(has(O_APPEND)),
+            syncs: has(O_SYNC) || has(O_DSYNC),
+            deletion: Cell::new(None),
         });
         let access = match () {
-            () if has("O_WRONLY") => Access::Write,
-            () if has("O_RDWR") || has("O_CREAT") => Access::ReadWrite,
+            () if has(O_WRONLY) => Access::Write,
+            () if has(O_RDWR) || has(O_CREAT) => Access::ReadWrite,
             () => Access::Read,
         };
-        description.emit(recording, if only_names { Op::Stat } else { Op::Open(access) })?;
-        if has("O_TRUNC") && access.writes() && !description.facts.is_empty_and_new() {
+        let open = if is_exclusive { Op::Create } else { Op::Open };
+        description.emit(recording, if only_names { Op::Stat } else { open(access) })?;
+        if has(O_TRUNC) && access.writes() && !description.facts.is_empty_and_new() {
             description.truncate(recording, 0)?;
         }
         if is_nameless {
-            self.unlink(recording, task, &description.path, Op::Delete)?;
+            description.deletion.set(Some(recording.slot()));
+            self.names.0.remove(&description.path);
         }
         Ok(description)
+    }
+
+    /// Gives an open file the name `to`. Returns false if it is not known where the file is.
+    pub fn link_open_file(
+        &mut self,
+        recording: &mut Recording,
+        task: &Task,
+        open: &Description,
+        to: &str,
+    ) -> Result<bool> {
+        if open.deletion.take().is_some() {
+            self.names.0.insert(open.path.clone(), open.facts.clone());
+            return self.rename(recording, task, &open.path, to).map(|()| true);
+        }
+        let mut names = self.names.0.get_key_value(&open.path).into_iter().chain(&self.names.0);
+        let Some(from) = names.find(|(_, facts)| Rc::ptr_eq(facts, &open.facts)).map(|(name, _)| name.clone()) else {
+            return Ok(false);
+        };
+        self.names.0.insert(to.into(), open.facts.clone());
+        task.emit(recording, &from, Op::Link { to: to.into() }).map(|()| true)
     }
 
     pub fn unlink(&mut self, recording: &mut Recording, task: &Task, path: &str, op: Op) -> Result<()> {
@@ -218,25 +260,20 @@ impl Files {
         self.special.remove(path);
     }
 
-    /// The file behind a descriptor argument. With `-y`, one that was inherited is opened here.
-    pub fn description(
-        &mut self,
-        recording: &mut Recording,
-        task: &Task,
-        argument: &str,
-        flags: &str,
-    ) -> Result<Option<Rc<Description>>> {
-        let Some(descriptor) = syntax::number(argument) else { return Ok(None) };
+    /// What is behind a descriptor argument. With `-y`, a file that was inherited is opened here.
+    pub fn target(&mut self, recording: &mut Recording, task: &Task, argument: &str, flags: &str) -> Result<Target> {
+        let Some(descriptor) = syntax::number(argument) else { return Ok(Target::Unknown) };
         let known = task.description(descriptor);
         let (path, deleted) = match syntax::annotation(argument) {
-            Annotation::Absent => return Ok(known),
+            Annotation::Absent if known.is_none() && task.knows(descriptor) => return Ok(Target::Other),
+            Annotation::Absent => return Ok(known.map_or(Target::Unknown, Target::File)),
             Annotation::Path { path, deleted } if self.is_file(&path) => (paths::normalize(&path), deleted),
-            _ => return Ok(None),
+            _ => return Ok(Target::Other),
         };
         let is_named =
             |known: &Description| self.names.0.get(&path).is_some_and(|facts| Rc::ptr_eq(facts, &known.facts));
         if deleted || known.as_deref().is_some_and(|known| known.path == path || is_named(known)) {
-            return Ok(known);
+            return Ok(known.map_or(Target::Unknown, Target::File));
         }
         let description = match self.inherited.get(&path).filter(|inherited| descriptor <= 2 && is_named(inherited)) {
             Some(inherited) => inherited.clone(),
@@ -244,7 +281,7 @@ impl Files {
         };
         self.inherited.extend((descriptor <= 2).then(|| (path, description.clone())));
         task.install(descriptor, Some(description.clone()), false);
-        Ok(Some(description))
+        Ok(Target::File(description))
     }
 }
 
@@ -260,9 +297,9 @@ impl Facts {
 }
 
 impl Owner {
-    fn emit(&self, recording: &mut Recording, handle: &str, path: &str, op: Op) -> Result<()> {
+    fn emit(&self, recording: &mut Recording, slot: Slot, handle: &str, path: &str, op: Op) -> Result<()> {
         let kept = recording.builder.events();
-        recording.emit(&self.pid, handle, path, op)?;
+        recording.emit_at(slot, &self.pid, handle, path, op)?;
         self.active.set(self.active.get() || recording.builder.events() > kept);
         Ok(())
     }
@@ -270,13 +307,19 @@ impl Owner {
 
 impl Task {
     pub fn emit(&self, recording: &mut Recording, path: &str, op: Op) -> Result<()> {
-        self.owner.emit(recording, "", path, op)
+        let slot = recording.slot();
+        self.owner.emit(recording, slot, "", path, op)
     }
 }
 
 impl Description {
     pub fn emit(&self, recording: &mut Recording, op: Op) -> Result<()> {
-        self.owner.emit(recording, &self.handle, &self.path, op)
+        let slot = recording.slot();
+        self.emit_at(recording, slot, op)
+    }
+
+    pub fn emit_at(&self, recording: &mut Recording, slot: Slot, op: Op) -> Result<()> {
+        self.owner.emit(recording, slot, &self.handle, &self.path, op)
     }
 
     pub fn truncate(&self, recording: &mut Recording, length: u64) -> Result<()> {
@@ -284,25 +327,34 @@ impl Description {
         self.emit(recording, Op::Truncate { length })
     }
 
-    /// At `offset`, or at the description's own. Returns how many of the bytes nothing in the recording accounts for.
-    pub fn read(&self, recording: &mut Recording, offset: Option<u64>, length: u64) -> Result<u64> {
+    /// At `offset`, or at the description's own.
+    pub fn read(&self, recording: &mut Recording, slot: Slot, offset: Option<u64>, length: u64) -> Result<()> {
         let offset = offset.unwrap_or_else(|| self.offset.replace(self.offset.get().saturating_add(length)));
-        let beyond = offset.saturating_add(length).saturating_sub(self.facts.size.get()).min(length);
         if length > 0 {
             self.facts.observe(offset.saturating_add(length));
         }
-        self.emit(recording, Op::Read { offset, length }).map(|()| if self.facts.is_new.get() { beyond } else { 0 })
+        self.emit_at(recording, slot, Op::Read { offset, length })
     }
 
-    pub fn write(&self, recording: &mut Recording, given: Option<u64>, length: u64) -> Result<()> {
+    /// The second slot is for a sync. `flags` are the call's own, as `pwritev2` has them.
+    pub fn write(
+        &self,
+        recording: &mut Recording,
+        slots: [Slot; 2],
+        given: Option<u64>,
+        length: u64,
+        flags: &str,
+    ) -> Result<()> {
         // Linux appends even where pwrite gives an offset.
-        let offset = if self.appends.get() { self.facts.size.get() } else { given.unwrap_or(self.offset.get()) };
+        let appends = (self.appends.get() || RWF_APPEND.is_in(flags)) && !RWF_NOAPPEND.is_in(flags);
+        let offset = if appends { self.facts.size.get() } else { given.unwrap_or(self.offset.get()) };
         let end = offset.saturating_add(length);
         if given.is_none() {
             self.offset.set(end);
         }
         self.facts.size.set(self.facts.size.get().max(end));
-        self.emit(recording, Op::Write { offset, length })?;
-        if self.syncs { self.emit(recording, Op::Fsync) } else { Ok(()) }
+        self.emit_at(recording, slots[0], Op::Write { offset, length })?;
+        let syncs = self.syncs || any_in(&[RWF_DSYNC, RWF_SYNC], flags);
+        if syncs { self.emit_at(recording, slots[1], Op::Fsync) } else { Ok(()) }
     }
 }

@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::flags::{CLONE_FILES, CLONE_FS, CLONE_THREAD};
 use crate::trace::{Op, Slot, paths};
 
 /// An event that follows from a reference being dropped.
@@ -92,11 +93,21 @@ pub struct Description {
     pub offset: Cell<u64>,
     pub appends: Cell<bool>,
     pub syncs: bool,
+    /// For `O_TMPFILE`, while it has no name: where its made-up name is deleted, unless it is linked in after all.
+    pub deletion: Cell<Option<Slot>>,
 }
 
 impl Drop for Description {
     fn drop(&mut self) {
         let (pid, handle, path) = (self.owner.pid.clone(), self.handle.clone(), self.path.clone());
+        let delete = |slot| Implied {
+            slot: Some(slot),
+            pid: pid.clone(),
+            handle: String::new(),
+            path: path.clone(),
+            op: Op::Delete,
+        };
+        self.owner.queue.borrow_mut().extend(self.deletion.get().map(delete));
         let close = (!handle.is_empty()).then_some(Implied { slot: None, pid, handle, path, op: Op::Close });
         self.owner.queue.borrow_mut().extend(close);
     }
@@ -104,11 +115,12 @@ impl Drop for Description {
 
 #[derive(Clone)]
 pub struct Descriptor {
-    pub description: Rc<Description>,
+    /// `None` for a pipe, a socket or a device.
+    pub description: Option<Rc<Description>>,
     pub close_on_exec: bool,
 }
 
-/// A thread. Descriptors of pipes, sockets and devices are not in its table.
+/// A thread. Its table has the descriptors whose making the recording shows.
 #[derive(Clone)]
 pub struct Task {
     pub table: Rc<RefCell<BTreeMap<u64, Descriptor>>>,
@@ -123,25 +135,30 @@ impl Task {
         Task { table: Rc::default(), directory: Rc::default(), owner }
     }
 
-    /// The child of a fork or a clone. `has` tells its flags.
-    pub fn spawn(&self, pid: u32, has: impl Fn(&str) -> bool) -> Task {
+    /// The child of a fork or a clone.
+    pub fn spawn(&self, pid: u32, flags: &str) -> Task {
         let fresh = Task::new(pid, &self.owner.queue);
         Task {
-            table: if has("CLONE_FILES") { self.table.clone() } else { Rc::new((*self.table).clone()) },
-            directory: if has("CLONE_FS") { self.directory.clone() } else { Rc::new((*self.directory).clone()) },
-            owner: if has("CLONE_THREAD") { self.owner.clone() } else { fresh.owner },
+            table: if CLONE_FILES.is_in(flags) { self.table.clone() } else { Rc::new((*self.table).clone()) },
+            directory: if CLONE_FS.is_in(flags) { self.directory.clone() } else { Rc::new((*self.directory).clone()) },
+            owner: if CLONE_THREAD.is_in(flags) { self.owner.clone() } else { fresh.owner },
         }
     }
 
     pub fn description(&self, descriptor: u64) -> Option<Rc<Description>> {
-        self.table.borrow().get(&descriptor).map(|descriptor| descriptor.description.clone())
+        self.table.borrow().get(&descriptor).and_then(|descriptor| descriptor.description.clone())
     }
 
     pub fn install(&self, descriptor: u64, description: Option<Rc<Description>>, close_on_exec: bool) {
-        match description {
-            Some(description) => self.table.borrow_mut().insert(descriptor, Descriptor { description, close_on_exec }),
-            None => self.table.borrow_mut().remove(&descriptor),
-        };
+        self.table.borrow_mut().insert(descriptor, Descriptor { description, close_on_exec });
+    }
+
+    pub fn close(&self, descriptor: u64) {
+        self.table.borrow_mut().remove(&descriptor);
+    }
+
+    pub fn knows(&self, descriptor: u64) -> bool {
+        self.table.borrow().contains_key(&descriptor)
     }
 }
 
@@ -152,13 +169,11 @@ pub struct Names(pub BTreeMap<String, Rc<Facts>>);
 impl Names {
     /// A name and all that is under it, in order.
     pub fn tree(&self, top: &str) -> impl Iterator<Item = (&String, &Rc<Facts>)> {
-        let below = self.0.range(paths::join(top, "")..).take_while(move |(name, _)| paths::is_within(name, top));
-        self.0.get_key_value(top).into_iter().chain(below)
+        paths::subtree(&self.0, top)
     }
 
     pub fn take_tree(&mut self, top: &str) -> Vec<(String, Rc<Facts>)> {
-        let names: Vec<String> = self.tree(top).map(|(name, _)| name.clone()).collect();
-        names.iter().filter_map(|name| self.0.remove_entry(name)).collect()
+        paths::take_subtree(&mut self.0, top)
     }
 
     pub fn rename(&mut self, from: &str, to: &str) {

@@ -1,19 +1,23 @@
 //! strace's output: one file, or the family of files that `-ff` makes.
 
+mod aio;
 mod calls;
 mod files;
+mod flags;
 mod kernel;
 mod syntax;
 mod tasks;
+mod transfers;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use spritefs_common::text::printable;
 use spritefs_common::{Result, Time};
 
-use self::syntax::{Call, Stamp, split_prefix};
+use self::syntax::{Call, Stamp, split_prefix, without_colours};
 use self::tasks::{Entry, Tasks, child_of};
 use super::lines::Lines;
 use super::recording::{PACE, PACE_NOTE, Recording};
@@ -22,7 +26,8 @@ use super::{Builder, Format, Import};
 const DAY: Duration = Duration::from_secs(86_400);
 
 pub fn is_call(text: &str) -> bool {
-    let rest = split_prefix(text).1;
+    let text = without_colours(text);
+    let rest = split_prefix(&text).1;
     Call::parse(rest).is_some() || (syntax::call_name(rest).is_some() && rest.ends_with("<unfinished ...>"))
 }
 
@@ -66,7 +71,8 @@ fn next_entry(lines: &mut Lines, timeline: &mut Timeline, input: u32) -> Result<
     {
         line.text = format!("{before}{}", rest.text);
     }
-    let (prefix, text) = split_prefix(&line.text);
+    let text = without_colours(&line.text);
+    let (prefix, text) = split_prefix(&text);
     Ok(Some(Entry {
         pid: prefix.pid,
         time: timeline.advance(prefix.stamp),
@@ -80,6 +86,18 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> 
     let recording = Recording::new(builder, &lines.name)?;
     let (input, mut timeline, mut tasks) = (recording.input, Timeline::default(), Tasks::new(recording, import));
     while let Some(entry) = next_entry(lines, &mut timeline, input)? {
+        if let Some(pid) = entry.pid.filter(|pid| syntax::call_name(&entry.text).is_some() && tasks.is_stranger(*pid)) {
+            // With -z, a call is printed only when it has returned, so a child's lines may come before its clone.
+            let clone = lines
+                .opening()?
+                .filter(|line| line.text.contains("clone") || line.text.contains("fork"))
+                .find_map(|line| {
+                    let text = without_colours(&line.text);
+                    let (prefix, text) = split_prefix(&text);
+                    prefix.pid.zip((child_of(text) == Some(pid)).then(|| text.to_owned()))
+                });
+            clone.inspect(|(parent, text)| tasks.adopt(pid, *parent, text));
+        }
         tasks.take(entry)?;
     }
     tasks.import.notes.extend((!timeline.stamped).then(|| format!("{PACE_NOTE}; record with -ttt")));
@@ -88,7 +106,8 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> 
 
 /// The name that `-ff` was given, and the pid that it added.
 fn family_name(file: &Path) -> Option<(PathBuf, u32)> {
-    let packed = file.extension().is_some_and(|extension| extension == "gz" || extension == "zst");
+    let packed =
+        file.extension().is_some_and(|extension| ["gz", "zst", "bz2", "xz"].iter().any(|packed| extension == *packed));
     let file = if packed { file.with_extension("") } else { file.to_owned() };
     Some((file.with_extension(""), file.extension()?.to_str()?.parse().ok()?))
 }
@@ -99,7 +118,7 @@ fn children(file: &Path) -> BTreeSet<u32> {
     // A pipe cannot be read twice. Any error is met again, and reported, when the file is imported.
     if let (true, Ok(mut lines)) = (file.is_file(), Lines::open(file)) {
         while let Ok(Some(line)) = lines.next_line() {
-            match split_prefix(&line.text) {
+            match split_prefix(&without_colours(&line.text)) {
                 (prefix, _) if prefix.pid.is_some() => break,
                 (_, text) => children.extend(child_of(text)),
             }
@@ -136,8 +155,8 @@ struct Member {
 /// Merges by time where the files have clock times. Otherwise a child runs to its end as soon as it is started.
 pub fn import_family(family: &[PathBuf], builder: &mut Builder) -> Result<Import> {
     let name = Lines::open(&family[0])?.name;
-    let mut import =
-        Import::new(format!("{name} and {} more files of one recording", family.len() - 1), Format::Strace);
+    let names = family.iter().map(|file| printable(file.as_os_str().as_encoded_bytes())).collect();
+    let mut import = Import::new(names, Format::Strace);
     let mut tasks = Tasks::new(Recording::new(builder, &name)?, &mut import);
     let mut waiting: BTreeMap<u32, &PathBuf> =
         family.iter().filter_map(|file| Some((family_name(file)?.1, file))).collect();

@@ -1,5 +1,7 @@
 //! The shape of strace's lines, whichever flags it was given.
 
+use std::borrow::Cow;
+
 use spritefs_common::Time;
 use spritefs_common::text::printable;
 
@@ -25,8 +27,22 @@ pub struct Prefix {
     pub stamp: Option<Stamp>,
 }
 
+/// Takes out the escape sequences of `--color`. In names and data, strace spells the escape character out.
+pub fn without_colours(line: &str) -> Cow<'_, str> {
+    let Some((before, rest)) = line.split_once("\x1b[") else { return line.into() };
+    let parts = rest.split("\x1b[").map(|part| part.split_once('m').map_or(part, |(_, after)| after));
+    [before].into_iter().chain(parts).collect::<String>().into()
+}
+
 pub fn split_prefix(line: &str) -> (Prefix, &str) {
     let (mut prefix, mut rest) = (Prefix { pid: None, stamp: None }, line.trim());
+    // A pid is set to the left. Whole seconds since the last call look like one, but are set to the right.
+    if let Some((interval, after)) =
+        line.split_at_checked(6).filter(|(start, after)| start.starts_with(' ') && after.starts_with(' '))
+        && let Some(interval) = seconds(interval.trim_start())
+    {
+        (prefix.stamp, rest) = (Some(Stamp::SinceLast(interval)), after.trim());
+    }
     loop {
         let (word, after) = match rest.as_bytes().first() {
             Some(b'[') => rest.split_once(']'),
@@ -69,43 +85,64 @@ pub fn call_name(text: &str) -> Option<&str> {
         .then_some(name)
 }
 
+/// Splits what follows the bracket at `open` at its commas. Also returns where the bracket is closed.
+fn split_list(text: &str, open: usize) -> Option<(Vec<&str>, usize)> {
+    let (bytes, mut items) = (text.as_bytes(), Vec::new());
+    let (mut start, mut at, mut depth) = (open + 1, open + 1, 0usize);
+    loop {
+        match *bytes.get(at)? {
+            b'"' => at = string_end(bytes, at)?,
+            b'<' if (bytes[at - 1].is_ascii_alphanumeric() || bytes[..at].ends_with(b"*/"))
+                && bytes.get(at + 1) != Some(&b'<') =>
+            {
+                at = annotation_end(bytes, at)?
+            }
+            b'(' | b'[' | b'{' => depth += 1,
+            b')' | b']' | b'}' if depth > 0 => depth -= 1,
+            end @ (b',' | b')' | b']' | b'}') if depth == 0 => {
+                items.push(text[start..at].trim());
+                if end != b',' {
+                    return Some((items, at));
+                }
+                start = at + 1;
+            }
+            _ => {}
+        }
+        at += 1;
+    }
+}
+
+/// The elements of an array, or the members of a structure. None, if strace printed only its address.
+pub fn items(text: &str) -> Vec<&str> {
+    text.starts_with(['[', '{']).then(|| split_list(text, 0)).flatten().map(|(items, _)| items).unwrap_or_default()
+}
+
+/// The value of a structure's member.
+pub fn member<'a>(structure: &'a str, name: &str) -> Option<&'a str> {
+    items(structure).into_iter().find_map(|item| item.strip_prefix(name)?.strip_prefix('='))
+}
+
+/// With `-N`, each argument follows its name.
+pub fn without_name(argument: &str) -> &str {
+    let rest = argument.trim_start_matches(|c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
+    rest.strip_prefix('=').unwrap_or(argument)
+}
+
 impl<'a> Call<'a> {
     pub fn parse(text: &'a str) -> Option<Call<'a>> {
         let name = call_name(text)?;
-        let (bytes, mut arguments) = (text.as_bytes(), Vec::new());
-        let (mut start, mut at, mut depth) = (name.len() + 1, name.len() + 1, 0usize);
-        loop {
-            match *bytes.get(at)? {
-                b'"' => at = string_end(bytes, at)?,
-                b'<' if bytes[at - 1].is_ascii_alphanumeric() && bytes.get(at + 1) != Some(&b'<') => {
-                    at = annotation_end(bytes, at)?
-                }
-                b'(' | b'[' | b'{' => depth += 1,
-                b')' | b']' | b'}' if depth > 0 => depth -= 1,
-                end @ (b',' | b')') if depth == 0 => {
-                    arguments.push(text[start..at].trim());
-                    if end == b')' {
-                        return Some(Call {
-                            name,
-                            arguments,
-                            result: text[at + 1..].trim_start().strip_prefix('=')?.trim(),
-                        });
-                    }
-                    start = at + 1;
-                }
-                _ => {}
-            }
-            at += 1;
-        }
+        let (arguments, end) = split_list(text, name.len())?;
+        let result = text[end..].strip_prefix(')')?.trim_start().strip_prefix('=')?.trim();
+        Some(Call { name, arguments: arguments.into_iter().map(without_name).collect(), result })
     }
 
     pub fn argument(&self, index: usize) -> &'a str {
         self.arguments.get(index).copied().unwrap_or_default()
     }
 
-    /// `None` if the call failed, was interrupted, or never returned.
+    /// `None` if the call failed, was interrupted or never returned, or if `-e inject` made up its result.
     pub fn value(&self) -> Option<u64> {
-        number(self.result)
+        number(self.result).filter(|_| !self.result.contains(" (INJECTED)"))
     }
 }
 
@@ -113,15 +150,6 @@ impl<'a> Call<'a> {
 pub fn number(text: &str) -> Option<u64> {
     let (digits, radix) = text.strip_prefix("0x").map_or((text, 10), |hex| (hex, 16));
     u64::from_str_radix(&digits[..digits.find(|c: char| !c.is_digit(radix)).unwrap_or(digits.len())], radix).ok()
-}
-
-pub fn has_flag(text: &str, flag: &str) -> bool {
-    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').any(|word| word == flag)
-}
-
-/// The value after `name` in a structure.
-pub fn member<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    text.split_once(name)?.1.split([',', '}']).next()
 }
 
 /// A quoted argument, unescaped.
@@ -139,6 +167,8 @@ pub enum Annotation {
 }
 
 pub fn annotation(argument: &str) -> Annotation {
+    // With `-X verbose`, the working directory is `-100 /* AT_FDCWD */</path>`.
+    let argument = argument.strip_prefix("-100 /* AT_FDCWD */").unwrap_or(argument.trim_start_matches('-'));
     let start =
         argument.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|at| argument[*at..].starts_with('<'));
     let Some((start, end)) = start.and_then(|start| Some((start, annotation_end(argument.as_bytes(), start)?))) else {
@@ -218,6 +248,7 @@ mod tests {
             ("123   1700000000.000000 close(3) = 0", Some(123), Some(Stamp::Absolute(second(1_700_000_000)))),
             ("[pid  123] 00:01:00 close(3) = 0", Some(123), Some(Stamp::TimeOfDay(second(60)))),
             ("     2.000000 close(3) = 0", None, Some(Stamp::SinceLast(second(2)))),
+            ("     2 close(3) = 0", None, Some(Stamp::SinceLast(second(2)))),
             ("7<my app> 00:00:01.000 (+     0.000100) [   3] close(3) = 0", Some(7), Some(Stamp::TimeOfDay(second(1)))),
         ] {
             assert_eq!(split_prefix(line), (Prefix { pid, stamp }, "close(3) = 0"), "{line}");

@@ -7,8 +7,9 @@ use spritefs_common::{Result, Time};
 use super::calls::Syscall;
 use super::files::Files;
 use super::kernel::Task;
-use super::syntax::{self, Call, call_name, has_flag};
+use super::syntax::{self, Call, call_name};
 use crate::trace::Import;
+use crate::trace::import::{GARBLED, NO_RECORD};
 use crate::trace::recording::{Recording, Skipped};
 
 /// Bytes of lines held back for children whose parent is not known yet.
@@ -16,7 +17,9 @@ const MOST_HELD: usize = 16 << 20;
 /// The first process, which has no pid on its lines until it forks, when strace writes to a terminal.
 const UNNAMED: u32 = 0;
 const UNFINISHED: Skipped = Some("calls that never finished");
-const STRAY: Skipped = Some("signals, strace's own messages, and other text");
+const NO_CALL: Skipped = Some("signals, stack traces, dumps of data, and strace's own messages");
+/// How those lines start.
+const NO_CALL_STARTS: [&str; 7] = ["--- ", "> ", "| ", "* ", "strace: ", "Process ", "% time"];
 
 /// A line without its prefix.
 pub struct Entry {
@@ -38,29 +41,82 @@ pub struct Tasks<'a> {
     adopted: BTreeSet<u32>,
     held: BTreeMap<u32, Vec<Entry>>,
     held_bytes: usize,
+    /// Kept only until some child shows a line of its own.
+    silent_children: BTreeSet<u32>,
+    follows_children: bool,
+    /// The table of `-C` has begun.
+    is_in_summary: bool,
 }
 
 fn is_clone(text: &str) -> bool {
     matches!(call_name(text), Some("clone" | "clone3" | "fork" | "vfork"))
 }
 
+/// Of a clone's line, whole or not. `None` if strace hid them.
+fn clone_flags(text: &str) -> Option<&str> {
+    let flags = match (call_name(text), text.split_once("flags=")) {
+        (_, Some((_, flags))) => flags,
+        (Some("clone"), None) => text.strip_prefix("clone(")?,
+        (Some("clone3"), None) => return None,
+        _ => "",
+    };
+    flags.split([',', '}', ')']).next()
+}
+
 /// The pid that a whole line says was started.
 pub fn child_of(text: &str) -> Option<u32> {
-    Call::parse(text).filter(|_| is_clone(text))?.value()?.try_into().ok()
+    Call::parse(Some(text).filter(|text| is_clone(text))?)?.value()?.try_into().ok()
 }
 
 impl<'a> Tasks<'a> {
     pub fn new(recording: Recording<'a>, import: &'a mut Import) -> Tasks<'a> {
-        let (tasks, unfinished, adopted, held) = Default::default();
-        Tasks { recording, import, files: Files::default(), tasks, unfinished, adopted, held, held_bytes: 0 }
+        let (files, tasks, unfinished, adopted, held, held_bytes, silent_children, follows_children, is_in_summary) =
+            Default::default();
+        Tasks {
+            recording,
+            import,
+            files,
+            tasks,
+            unfinished,
+            adopted,
+            held,
+            held_bytes,
+            silent_children,
+            follows_children,
+            is_in_summary,
+        }
+    }
+
+    /// Whether a call of `pid` would be the first of a process whose parent shows no sign of starting one.
+    pub fn is_stranger(&self, pid: u32) -> bool {
+        !self.tasks.is_empty() && !self.tasks.contains_key(&pid) && self.cloning().next().is_none()
+    }
+
+    /// `clone` is the parent's line, which is still to come.
+    pub fn adopt(&mut self, pid: u32, parent: u32, clone: &str) {
+        if let Some(task) =
+            self.tasks.get(&parent).map(|parent| parent.spawn(pid, clone_flags(clone).unwrap_or_default()))
+        {
+            self.tasks.insert(pid, task);
+            self.adopted.insert(pid);
+            self.follows_children = true;
+        }
     }
 
     pub fn take(&mut self, entry: Entry) -> Result<()> {
         let text = entry.text.as_str();
         if call_name(text).is_none() && !text.starts_with("<... ") && !text.starts_with("+++ ") {
-            self.import.count(1, STRAY);
+            self.is_in_summary |= text.starts_with("------");
+            let skipped = match () {
+                () if text.is_empty() || self.is_in_summary => Some(NO_RECORD),
+                () if NO_CALL_STARTS.iter().any(|start| text.starts_with(start)) => NO_CALL,
+                () => Some(GARBLED),
+            };
+            self.import.count(1, skipped);
             return Ok(());
         }
+        self.is_in_summary = false;
+        self.follows_children |= entry.pid.is_some_and(|pid| self.silent_children.contains(&pid));
         let pid = entry.pid.unwrap_or_else(|| self.tasks.keys().next().copied().unwrap_or(UNNAMED));
         let has_just_ended = text.starts_with("+++ ") || text.starts_with("<... exit");
         if self.held.contains_key(&pid)
@@ -84,14 +140,20 @@ impl<'a> Tasks<'a> {
             self.start(orphan, Task::new(orphan, &self.files.queue))?;
         }
         (0..self.unfinished.len()).for_each(|_| self.import.count(1, UNFINISHED));
+        self.files.pending.end(&mut self.recording, |_| true)?;
         self.tasks.clear();
         self.files.inherited.clear();
         self.files.names.0.clear();
-        if self.files.unexplained > 0 {
-            let bytes = self.files.unexplained;
-            self.import.notes.push(format!(
-                "{bytes} bytes were read that something outside the recording wrote; a replay reads fewer"
-            ));
+        if let assumed @ 1.. = self.files.pending.assumed {
+            let note =
+                format!("{assumed} requests of io_submit show no result, and are taken to move all they asked for");
+            self.import.notes.push(note);
+        }
+        if self.files.uses_io_uring {
+            self.import.warn("it uses io_uring, whose transfers strace cannot see; record on a mount, with --record");
+        }
+        if !self.silent_children.is_empty() && !self.follows_children {
+            self.import.warn("it starts processes or threads, and has none of their calls; record with -f");
         }
         if self.files.start_was_assumed {
             let assumed = "the working directory is unknown, so it is taken to be --root, or /cwd; record with -y";
@@ -118,8 +180,10 @@ impl<'a> Tasks<'a> {
             }
             [] => None,
             [(parent, half)] if self.held.is_empty() => {
-                let task = self.tasks.get(parent).map(|parent| parent.spawn(pid, |flag| has_flag(half, flag)));
+                let task =
+                    self.tasks.get(parent).map(|parent| parent.spawn(pid, clone_flags(half).unwrap_or_default()));
                 self.adopted.insert(pid);
+                self.follows_children = true;
                 task
             }
             _ => return false,
@@ -144,7 +208,7 @@ impl<'a> Tasks<'a> {
         } else if let Some((_, second)) = text.strip_prefix("<... ").and_then(|rest| rest.split_once(" resumed>")) {
             match self.unfinished.remove(&pid) {
                 Some(first) => self.finished(pid, &(first + second), 2)?,
-                None => self.import.count(1, STRAY),
+                None => self.import.count(1, Some(GARBLED)),
             }
         } else if let Some(first) = first_half(&text) {
             self.begun(pid, first);
@@ -161,9 +225,9 @@ impl<'a> Tasks<'a> {
     /// A close acts at once: another thread may be given the descriptor before the call returns.
     fn begun(&mut self, pid: u32, text: &str) {
         if let (Some(task), Some(descriptor)) =
-            (self.tasks.get(&pid), text.strip_prefix("close(").and_then(syntax::number))
+            (self.tasks.get(&pid), text.strip_prefix("close(").map(syntax::without_name).and_then(syntax::number))
         {
-            task.install(descriptor, None, false);
+            task.close(descriptor);
         }
     }
 
@@ -183,15 +247,22 @@ impl<'a> Tasks<'a> {
 
     fn finished(&mut self, pid: u32, text: &str, lines: u64) -> Result<()> {
         let (Some(call), Some(task)) = (Call::parse(text), self.tasks.get(&pid).cloned()) else {
-            self.import.count(lines, Some("calls that are cut short, or mixed with other output"));
+            self.import.count(lines, Some(GARBLED));
             return Ok(());
         };
         let skipped = match (call.name, child_of(text)) {
             ("close", _) => None,
-            ("exit" | "exit_group", _) => self.tasks.remove(&pid).and(None),
+            ("exit", _) => self.tasks.remove(&pid).and(None),
+            ("exit_group", _) => {
+                self.files.pending.end(&mut self.recording, |(owner, _)| *owner == task.owner.pid)?;
+                self.tasks.remove(&pid).and(None)
+            }
             (_, Some(child)) => {
+                self.files.has_hidden_clone |= clone_flags(text).is_none();
+                self.follows_children |= self.held.contains_key(&child);
+                self.silent_children.extend((!self.follows_children).then_some(child));
                 if !self.adopted.remove(&child) {
-                    self.start(child, task.spawn(child, |flag| has_flag(text, flag)))?;
+                    self.start(child, task.spawn(child, clone_flags(text).unwrap_or_default()))?;
                 }
                 None
             }

@@ -7,7 +7,7 @@ use spritefs_lab::model::Survey;
 
 use crate::support::{HEADER, parse};
 
-const CLEAN: &str = "time,client,pid,op,path,offset,length,arg
+pub const CLEAN: &str = "time,client,pid,op,path,offset,length,arg
 0,a,,exists,/café,,5000,
 0.5,a,7,open,/café,,,rw
 1.25,a,7,write,/café,4096,1024,
@@ -110,24 +110,4 @@ fn wrong_input_is_refused_with_its_line_and_cause() {
         assert_eq!(error.kind(), ErrorKind::Invalid, "{message}");
         assert!(message.starts_with(&format!("t.csv, line {line}: ")) && message.contains(cause), "{message}");
     }
-}
-
-#[test]
-fn mangled_input_of_any_format_never_panics() {
-    let samples = [CLEAN, crate::importers::STRACE, crate::importers::DBENCH, crate::importers::FIO];
-    let splinters =
-        ["\"", ",", "<", ">", "(", ")", "\\", "é", "\n", " ", "-", ".", ":", "/..", "18446744073709551615", "e99"];
-    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
-    for round in 0..6000 {
-        let mut bytes = samples[round % samples.len()].as_bytes().to_vec();
-        for _ in 0..random.u8(1..6) {
-            let start = random.usize(..bytes.len());
-            bytes.splice(start..bytes.len().min(start + random.usize(..4)), random.choice(splinters).unwrap().bytes());
-        }
-        if let Err(error) = parse(bytes).and_then(|trace| Survey::of(&trace)) {
-            assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
-            refused += 1;
-        }
-    }
-    assert!((1000..5500).contains(&refused), "{refused}");
 }

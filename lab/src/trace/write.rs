@@ -5,18 +5,22 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use bzip2::write::BzEncoder;
 use flate2::write::GzEncoder;
+use liblzma::write::XzEncoder;
 use spritefs_common::{Error, Result};
 
-use super::COLUMNS;
-use crate::trace::numbers::show_seconds;
-use crate::trace::{Event, Op, Trace};
+use super::numbers::show_seconds;
+use super::table::FIELDS;
+use super::{Access, Event, Op, Trace};
 
+/// xz's own default.
+const XZ_LEVEL: u32 = 6;
 /// A spreadsheet runs a cell that starts with one of the first four. The rest would be misread on the way back.
 const GUARDED: [char; 6] = ['=', '+', '-', '@', '\'', '"'];
 
 /// Keeps a name text in a spreadsheet. Paths need no guard: they start with a slash.
-fn guard_formula(text: &str) -> String {
+pub fn guard_formula(text: &str) -> String {
     if text.starts_with(GUARDED) { format!("'{text}") } else { text.to_owned() }
 }
 
@@ -55,6 +59,8 @@ fn write_packed(trace: &Trace, path: &Path, file: &File) -> io::Result<()> {
     match path.extension().and_then(|extension| extension.to_str()) {
         Some("gz") => write_rows(trace, GzEncoder::new(file, flate2::Compression::default()))?.finish().map(drop),
         Some("zst" | "zstd") => write_rows(trace, zstd::Encoder::new(file, 0)?)?.finish().map(drop),
+        Some("bz2") => write_rows(trace, BzEncoder::new(file, bzip2::Compression::default()))?.finish().map(drop),
+        Some("xz") => write_rows(trace, XzEncoder::new(file, XZ_LEVEL))?.finish().map(drop),
         _ => write_rows(trace, file).map(drop),
     }
 }
@@ -65,20 +71,22 @@ fn write_rows<W: Write>(trace: &Trace, out: W) -> io::Result<W> {
         other => io::Error::other(format!("{other:?}")),
     };
     let mut rows = csv::Writer::from_writer(out);
-    rows.write_record(COLUMNS).map_err(unwrapped)?;
+    rows.write_record(FIELDS).map_err(unwrapped)?;
     for event in trace.events() {
         rows.write_record(row(trace, event.map_err(io::Error::other)?)).map_err(unwrapped)?;
     }
     rows.into_inner().map_err(|error| error.into_error())
 }
 
-fn row(trace: &Trace, Event { slot, action }: Event) -> [String; COLUMNS.len()] {
+fn row(trace: &Trace, Event { slot, action }: Event) -> [String; FIELDS.len()] {
     let (offset, length, arg) = match &action.op {
         Op::Exists { directory: true, .. } => (None, None, "dir"),
         Op::Exists { length, .. } | Op::Truncate { length } => (None, Some(length), ""),
         Op::Read { offset, length } | Op::Write { offset, length } => (Some(offset), Some(length), ""),
         Op::Touch { offset, length, access } => (Some(offset), Some(length), access.name()),
         Op::Open(access) => (None, None, access.name()),
+        Op::Create(Access::Write) => (None, None, "wx"),
+        Op::Create(_) => (None, None, "rwx"),
         Op::Rename { to } | Op::Link { to } => (None, None, to.as_str()),
         _ => (None, None, ""),
     };

@@ -1,5 +1,7 @@
 //! From lines to the trimmed fields of one CSV record.
 
+use std::borrow::Cow;
+
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use spritefs_common::{Error, Result};
 
@@ -38,6 +40,13 @@ impl Splitter {
 
     /// `None` if a quote is left open.
     pub fn split_alone(&mut self, text: &str) -> Option<Vec<String>> {
+        let mut fields = self.split_at_each_delimiter(text)?;
+        fields.retain(|field| self.delimiter != ' ' || !field.is_empty());
+        Some(fields)
+    }
+
+    fn split_at_each_delimiter(&mut self, text: &str) -> Option<Vec<String>> {
+        let text = &if self.delimiter == ' ' { text.replace('\t', " ").into() } else { Cow::from(text) };
         if !text.contains('"') {
             return Some(text.split(self.delimiter).map(|field| field.trim().to_owned()).collect());
         }
@@ -62,7 +71,9 @@ impl Splitter {
         for (index, part) in text.split_inclusive('"').enumerate() {
             let before = part.strip_suffix('"').map(|before| before.trim_end_matches(' '));
             match before.filter(|before| {
-                index % 2 == 0 && (before.ends_with(self.delimiter) || (index == 0 && before.is_empty()))
+                self.delimiter != ' '
+                    && index % 2 == 0
+                    && (before.ends_with(self.delimiter) || (index == 0 && before.is_empty()))
             }) {
                 Some(before) => joined.extend([before, "\""]),
                 None => joined.push_str(part),

@@ -1,10 +1,9 @@
 //! strace, dbench and fio.
 
-use spritefs_client::Policy;
-use spritefs_lab::replay::{Route, Settings};
 use spritefs_lab::trace::{Op, ReadOptions, Trace};
 
-use crate::support::{parse, replay_trace};
+use super::{dropped, rows, transfers};
+use crate::support::parse;
 
 pub const STRACE: &str = r#"10 1700000000.000000 openat(AT_FDCWD</w>, "log", O_WRONLY|O_CREAT|O_TRUNC, 0666) = 3</w/log>
 10 1700000000.000001 write(3</w/log>, "a) = 7"..., 100) = 60
@@ -51,26 +50,6 @@ pub const FIO: &str = "fio version 3 iolog
 2000001 /d/my file trim 0 512
 2000002 /d/my file close
 ";
-
-/// Also replays it, which checks that the rows make sense.
-fn rows(trace: &Trace) -> Vec<String> {
-    replay_trace(trace, &[Settings::of(Policy::Delayed)], Route::Direct);
-    let actions = trace.events().map(|event| event.unwrap().action).filter(|action| action.op != Op::Exit);
-    let row = |action: spritefs_lab::trace::Action| match &action.op {
-        Op::Read { offset, length } | Op::Write { offset, length } => {
-            format!("{} {} {offset}+{length}", action.op.name(), action.path)
-        }
-        Op::Exists { length, .. } | Op::Truncate { length } => format!("{} {} {length}", action.op.name(), action.path),
-        Op::Open(access) => format!("open {} {}", action.path, access.name()),
-        Op::Rename { to } | Op::Link { to } => format!("{} {} {to}", action.op.name(), action.path),
-        op => format!("{} {}", op.name(), action.path),
-    };
-    actions.map(row).collect()
-}
-
-fn transfers(trace: &Trace) -> Vec<String> {
-    rows(trace).into_iter().filter(|row| row.contains('+')).collect()
-}
 
 fn milliseconds(trace: &Trace) -> Vec<u128> {
     let times: Vec<_> = trace
@@ -161,7 +140,7 @@ fn strace_families_are_one_client_and_other_files_are_several() {
     let folder = tempfile::tempdir().unwrap();
     let read = |files: [(&str, &str); 2], root: Option<&str>| {
         files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
-        let options = ReadOptions { format: None, root: root.map(String::from) };
+        let options = ReadOptions { root: root.map(String::from), ..ReadOptions::default() };
         Trace::read(&files.map(|(name, _)| folder.path().join(name)), &options).unwrap()
     };
     let parent = "00:00:01 creat(\"/w/f\", 0600) = 3\n00:00:02 fork() = 7\n00:00:04 write(3, \"x\", 4) = 4\n";
@@ -218,7 +197,8 @@ creat("/w/o/g", 0600) = 6
 rename("/w/o", "/tmp/moved") = 0
 creat("/w/o", 0600) = 7
 "#;
-    let within = |root: &str| Trace::parse("t", text, &ReadOptions { format: None, root: Some(root.into()) });
+    let within =
+        |root: &str| Trace::parse("t", text, &ReadOptions { root: Some(root.into()), ..ReadOptions::default() });
     let rows = rows(&within("/w").unwrap()).join("; ");
     assert!(rows.contains("delete /w/f; write /w/f 0+500; open /w/f r; read /w/f 0+500"), "{rows}");
     assert!(rows.contains("delete /w/o/g; rmdir /w/o; open /w/o w"), "{rows}");
@@ -241,4 +221,97 @@ write(5</w/pipe>, "x", 9) = 9
     let rows = rows(&parse(text).unwrap()).join("; ");
     assert!(rows.contains("delete /w/v1/f; rmdir /w/cur; mkdir /w/cur") && rows.contains("delete /w/cur/f"), "{rows}");
     assert!(!rows.contains("pipe"), "{rows}");
+}
+
+#[test]
+fn strace_reads_names_of_arguments_numbers_for_flags_and_colours() {
+    let plain = r#"openat(AT_FDCWD</w>, "f", O_WRONLY|O_CREAT|O_TRUNC, 0644) = 3</w/f>
+write(3</w/f>, "a"..., 1000) = 1000
+close(3</w/f>) = 0
+openat(AT_FDCWD</w>, "f", O_WRONLY|O_APPEND) = 3</w/f>
+write(3</w/f>, "b"..., 500) = 500
+"#;
+    let changed =
+        |pairs: &[(&str, &str)]| pairs.iter().fold(plain.to_owned(), |text, (old, new)| text.replace(old, new));
+    let (creating, appending) = ("O_WRONLY|O_CREAT|O_TRUNC", "O_WRONLY|O_APPEND");
+    let expected = "open ~ w; truncate ~ 0; write ~ 0+1000; close ~; open ~ w; write ~ 1000+500; close ~";
+    for text in [
+        changed(&[
+            ("(AT", "(dirfd=AT"),
+            ("(3", "(fd=3"),
+            ("\"f", "pathname=\"f"),
+            (" O_", " flags=O_"),
+            ("..., ", "..., count="),
+        ]),
+        changed(&[("AT_FDCWD", "-100"), (creating, "0x241"), (appending, "0x401")]),
+        changed(&[
+            ("AT_FDCWD", "-100 /* AT_FDCWD */"),
+            (creating, "0x241 /* O_WRONLY|O_CREAT|O_TRUNC */"),
+            (appending, "0x401 /* O_WRONLY|O_APPEND */"),
+        ]),
+        changed(&[("write", "\x1b[33mwrite\x1b[0m"), ("openat", "\x1b[33mopenat\x1b[0m"), ("3<", "\x1b[32m3\x1b[0m<")]),
+    ] {
+        assert_eq!(rows(&parse(&*text).unwrap()).join("; ").replace("/w/f", "~"), expected, "{text}");
+    }
+}
+
+#[test]
+fn strace_acts_on_the_flags_of_a_write_and_on_a_nameless_file_that_is_linked_in() {
+    let text = r#"open("/w", O_RDWR|O_TMPFILE, 0600) = 3
+write(3, "x", 10) = 10
+pwritev2(3, [{iov_base="x", iov_len=5}], 1, 0, RWF_APPEND|RWF_DSYNC) = 5
+fcntl(3, F_SETFL, O_APPEND) = 0
+pwritev2(3, [{iov_base="x", iov_len=1}], 1, 2, RWF_NOAPPEND) = 1
+write(3, "x", 99) = 99 (INJECTED)
+linkat(3, "", AT_FDCWD, "/w/a", AT_EMPTY_PATH) = 0
+linkat(AT_FDCWD, "/proc/self/fd/3", AT_FDCWD, "/w/b", AT_SYMLINK_FOLLOW) = 0
+close(3) = 0
+open("/w", O_WRONLY|O_TMPFILE, 0600) = 3
+write(3, "x", 7) = 7
+"#;
+    let expected = "open 1 rwx; write 1 0+10; write 1 10+5; fsync 1; write 1 2+1; rename 1 /w/a; link /w/a /w/b; close 1; \
+                    open 2 wx; delete 2; write 2 0+7; close 2";
+    assert_eq!(rows(&parse(text).unwrap()).join("; ").replace("/w/#0-", ""), expected);
+}
+
+pub const ASYNCHRONOUS: &str = r#"open("/in", O_RDONLY) = 3
+creat("/out", 0600) = 4
+io_submit(0x7f00, 5, [{aio_data=0, aio_lio_opcode=IOCB_CMD_PREAD, aio_fildes=3, aio_buf=0x4a00, aio_nbytes=4096, aio_offset=4096}, {aio_data=0, aio_lio_opcode=IOCB_CMD_PREAD, aio_fildes=3, aio_buf=0x4a00, aio_nbytes=4096, aio_offset=0}, {aio_data=0, aio_lio_opcode=IOCB_CMD_PWRITE, aio_fildes=4, aio_buf=", aio_offset=9}"..., aio_nbytes=4096, aio_offset=0}, {aio_data=0x7, aio_lio_opcode=IOCB_CMD_PWRITE, aio_fildes=4, aio_buf="x", aio_nbytes=1, aio_offset=7}, {aio_data=0, aio_lio_opcode=IOCB_CMD_PWRITE, aio_fildes=4, aio_buf="x", aio_nbytes=2, aio_offset=7}]) = 4
+close(3) = 0
+io_getevents(0x7f00, 1, 9, [{data=0, obj=0x30, res=4096, res2=0}, {data=0x7, obj=0x40, res=-22, res2=0}], NULL) = 2
+io_getevents(0x7f00, 1, 9, [{data=0, obj=0x10, res=100, res2=0}, {data=0, obj=0x20, res=4096, res2=0}], NULL) = 2
+io_submit(0x7f00, 1, [{aio_data=0, aio_lio_opcode=IOCB_CMD_PWRITEV, aio_fildes=4, aio_buf=[{iov_base="a", iov_len=1}, {iov_base="bc", iov_len=2}], aio_offset=50}]) = 1
+"#;
+
+#[test]
+fn strace_gives_asynchronous_requests_their_results() {
+    let trace = parse(ASYNCHRONOUS).unwrap();
+    assert_eq!(transfers(&trace), ["read /in 4096+100", "read /in 0+4096", "write /out 0+4096", "write /out 50+3"]);
+    assert!(trace.imports[0].summary().contains("1 requests of io_submit show no result"));
+}
+
+#[test]
+fn strace_reports_what_it_cannot_see() {
+    let text = r#"open("/f", O_RDONLY) = 3
+pipe([4, 5]) = 0
+write(5, "x", 9) = 9
+write(1, "x", 7) = 7
+read(6</gone>(deleted), "x", 5) = 5
+io_uring_enter(8, 1, 0, 0, NULL, 8) = 1
+fork() = 12
+"#;
+    let trace = parse(text).unwrap();
+    assert!(matches!(dropped(&trace)[..], [(why, 5, 7)] if why.contains("record with -y")));
+    assert!(
+        matches!(&trace.imports[0].warnings[..], [one, other] if one.contains("io_uring") && other.contains("with -f"))
+    );
+}
+
+#[test]
+fn sync_file_range_is_no_fsync() {
+    let fio = "fio version 3 iolog\n1 /f write 0 10\n2 /f sync_file_range 0 10\n";
+    let strace = "pwrite64(3</f>, \"x\", 10, 0) = 10\nsync_file_range(3</f>, 0, 10, SYNC_FILE_RANGE_WRITE) = 0\n";
+    for text in [fio, strace] {
+        assert_eq!(rows(&parse(text).unwrap())[1..], ["write /f 0+10", "close /f"]);
+    }
 }

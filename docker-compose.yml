@@ -1,5 +1,5 @@
 # Two servers and three diskless clients. `docker compose run --rm replay` drives them; see docs/operating.md.
-# Compose 1.29 and 2.x both read this file.
+# Compose 1.29 and all later versions read this file.
 
 x-spritefs: &spritefs
   image: ${SPRITEFS_IMAGE:-spritefs:local}
@@ -7,6 +7,11 @@ x-spritefs: &spritefs
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+
+x-build: &build
+  context: .
+  dockerfile: deploy/Dockerfile
+  args: [SPRITEFS_RUST_IMAGE]
 
 x-healthcheck: &healthcheck
   interval: 2s
@@ -73,12 +78,9 @@ x-agent: &agent
 
 x-mount: &mount
   image: ${SPRITEFS_IMAGE:-spritefs:local}-shell
-  profiles: [mount]
+  pull_policy: never
   command: [mount, --foreground, "server1:7420,server2:7420", /mnt]
   environment: {SPRITEFS_TOKEN_FILE: /secret/token, XDG_CACHE_HOME: /tmp}
-  depends_on:
-    server1: {condition: service_healthy}
-    server2: {condition: service_healthy}
   networks: [files]
   volumes: ["secret:/secret:ro", "/tmp"]
   devices: [/dev/fuse]
@@ -91,11 +93,21 @@ x-mount: &mount
     <<: *healthcheck
     test: [CMD, /usr/bin/spritefs, status, /mnt]
 
+x-tree-mount: &tree-mount
+  <<: *mount
+  profiles: [mount]
+  pid: service:unmounter
+  depends_on:
+    server1: {condition: service_healthy}
+    server2: {condition: service_healthy}
+    unmounter: {condition: service_started}
+
 services:
   # Makes the cluster's token, once. It is the first to start, so it also builds the image for all.
   secret:
     image: ${SPRITEFS_IMAGE:-spritefs:local}
-    build: {context: ., dockerfile: deploy/Dockerfile}
+    build: *build
+    pull_policy: never
     command: [token, /secret/token]
     network_mode: none
     read_only: true
@@ -115,28 +127,46 @@ services:
     volumes: ["secret:/secret:ro", "server2-data:/data", "server2-nvram:/nvram", "/tmp"]
 
   # The names agent1 to agent3 exist only on the control network, so orders never travel on the files network.
+  # So does `agents`, under which the replay finds every client that is running.
   client1:
     <<: *agent
-    networks: {files: {}, control: {aliases: [agent1]}}
+    networks: {files: {}, control: {aliases: [agent1, agents]}}
     volumes: ["secret:/secret:ro", "client1-nvram:/nvram"]
 
   client2:
     <<: *agent
-    networks: {files: {}, control: {aliases: [agent2]}}
+    networks: {files: {}, control: {aliases: [agent2, agents]}}
     volumes: ["secret:/secret:ro", "client2-nvram:/nvram"]
 
   client3:
     <<: *agent
-    networks: {files: {}, control: {aliases: [agent3]}}
+    networks: {files: {}, control: {aliases: [agent3, agents]}}
     volumes: ["secret:/secret:ro", "client3-nvram:/nvram"]
 
-  mount1:
-    <<: *mount
-    build: {context: ., dockerfile: deploy/Dockerfile, target: shell}
+  # None of these run until `up -d --scale client=N` adds N to the three above.
+  client:
+    <<: *agent
+    deploy: {replicas: 0}
+    networks: {files: {}, control: {aliases: [agents]}}
+    volumes: ["secret:/secret:ro", "/nvram"]
 
-  mount2:
-    <<: *mount
-    pull_policy: never
+  # `down` and `stop` pass over the services of a profile that they were not given, and would leave the mounts with
+  # no server to drain to. This service is in no profile, stops before the servers, and shares its process table with
+  # the mounts. So it can tell them to drain, and wait until they have.
+  unmounter:
+    <<: *spritefs
+    image: ${SPRITEFS_IMAGE:-spritefs:local}-shell
+    build: {<<: *build, target: shell}
+    entrypoint: [sh, -c, 'trap "kill -TERM -1; while kill -0 -1 2>&-; do sleep 0.2; done; exit" TERM; sleep infinity & wait']
+    depends_on: [server1, server2]
+    network_mode: none
+    # Docker's own AppArmor profile forbids signals to the mounts, which do without it.
+    security_opt: ["no-new-privileges:true", "apparmor:unconfined"]
+    stop_grace_period: 5m
+
+  mount1: *tree-mount
+
+  mount2: *tree-mount
 
   # A tree of its own, in a bucket. Starting bucket2 takes it over from bucket1.
   s3:
@@ -160,7 +190,7 @@ services:
   bucket-mount:
     <<: *mount
     profiles: [bucket]
-    build: {context: ., dockerfile: deploy/Dockerfile, target: shell}
+    build: {<<: *build, target: shell}
     command: [mount, --foreground, "bucket1:7420,bucket2:7420", /mnt]
     depends_on:
       bucket1: {condition: service_healthy}
@@ -173,6 +203,7 @@ services:
       - replay
       - --server=server1:7420,server2:7420
       - --agents=agent1:7430,agent2:7430,agent3:7430
+      - --agent-pool=agents:7430
       - --wait=60s
       - --results=/results
     command: []

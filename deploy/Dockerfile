@@ -1,4 +1,6 @@
-FROM rust:1.95-bookworm AS build
+# Where this cannot be pulled, stand-in-rust-image.sh makes one.
+ARG SPRITEFS_RUST_IMAGE=rust:1.95-bookworm
+FROM $SPRITEFS_RUST_IMAGE AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked && deploy/assemble-root.sh target/release/spritefs /image

@@ -22,7 +22,7 @@ echo 'spritefs:x:65532:65532::/:/nonexistent' >"$system/etc/passwd"
 echo 'spritefs:x:65532:' >"$system/etc/group"
 
 mkdir -p "$shell"/{mnt,tmp}
-for tool in sh cat cp df ls mkdir mv rm; do
+for tool in sh cat cp df ls mkdir mv rm sleep; do
     program=$(type -P $tool)
     install -D "$program" "$shell/bin/$tool"
     for library in $(ldd "$program" | grep -o '/[^ ]*'); do install -D "$library" "$shell$library"; done

@@ -8,3 +8,6 @@ scrape_configs:
   - job_name: clients
     static_configs:
       - targets: ["agent1:9420", "agent2:9420", "agent3:9420"]
+    # Those that `--scale client=N` adds.
+    dns_sd_configs:
+      - {names: [client], type: A, port: 9420}

@@ -2,23 +2,10 @@
 # Runs docker-compose.yml as a project of its own: first calmly, to compare its counts, then under faults.
 # Usage: check.sh SPRITEFS
 set -euo pipefail
-spritefs=$(realpath "$1")
-project=$(realpath "$(dirname "$0")/../..")
-if ! docker info >/dev/null 2>&1; then
-    echo "No Docker engine answers, so the compose cluster was not tested."
-    exit 0
-fi
-export COMPOSE_PROJECT_NAME=spritefs-check-$$ SPRITEFS_IMAGE=spritefs:check-$$ SPRITEFS_PORT1=0 SPRITEFS_PORT2=0
-compose() { if docker compose version >/dev/null 2>&1; then docker compose "$@"; else docker-compose "$@"; fi; }
-fail() { echo "FAILED: $*" >&2; compose logs --tail 20 >&2; exit 1; }
-
-folder=$(mktemp -d)
-trap 'compose --profile mount down --volumes --remove-orphans --timeout 0 >/dev/null 2>&1; docker rmi "$SPRITEFS_IMAGE"{,-shell} >/dev/null; rm -rf "$folder"' EXIT
-cp -r "$project"/{docker-compose.yml,deploy} "$folder"
-cd "$folder"
+# shellcheck source=tests/cluster/project.sh
+source "$(dirname "$0")/project.sh"
 deploy/build-image.sh "$spritefs" >/dev/null
-"$spritefs" trace generate --clients 6 --duration 15m -o trace.csv
-replay() { compose run --rm -T replay trace.csv "$@" </dev/null; }
+replay() { compose run --rm -T replay trace.csv "$@"; }
 
 echo "== The cluster counts what a direct replay does"
 compose up -d 2>/dev/null
@@ -54,11 +41,11 @@ echo "== A replay rides out a killed server, a cut and a killed NVRAM client"
 replay --policy unified --speed 20 --csv >faults.csv &
 replaying=$!
 await_dirty_data() {
-    until compose run --rm -T status --json 2>/dev/null </dev/null | tr -d ' \n' | grep -q '"nvram":true[^]]*"dirty":{"bytes":[1-9]'; do
+    until compose run --rm -T status --json 2>/dev/null | tr -d ' \n' | grep -q '"nvram":true[^]]*"dirty":{"bytes":[1-9]'; do
         kill -0 $replaying || fail "the replay ended before the faults did"
     done
 }
-fsck() { compose run --rm -T --no-deps "$1" fsck --data /data --nvram-file /nvram/buffer </dev/null || fail "$1 is damaged"; }
+fsck() { compose run --rm -T --no-deps "$1" fsck --data /data --nvram-file /nvram/buffer || fail "$1 is damaged"; }
 await_dirty_data
 docker kill "$(compose ps -q server1)" >/dev/null
 fsck server1
@@ -68,7 +55,7 @@ docker network disconnect "${COMPOSE_PROJECT_NAME}_files" "$container"
 docker network disconnect "${COMPOSE_PROJECT_NAME}_control" "$container"
 sleep 5
 docker network connect "${COMPOSE_PROJECT_NAME}_files" "$container"
-docker network connect --alias agent2 "${COMPOSE_PROJECT_NAME}_control" "$container"
+docker network connect --alias agent2 --alias agents "${COMPOSE_PROJECT_NAME}_control" "$container"
 await_dirty_data
 docker kill "$(compose ps -q client1)" >/dev/null
 docker start "$(compose ps -a -q client1)" >/dev/null
@@ -77,11 +64,7 @@ read -r mismatches restarts < <(columns faults.csv '^(verified.mismatches|restar
 [ "$mismatches" = 0 ] && [ "$restarts" -gt 0 ] || fail "$mismatches mismatches, and $restarts clients went on from NVRAM"
 
 echo "== Two containers share a mount"
-compose --profile mount up -d 2>/dev/null
-inside() { compose exec -T "$1" sh -c "$2" </dev/null; }
-for service in mount{1,2}; do
-    for _ in $(seq 50); do inside $service 'spritefs status /mnt' >/dev/null 2>&1 && break; done
-done
+start_mounts
 inside mount1 'echo hello > /mnt/greeting; echo far > /mnt/users/greeting'
 [ "$(inside mount2 'cat /mnt/greeting /mnt/users/greeting' | xargs)" = "hello far" ] || fail "the mounts differ"
 

@@ -12,6 +12,7 @@ cargo build --release --locked
 spritefs=$target/release/spritefs made=$target/release/deb
 rm -rf "$made" && mkdir -p "$made/helpers"
 "$spritefs" man "$made/man"
+gzip -9 --no-name "$made"/man/*.1
 for shell in bash fish zsh; do "$spritefs" completions $shell >"$made/$shell"; done
 # mount(8) goes by the type in fstab, and umount(8) by the one that the kernel reports.
 for helper in {mount,umount}.{spritefs,fuse.spritefs}; do ln -s /usr/bin/spritefs "$made/helpers/$helper"; done

@@ -38,12 +38,13 @@ impl Input {
         let unread = || imports().flat_map(|import| import.dropped());
         let mut by_reason = BTreeMap::<&str, Dropped>::new();
         for part in unread().chain(survey.short_reads.iter().copied()) {
-            let sum = by_reason.entry(part.why).or_insert(Dropped { rows: 0, bytes: Moved::default(), ..part });
+            let sum = by_reason.entry(part.why).or_insert(Dropped::none(part.why));
             sum.rows += part.rows;
             sum.bytes += part.bytes;
+            sum.other_bytes = sum.other_bytes.saturating_add(part.other_bytes);
         }
         let mut dropped: Vec<Dropped> = by_reason.into_values().collect();
-        dropped.sort_by_key(|dropped| std::cmp::Reverse(dropped.bytes.total()));
+        dropped.sort_by_key(|dropped| std::cmp::Reverse(dropped.all_bytes()));
         Input {
             files: imports().flat_map(|import| import.files.iter().map(|name| (name.clone(), import.format))).collect(),
             workload,
@@ -58,6 +59,10 @@ impl Input {
 
     pub fn dropped_bytes(&self) -> Moved {
         self.dropped.iter().map(|dropped| dropped.bytes).sum()
+    }
+
+    pub fn other_bytes(&self) -> u64 {
+        self.dropped.iter().fold(0, |sum, dropped| sum.saturating_add(dropped.other_bytes))
     }
 
     /// Whether any file's times are in a unit that the user can choose.
@@ -81,6 +86,11 @@ impl Input {
                 let (share, size) = (percent(side(lost), side(self.moved)), show_size(side(lost)));
                 warnings.push(format!("{share} of the bytes {verb}, or {size}, are skipped; most are {}", most.why));
             }
+        }
+        if self.other_bytes() > self.moved.total() / MUCH {
+            let (other, moved) = (show_size(self.other_bytes()), show_size(self.moved.total()));
+            warnings
+                .push(format!("beside {moved} of reads and writes, {other} are in rows that are skipped as neither"));
         }
         let garbled = self.dropped.iter().find(|dropped| dropped.why == GARBLED).map_or(0, |dropped| dropped.rows);
         if garbled > 0 && garbled >= self.rows.div_ceil(MUCH) {

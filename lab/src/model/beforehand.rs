@@ -207,8 +207,8 @@ impl Surveyor {
             let (Some(node), Some(path)) = (self.model.tree.find(prefix), self.original_path(parent, prefix)) else {
                 return;
             };
-            let is_new = (is_exclusive && prefix == made)
-                || self.not_found.contains(&hash(&path))
+            // A directory that is used without being made was there, so a lookup of it cannot have failed.
+            let is_new = (prefix == made && (is_exclusive || self.not_found.contains(&hash(&path))))
                 || self.origins.get(&parent).is_some_and(|parent| parent.is_new);
             self.origins.insert(node, Origin { path, is_new, ..Origin::default() });
             parent = node;

@@ -36,7 +36,7 @@ impl Survey {
         let (mut model, mut anomalies, mut most_live_bytes) = (Model::new(&beforehand), BTreeMap::new(), 0);
         let (mut active_clients, mut is_active) = (Vec::new(), vec![false; trace.clients.len()]);
         let (mut touched, mut span, mut moved) = (Touched::default(), None, Moved::default());
-        let mut short_reads = [PAST_THE_END, REMOVED].map(|why| Dropped { why, rows: 0, bytes: Moved::default() });
+        let mut short_reads = [PAST_THE_END, REMOVED].map(Dropped::none);
         for event in trace.events() {
             let event = event?;
             let placed = |error: spritefs_common::Error| error.at(trace.place(event.slot));

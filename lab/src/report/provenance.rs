@@ -6,7 +6,7 @@ use spritefs_common::units::{show_count, show_duration, show_size};
 
 use super::figure::Table;
 use crate::input::Input;
-use crate::trace::Dropped;
+use crate::trace::{Dropped, Moved};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// In a table for people. The JSON has them all.
@@ -47,8 +47,8 @@ impl Provenance<'_> {
         let mut cells = vec![("version", VERSION.into()), ("command", self.command_line())];
         let Some(input) = self.input else { return cells };
         let files = |part: fn(&(String, _)) -> &str| input.files.iter().map(part).collect::<Vec<_>>().join("; ");
-        let reason = |Dropped { why, rows, bytes }: &Dropped| {
-            format!("{why} (rows={rows} read={} written={})", bytes.read, bytes.written)
+        let reason = |Dropped { why, rows, bytes, other_bytes }: &Dropped| {
+            format!("{why} (rows={rows} read={} written={} other={other_bytes})", bytes.read, bytes.written)
         };
         cells.extend([
             ("input.files.name", files(|(name, _)| name)),
@@ -62,6 +62,7 @@ impl Provenance<'_> {
             ("input.dropped.rows", input.dropped.iter().map(|dropped| dropped.rows).sum::<u64>().to_string()),
             ("input.dropped.read", input.dropped_bytes().read.to_string()),
             ("input.dropped.written", input.dropped_bytes().written.to_string()),
+            ("input.dropped.other", input.other_bytes().to_string()),
             ("input.dropped.why", input.dropped.iter().map(reason).collect::<Vec<_>>().join("; ")),
         ]);
         cells
@@ -89,15 +90,24 @@ impl Provenance<'_> {
 
     /// Rows that moved no known bytes are listed only `with_rows`.
     pub fn dropped(self, with_rows: bool) -> Option<Table> {
-        let shown = self.input?.dropped.iter().filter(|dropped| with_rows || dropped.bytes.total() > 0);
-        let row = |Dropped { why, rows, bytes }: &Dropped| {
-            [(*why).into(), show_count(*rows), show_count(bytes.written), show_count(bytes.read)]
+        let shown = self.input?.dropped.iter().filter(|dropped| with_rows || dropped.all_bytes() > 0);
+        let row = |Dropped { why, rows, bytes, other_bytes }: &Dropped| {
+            [
+                (*why).into(),
+                show_count(*rows),
+                show_count(bytes.written),
+                show_count(bytes.read),
+                show_count(*other_bytes),
+            ]
         };
-        let table = Table::new(
+        let mut table = Table::new(
             "What the replay leaves out",
-            ["Dropped", "rows", "bytes written", "bytes read"],
+            ["Dropped", "rows", "bytes written", "bytes read", "other bytes"],
             shown.map(row),
         );
+        if self.input?.other_bytes() == 0 {
+            table.rows.iter_mut().for_each(|row| drop(row.pop()));
+        }
         (table.rows.len() > 1).then_some(table)
     }
 
@@ -109,7 +119,10 @@ impl Provenance<'_> {
 }
 
 fn input_json(input: &Input) -> Value {
-    let dropped = |Dropped { why, rows, bytes }: &Dropped| json!({ "why": why, "rows": rows, "read": bytes.read, "written": bytes.written });
+    let dropped = |Dropped { why, rows, bytes, other_bytes }: &Dropped| {
+        let Moved { read, written } = bytes;
+        json!({ "why": why, "rows": rows, "read": read, "written": written, "other": other_bytes })
+    };
     json!({
         "files": input.files.iter().map(|(name, format)| json!({ "name": name, "format": format.name() })).collect::<Value>(),
         "workload": input.workload,

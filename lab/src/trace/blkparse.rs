@@ -1,7 +1,9 @@
 //! blkparse's default text, in which each block device is one file.
 //!
-//! One request appears once for each stage that it passes, so only one stage is counted: the latest that the capture
-//! has. That is the completion, unless the capture was filtered.
+//! One request appears once for each stage that it passes, so only one stage is counted. That is the completion,
+//! unless the capture shows none for the device.
+
+use std::collections::BTreeMap;
 
 use spritefs_common::{Result, Time};
 
@@ -13,8 +15,9 @@ use super::recording::{Recording, Skipped};
 use super::{Builder, Import, Op, paths};
 
 const SECTOR: u64 = 512;
-/// Requests that may pass with no completion before the capture is taken to have none.
+/// Requests that may pass with no completion before their devices are taken to have none.
 const MOST_UNDECIDED: usize = 100_000;
+const DEVICES_NOTED: usize = 8;
 const OTHER_STAGE: Skipped = Some("other stages of the requests, and the queue's own events");
 /// How the lines of the closing summary start.
 const SUMMARY: [&str; 12] = [
@@ -32,6 +35,7 @@ const SUMMARY: [&str; 12] = [
     "Trace started",
 ];
 
+/// The later one here is counted in preference. Not every request is inserted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
     Inserted,
@@ -93,6 +97,52 @@ impl Request {
     }
 }
 
+/// Which stage counts on each device. Some, such as md's, log no completions.
+#[derive(Default)]
+struct Stages {
+    counted: BTreeMap<String, Stage>,
+    /// The requests of the other devices.
+    undecided: BTreeMap<String, Vec<Request>>,
+    waiting: usize,
+}
+
+impl Stages {
+    /// Returns the requests whose devices now have a stage.
+    fn add(&mut self, request: Request) -> Vec<Request> {
+        if self.counted.contains_key(&request.device) {
+            return vec![request];
+        }
+        let (device, stage) = (request.device.clone(), request.stage);
+        self.undecided.entry(device.clone()).or_default().push(request);
+        self.waiting += 1;
+        match stage {
+            Stage::Completed => self.decide(device),
+            _ if self.waiting >= MOST_UNDECIDED => self.decide_all(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn decide(&mut self, device: String) -> Vec<Request> {
+        let requests = self.undecided.remove(&device).unwrap_or_default();
+        self.waiting -= requests.len();
+        self.counted.extend(requests.iter().map(|request| request.stage).max().map(|stage| (device, stage)));
+        requests
+    }
+
+    fn decide_all(&mut self) -> Vec<Request> {
+        let devices: Vec<String> = self.undecided.keys().cloned().collect();
+        devices.into_iter().flat_map(|device| self.decide(device)).collect()
+    }
+
+    fn notes(&self) -> impl Iterator<Item = String> {
+        let early = self.counted.iter().filter(|(_, stage)| **stage != Stage::Completed);
+        early.take(DEVICES_NOTED).map(|(device, stage)| {
+            let moment = ["inserted (I)", "queued (Q)", "issued (D)"][*stage as usize];
+            format!("device {device} has no completions, so its requests are counted when they are {moment}")
+        })
+    }
+}
+
 struct Importer<'a> {
     recording: Recording<'a>,
     /// Two machines have the same device numbers, so each capture's devices get a directory.
@@ -103,30 +153,27 @@ struct Importer<'a> {
 pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> Result<()> {
     let recording = Recording::new(builder, &lines.name)?;
     let directory = recording.builder.client_name(recording.client);
-    let mut importer = Importer { recording, directory, inventory: Inventory::default() };
-    let (mut counted, mut pending) = (None, Vec::new());
+    let (mut importer, mut stages) =
+        (Importer { recording, directory, inventory: Inventory::default() }, Stages::default());
     loop {
         let line = lines.next_line()?;
-        match line.as_ref().map(|line| Request::parse(line.number, &line.text)) {
-            Some(Ok(request)) => pending.push(request),
-            Some(Err(skipped)) => import.count(1, skipped),
-            None => {}
-        }
-        let has_completion = pending.last().is_some_and(|request| request.stage == Stage::Completed);
-        if counted.is_none() && (has_completion || line.is_none() || pending.len() == MOST_UNDECIDED) {
-            counted = pending.iter().map(|request| request.stage).max();
-        }
-        for request in counted.map(|_| pending.drain(..)).into_iter().flatten() {
-            import.count(1, if Some(request.stage) == counted { importer.take(request)? } else { OTHER_STAGE });
+        let ready = match line.as_ref().map(|line| Request::parse(line.number, &line.text)) {
+            Some(Ok(request)) => stages.add(request),
+            Some(Err(skipped)) => {
+                import.count(1, skipped);
+                continue;
+            }
+            None => stages.decide_all(),
+        };
+        for request in ready {
+            let counts = stages.counted.get(&request.device) == Some(&request.stage);
+            import.count(1, if counts { importer.take(request)? } else { OTHER_STAGE });
         }
         if line.is_none() {
             break;
         }
     }
-    if let Some(stage) = counted.filter(|stage| *stage != Stage::Completed) {
-        let moment = ["inserted (I)", "queued (Q)", "issued (D)"][stage as usize];
-        import.notes.push(format!("it has no completions, so requests are counted when they are {moment}"));
-    }
+    import.notes.extend(stages.notes());
     importer.inventory.finish(importer.recording.builder)
 }
 

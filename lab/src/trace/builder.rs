@@ -37,6 +37,11 @@ impl Builder {
         self.root.as_deref()
     }
 
+    /// Whether a normal path is under the root.
+    pub fn keeps(&self, path: &str) -> bool {
+        self.root().is_none_or(|root| paths::is_within(path, root))
+    }
+
     /// Events that have been kept so far.
     pub fn events(&self) -> u64 {
         self.events
@@ -80,6 +85,13 @@ impl Builder {
         }
     }
 
+    /// Bytes that were dropped as written outside the root count after all, as their file is copied into it.
+    pub fn take_back_written(&mut self, bytes: u64) {
+        if let Some(dropped) = self.dropped.get_mut(OUTSIDE_ROOT) {
+            dropped.written = dropped.written.saturating_sub(bytes);
+        }
+    }
+
     pub(super) fn take_dropped(&mut self) -> BTreeMap<&'static str, Moved> {
         std::mem::take(&mut self.dropped)
     }
@@ -112,18 +124,17 @@ impl Builder {
             return Ok(Some(action));
         }
         action.path = paths::normalize(&action.path);
-        let kept = |path: &str| self.root.as_deref().is_none_or(|root| paths::is_within(path, root));
         let renames = matches!(action.op, Op::Rename { .. });
         if let Op::Rename { to } | Op::Link { to } = &mut action.op {
             *to = paths::normalize(to);
-            match (kept(&action.path), kept(to)) {
+            match (self.keeps(&action.path), self.keeps(to)) {
                 (true, true) => paths::check(to)?,
                 (true, false) => action.op = if renames { Op::Delete } else { Op::Stat },
                 // What comes in from outside is found to have existed, when it is read.
                 (false, _) => (action.path, action.op) = (std::mem::take(to), Op::Stat),
             }
         }
-        if !kept(&action.path) {
+        if !self.keeps(&action.path) {
             self.drop_bytes(OUTSIDE_ROOT, Moved::by(&action.op));
             return Ok(None);
         }

@@ -64,6 +64,15 @@ pub fn by_signature(start: &[u8]) -> Option<String> {
     })
 }
 
+/// A time, an address and, further on, the hash of a handle.
+fn is_tshark_row(text: &str) -> bool {
+    let cells: Vec<&str> = text.split(['\t', ',']).filter(|cell| !cell.is_empty()).collect();
+    let [time, address, rest @ ..] = &cells[..] else { return false };
+    time.parse::<f64>().is_ok()
+        && address.parse::<std::net::IpAddr>().is_ok()
+        && rest.iter().any(|cell| cell.starts_with("0x") && cell.len() == "0x12345678".len())
+}
+
 fn by_line(line: &Line) -> Option<String> {
     let text = line.text.trim();
     Some(match () {
@@ -80,6 +89,7 @@ fn by_line(line: &Line) -> Option<String> {
         () if text.contains("<procmon>") => seems("Process Monitor's XML", FROM_PROCMON),
         () if text.contains(" NFS ") && text.contains(" Call") => seems("tshark's list of packets", &export_packets()),
         () if text.contains("\"NFS\"") && text.contains(" Call") => seems("Wireshark's packet list", &export_packets()),
+        () if line.number == 1 && is_tshark_row(text) => seems("tshark's table, without its header", &export_packets()),
         () if line.number == 1 && text.starts_with('<') => {
             seems("a web page or XML", "if a download gave you this, fetch the raw file")
         }

@@ -56,6 +56,18 @@ pub struct Dropped {
     pub why: &'static str,
     pub rows: u64,
     pub bytes: Moved,
+    /// Bytes that the rows give without saying whether they were read or written.
+    pub other_bytes: u64,
+}
+
+impl Dropped {
+    pub fn none(why: &'static str) -> Dropped {
+        Dropped { why, rows: 0, bytes: Moved::default(), other_bytes: 0 }
+    }
+
+    pub fn all_bytes(&self) -> u64 {
+        self.bytes.total().saturating_add(self.other_bytes)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -66,7 +78,8 @@ pub struct Import {
     pub used: u64,
     /// Lines, by why they were skipped.
     pub skipped: BTreeMap<&'static str, u64>,
-    pub(super) dropped_bytes: BTreeMap<&'static str, Moved>,
+    dropped_bytes: BTreeMap<&'static str, Moved>,
+    other_bytes: BTreeMap<&'static str, u64>,
     /// What had to be assumed.
     pub notes: Vec<String>,
     /// Why the counts may be too low.
@@ -75,8 +88,8 @@ pub struct Import {
 
 impl Import {
     pub(super) fn new(files: Vec<String>, format: Format) -> Import {
-        let (skipped, dropped_bytes, notes, warnings) = Default::default();
-        Import { files, format, used: 0, skipped, dropped_bytes, notes, warnings }
+        let (skipped, dropped_bytes, other_bytes, notes, warnings) = Default::default();
+        Import { files, format, used: 0, skipped, dropped_bytes, other_bytes, notes, warnings }
     }
 
     pub fn name(&self) -> String {
@@ -97,6 +110,16 @@ impl Import {
         }
     }
 
+    pub(super) fn add_dropped(&mut self, dropped: BTreeMap<&'static str, Moved>) {
+        dropped.into_iter().for_each(|(why, bytes)| *self.dropped_bytes.entry(why).or_default() += bytes);
+    }
+
+    /// Of skipped lines that do not say whether they read or wrote.
+    pub(super) fn add_other_bytes(&mut self, reason: &'static str, bytes: u64) {
+        let sum = self.other_bytes.entry(reason).or_default();
+        *sum = sum.saturating_add(bytes);
+    }
+
     pub(super) fn warn(&mut self, text: &str) {
         self.warnings.push(format!("{}: {text}", self.name()));
     }
@@ -108,6 +131,7 @@ impl Import {
             why,
             rows: self.skipped.get(why).copied().unwrap_or(0),
             bytes: self.dropped_bytes.get(why).copied().unwrap_or_default(),
+            other_bytes: self.other_bytes.get(why).copied().unwrap_or(0),
         })
     }
 

@@ -49,7 +49,12 @@ impl Lines {
             return Lines::new("standard input".into(), Box::new(io::stdin()));
         }
         let name = printable(path.as_os_str().as_encoded_bytes());
-        let file = File::open(path).map_err(|cause| Error::invalid(format!("cannot open {name}: {cause}")))?;
+        let file = File::open(path).map_err(|cause| {
+            let remedy = ". A container sees only the folders that it mounts; pipe a file from elsewhere to `-`, \
+                          as in `docker compose run --rm -T replay - < FILE`";
+            let is_out_of_sight = cause.kind() == io::ErrorKind::NotFound && Path::new("/.dockerenv").exists();
+            Error::invalid(format!("cannot open {name}: {cause}{}", if is_out_of_sight { remedy } else { "" }))
+        })?;
         Lines::new(name, Box::new(file))
     }
 

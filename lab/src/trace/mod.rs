@@ -109,14 +109,16 @@ struct Reader<'a> {
     options: &'a ReadOptions,
     builder: Builder,
     imports: Vec<Import>,
-    /// A capture of NFS traffic is often cut into hourly files, so what is known of its handles carries over.
+    /// A capture of NFS traffic is often cut into hourly files, so its handles and its open calls carry over.
     exports: nfs::Exports,
+    nfs_calls: nfs::nfsdump::Calls,
 }
 
 impl Reader<'_> {
     fn new(options: &ReadOptions) -> Result<Reader<'_>> {
         let builder = Builder::new(options.root.as_deref())?;
-        Ok(Reader { options, builder, imports: Vec::new(), exports: nfs::Exports::default() })
+        let (imports, exports, nfs_calls) = Default::default();
+        Ok(Reader { options, builder, imports, exports, nfs_calls })
     }
 
     fn import(&mut self, mut lines: Lines) -> Result<Import> {
@@ -131,7 +133,7 @@ impl Reader<'_> {
                 dbench::import(lines, builder, import, number)?
             }
             Format::Blkparse => blkparse::import(lines, builder, import)?,
-            Format::Nfsdump => nfs::nfsdump::import(lines, builder, import, &mut self.exports)?,
+            Format::Nfsdump => nfs::nfsdump::import(lines, builder, import, &mut self.exports, &mut self.nfs_calls)?,
             Format::Tshark => nfs::tshark::import(lines, builder, import, &mut self.exports)?,
             Format::Procmon => procmon::import(lines, builder, import)?,
             _ => table::import(lines, builder, import, self.options)?,
@@ -144,12 +146,16 @@ impl Reader<'_> {
     }
 
     fn add(&mut self, mut import: Import) {
-        import.dropped_bytes = self.builder.take_dropped();
+        import.add_dropped(self.builder.take_dropped());
         self.imports.push(import);
     }
 
     fn finish(mut self) -> Result<Trace> {
         self.exports.finish(&mut self.builder)?;
+        if let Some(last) = self.imports.iter_mut().rfind(|import| import.format == Format::Nfsdump) {
+            self.nfs_calls.forget(0, &mut self.builder, last);
+            last.add_dropped(self.builder.take_dropped());
+        }
         if self.builder.events() > 0 {
             return self.builder.finish(self.imports);
         }

@@ -156,6 +156,9 @@ impl Notation {
             () if is_dated => {
                 timestamp(text).ok_or_else(|| wrong("is no valid timestamp; write it like 2026-01-31T09:30:00.25Z"))?
             }
+            () if !text.contains(|c: char| c.is_ascii_digit()) || text.starts_with('#') => {
+                return Err(wrong("is not a number; write seconds, like 12.5"));
+            }
             () if text.contains('/') || (text.contains(':') && text.contains(['-', ' '])) => {
                 return Err(wrong(
                     "could be read in more than one way; write seconds, or a timestamp like 2026-01-31T09:30:00Z",

@@ -103,7 +103,7 @@ fn a_read_past_all_known_contents_means_that_the_file_was_there_unless_its_size_
         (&["mkdir,/d,,,", write], past_the_end),
         (&["delete,/d/f,,,", write], past_the_end),
         (&["stat,/d/f,,,", write], past_the_end),
-        (&["stat,/d,,,", write], past_the_end),
+        (&["stat,/d,,,", write], None),
         (&[write, "delete,/d/f,,,"], removed),
     ] {
         let rows: String =
@@ -130,7 +130,7 @@ fn the_table_the_csv_and_the_report_carry_the_facts_of_the_json() {
     assert_eq!(result["version"], version);
     assert_eq!(result["command"], json!(["replay", "=<b>,.csv", "--policy", "delayed,unified", "--json"]));
     let input = json!({"files": [{"name": "=<b>,.csv", "format": "native"}], "workload": null, "events": 3, "clients": 2,
-        "seconds": 90.0, "read": 5000, "written": 77, "dropped": [{"why": why, "rows": 1, "read": 4000, "written": 0}]});
+        "seconds": 90.0, "read": 5000, "written": 77, "dropped": [{"why": why, "rows": 1, "read": 4000, "written": 0, "other": 0}]});
     assert_eq!(result["input"], input);
     assert_eq!(spritefs_in(folder.path(), "trace stats =<b>,.csv --json", b"").json()["input"], input);
 

@@ -39,6 +39,9 @@ fn blkparse_counts_each_request_once() {
     let issued = parse(log(|event| !event.starts_with('C'))).unwrap();
     assert_eq!(transfers(&issued), ["write /t/259,0 40960+8192"]);
     assert!(issued.imports[0].summary().contains("issued (D)"));
+
+    let with_a_raid = parse(log(|_| true) + "9,0 0 1 0.5 77 Q W 0 + 2048 [app]\n").unwrap();
+    assert_eq!(transfers(&with_a_raid)[3..], ["write /t/9,0 0+1048576"]);
 }
 
 /// Each is a second, `C` or `R` with the version, an XID, and the rest.
@@ -108,16 +111,25 @@ fn nfsdump_counts_answered_calls_once_and_reports_the_rest() {
 }
 
 #[test]
-fn nfsdump_knows_a_name_from_the_file_of_the_hour_before() {
+fn nfsdump_knows_names_and_calls_from_the_file_of_the_hour_before() {
     let folder = tempfile::tempdir().unwrap();
     let hours = [
-        [(0, "C3", 1, "8 create fh d1 name \"a\" how U"), (0, "R3", 1, "8 create OK fh f1 ftype 1 size 0")],
-        [(3600, "C3", 2, "c remove fh d1 name \"a\""), (3600, "R3", 2, "c remove OK")],
+        [
+            (0, "C3", 1, "8 create fh d1 name \"a\" how U"),
+            (0, "R3", 1, "8 create OK fh f1 ftype 1 size 0"),
+            (3599, "C3", 2, "7 write fh f1 off 0 count 9 stable U"),
+        ],
+        [
+            (3600, "R3", 2, "7 write OK count 9"),
+            (3600, "C3", 3, "c remove fh d1 name \"a\""),
+            (3600, "R3", 3, "c remove OK"),
+        ],
     ];
     let files = ["00", "01"].map(|name| folder.path().join(name));
     files.iter().zip(hours).for_each(|(file, hour)| std::fs::write(file, nfsdump(&hour)).unwrap());
     let trace = Trace::read(&files, &ReadOptions::default()).unwrap();
     assert_eq!((trace.clients.len(), rows(&trace).last().unwrap().as_str()), (1, "delete /30/d1/f1"));
+    assert_eq!((trace.moved.written, dropped(&trace)), (9, vec![]));
 }
 
 #[test]
@@ -137,7 +149,11 @@ fn tshark_deals_the_lists_of_a_frame_out_to_its_calls() {
         assert_eq!(story(&format!("{names}\n{frame}\n")), expected, "{frame}");
     }
     let cut = parse(format!("{names}\n{frame}\n2|192.0.2.1|7,7|0xa,0xa||0|10\n")).unwrap();
-    assert_eq!((cut.moved.written, cut.imports[0].skipped[GARBLED]), (10, 1));
+    assert_eq!((cut.moved.written, dropped(&cut)), (10, vec![(GARBLED, 0, 10)]));
+    let mixed = parse(format!("{names}\n{frame}\n2|192.0.2.1|7,6|0xa,0xa||0|10\n")).unwrap();
+    assert_eq!(mixed.imports[0].dropped().map(|dropped| dropped.other_bytes).sum::<u64>(), 10);
+    spritefs("replay -", "1.5\t192.0.2.1\t\t0x1234abcd\t7\t0\t9\n")
+        .assert_fails(2, &["without its header", "header=y"]);
 }
 
 #[test]
@@ -149,8 +165,11 @@ fn tshark_reads_version_4() {
         "3||2001:db8::1|0xa,0xa|22,49,22,25|1,3,2|4|||",
         "4||2001:db8::1|0xa|22,5,4|0|0|||",
         "5||2001:db8::1||53|||||",
+        // The size may be the OPEN's.
+        "6||2001:db8::1|0xb,0xa|22,18,22,34|||||0",
     ];
-    let expected = "exists ~a 0; truncate ~a 0; stat ~a; write ~a 0+12; fsync ~a; exists ~b 41; read ~b 8+33; stat ~a; read ~a 2+4; fsync ~a";
+    let expected = "exists ~a 0; truncate ~a 0; stat ~a; write ~a 0+12; fsync ~a; exists ~b 41; read ~b 8+33; stat ~a; read ~a 2+4; fsync ~a; \
+                    stat ~b; stat ~a";
     let text = format!("{names}\n{}\n", frames.join("\n")).replace('|', "\t");
     assert_eq!(story(&text).replace("/nfs/unknown/0x", "~"), expected);
     let without_lengths = text.replace("nfs.write.data_length", "frame.number");
@@ -217,6 +236,15 @@ fn procmon_follows_an_editor_that_saves_across_midnight() {
 }
 
 #[test]
+fn procmon_takes_long_names_and_leaves_out_pipes() {
+    let (paths, transfer) = (["a", "b"].map(|end| format!(r"C:\{}{end}", "文".repeat(254))), "Offset: 0, Length: 9");
+    let text = procmon(&[&*paths[0], &paths[1], r"\Device\NamedPipe\x"].map(|path| ("WriteFile", path, transfer)));
+    let written = transfers(&parse(&*text).unwrap());
+    assert!(written.len() == 2 && written[0] != written[1], "{written:?}");
+    spritefs("replay - --root /C:", text).assert_fails(2, &["no events", "/c:/data"]);
+}
+
+#[test]
 fn procmon_counts_every_read_of_a_filtered_log() {
     let transfer = "Offset: 0, Length: 100";
     let text = procmon(&[
@@ -231,5 +259,8 @@ fn procmon_counts_every_read_of_a_filtered_log() {
     let finished = spritefs("replay - --policy delayed --json", &text);
     assert_eq!(finished.json()["runs"][0]["app"], serde_json::json!({"read": 300, "written": 200}));
     assert!(finished.err.contains("3 reads found data whose writing is not shown"), "{}", finished.err);
+    spritefs("replay -", text.replacen("SUCCESS", "SUCCESS.", 1)).assert_fails(2, &["line 2", "is no result"]);
+    let by_descriptor_list = parse(text.replacen("WriteFile", "FASTIO_PREPARE_MDL_WRITE", 1)).unwrap();
+    assert!(matches!(dropped(&by_descriptor_list)[..], [(_, 0, 100)]));
     spritefs("replay -", text.replacen(",\"Detail\"", "", 1)).assert_fails(2, &["no column detail", "Select Columns"]);
 }

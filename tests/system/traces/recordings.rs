@@ -202,6 +202,8 @@ creat("/w/o", 0600) = 7
     let rows = rows(&within("/w").unwrap()).join("; ");
     assert!(rows.contains("delete /w/f; write /w/f 0+500; open /w/f r; read /w/f 0+500"), "{rows}");
     assert!(rows.contains("delete /w/o/g; rmdir /w/o; open /w/o w"), "{rows}");
+    let trace = within("/w").unwrap();
+    assert_eq!((trace.moved.written, dropped(&trace)), (500, vec![]));
     assert!(within("/elsewhere").err().unwrap().to_string().contains("no events"));
 }
 

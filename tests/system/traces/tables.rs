@@ -32,7 +32,7 @@ fn each_published_table_has_its_own_columns_and_units() {
             &["0 70 write /70 0+1024", "1000 71 exists /71 2048", "1000 71 read /71 1536+512"],
         ),
         (
-            "version,time,op,size,lbn\n1,7,8a,100,0\n1,8,35,0,0\n1,8,12,36,0\n1,9,28,50,2\n",
+            "version,time,op,size,lbn\n1,7,8a,100,0\n1,8,35,0,0\n1,8,12,36,0\n1,9,0x28,50,2\n",
             &["0 t exists /t 1074", "0 t write /t 0+100", "1000 t fsync /t", "2000 t read /t 1024+50"],
         ),
         (
@@ -59,6 +59,7 @@ fn five_numbers_are_not_taken_for_tencent_if_they_look_like_something_else() {
         spritefs("replay -", text).assert_fails(2, &["a table", "--columns"]);
     }
     assert_eq!(parse("Timestamp,Offset,Size,IOType,VolumeID\n1500000000,3,1,1,70\n").unwrap().moved.written, 512);
+    assert!(parse("1500000000,3,1,1,70\n").unwrap().imports[0].summary().contains("sectors of 512 bytes"));
 }
 
 #[test]
@@ -74,10 +75,22 @@ fn columns_read_any_other_table() {
         "0,W,a,7,1\n1.5,r,a,7,1\n",
         "t;kind;file;at;n\n0;write;a;7;1\n1,5;Read;a;7;1\n",
         "A trace of 2026\n\n  0   W a 7\t1 and a remark\n1.5 R a 7 1\n",
+        "Zeit;Op;Datei;Ab;Menge\n0,0;W;a;7;1\n1,5;R;a;7;1\n",
+        "0,0\tW\ta\t7\t1\n1,5\tR\ta\t7\t1\n",
+        "0,W,a,7,1\n1.5,R,a,7,1,Alpha/NT\n",
+        "0,W,a,7,1,\n1.5,R,a,7,1,99\n",
         "0,open,a,,\n0,W,a,7,1\n1.5,R,a,7,1\n2,close,a,,\n",
     ] {
         assert_eq!(read(by_number, None, text), expected, "{text}");
     }
+    for text in [
+        "# t,kind,file,at,n\n0,W,a,7,1\n1.5,R,a,7,1\n",
+        "# n is at most 9\n#t kind file at n\n0 W a 7 1\n1.5 R a 7 1\n",
+    ] {
+        assert_eq!(read("time=t,op=kind,path=file,offset=at,length=n", None, text), expected, "{text}");
+    }
+    let of_a_disk = read(by_number, Some("read=0,write=1"), "0,1,a,7,1\n");
+    assert_eq!(of_a_disk, ["0 vm exists /a 7", "0 vm write /a 7+512"]);
     let ops = Some("write=P,write=Q,delete=X,skip=N");
     let named = read(
         "time=T,op=Op Code,path=Dir,path=Name,offset=at,length=n,client=who",
@@ -94,7 +107,7 @@ fn wrong_columns_are_refused_and_other_ops_are_warned_of() {
     for (flags, saying) in [
         (columns.to_owned(), &["line 2", "\"GET\" is not an op", "--ops"][..]),
         (columns.replace("=at", "=where"), &["line 1", "no column where", "\"kind\""]),
-        (columns.replace("=at", "=9") + " --ops read=GET", &["line 2", "the offset is empty"]),
+        (columns.replace("=at", "=9") + " --ops read=GET", &["line 2", "offset should be in column 9", "only 4"]),
         ("--columns time=5,op=6,offset=7,length=8".into(), &["no row has", "--columns"]),
         (columns.replace(",length=n", ""), &["add length=COLUMN"]),
         (columns.replace("=t,", "=0,"), &["its number from 1"]),
@@ -110,10 +123,24 @@ fn wrong_columns_are_refused_and_other_ops_are_warned_of() {
         spritefs(&format!("replay - {flags}"), table).assert_fails(2, saying);
     }
     let finished = spritefs(&format!("replay - --json {columns} --ops read=GET"), table);
-    assert_eq!(
-        (finished.json()["input"]["dropped"][0]["rows"].as_u64(), finished.err.contains("\"HEAD\"")),
-        (Some(1), true)
-    );
+    let dropped = &finished.json()["input"]["dropped"][0];
+    assert_eq!([&dropped["rows"], &dropped["other"]], [1, 9]);
+    assert!(finished.err.contains("\"HEAD\"") && finished.err.contains("skipped as neither"), "{}", finished.err);
+    assert!(spritefs(&format!("replay - {columns} --ops read=GET"), table).out.contains("other bytes"));
+}
+
+#[test]
+fn cells_that_slip_into_other_columns_are_refused() {
+    let (by_number, by_name) = ("time=1,op=2,offset=3,length=4", "time=t,op=op,path=file,offset=at,length=n");
+    for (columns, line, text) in [
+        (by_number, "line 2", "t,op,at,n\n1,R,0,1,024\n2,R,0,4,096\n"),
+        (by_number, "line 1", "1,R,0,1,024\n2,R,0,4,096\n3,R,0,512\n"),
+        (by_number, "line 2", "1,R,0,512,x\n2,R,4,096,512,x\n"),
+        (by_name, "line 3", "t op file at n\n1 R /a 0 100\n2 R /run 2 4096 65536\n"),
+        (by_name, "line 3", "t op at n file\n1 R 0 100 /a\n2 R 0 100 /my file\n"),
+    ] {
+        spritefs(&format!("replay - --columns {columns}"), text).assert_fails(2, &[line, "put quotes around"]);
+    }
 }
 
 type Table = Vec<Vec<String>>;

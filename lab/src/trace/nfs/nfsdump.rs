@@ -171,27 +171,44 @@ type Key = [String; 4];
 
 /// The latest calls. The text of each is kept until it is answered.
 #[derive(Default)]
-struct Calls {
+pub struct Calls {
     texts: BTreeMap<Key, Option<String>>,
     order: VecDeque<Key>,
+}
+
+impl Calls {
+    /// Forgets all but the `kept` latest, and drops those that were not answered.
+    pub fn forget(&mut self, kept: usize, builder: &mut Builder, import: &mut Import) {
+        while self.order.len() > kept {
+            if let Some(text) = self.order.pop_front().and_then(|key| self.texts.remove(&key)?) {
+                builder.drop_bytes(UNANSWERED, Message::parse(&text).and_then(|call| call.moved()).unwrap_or_default());
+                import.count(1, Some(UNANSWERED));
+            }
+        }
+    }
 }
 
 struct Importer<'a> {
     recording: Recording<'a>,
     import: &'a mut Import,
     exports: &'a mut Exports,
-    calls: Calls,
+    calls: &'a mut Calls,
 }
 
-pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import, exports: &mut Exports) -> Result<()> {
+pub fn import(
+    lines: &mut Lines,
+    builder: &mut Builder,
+    import: &mut Import,
+    exports: &mut Exports,
+    calls: &mut Calls,
+) -> Result<()> {
     let recording = Recording::shared(builder, &lines.name);
-    let mut importer = Importer { recording, import, exports, calls: Calls::default() };
+    let mut importer = Importer { recording, import, exports, calls };
     lines.allow_nul();
     while let Some(line) = lines.next_line()? {
         importer.recording.line = line.number;
         importer.take(&line.text).map_err(|error| lines.blame(line.number, error))?;
     }
-    importer.forget_calls(0);
     import.notes.extend([CACHED_NOTE.into()].into_iter().chain(exports.inventory.take_note()));
     Ok(())
 }
@@ -211,9 +228,12 @@ impl Importer<'_> {
             (None, None) => {
                 self.calls.texts.insert(key.clone(), Some(text.into()));
                 self.calls.order.push_back(key);
-                self.forget_calls(MOST_CALLS);
+                self.calls.forget(MOST_CALLS, self.recording.builder, self.import);
             }
-            (None, Some(_)) => self.drop_line(UNASKED, moved),
+            (None, Some(_)) => {
+                self.recording.builder.drop_bytes(UNASKED, moved);
+                self.import.count(1, Some(UNASKED));
+            }
             (Some(_), None) | (Some(None), Some(_)) => self.import.count(1, REPEATED),
             (Some(waiting), Some(_)) => {
                 let call = waiting.take().unwrap_or_default();
@@ -240,18 +260,5 @@ impl Importer<'_> {
         self.recording.client = self.recording.builder.client(call.client)?;
         self.recording
             .judge(|recording| self.exports.take(recording, (call.server, handle), done, attributes).map(|()| None))
-    }
-
-    fn forget_calls(&mut self, kept: usize) {
-        while self.calls.order.len() > kept {
-            if let Some(text) = self.calls.order.pop_front().and_then(|key| self.calls.texts.remove(&key)?) {
-                self.drop_line(UNANSWERED, Message::parse(&text).and_then(|call| call.moved()).unwrap_or_default());
-            }
-        }
-    }
-
-    fn drop_line(&mut self, reason: &'static str, bytes: Moved) {
-        self.recording.builder.drop_bytes(reason, bytes);
-        self.import.count(1, Some(reason));
     }
 }

@@ -15,7 +15,7 @@ use crate::trace::lines::Lines;
 use crate::trace::numbers::{Notation, check_name};
 use crate::trace::recording::{Recording, Skipped};
 use crate::trace::table::{Cells, Header, Sheet};
-use crate::trace::{Builder, Import};
+use crate::trace::{Builder, Import, Moved};
 
 const CALLS_NOTE: &str = "it has no replies, so every call is taken to succeed, and no file is seen to be removed";
 
@@ -92,6 +92,8 @@ mod v4 {
     pub const READ_PLUS: u64 = 68;
     /// LOCK, LOCKT, LOCKU, LAYOUTCOMMIT, LAYOUTGET, ALLOCATE, DEALLOCATE, IO_ADVISE, LAYOUTERROR, LAYOUTSTATS, SEEK.
     pub const WITH_ONE_OFFSET: [u64; 11] = [12, 13, 14, 49, 50, 59, 62, 63, 64, 65, 69];
+    /// NVERIFY, OPEN, SETATTR and VERIFY. The size is optional in each.
+    pub const WITH_SIZE: [u64; 4] = [17, 18, SETATTR, 37];
     /// COPY and CLONE.
     pub const WITH_TWO_OFFSETS: [u64; 2] = [60, 71];
     /// CREATE, LOOKUP, LOOKUPP, OPEN, OPENATTR, PUTPUBFH, PUTROOTFH and RESTOREFH leave a handle that no call shows.
@@ -178,6 +180,21 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// For an uneven frame: the bytes that it gives, and those of them that may be either read or written.
+    fn stated_bytes(&mut self) -> Result<(Moved, u64), Flaw> {
+        let procedures = self.numbers(Field::Procedure)?;
+        let mut sum = |field| self.numbers(field).map(|numbers| numbers.into_iter().fold(0, u64::saturating_add));
+        let (mut moved, count) =
+            (Moved { read: sum(Field::Count4)?, written: sum(Field::WriteLength4)? }, sum(Field::Count3)?);
+        match [v3::READ, v3::WRITE, v3::READDIR, v3::COMMIT].map(|procedure| procedures.contains(&procedure)) {
+            [true, false, false, false] => moved += Moved { read: count, written: 0 },
+            [false, true, false, false] => moved += Moved { read: 0, written: count },
+            [false, false, ..] => {}
+            _ => return Ok((moved, count)),
+        }
+        Ok((moved, 0))
+    }
+
     fn version_3(&mut self) -> Result<Vec<(&'a str, Call<'a>)>, Flaw> {
         let (procedures, mut calls) = (self.numbers(Field::Procedure)?, Vec::new());
         // A size is optional in both of these, so it can be placed only if each of them has one.
@@ -218,7 +235,8 @@ impl<'a> Frame<'a> {
             }
         };
         let mut optional_offsets = self.len(Field::Offset4).saturating_sub(opcodes.iter().map(offsets_of).sum());
-        let has_sizes = self.len(Field::Size4) == opcodes.iter().filter(|opcode| **opcode == v4::SETATTR).count();
+        let has_sizes =
+            self.len(Field::Size4) == opcodes.iter().filter(|opcode| v4::WITH_SIZE.contains(opcode)).count();
         let mut current = None;
         for opcode in opcodes {
             let call = match opcode {
@@ -241,6 +259,7 @@ impl<'a> Frame<'a> {
                     let has_one_more = optional_offsets > 0 && matches!(opcode, v4::LAYOUTCOMMIT | v4::LAYOUTRETURN);
                     optional_offsets -= usize::from(has_one_more);
                     self.skip(Field::Offset4, offsets_of(&opcode) + usize::from(has_one_more));
+                    self.skip(Field::Size4, v4::WITH_SIZE.contains(&opcode).into());
                     current = current.filter(|_| !v4::CHANGING_THE_HANDLE.contains(&opcode));
                     continue;
                 }
@@ -312,14 +331,15 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import, exp
     while let Some(mut row) = sheet.next_row(lines, import)? {
         rejoin(&mut row, &sheet.header, &positions);
         let checked = sheet.check(&row).map_err(|error| export_again(&error.to_string()));
-        import.count(1, checked.and_then(|()| importer.take(&row)).map_err(|error| lines.blame(row.line, error))?);
+        let skipped = checked.and_then(|()| importer.take(&row, import));
+        import.count(1, skipped.map_err(|error| lines.blame(row.line, error))?);
     }
     import.notes.extend([CACHED_NOTE.into(), CALLS_NOTE.into()]);
     Ok(())
 }
 
 impl Importer<'_> {
-    fn take(&mut self, row: &Cells) -> Result<Skipped> {
+    fn take(&mut self, row: &Cells, import: &mut Import) -> Result<Skipped> {
         let (mut frame, recording) = (Frame::new(row, &self.positions), &mut self.recording);
         if frame.lists[Field::MessageType as usize].contains(&"1") {
             return Ok(Some("replies"));
@@ -332,7 +352,12 @@ impl Importer<'_> {
         let calls = match frame.calls() {
             Ok(calls) if calls.is_empty() => return Ok(Some("calls that concern no file")),
             Ok(calls) => calls,
-            Err(Flaw::Uneven) => return Ok(Some(GARBLED)),
+            Err(Flaw::Uneven) => {
+                let (moved, other) = Frame::new(row, &self.positions).stated_bytes().unwrap_or_default();
+                recording.builder.drop_bytes(GARBLED, moved);
+                import.add_other_bytes(GARBLED, other);
+                return Ok(Some(GARBLED));
+            }
             Err(Flaw::Wrong(error)) => return Err(error),
         };
         let client =

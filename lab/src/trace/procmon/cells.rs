@@ -1,7 +1,9 @@
 //! The values in Process Monitor's cells, which it writes in the notation of the machine's locale.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
+use spritefs_common::limits::MAX_NAME;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 
@@ -57,7 +59,16 @@ impl Calendar {
 /// A path of Windows, where case does not matter. `C:` without a backslash is the volume, not its top directory.
 pub fn path(text: &str) -> String {
     let path = text.trim_start_matches(r"\??\").to_lowercase().replace('\\', "/");
-    paths::normalize(&if path.contains('/') { path } else { format!("{path}/$volume") })
+    let path = paths::normalize(&if path.contains('/') { path } else { format!("{path}/$volume") });
+    path.split('/').map(shortened).collect::<Vec<_>>().join("/")
+}
+
+/// Windows limits a name to 255 characters, where we limit it to as many bytes.
+fn shortened(name: &str) -> Cow<'_, str> {
+    if name.len() <= MAX_NAME {
+        return name.into();
+    }
+    format!("{}~{:016x}", &name[..name.floor_char_boundary(MAX_NAME / 2)], paths::hash(name)).into()
 }
 
 /// The Detail column: `Offset: 4,096, Length: 512, I/O Flags: Non-cached, Paging I/O`.

@@ -6,6 +6,7 @@ mod cells;
 
 use std::collections::BTreeMap;
 
+use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
 
 use self::cells::{Calendar, Detail};
@@ -18,7 +19,9 @@ use super::table::{Header, Sheet};
 use super::{Access, Builder, Import, Moved, Op, Slot, paths};
 
 const COLUMNS: [&str; 6] = ["time of day", "pid", "operation", "path", "result", "detail"];
+const PIPES: [&str; 2] = ["/device/namedpipe", "/device/mailslot"];
 const PAGING: &str = "paging I/O, which repeats cached reads and writes, or serves mapped files";
+const OTHER_TRANSFERS: &str = "transfers by other operations than ReadFile and WriteFile";
 const IRRELEVANT: Skipped = Some("operations that move no file data");
 const FAILED: Skipped = Some("operations that failed, or were tried again another way");
 
@@ -67,6 +70,27 @@ pub fn has_header(lines: &mut Lines) -> Result<bool> {
         .is_some_and(is_telling))
 }
 
+/// Operations and results are plain English words in every locale, so anything else is a damaged row.
+fn check_word(text: &str, column: &str) -> Result<()> {
+    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" _-/<>".contains(&byte)) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("{} is no {column} of Process Monitor's; mend or remove the row", quoted(text))))
+}
+
+/// Some other operations move data too, such as `FASTIO_MDL_READ`.
+fn skip_other(builder: &mut Builder, operation: &str, result: &str, detail: Detail) -> Skipped {
+    let (name, length) = (operation.to_lowercase(), detail.number("Offset").and_then(|_| detail.number("Length")));
+    let length = length.ok().flatten().filter(|_| result.eq_ignore_ascii_case("SUCCESS"));
+    let bytes = match length {
+        Some(read) if name.contains("read") => Moved { read, written: 0 },
+        Some(written) if name.contains("write") => Moved { read: 0, written },
+        _ => return IRRELEVANT,
+    };
+    builder.drop_bytes(OTHER_TRANSFERS, bytes);
+    Some(OTHER_TRANSFERS)
+}
+
 struct Open {
     /// As it was opened.
     path: String,
@@ -98,18 +122,18 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> 
     while let Some(row) = sheet.next_row(lines, import)? {
         let [time, pid, operation, path, result, detail] = positions.map(|position| row.at(position));
         let mut take = || {
+            check_word(operation, "operation")?;
             // The registry's rows hold any text at all, and are not read.
             let Some(operation) = Operation::parse(operation, Detail(detail)) else {
-                return if operation.is_empty() {
-                    Err(Error::invalid("the row has no operation"))
-                } else {
-                    Ok(IRRELEVANT)
-                };
+                return Ok(skip_other(recording.builder, operation, result, Detail(detail)));
             };
+            // An operation that had not ended when the log was saved has no result.
+            Some(result).filter(|result| !result.is_empty()).map_or(Ok(()), |result| check_word(result, "result"))?;
             sheet.check(&row)?;
             (recording.now, recording.line) = (calendar.advance(cells::time(time)?), row.line);
             let (pid, path) = (notation.whole(pid, "PID")?.to_string(), cells::path(path));
             recording.judge(|recording| match result.to_uppercase().as_str() {
+                _ if PIPES.iter().any(|top| paths::is_within(&path, top)) => Ok(Some("on a pipe or a mailslot")),
                 "SUCCESS" => importer.take(recording, operation, (path, pid), Detail(detail)),
                 "NAME NOT FOUND" | "PATH NOT FOUND" if matches!(operation, Operation::Open | Operation::Lookup) => {
                     recording.emit(&pid, "", &path, Op::Stat).map(|()| None)
@@ -123,6 +147,9 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import) -> 
         opens.into_iter().try_for_each(|open| open.close(&mut recording, &pid))?;
     }
     import.notes.extend(importer.inventory.take_note());
+    if import.used == 0 && builder.root().is_some() {
+        import.notes.push(r"for --root, write a path like C:\Data as /c:/data".into());
+    }
     importer.inventory.finish(builder)
 }
 

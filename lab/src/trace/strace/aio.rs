@@ -18,6 +18,8 @@ use crate::trace::{Op, Slot};
 
 /// Of one context. Past it, the program must be collecting its results without a system call.
 const MOST_PENDING: usize = 65_536;
+/// Requests that are compared with the oldest that fits a result exactly. All of them would take quadratic time.
+const RIVALS: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -114,7 +116,9 @@ impl Pending {
         result: Option<u64>,
     ) -> Result<()> {
         let Some(queue) = self.requests.get_mut(context) else { return Ok(()) };
-        let fitting = queue.iter().enumerate().filter(|(_, request)| Some(request.tag) == tag);
+        let is_whole = |request: &Request| Some(request.tag) == tag && result.is_none_or(|_| request.length == result);
+        let searched = queue.iter().position(is_whole).map_or(queue.len(), |first| first + RIVALS);
+        let fitting = queue.iter().take(searched).enumerate().filter(|(_, request)| Some(request.tag) == tag);
         let best = fitting.filter_map(|(index, request)| Some((request.fit(result)?, Reverse(index)))).max();
         match best.and_then(|(_, Reverse(index))| queue.remove(index)).zip(result) {
             Some((request, length)) => request.emit(recording, length),

@@ -133,6 +133,7 @@ impl Files {
             is_directory: Cell::new(false),
             original_size: Cell::new(None),
             is_new: Cell::new(false),
+            written_outside: Cell::new(0),
         };
         self.names.0.entry(path.into()).or_insert_with(|| Rc::new(fresh())).clone()
     }
@@ -223,14 +224,14 @@ impl Files {
 
     /// A rename across the edge of `--root` is a copy or a removal, as it would be on a mount of that directory.
     pub fn rename(&mut self, recording: &mut Recording, task: &Task, from: &str, to: &str) -> Result<()> {
-        let is_kept = |path| recording.builder.root().is_none_or(|root| paths::is_within(path, root));
-        match (is_kept(from), is_kept(to)) {
+        match (recording.builder.keeps(from), recording.builder.keeps(to)) {
             (true, false) => self.emit_removal(recording, task, from)?,
             (false, true) => {
                 if self.names.0.contains_key(to) {
                     self.emit_removal(recording, task, to)?;
                 }
                 for (name, facts) in self.names.tree(from) {
+                    recording.builder.take_back_written(facts.written_outside.take().min(facts.size.get()));
                     let write = Op::Write { offset: 0, length: facts.size.get() };
                     let op = if facts.is_directory.get() { Op::Mkdir } else { write };
                     task.emit(recording, &format!("{to}{}", &name[from.len()..]), op)?;
@@ -353,6 +354,9 @@ impl Description {
             self.offset.set(end);
         }
         self.facts.size.set(self.facts.size.get().max(end));
+        if !recording.builder.keeps(&self.path) {
+            self.facts.written_outside.update(|bytes| bytes.saturating_add(length));
+        }
         self.emit_at(recording, slots[0], Op::Write { offset, length })?;
         let syncs = self.syncs || any_in(&[RWF_DSYNC, RWF_SYNC], flags);
         if syncs { self.emit_at(recording, slots[1], Op::Fsync) } else { Ok(()) }

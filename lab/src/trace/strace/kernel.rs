@@ -48,6 +48,8 @@ pub struct Facts {
     pub original_size: Cell<Option<u64>>,
     /// Created or truncated by the recording, so that its size says nothing more about the past.
     pub is_new: Cell<bool>,
+    /// Bytes that were written to it outside `--root`, and so dropped.
+    pub written_outside: Cell<u64>,
 }
 
 impl Facts {

@@ -83,26 +83,64 @@ impl Header {
         Ok(Header::by_names(lines, names, &[], false)?.filter(|header| header.count(names) == names.len()))
     }
 
-    /// For columns that go by number: the reading under which the most lines fit.
-    pub fn by_rows(lines: &mut Lines, with_spaces: bool, fits: impl Fn(&[String]) -> bool) -> Result<Option<Header>> {
-        let mut best: Option<(usize, Header)> = None;
+    /// A header that is written as a comment, such as `# time,op,size`. The row under it must be as wide.
+    pub fn in_comment(lines: &mut Lines, required: &[&str]) -> Result<Option<Header>> {
+        let comments = lines.opening()?.filter(|line| is_comment(&line.text));
+        let comments: Vec<_> =
+            comments.map(|line| (line.number, line.text.replacen('#', "", 1).to_lowercase())).collect();
+        for delimiter in delimiters(true) {
+            let rows = opening_rows(lines, delimiter)?;
+            for (line, text) in &comments {
+                let names = Splitter::new(delimiter).split_alone(text).unwrap_or_default();
+                let header = Header { delimiter, line: *line, width: names.len(), names };
+                let is_as_wide = rows.iter().any(|(number, cells)| number > line && cells.len() == header.width);
+                if is_as_wide && header.count(required) == required.len() {
+                    return Ok(Some(header));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// For columns that go by number: the reading under which the most lines fit and have the `needed` columns.
+    pub fn by_rows(
+        lines: &mut Lines,
+        with_spaces: bool,
+        needed: usize,
+        fits: impl Fn(&[String]) -> bool,
+    ) -> Result<Option<Header>> {
+        let mut best: Option<((usize, usize), Header)> = None;
         for delimiter in delimiters(with_spaces) {
             let (rows, mut widths) = (opening_rows(lines, delimiter)?, BTreeMap::<usize, usize>::new());
             let fitting = rows.iter().filter(|(_, cells)| fits(cells));
             fitting.for_each(|(_, cells)| *widths.entry(cells.len()).or_default() += 1);
-            let count = widths.values().sum();
+            let score = (widths.range(needed..).map(|(_, rows)| rows).sum(), widths.values().sum());
             let Some((width, _)) = widths.into_iter().max_by_key(|(_, rows)| *rows) else { continue };
             // A damaged first row must be refused as a row, not passed over as a title.
             let is_row = |cells: &[String]| fits(cells) || cells.iter().filter(|cell| is_numeric(cell)).count() >= 2;
             let first = rows.iter().position(|(_, cells)| is_row(cells)).unwrap_or(0);
-            let names = rows[..first].last().map(|(_, cells)| cells).filter(|cells| cells.len() >= width);
+            let least = if needed > 0 { needed } else { width };
+            let names = rows[..first].last().map(|(_, cells)| cells).filter(|cells| cells.len() >= least);
             let names: Vec<String> = names.into_iter().flatten().map(|name| name.to_lowercase()).collect();
-            if best.as_ref().is_none_or(|(most, _)| count > *most) {
+            if best.as_ref().is_none_or(|(most, _)| score > *most) {
                 best =
-                    Some((count, Header { delimiter, line: rows[first].0 - 1, width: width.max(names.len()), names }));
+                    Some((score, Header { delimiter, line: rows[first].0 - 1, width: width.max(names.len()), names }));
             }
         }
-        Ok(best.map(|(_, header)| header))
+        best.map(|(_, header)| if needed > 0 { header.narrowed(lines, needed) } else { Ok(header) }).transpose()
+    }
+
+    /// Most rows may be too wide, as when digits are grouped without quotes. So the header gives the width, or else
+    /// the narrowest row that has the `needed` columns.
+    fn narrowed(self, lines: &mut Lines, needed: usize) -> Result<Header> {
+        let (mut splitter, is_named) = (Splitter::new(self.delimiter), !self.names.is_empty());
+        let rows = lines.opening()?.filter(|line| !is_comment(&line.text) && (line.number <= self.line) == is_named);
+        let widths = rows
+            .filter_map(|line| splitter.split_alone(&line.text))
+            .filter(|cells| cells.iter().skip(needed - 1).any(|cell| !cell.is_empty()));
+        let widths = widths.map(|cells| cells.len());
+        let width = if is_named { widths.last() } else { widths.min().map(|width| width.min(self.width)) };
+        Ok(Header { width: width.unwrap_or(self.width).max(needed), ..self })
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {
@@ -138,8 +176,8 @@ fn listed(cells: &[String]) -> String {
 /// For a table of no known format: its first line, and a message that says how to read it.
 pub fn describe_table(lines: &mut Lines) -> Result<Option<(u64, String)>> {
     let has_numbers = |cells: &[String]| cells.len() >= 2 && cells.iter().any(|cell| is_numeric(cell));
-    let header = match Header::by_rows(lines, false, has_numbers)? {
-        None => Header::by_rows(lines, true, |cells| cells.iter().filter(|cell| is_numeric(cell)).count() >= 2)?,
+    let header = match Header::by_rows(lines, false, 0, has_numbers)? {
+        None => Header::by_rows(lines, true, 0, |cells| cells.iter().filter(|cell| is_numeric(cell)).count() >= 2)?,
         header => header,
     };
     let Some(header) = header else { return Ok(None) };

@@ -113,7 +113,12 @@ impl OpNames {
         let find = |word: &str| self.0.iter().find(|(theirs, _)| theirs == word).map(|(_, ours)| *ours);
         // A spreadsheet may have turned a code of 1 into 1.0.
         let as_whole = || cell.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
-        find(&cell.to_lowercase()).or_else(|| find(as_whole()?.0))
+        let word = cell.to_lowercase();
+        find(&word).or_else(|| find(as_whole()?.0)).or_else(|| find(word.strip_prefix("0x")?))
+    }
+
+    fn are_only_requests(&self) -> bool {
+        self.0.iter().all(|(_, ours)| ["read", "write", "fsync", SKIP].contains(ours))
     }
 
     pub(super) fn theirs(&self) -> String {
@@ -160,7 +165,8 @@ impl Layout {
             has_other_ops: table.ops.is_some(),
             width: None,
             client: None,
-            files_are_older: false,
+            // Such a table cannot show a file being made.
+            files_are_older: table.ops.as_ref().is_some_and(OpNames::are_only_requests),
         }
     }
 

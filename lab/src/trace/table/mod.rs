@@ -21,7 +21,7 @@ use self::rows::RowReader;
 use super::inventory::Inventory;
 use super::lines::Lines;
 use super::recording::Recording;
-use super::{Builder, Import, Op, ReadOptions, paths};
+use super::{Builder, Format, Import, Op, ReadOptions, paths};
 
 pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import, options: &ReadOptions) -> Result<()> {
     let layout = match &options.table {
@@ -36,6 +36,7 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import, opt
             Ok(event) => event,
             Err(reason) => {
                 import.count(1, Some(reason));
+                import.add_other_bytes(reason, reader.unexplained_bytes(&row, reason));
                 continue;
             }
         };
@@ -50,6 +51,9 @@ pub fn import(lines: &mut Lines, builder: &mut Builder, import: &mut Import, opt
         }
         let slot = recording.slot();
         import.count(1, recording.judge(|recording| recording.offer(slot, action).map(|()| None))?);
+    }
+    if (import.format, options.format) == (Format::Tencent, None) {
+        import.notes.push("its offsets and sizes are taken to be sectors of 512 bytes; if not, use --columns".into());
     }
     reader.warning().inspect(|text| import.warn(text));
     inventory.finish(builder)

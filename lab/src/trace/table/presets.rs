@@ -19,7 +19,7 @@ pub fn layout(format: Format, time_unit: TimeUnit) -> Result<Layout> {
     let preset = |columns: &str, ops: &str, offset_unit: u64, length_unit: u64| -> Result<Layout> {
         let (columns, ops) = (Columns::parse(columns)?, Some(OpNames::parse(ops)?));
         let usual = Layout::described(&TableOptions { columns, ops, offset_unit, length_unit }, TimeUnit::Seconds);
-        Ok(Layout { format, has_other_ops: false, files_are_older: true, ..usual })
+        Ok(Layout { format, has_other_ops: false, ..usual })
     };
     Ok(match format {
         Format::Msr => Layout {
@@ -87,7 +87,7 @@ fn is_tencent_table(header: &Header, rows: &[&[String]]) -> bool {
 /// For the formats that have no header.
 pub fn detect_by_rows(lines: &mut Lines) -> Result<Option<Format>> {
     for (format, fits) in [(Format::Msr, is_msr_row as fn(&[String]) -> bool), (Format::Tencent, is_tencent_row)] {
-        let Some(header) = Header::by_rows(lines, false, fits)? else { continue };
+        let Some(header) = Header::by_rows(lines, false, 0, fits)? else { continue };
         let mut rows = opening_rows(lines, header.delimiter)?;
         rows.retain(|(line, _)| *line > header.line);
         let fitting: Vec<&[String]> = rows.iter().map(|(_, cells)| &cells[..]).filter(|cells| fits(cells)).collect();

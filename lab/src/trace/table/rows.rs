@@ -14,6 +14,8 @@ use crate::trace::write::unguard;
 use crate::trace::{Access, Action, Builder, Format, Op, foreign};
 
 const OTHER_OPS_SHOWN: usize = 8;
+const OTHER_OPS: &str = "ops that are not known to be reads or writes";
+const UNANSWERED: &str = "requests that got no response";
 
 /// An event, or why the row is left out.
 type Parsed = Result<(Time, Action), &'static str>;
@@ -40,9 +42,14 @@ fn find_header(layout: &Layout, lines: &mut Lines) -> Result<Header> {
             let is_timed = cell(Field::Time).is_some_and(|time| time.starts_with(|c: char| c.is_ascii_digit()));
             is_timed && cell(Field::Op).is_some() && cell(Field::Length).is_none_or(|n| n.is_empty() || is_numeric(n))
         };
-        Header::by_rows(lines, with_spaces, fits)?
+        let ends =
+            layout.table.columns.0.iter().map(|(_, column)| if let Column::At(at) = column { at + 1 } else { 0 });
+        Header::by_rows(lines, with_spaces, ends.max().unwrap_or(0), fits)?
     } else {
-        Header::by_names(lines, &required, &others, with_spaces)?
+        match Header::by_names(lines, &required, &others, with_spaces)? {
+            None if with_spaces => Header::in_comment(lines, &required)?,
+            header => header,
+        }
     };
     let Some(header) = header else {
         let lacking = match &required[..] {
@@ -87,6 +94,8 @@ impl<'a> RowReader<'a> {
         let mut sheet = Sheet::new(header, positions.iter().flatten().copied());
         sheet.starts_with_names = layout.format != Format::Native
             && [Field::Path, Field::Client].iter().any(|field| positions[*field as usize].contains(&0));
+        sheet.allows_remarks =
+            layout.format == Format::Columns && (sheet.header.delimiter == b' ' || sheet.header.names.is_empty());
         let (last_time, other_ops) = Default::default();
         Ok((sheet, RowReader { layout, positions, notation, own_name, last_time, other_ops }))
     }
@@ -98,13 +107,22 @@ impl<'a> RowReader<'a> {
         Some(format!("rows with other ops, such as {ops}, were left out{remedy}"))
     }
 
+    /// The length in a row that was left out for `reason`, if it may have been a transfer's.
+    pub fn unexplained_bytes(&mut self, row: &Cells, reason: &str) -> u64 {
+        if [OTHER_OPS, UNANSWERED].contains(&reason) { self.bytes(row, Field::Length).unwrap_or(0) } else { 0 }
+    }
+
     fn cell<'r>(&self, row: &'r Cells, field: Field) -> &'r str {
         row.at(self.positions[field as usize].first().copied())
     }
 
     fn needed<'r>(&self, row: &'r Cells, field: Field) -> Result<&'r str> {
         let name = field.name();
+        let (column, columns) = (self.positions[field as usize].first().map_or(0, |at| at + 1), row.cells.len());
         Err(Error::invalid(match self.cell(row, field) {
+            "" if column > columns && self.layout.format == Format::Columns => {
+                format!("the {name} should be in column {column}, and this row has only {columns}; check --columns")
+            }
             "" if !self.positions[field as usize].is_empty() => {
                 format!("the {name} is empty, and this row needs one; fill it in or remove the row")
             }
@@ -172,7 +190,7 @@ impl<'a> RowReader<'a> {
         };
         match name {
             Some(SKIP) if is_described => return Ok(Err("ops that --ops says to skip")),
-            Some(SKIP) => return Ok(Err("requests that got no response")),
+            Some(SKIP) => return Ok(Err(UNANSWERED)),
             Some("open" | "close") if !self.layout.table.columns.has(Field::Arg) => {
                 return Ok(Err("opens and closes, since no column gives their mode"));
             }
@@ -182,7 +200,7 @@ impl<'a> RowReader<'a> {
         let remedy = match &self.layout.table.ops {
             Some(_) if self.layout.has_other_ops => {
                 self.other_ops.extend((self.other_ops.len() < OTHER_OPS_SHOWN).then(|| quoted(cell)));
-                return Ok(Err("ops that are not known to be reads or writes"));
+                return Ok(Err(OTHER_OPS));
             }
             Some(ops) => format!("{} has only {}", self.layout.format.name(), ops.theirs()),
             None if is_described => "say what the table calls its ops, as in `--ops read=R,write=W`".into(),

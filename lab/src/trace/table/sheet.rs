@@ -4,7 +4,7 @@ use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
 
 use super::fields::Splitter;
-use super::header::{Header, is_comment};
+use super::header::{Header, is_comment, is_numeric};
 use crate::trace::Import;
 use crate::trace::import::NO_RECORD;
 use crate::trace::lines::{Line, Lines};
@@ -29,12 +29,14 @@ pub struct Sheet {
     splitter: Splitter,
     /// The first column holds names, so a full row that starts with `#` is no comment.
     pub starts_with_names: bool,
+    /// A row may have words past the table's last column.
+    pub allows_remarks: bool,
 }
 
 impl Sheet {
     pub fn new(header: Header, used: impl IntoIterator<Item = usize>) -> Sheet {
         let splitter = Splitter::new(header.delimiter);
-        Sheet { header, used: used.into_iter().collect(), splitter, starts_with_names: false }
+        Sheet { header, used: used.into_iter().collect(), splitter, starts_with_names: false, allows_remarks: false }
     }
 
     pub fn next_row(&mut self, lines: &mut Lines, import: &mut Import) -> Result<Option<Cells>> {
@@ -65,10 +67,17 @@ impl Sheet {
         filled.peek().is_some() && filled.all(is_name)
     }
 
+    /// A slip would have pushed the last number that is read to the right. So where only words follow it, none happened.
+    fn ends_with_remark(&self, row: &Cells) -> bool {
+        let after = row.cells.iter().skip(self.used.iter().copied().max().unwrap_or(0));
+        let mut numbers = after.take(1 + row.cells.len() - self.header.width).map(|cell| is_numeric(cell));
+        self.allows_remarks && numbers.next() == Some(true) && !numbers.any(|is_number| is_number)
+    }
+
     /// Refuses a row whose cells may have slipped into other columns.
     pub fn check(&self, row: &Cells) -> Result<()> {
         let Header { delimiter, width, .. } = self.header;
-        if delimiter != b' ' && row.cells.iter().skip(width).any(|extra| !extra.is_empty()) {
+        if row.cells.iter().skip(width).any(|extra| !extra.is_empty()) && !self.ends_with_remark(row) {
             let others = if self.header.names.is_empty() { "among rows" } else { "under a header" };
             return Err(Error::invalid(format!(
                 "{} fields {others} of {width}; put quotes around a value that holds {}",

@@ -80,8 +80,8 @@ impl Input {
             ));
         }
         let most = |side: fn(Moved) -> u64| self.dropped.iter().max_by_key(|dropped| side(dropped.bytes));
-        let sides: [(&str, fn(Moved) -> u64); 2] = [("read", |bytes| bytes.read), ("written", |bytes| bytes.written)];
-        for (verb, side) in sides {
+        let sides: [fn(Moved) -> u64; 2] = [|bytes| bytes.read, |bytes| bytes.written];
+        for (verb, side) in ["read", "written"].into_iter().zip(sides) {
             if let Some(most) = most(side).filter(|_| side(lost) > 0 && side(lost) >= side(self.moved) / MUCH) {
                 let (share, size) = (percent(side(lost), side(self.moved)), show_size(side(lost)));
                 warnings.push(format!("{share} of the bytes {verb}, or {size}, are skipped; most are {}", most.why));

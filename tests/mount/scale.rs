@@ -135,7 +135,7 @@ fn the_cache_gives_way_to_a_growing_program() {
     const MIB: u64 = 1 << 20;
     need!(is_root() && has("python3"), "root and python3");
     let rig = rig!("");
-    let Some(group) = Cgroup::limited_to(256 * MIB) else { return crate::rig::skip("a memory cgroup") };
+    let Some(group) = Cgroup::limited_to(256 * MIB) else { return crate::support::skip("a memory cgroup") };
     let (a, piece) = (rig.mount_with(group.command(PROGRAM), &rig.address, "a", ""), noise(1, MIB as usize));
     (0..160).for_each(|number| a.put(&number.to_string(), &piece));
     let full = a.status().cached_bytes;

@@ -29,7 +29,9 @@ struct Stream {
 impl Stream {
     /// What to ask for, now that these bytes are read. The window grows with the run.
     fn advance(&mut self, read: &Range<u64>, size: u64, widest: u64) -> Vec<Range<u64>> {
-        if read.start.abs_diff(self.run.end) > STRIDE.min(self.run.end - self.run.start) {
+        // On a busy machine, a read may be overtaken by many.
+        let is_straggler = self.run.contains(&read.start) && self.run.end - read.start <= widest;
+        if !is_straggler && read.start.abs_diff(self.run.end) > STRIDE.min(self.run.end - self.run.start) {
             (self.run, self.asked_until) = (read.start..read.start, 0);
         }
         self.run.end = self.run.end.max(read.end);
@@ -37,10 +39,19 @@ impl Stream {
         let (piece, limit) = ((window / 2).clamp(STRIDE, MAX_TRANSFER), self.run.end.saturating_add(window));
         self.asked_until = self.asked_until.max(self.run.end);
         while window >= STRIDE && self.asked_until < size && self.asked_until.saturating_add(piece) <= limit {
-            pieces.push(self.asked_until..size.min(self.asked_until + piece));
+            pieces.extend(self.not_under_way(self.asked_until..size.min(self.asked_until + piece)));
             self.asked_until += piece;
         }
         pieces
+    }
+
+    /// A run that has started over comes to bytes that the last one asked for.
+    fn not_under_way(&self, piece: Range<u64>) -> Vec<Range<u64>> {
+        self.under_way.iter().fold(vec![piece], |parts, (taken, _)| {
+            let around =
+                |part: Range<u64>| [part.start..part.end.min(taken.start), part.start.max(taken.end)..part.end];
+            parts.into_iter().flat_map(around).filter(|part| !part.is_empty()).collect()
+        })
     }
 }
 
@@ -51,6 +62,7 @@ impl OpenFile {
         let Some(contents) = client.contents(self.file.file).filter(|contents| contents.size > STRIDE) else { return };
         let awaited = {
             let mut stream = self.readahead.0.lock();
+            stream.under_way.retain(|(_, arrival)| arrival.has_changed().is_ok());
             // What comes must not push out what has come and is not yet read.
             for piece in stream.advance(&read, contents.size, WIDEST_WINDOW.min(client.cache_room() / 4)) {
                 let (open, (arrived, arrival)) = (self.clone(), watch::channel(()));
@@ -63,7 +75,6 @@ impl OpenFile {
                     drop(arrived);
                 });
             }
-            stream.under_way.retain(|(_, arrival)| arrival.has_changed().is_ok());
             let overlapping =
                 stream.under_way.iter().filter(|(piece, _)| piece.start < read.end && read.start < piece.end);
             Vec::from_iter(overlapping.map(|(_, arrival)| arrival.clone()))
@@ -88,6 +99,18 @@ mod tests {
         let pieces = asked((0..512).map(|read| read * 128 * KIB), 128 * KIB);
         assert_eq!((pieces[0].start, pieces[pieces.len() - 1].end), (STRIDE, 64 * MIB + 1));
         assert!(pieces.windows(2).all(|pair| pair[0].end == pair[1].start));
+    }
+
+    #[test]
+    fn reads_that_overtake_each_other_ask_for_nothing_twice() {
+        let (mut stream, mut reads) = (Stream::default(), Vec::from_iter(0..256u64));
+        reads[100..110].rotate_left(1);
+        reads[200..210].rotate_right(1);
+        for start in reads.into_iter().map(|read| read * 128 * KIB) {
+            let pieces = stream.advance(&(start..start + 128 * KIB), 32 * MIB, WIDEST_WINDOW);
+            stream.under_way.extend(pieces.into_iter().map(|piece| (piece, watch::channel(()).1)));
+        }
+        assert_eq!(stream.under_way.iter().map(|(piece, _)| piece.end - piece.start).sum::<u64>(), 32 * MIB - STRIDE);
     }
 
     #[test]

@@ -1,14 +1,14 @@
 //! NVRAM as a memory-mapped file.
 //!
 //! Why the `unsafe` is sound: a mapping is unsound only if the file is changed or shortened behind it. The file is
-//! locked for as long as it is open, and this module unmaps it before changing its length. Every byte is written
-//! before it is mapped, so that a full disk is an error here and not a SIGBUS later.
+//! locked for as long as it is open, and this module unmaps it before changing its length. Every byte has its
+//! place on the disk before it is mapped, so that a full disk is an error here and not a SIGBUS later.
 #![expect(unsafe_code, reason = "mapping a file; see above")]
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Read, Seek};
 use std::ops::Range;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -17,8 +17,13 @@ use memmap2::MmapMut;
 use super::Nvram;
 use crate::{Error, Result};
 
+/// The unit of `st_blocks`. No hole is smaller.
+const SECTOR: usize = 512;
+
 pub struct MappedNvram {
     path: PathBuf,
+    /// This process made the file, and has put nothing in it yet.
+    is_new: bool,
     file: File,
     map: Option<MmapMut>,
     unsynced: Option<Range<usize>>,
@@ -28,6 +33,7 @@ impl MappedNvram {
     /// A missing file is created empty, for its owner only, if `create` is set.
     pub fn open(path: &Path, create: bool) -> Result<MappedNvram> {
         let failed = |cause| Error::io(format_args!("open the NVRAM file {}", path.display()), cause);
+        let is_new = !path.exists();
         let file = OpenOptions::new().read(true).write(true).create(create).mode(0o600).open(path).map_err(failed)?;
         if !file.metadata().map_err(failed)?.is_file() {
             return Err(Error::invalid(format!("{} is not a regular file; name a file for NVRAM", path.display())));
@@ -40,9 +46,25 @@ impl MappedNvram {
                 return Err(Error::unavailable(message));
             }
         }
-        let mut nvram = MappedNvram { path: path.to_owned(), file, map: None, unsynced: None };
-        nvram.map().map_err(failed)?;
+        let mut nvram = MappedNvram { path: path.to_owned(), is_new, file, map: None, unsynced: None };
+        nvram.fill_holes().and_then(|()| nvram.map()).map_err(failed)?;
         Ok(nvram)
+    }
+
+    /// A copy of the file may be sparse. Its own bytes are written over it, so a crash meanwhile changes nothing.
+    fn fill_holes(&self) -> io::Result<()> {
+        let (metadata, mut buffer) = (self.file.metadata()?, vec![0; 1 << 20]);
+        if metadata.blocks() * SECTOR as u64 >= metadata.len() {
+            return Ok(());
+        }
+        for offset in (0..metadata.len()).step_by(buffer.len()) {
+            buffer.truncate((metadata.len() - offset) as usize);
+            self.file.read_exact_at(&mut buffer, offset)?;
+            if buffer.chunks(SECTOR).any(|sector| sector.iter().all(|byte| *byte == 0)) {
+                self.file.write_all_at(&buffer, offset)?;
+            }
+        }
+        self.file.sync_all()
     }
 
     fn map(&mut self) -> io::Result<()> {
@@ -113,8 +135,12 @@ impl Nvram for MappedNvram {
     }
 
     fn erase(&mut self, length: usize) -> Result<()> {
-        self.fill_with_zeros(length as u64)
-            .map_err(|cause| Error::io(format_args!("prepare the NVRAM file {}", self.path.display()), cause))
+        let filled = self.fill_with_zeros(length as u64);
+        if std::mem::take(&mut self.is_new) && filled.is_err() {
+            // It holds nothing, and may have taken the disk's last space.
+            _ = std::fs::remove_file(&self.path);
+        }
+        filled.map_err(|cause| Error::io(format_args!("prepare the NVRAM file {}", self.path.display()), cause))
     }
 }
 

@@ -56,7 +56,8 @@ impl Options {
     /// Answers opens and lookups from the cache until the server recalls them, and compresses what travels.
     ///
     /// Nothing is ever stale. Changes to names are then held like writes: for 30 s or in NVRAM, or until
-    /// [`Client::sync_names`], [`crate::File::sync`] or [`Client::disconnect`], or until another client looks.
+    /// [`Client::sync_names`], [`crate::File::sync`] or [`Client::disconnect`], or until another client looks. A
+    /// rename, a link or a removal never reaches the server ahead of the data of files that were closed before it.
     pub fn leases(mut self, leases: bool) -> Options {
         self.leases = leases;
         self
@@ -68,6 +69,7 @@ impl Options {
         let policy = if self.nvram.is_some() { Policy::Unified } else { Policy::Delayed };
         let mut connector = Connector::new(self.files.read()?, policy);
         connector.config.consistency = if self.leases { Consistency::Lease } else { Consistency::Sprite };
+        connector.config.ordered = self.leases;
         if let Some((file, size)) = &self.nvram {
             (connector.nvram_file, connector.config.nvram) = (Some(file.clone()), *size);
         }

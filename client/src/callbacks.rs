@@ -28,6 +28,8 @@ impl Client {
     }
 
     async fn answer(&self, order: Order) {
+        let is_interest = !order.callback.own_call && order.callback.demand() != Demand::Discard;
+        self.note_interest(is_interest.then_some(FileId(order.callback.file)));
         let answer = match self.obey_with_borrower(&order).await {
             Ok(answer) => answer,
             // The server sends it again under the new lease, if it still needs an answer.

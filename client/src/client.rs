@@ -40,6 +40,7 @@ pub struct State {
     /// Locked with nothing else.
     pub(crate) prefetcher: Option<Mutex<Prefetcher>>,
     pub(crate) prefetch_due: Notify,
+    pub(crate) interest_shown: Notify,
     /// How many are waiting for the server.
     pub(crate) demand_reads: watch::Sender<usize>,
     /// Shared by the calls of a scan, and held alone by a predicted one, so that the two never fetch the same blocks.
@@ -108,6 +109,7 @@ impl Client {
             reports,
             prefetcher,
             prefetch_due,
+            interest_shown: Notify::new(),
             demand_reads,
             fetching_ahead,
             window,
@@ -124,6 +126,7 @@ impl Client {
                 () = worker.obey_all(received) => {}
                 () = worker.settle_late_data() => {}
                 () = worker.run_cleaner(), if worker.config.runs_cleaner => {}
+                () = worker.send_when_idle(), if worker.sends_when_idle() => {}
                 () = worker.run_prefetcher(), if worker.config.runs_cleaner => {}
             }
         };
@@ -195,6 +198,11 @@ impl Client {
     /// Conflict copies that were made and changes that were lost, since this was last called.
     pub fn take_reports(&self) -> Vec<String> {
         std::mem::take(&mut self.reports.lock().untold).into()
+    }
+
+    /// The latest of those, whether they have been taken or not.
+    pub fn recent_reports(&self) -> Vec<String> {
+        self.reports.lock().recent.clone().into()
     }
 
     /// Has the server give up on another client. Returns who that was.

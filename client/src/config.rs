@@ -129,6 +129,8 @@ pub struct ClientConfig {
     pub root: FileId,
     pub policy: Policy,
     pub consistency: Consistency,
+    /// The data of closed files reaches the server ahead of later renames, links and removals.
+    pub ordered: bool,
     /// Room for data blocks in volatile memory; with a negotiation, the most that it can come to.
     pub cache: u64,
     pub negotiation: Option<Negotiation>,
@@ -165,6 +167,7 @@ impl ClientConfig {
             root: FileId(0),
             policy,
             consistency: Consistency::Sprite,
+            ordered: false,
             cache: 8 * MIB,
             negotiation: None,
             nvram: MIB,

@@ -103,7 +103,7 @@ impl Client {
         if !self.policy.uses_nvram() || self.cache().has_any(handle.file(), Selection::Exposed) {
             self.until_settled(|| self.write_back_all(names, &parcel)).await?;
         }
-        self.finish_sync().await.and_then(|()| handle.check_conflict())
+        self.finish_sync().await.and_then(|()| handle.take_conflict())
     }
 
     pub(crate) async fn finish_sync(&self) -> Result<()> {

@@ -93,8 +93,14 @@ impl Handle {
         end.map(drop).ok_or_else(|| Error::invalid(format!("a file holds at most {MAX_FILE_SIZE} bytes")))
     }
 
-    /// Tells a writer, once, that earlier writes went to a conflict copy.
-    pub(crate) fn check_conflict(&self) -> Result<()> {
+    /// Tells a writer that earlier writes went to a conflict copy. Programs seldom look at what a close returns, and
+    /// a child closes all that it inherits, so the news stays for an fsync.
+    fn check_conflict(&self) -> Result<()> {
+        self.locks.conflict.lock().clone().filter(|_| self.write).map_or(Ok(()), Err)
+    }
+
+    /// The same for the last time.
+    pub(crate) fn take_conflict(&self) -> Result<()> {
         self.locks.conflict.lock().take_if(|_| self.write).map_or(Ok(()), Err)
     }
 }
@@ -126,6 +132,7 @@ impl Client {
         mode: OpenMode,
         ownership: Ownership,
     ) -> Result<Handle> {
+        let is_name = !path.as_ref().is_empty() && !path.as_ref().contains(&b'/');
         let request = OpenRequest {
             path: self.path(path),
             write: mode != OpenMode::Read,
@@ -139,6 +146,9 @@ impl Client {
         } else {
             self.open_with(request, Manner::Waited).await
         };
+        if let Some(handle) = opened.as_ref().ok().filter(|_| is_name) {
+            self.cache().note_directory(handle.file, self.start);
+        }
         opened.inspect(|handle| self.note_open(process, handle.file, handle.write))
     }
 
@@ -213,6 +223,9 @@ impl Client {
     }
 
     async fn write_on_close(&self, handle: &Handle) -> Result<()> {
+        if handle.write {
+            self.cache().note_closed(handle.file);
+        }
         let is_due = handle.write && self.policy == Policy::WriteOnClose && !self.cache().is_late(handle.file);
         if is_due { self.flush(handle.file, Selection::All, Cause::Close).await } else { Ok(()) }
     }
@@ -221,7 +234,9 @@ impl Client {
     pub async fn close(&self, handle: Handle) -> Result<()> {
         let (file, written) = (handle.file, self.write_on_close(&handle).await);
         let outcome = written.and(self.unlock_all(&handle).await);
-        let conflict = handle.check_conflict();
+        // The file holds one clone, and each writer another.
+        let is_last_writer = Arc::strong_count(&handle.locks.writers) <= 2;
+        let conflict = if is_last_writer { handle.take_conflict() } else { handle.check_conflict() };
         self.note_close(file);
         self.close_handle(handle).await?;
         if self.is_leasing {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{OpenRequest, Path, RemoveRequest, Request, StatRequest, WriteRequest, conflict_name};
+use spritefs_proto::{OpenRequest, Ownership, Path, RemoveRequest, Request, StatRequest, WriteRequest, conflict_name};
 
 use crate::cache::{Selection, Stranded};
 use crate::leased::Parcel;
@@ -22,11 +22,14 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MOST_COPIES_OF_A_FILE: u32 = 1000;
 /// Kept for the program to read. All are logged.
 const MOST_REPORTS: usize = 1000;
+const MOST_RECENT: usize = 20;
 
 #[derive(Default)]
 pub(crate) struct Reports {
     /// What the program has not been told yet.
     pub untold: VecDeque<String>,
+    /// The latest, told or not.
+    pub recent: VecDeque<String>,
     /// Changes are gone, so the next fsync must not succeed.
     pub loss: Option<Error>,
     /// The server has evicted this client, so even its NVRAM's data has no claim on a file.
@@ -166,10 +169,13 @@ impl Client {
     /// Beside the file; if it is gone, beside where it was opened; failing that, at the top. Also returns both names.
     async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Path, Vec<u8>)> {
         let request = StatRequest { path: Some(Path::of_file(file)), locate: true, ..StatRequest::default() };
-        let location = match self.link.call(request, Manner::Late).await {
-            Err(error) if error.kind() == ErrorKind::Stale => None,
-            found => found?.location,
+        let (location, attributes) = match self.link.call(request, Manner::Late).await {
+            Err(error) if error.kind() == ErrorKind::Stale => (None, None),
+            found => found.map(|found| (found.location, found.attributes))?,
         };
+        // What others wrote may have earned the set-id bits, but this did not.
+        let ownership = attributes.and_then(|attributes| attributes.ownership);
+        let ownership = ownership.map_or(owned(0o600), |theirs| Ownership { mode: theirs.mode & 0o777, ..theirs });
         let last_name = opened_as.rsplit(|byte| *byte == b'/').next().filter(|name| !name.is_empty());
         let at_top = self.path(last_name.map_or(format!("file-{file}").into_bytes(), Vec::from));
         let mut failure =
@@ -181,7 +187,7 @@ impl Client {
                 let request = OpenRequest {
                     path,
                     write: true,
-                    create: Some(owned(0o600)),
+                    create: Some(ownership),
                     exclusive: true,
                     writes_through: true,
                     ..Default::default()
@@ -223,10 +229,10 @@ impl Client {
 
     fn report(&self, report: String) {
         tracing::warn!("{}: {report}", self.config.name);
-        let untold = &mut self.reports.lock().untold;
-        if untold.len() == MOST_REPORTS {
-            untold.pop_front();
+        let Reports { untold, recent, .. } = &mut *self.reports.lock();
+        for (list, most) in [(untold, MOST_REPORTS), (recent, MOST_RECENT)] {
+            list.drain(..(list.len() + 1).saturating_sub(most));
+            list.push_back(report.clone());
         }
-        untold.push_back(report);
     }
 }

@@ -6,6 +6,8 @@
 //! ahead of applications, and `paging` serves a pager. `domains` joins the clients of several servers in one tree.
 //! The cache also holds the `leases`, the `queue` of changes made under them, and `advisory` locks; `leased` and
 //! `locking` make the calls that those need. `lending` lets a cache above this one, the kernel's, share in the leases.
+//! `closed` knows the files whose data must reach the server before a rename, a link or a removal does, and
+//! `interest` sends finished work early where other clients are looking.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback
@@ -15,12 +17,14 @@ mod advisory;
 mod cache;
 mod callbacks;
 mod client;
+mod closed;
 mod config;
 mod connector;
 mod domains;
 mod files;
 mod handles;
 mod holes;
+mod interest;
 mod journal;
 mod late;
 mod leased;

@@ -21,6 +21,15 @@ pub enum Renaming {
     Exchange,
 }
 
+/// What a change to names means for the data of [closed files](crate::closed).
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    Any,
+    Barrier,
+    /// A barrier that removes the file at its last path, if there is one.
+    Removal,
+}
+
 impl Client {
     pub async fn stat(&self, path: impl AsRef<[u8]>) -> Result<Attributes> {
         Ok(self.describe(path, false).await?.attributes.unwrap_or_default())
@@ -85,6 +94,7 @@ impl Client {
     pub async fn link_to(&self, existing: impl AsRef<[u8]>, there: &Client, new: impl AsRef<[u8]>) -> Result<()> {
         let request = |[existing, new]: [Path; 2]| LinkRequest { call: None, existing: Some(existing), new: Some(new) };
         self.change(
+            Order::Barrier,
             [self.origin(existing), there.origin(new)],
             |cache, places, room| cache.link(&places[0], &places[1], room),
             request,
@@ -131,7 +141,8 @@ impl Client {
             }
             Renaming::Exchange => Ok(Local::Remote),
         };
-        self.change([self.origin(from), there.origin(to)], locally, request).await.map(drop)
+        let order = if renaming == Renaming::Replace { Order::Removal } else { Order::Barrier };
+        self.change(order, [self.origin(from), there.origin(to)], locally, request).await.map(drop)
     }
 
     /// Applies the fields of `changes` that are set.
@@ -171,21 +182,37 @@ impl Client {
             MakeRequest { call: None, path, kind: kind.into(), ownership, target, file: 0 }
         };
         let locally = |cache: &mut Cache, places: &[Place], room| cache.make(&places[0], kind, ownership, target, room);
-        Ok(FileId(self.change([self.origin(path)], locally, request).await?.made))
+        Ok(FileId(self.change(Order::Any, [self.origin(path)], locally, request).await?.made))
     }
 
     async fn remove(&self, path: Path, directory: bool) -> Result<()> {
         let request = |[path]: [Path; 1]| RemoveRequest { call: None, path: Some(path), directory };
-        self.change([path], |cache, places, room| cache.remove(&places[0], directory, room), request).await.map(drop)
+        self.change(Order::Removal, [path], |cache, places, room| cache.remove(&places[0], directory, room), request)
+            .await
+            .map(drop)
     }
 
     async fn change<const N: usize, R: Unary<Reply = Changed>>(
         &self,
+        order: Order,
         paths: [Path; N],
         locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
         request: impl Fn([Path; N]) -> R,
     ) -> Result<Changed> {
-        if self.is_leasing { self.change_names(paths, locally, request).await } else { self.send(request(paths)).await }
+        if self.is_leasing {
+            return self.change_names(order, paths, locally, request).await;
+        }
+        self.keep_order(order, &paths).await?;
+        self.send(request(paths)).await
+    }
+
+    /// Before the server is asked for a change to these paths.
+    pub(crate) async fn keep_order(&self, order: Order, paths: &[Path]) -> Result<()> {
+        match order {
+            Order::Any => Ok(()),
+            Order::Barrier => self.flush_closed(None).await,
+            Order::Removal => self.flush_closed(paths.last()).await,
+        }
     }
 
     async fn send(&self, request: impl Unary<Reply = Changed>) -> Result<Changed> {

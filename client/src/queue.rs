@@ -4,9 +4,10 @@
 //! - Every prefix leaves the server with a tree that could have existed.
 //! - A file's making, truncations and new times reach the server before its dirty data does.
 //! - A file that replaced another is *sealed* until that rename is applied: its data goes first, so none of that may be
-//!   thrown away.
+//!   thrown away. So is a file that was [closed](crate::closed) before a barrier.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use prost::Message;
 use spritefs_common::{FileId, Time};
@@ -36,6 +37,11 @@ pub struct Queue {
     /// Of those, the truncations; and the renames that seal their files.
     cuts: BTreeSet<(FileId, u64)>,
     seals: BTreeSet<(FileId, u64)>,
+    barriers: BTreeSet<u64>,
+    /// The last change that made, moved or cut anything.
+    last_constructive: u64,
+    /// Removals that are sent together or not at all.
+    tied: Option<RangeInclusive<u64>>,
     last_number: u64,
     /// Changes up to this may have reached the server, and cannot be cancelled.
     sent_through: u64,
@@ -51,7 +57,7 @@ pub fn directories(change: &Change) -> impl Iterator<Item = FileId> {
     change.from.iter().chain(&change.to).map(|name| FileId(name.directory))
 }
 
-fn mentions(change: &Change) -> impl Iterator<Item = FileId> {
+pub fn mentions(change: &Change) -> impl Iterator<Item = FileId> {
     let files = change.victim.map(|victim| victim.file).into_iter().chain([change.file]);
     files.filter(|file| *file != 0).map(FileId).chain(directories(change))
 }
@@ -78,7 +84,7 @@ impl Queue {
         self.bytes + cost(change) + OVERHEAD <= self.most_bytes
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Change> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Change> {
         self.changes.values()
     }
 
@@ -106,6 +112,16 @@ impl Queue {
         if change.kind() == Kind::Directory && directories.first() != directories.last() {
             self.last_move = change.number;
         }
+        let is_barrier = match change.action() {
+            Action::Rename | Action::Link => true,
+            // Nobody has seen a file that the server has not heard of, so its removal tells nobody anything.
+            Action::Remove => change.victim.is_none_or(|victim| !self.is_unheard_of(FileId(victim.file))),
+            _ => false,
+        };
+        if !matches!(change.action(), Action::Remove | Action::Release | Action::SetAttributes) {
+            self.last_constructive = change.number;
+        }
+        self.barriers.extend(is_barrier.then_some(change.number));
         self.mentions.extend(mentions(&change).map(|file| (file, change.number)));
         let key = (FileId(change.file), change.number);
         self.cuts.extend((change.action() == Action::Truncate).then_some(key));
@@ -116,6 +132,7 @@ impl Queue {
 
     pub fn remove(&mut self, number: u64) -> Option<Change> {
         let change = self.changes.remove(&number)?;
+        self.barriers.remove(&number);
         mentions(&change).for_each(|file| _ = self.mentions.remove(&(file, number)));
         [&mut self.cuts, &mut self.seals].into_iter().for_each(|set| _ = set.remove(&(FileId(change.file), number)));
         (self.bytes, self.reserved) = (self.bytes - cost(&change), self.reserved.saturating_sub(change.reserved));
@@ -150,8 +167,39 @@ impl Queue {
         self.of(file).next().is_some_and(|first| first.file == file.0 && first.action() == Action::Make)
     }
 
-    pub fn is_sealed(&self, file: FileId) -> bool {
+    fn is_unheard_of(&self, file: FileId) -> bool {
+        self.is_unborn(file) && self.of(file).next().is_some_and(|making| making.number > self.sent_through)
+    }
+
+    pub fn is_barrier(&self, number: u64) -> bool {
+        self.barriers.contains(&number)
+    }
+
+    /// Those that must follow the data of a file that was closed after this change, if it was closed.
+    pub fn barriers_after(&self, closed_after: Option<u64>) -> impl Iterator<Item = &Change> {
+        let numbers = closed_after.into_iter().flat_map(|number| self.barriers.range(number.saturating_add(1)..));
+        numbers.filter_map(|number| self.changes.get(number))
+    }
+
+    /// The first of those barriers, if it began a run of removals that is still going on, as in `rm *`.
+    pub fn removals_after(&self, closed_after: Option<u64>) -> Option<u64> {
+        let first = self.barriers_after(closed_after).next()?.number;
+        (first > self.last_constructive.max(self.sent_through)).then_some(first)
+    }
+
+    pub fn tie(&mut self, numbers: RangeInclusive<u64>) {
+        let earlier = self.tied.take().filter(|tied| *tied.end() > self.sent_through);
+        self.tied = Some(earlier.map_or(*numbers.start(), |tied| *tied.start().min(numbers.start()))..=*numbers.end());
+    }
+
+    /// How far the queue has to be sent for this change to be.
+    pub fn tied_to(&self, number: u64) -> u64 {
+        self.tied.as_ref().filter(|tied| tied.contains(&number)).map_or(number, |tied| *tied.end())
+    }
+
+    pub fn is_sealed(&self, file: FileId, closed_after: Option<u64>) -> bool {
         self.seals.range((file, 0)..=(file, u64::MAX)).next().is_some()
+            || self.barriers_after(closed_after).next().is_some()
     }
 
     /// The truncations that one to `size` makes needless.
@@ -163,9 +211,10 @@ impl Queue {
     }
 
     /// `has_successor` says that a change is about to take the file's last name, and can take an heir's instead.
-    pub fn fate(&self, file: FileId, has_successor: bool) -> Fate {
+    pub fn fate(&self, file: FileId, closed_after: Option<u64>, has_successor: bool) -> Fate {
         let is_own = |change: &Change| change.file == file.0 || change.action() == Action::Remove;
         let may_vanish = self.is_unborn(file)
+            && self.barriers_after(closed_after).all(|barrier| mentions(barrier).any(|other| other == file))
             && self.of(file).all(|change| {
                 change.number > self.sent_through
                     && is_own(change)
@@ -182,6 +231,10 @@ impl Queue {
                 return Fate::Vanishes { cancelled: self.of(file).map(|change| change.number).collect(), heir };
             }
         }
-        if self.is_sealed(file) { Fate::Sealed } else { Fate::Dies { cancelled: self.undone_by_cut(file, 0) } }
+        if self.is_sealed(file, closed_after) {
+            Fate::Sealed
+        } else {
+            Fate::Dies { cancelled: self.undone_by_cut(file, 0) }
+        }
     }
 }

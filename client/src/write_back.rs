@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use spritefs_common::limits::MAX_TRANSFER;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
-use spritefs_proto::{SyncRequest, WriteRequest};
+use spritefs_proto::{Path, SyncRequest, WriteRequest};
 
 use crate::cache::{Batch, Selection, Victims};
 use crate::leased::Parcel;
@@ -190,7 +190,13 @@ impl Client {
 
     /// Under leases, all at once. What that leaves is tried file by file, so that one that the server refuses does not
     /// hold up the others.
-    async fn flush_many(&self, through: u64, files: &[FileId], selection: Selection<'_>, cause: Cause) -> Result<()> {
+    pub(crate) async fn flush_many(
+        &self,
+        through: u64,
+        files: &[FileId],
+        selection: Selection<'_>,
+        cause: Cause,
+    ) -> Result<()> {
         let parcels = Vec::from_iter(files.iter().map(|file| Parcel { file: *file, selection, cause }));
         let mut outcome = Ok(());
         if self.is_leasing {
@@ -206,6 +212,39 @@ impl Client {
             }
         }
         outcome
+    }
+
+    /// Before a barrier that the server is asked for. The name at `doomed` is to go, and if that is the last of a closed
+    /// file, then the file's data can die unsent.
+    pub(crate) async fn flush_closed(&self, doomed: Option<&Path>) -> Result<()> {
+        if self.cache().closed.files().next().is_none() {
+            return Ok(());
+        }
+        let mut spared = None;
+        if let Some(Path { start, names }) = doomed {
+            let found = Box::pin(self.within(FileId(*start)).describe(names, true)).await.ok();
+            spared = found
+                .and_then(|reply| reply.attributes)
+                .filter(|found| found.links == 1)
+                .map(|found| FileId(found.file));
+        }
+        let files = {
+            let cache = self.cache();
+            Vec::from_iter(cache.closed.files().filter(|file| Some(*file) != spared || cache.precedes_barrier(*file)))
+        };
+        Box::pin(self.flush_many(0, &files, Selection::All, Cause::Recall)).await
+    }
+
+    /// Before a barrier is queued. A recall could not send it while data that goes ahead of it is late.
+    pub(crate) async fn await_closed_late_data(&self) -> Result<()> {
+        let has_late_files = || {
+            let cache = self.cache();
+            cache.closed.files().any(|file| cache.is_late(file))
+        };
+        if self.link.look(|state| state.has_late_data) && has_late_files() {
+            self.link.wait_for(self.link.deadline(), |state| !state.has_late_data).await?;
+        }
+        Ok(())
     }
 
     /// Has the server make durable whatever it has acknowledged.

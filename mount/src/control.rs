@@ -59,6 +59,8 @@ pub struct MountStatus {
     /// Why there is no session, for each server that has none.
     pub disconnected: Vec<String>,
     pub recent_errors: Vec<String>,
+    /// The latest conflict copies that were made, and changes that were lost.
+    pub conflicts: Vec<String>,
 }
 
 impl FileSystem {
@@ -131,6 +133,7 @@ impl FileSystem {
             status.cached_bytes += client.cached_bytes();
             status.leases += client.lease_count() as u64;
             status.disconnected.extend(client.trouble().map(|error| error.to_string()));
+            status.conflicts.extend(client.recent_reports());
         }
         status
     }

@@ -92,6 +92,10 @@ struct Lists {
     /// How caches are kept coherent [default: sprite]
     #[arg(long, value_delimiter = ',', value_parser = one_of(&Consistency::ALL, Consistency::name))]
     consistency: Vec<Consistency>,
+    /// Send the data of closed files ahead of later renames, links and removals, as a mount does [default: off]
+    #[arg(long, value_delimiter = ',', value_parser = one_of(&[true, false], |is_on| if is_on { "on" } else { "off" }))]
+    #[arg(num_args = 0..=1, default_missing_value = "on")]
+    ordered: Vec<bool>,
     /// Each client's volatile cache [default: 8MiB; with --memory, what it can negotiate]
     #[arg(long, value_delimiter = ',', value_parser = parse_size, value_name = "SIZE")]
     cache: Vec<u64>,
@@ -165,6 +169,7 @@ impl From<Lists> for Sweep {
         Sweep {
             policy: lists.policy,
             consistency: lists.consistency,
+            ordered: lists.ordered,
             cache: lists.cache,
             nvram: lists.nvram,
             delay: lists.delay,

@@ -70,7 +70,11 @@ pub fn recover(arguments: Recover) -> Result<()> {
         let client = attach(
             &arguments.server,
             &arguments.connecting,
-            ClientConfig { consistency: Consistency::Lease, ..ClientConfig::new(&name, Policy::Unified) },
+            ClientConfig {
+                consistency: Consistency::Lease,
+                ordered: true,
+                ..ClientConfig::new(&name, Policy::Unified)
+            },
             Some((journal, retained)),
         )
         .await?;

@@ -35,6 +35,27 @@ fn a_lock_that_has_lapsed_lets_nothing_be_written() {
 }
 
 #[test]
+fn a_conflict_is_reported_by_fsync_and_status_and_its_copy_keeps_the_mode() {
+    let rig = rig!("--lease 1s");
+    let (a, b) = rig.pair();
+    let owner = if is_root() { "chown 1001:2000 f" } else { "true" };
+    b.run(&format!("echo first > f; chmod 664 f; {owner}; sync f"));
+    let ours = a.open("f");
+    ours.write_all_at(b"from a", 0).unwrap();
+    freeze(a.pid());
+    // No child may start now, since it would close `ours` and wait for the frozen mount.
+    let theirs = b.open("f");
+    theirs.write_all_at(b"from b", 0).and_then(|()| theirs.sync_all()).unwrap();
+    signal(a.pid(), Signal::CONT);
+    eventually("status lists the copy", || a.status().conflicts.iter().any(|text| text.contains("f.conflict-1")));
+    // As a child process closes what it inherits.
+    drop(ours.try_clone().unwrap());
+    assert_eq!([(); 2].map(|()| errno(ours.sync_all())), [Some(libc::EIO), None]);
+    assert_eq!(b.run("stat -c '%a %u %g' f.conflict-1"), b.run("stat -c '%a %u %g' f"));
+    assert!(rig.run("$SPRITEFS status a").contains("Conflict: "));
+}
+
+#[test]
 fn a_frozen_mount_holds_up_only_its_own_files_and_is_named() {
     let rig = rig!("--lease 4s");
     let (a, b) = rig.pair();
@@ -102,6 +123,46 @@ fn every_way_to_unmount_drains() {
         assert!(b.get(&format!("d{round}/f")) == data, "{way}");
         b.stop();
     }
+}
+
+#[test]
+fn a_signal_after_an_unmount_lets_the_drain_finish_and_a_second_does_not() {
+    let rig = rig!("");
+    for (name, signals) in [("kept", 1), ("lost", 2)] {
+        let mut a = rig.mount("a", "");
+        a.put(name, name);
+        freeze(rig.server_pid());
+        // Like systemd's `umount -c`, it does not begin with a statfs.
+        rig.run(if is_root() { "umount -c -i $PWD/a" } else { "fusermount3 -u a" });
+        a.await_log("unmounted");
+        signal(a.pid(), Signal::TERM);
+        a.await_log("another signal");
+        if signals == 2 {
+            signal(a.pid(), Signal::TERM);
+            a.ended().assert_fails(1, &["4 bytes", "lost"]);
+        }
+        signal(rig.server_pid(), Signal::CONT);
+        if signals == 1 {
+            assert_eq!((a.ended().code, rig.mount("b", "").get(name)), (0, name.into()));
+        }
+    }
+}
+
+#[test]
+fn an_nvram_file_that_does_not_fit_its_disk_is_an_error() {
+    need!(is_root(), "root");
+    let rig = rig!("");
+    rig.mount("a", "--nvram-file nv --nvram 1MiB").stop();
+    let mount = format!("timeout 20 $SPRITEFS mount -f {} a --nvram 1MiB --nvram-file", rig.address);
+    let said = rig.run(&format!(
+        "mkdir small; unshare --mount bash -c 'mount -t tmpfs -o size=1M none small
+        {mount} small/new 2>&1; echo left: $(ls small).
+        cp --sparse=always nv small/copy; {mount} small/copy 2>&1; echo status $?'"
+    ));
+    assert!(
+        said.matches("No space left").count() == 2 && said.contains("left: .") && said.ends_with("status 1"),
+        "{said}"
+    );
 }
 
 #[test]

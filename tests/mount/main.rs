@@ -7,6 +7,7 @@ mod coherence;
 mod commands;
 mod costs;
 mod failures;
+mod ordering;
 mod posix;
 mod rig;
 mod scale;

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -197,8 +198,15 @@ impl Rig {
             lines.by_ref().inspect(|line| said += line).any(|line| line.contains("INFO mounted ")),
             "it did not mount: {said}"
         );
-        let log = Some(std::thread::spawn(move || lines.inspect(|line| eprintln!("{line}")).collect()));
-        Mounted { directory, child, log, _watchdog }
+        let log = Arc::new(Mutex::new(String::new()));
+        let written = log.clone();
+        let copy = move || {
+            for line in lines {
+                eprintln!("{line}");
+                *written.lock() += &line;
+            }
+        };
+        Mounted { directory, child, log, logger: Some(std::thread::spawn(copy)), _watchdog }
     }
 }
 
@@ -223,7 +231,8 @@ impl Drop for Watchdog {
 pub struct Mounted {
     pub directory: PathBuf,
     child: Child,
-    log: Option<JoinHandle<String>>,
+    log: Arc<Mutex<String>>,
+    logger: Option<JoinHandle<()>>,
     _watchdog: Watchdog,
 }
 
@@ -268,7 +277,13 @@ impl Mounted {
     /// Waits for its process to end.
     pub fn ended(&mut self) -> Finished {
         let code = self.child.wait().unwrap().code().unwrap_or(-1);
-        Finished { code, out: String::new(), err: self.log.take().unwrap().join().unwrap() }
+        self.logger.take().unwrap().join().unwrap();
+        Finished { code, out: String::new(), err: self.log.lock().clone() }
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, words: &str) {
+        eventually(&format!("it logs {words:?}"), || self.log.lock().contains(words))
     }
 
     #[track_caller]

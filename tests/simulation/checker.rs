@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use spritefs_proto::Lock;
 
+use crate::ordering::Delivery;
 use crate::world::LEASE;
 
 /// Registers that are no file's contents: names that come and go, files' owners, the log, and chains of names.
@@ -81,6 +82,7 @@ pub struct Hold {
 
 #[derive(Default)]
 pub struct Ledger {
+    pub deliveries: Vec<Delivery>,
     pub holds: Vec<Hold>,
     pub lives: Vec<Life>,
     pub writes: Vec<Write>,

@@ -10,6 +10,7 @@ mod devices;
 mod image;
 mod names;
 mod network;
+mod ordering;
 mod outages;
 mod scenario;
 mod service;
@@ -81,17 +82,17 @@ fn late_data_that_a_recall_has_taken_makes_no_conflict() {
 
 #[test]
 fn a_power_cut_brings_back_no_segment_that_a_killed_server_had_shipped() {
-    assert_eq!(scenario::run(1946).violations, [""; 0]);
+    assert_eq!(scenario::run_unordered(1946).violations, [""; 0]);
 }
 
 #[test]
 fn a_takeover_survives_two_power_cuts_while_it_fills_the_stage() {
-    assert_eq!(scenario::run(2773).violations, [""; 0]);
+    assert_eq!(scenario::run_unordered(2773).violations, [""; 0]);
 }
 
 #[test]
 fn a_late_put_does_not_make_a_bucket_look_unconditional() {
-    assert_eq!(scenario::run(4725).violations, [""; 0]);
+    assert_eq!(scenario::run_unordered(4725).violations, [""; 0]);
 }
 
 #[test]

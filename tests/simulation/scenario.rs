@@ -21,7 +21,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 31] = [
+pub const MUST_HAPPEN: [&str; 33] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -42,6 +42,8 @@ pub const MUST_HAPPEN: [&str; 31] = [
     "queues taken over",
     "moved directories",
     "refused locks",
+    "deliveries",
+    "lost deliveries",
     "slow bucket requests",
     "throttled bucket requests",
     "failed bucket requests",
@@ -62,22 +64,28 @@ const CONVERGENCE_DEADLINE: Duration = Duration::from_secs(600);
 
 struct Scenario {
     seed: u64,
+    is_ordered: bool,
     world: Arc<World>,
     service: Service,
     /// The last is the administrator's, and has no faults of its own.
     hosts: Vec<Arc<Machine>>,
 }
 
+/// In three seeds of four, the clients are ordered, as mounts are.
 pub fn run(seed: u64) -> Run {
-    run_as(seed, true)
+    run_as(seed, true, seed % 4 != 1)
+}
+
+pub fn run_unordered(seed: u64) -> Run {
+    run_as(seed, true, false)
 }
 
 /// It draws nothing for leases, so that the seeds that tests name keep their histories.
 pub fn run_without_leases(seed: u64) -> Run {
-    run_as(seed, false)
+    run_as(seed, false, false)
 }
 
-fn run_as(seed: u64, is_mixed: bool) -> Run {
+fn run_as(seed: u64, is_mixed: bool, is_ordered: bool) -> Run {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -94,7 +102,7 @@ fn run_as(seed: u64, is_mixed: bool) -> Run {
         let world = World::new(random, hosts.len(), is_mixed);
         let mut service = Service::new(world.clone(), machine.clone(), store, bucket);
         service.max_leases = seed.is_multiple_of(5).then_some(FEW_LEASES);
-        let scenario = Scenario { seed, world: world.clone(), service, hosts };
+        let scenario = Scenario { seed, is_ordered, world: world.clone(), service, hosts };
         world.note(format_args!("{store:?}, {bucket:?}"));
         tokio::select! {
             biased;
@@ -239,6 +247,7 @@ impl Scenario {
         Program {
             wire,
             client,
+            is_ordered: self.is_ordered,
             is_cramped: store.capacity < u64::MAX,
             is_unbuffered: store.nvram == 0 && bucket.is_none(),
         }
@@ -278,6 +287,7 @@ impl Scenario {
             world.note(format_args!("host {host}: life {}, {consistency:?}", wire.life));
             let config = ClientConfig {
                 consistency,
+                ordered: self.is_ordered,
                 cache,
                 nvram,
                 delay,
@@ -329,15 +339,27 @@ impl Scenario {
             .map(|(number, _)| number)
             .collect();
         for life in lives {
-            let evict = async |program: &Program| match program.client.evict(&format!("life-{life}")).await {
-                Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
-                evicted => {
-                    self.world.count("evictions", evicted.is_ok().into());
-                    Ok(())
-                }
-            };
-            while self.administer(&evict).await.is_err() {}
+            while self
+                .administer(async |program| self.evict(program.client, &format!("life-{life}")).await)
+                .await
+                .is_err()
+            {}
         }
+    }
+
+    /// An attach that arrives very late makes a second client of the same name. The error then lists their numbers.
+    async fn evict(&self, administrator: &Client, name: &str) -> Result<()> {
+        match administrator.evict(name).await {
+            Ok(_) => self.world.count("evictions", 1),
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            Err(error) if error.to_string().starts_with("give the number") => {
+                for number in error.to_string().split(' ').filter(|word| word.parse::<u64>().is_ok()) {
+                    Box::pin(self.evict(administrator, number)).await?;
+                }
+            }
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     async fn live(&self, wire: &Wire, config: ClientConfig, has_journal: bool) -> Result<()> {
@@ -413,6 +435,7 @@ impl Scenario {
         }
         if self.world.is_mixed {
             program.inspect_names().await.and(program.inspect_sharing().await)?;
+            program.inspect_deliveries().await?;
         }
         let last_words = self.world.state().ledger.last_words();
         for (file, cell, value) in last_words.into_iter().filter(|word| word.0 < REPLACED && !found.contains(word)) {

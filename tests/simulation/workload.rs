@@ -38,6 +38,7 @@ pub fn values(data: &[u8], cells: Range<usize>) -> Option<Vec<u64>> {
 pub struct Program<'a> {
     pub wire: &'a Wire,
     pub client: &'a Client,
+    pub is_ordered: bool,
     /// Whether the server can run out of space, and can lose names that were not synced.
     pub is_cramped: bool,
     pub is_unbuffered: bool,
@@ -66,7 +67,8 @@ impl Program<'_> {
             tokio::time::sleep(world.span(Duration::from_secs(3))).await;
             let (start, file) =
                 (world.moment(), world.draw(|random| random.usize(..REPLACED).min(random.usize(..REPLACED))));
-            let outcome = match world.draw(|random| random.u8(..if world.is_mixed { 40 } else { 20 })) {
+            let kinds = if world.is_mixed { 40 } else { 20 } + if self.is_ordered { 8 } else { 0 };
+            let outcome = match world.draw(|random| random.u8(..kinds)) {
                 0..=10 => self.use_file(file).await,
                 11 => self.stat(file).await,
                 12 | 13 => self.replace(REPLACED).await,
@@ -77,7 +79,8 @@ impl Program<'_> {
                 28..=32 => self.look_in(world.draw(|random| random.usize(..HOMES))).await,
                 33 | 34 => self.move_branches().await,
                 35..=37 => self.use_lock(file).await,
-                _ => self.append().await,
+                38 | 39 => self.append().await,
+                _ => self.deliver().await,
             };
             self.stop_if_dead().await;
             if let Err(error) = outcome.or_else(|error| self.excuse(error, start)) {

@@ -32,7 +32,7 @@ fn lists_run_every_combination_and_the_link_changes_no_count() {
     assert_eq!(runs.len(), 8);
     let config = json!({"policy": "unified", "consistency": "sprite", "cache": 8_388_608, "nvram": 16_384, "delay": 30.0,
         "replacement": "lru", "server_nvram": 524_288, "rtt": 0.011, "bandwidth": 12_500_000.0, "memory": null,
-        "vm_penalty": 1200.0, "prefetch": "off", "lookahead": 1, "min_chance": 0.3});
+        "vm_penalty": 1200.0, "prefetch": "off", "lookahead": 1, "min_chance": 0.3, "ordered": false});
     assert_eq!((&runs[1]["config"], &runs[0]["to_server"]), (&config, &runs[1]["to_server"]));
     // An open, two evictions and a close are waited for; the drain is not.
     let stall = |run: usize| runs[run]["stall_seconds"].as_f64().unwrap();
@@ -194,4 +194,27 @@ fn every_command_has_a_manual_page() {
             "{page}"
         );
     }
+}
+
+#[test]
+fn ordered_sends_what_was_closed_before_a_barrier_and_nothing_else() {
+    let rows = [
+        "exists,/old,,9,",
+        "write,/d/first,0,1,",
+        "write,/d/second,0,1,",
+        "write,/d/third,0,1,",
+        "write,/d/early,0,5000,",
+        "delete,/d/early,,,",
+        "write,/d/kept,0,300,",
+        "rename,/d/first,,,/d/renamed",
+        "truncate,/d/kept,,0,",
+        "write,/d/late,0,20,",
+        "delete,/d/late,,,",
+    ];
+    let trace = HEADER.to_owned() + &rows.map(|row| format!("0,a,1,{row}\n")).concat();
+    let result = spritefs("replay - --policy delayed --consistency sprite,lease --ordered off,on --json", trace).json();
+    let sent =
+        |run: &serde_json::Value| (run["config"]["ordered"] == true, run["to_server"]["total"].as_u64().unwrap());
+    let runs = Vec::from_iter(result["runs"].as_array().unwrap().iter().map(sent));
+    assert_eq!(runs, [(false, 3), (true, 303), (false, 3), (true, 303)]);
 }

@@ -54,6 +54,7 @@ proptest! {
         memory in prop::option::of((8..20u64, any::<bool>())),
         penalty in 0..30u64,
         consistency in prop::sample::select(Consistency::ALL.to_vec()),
+        ordered in any::<bool>(),
     ) {
         let mut time = 0;
         let rows = rows.iter().map(|(pause, row)| {
@@ -62,7 +63,7 @@ proptest! {
         });
         let trace = parse(HEADER.to_owned() + &rows.collect::<String>()).unwrap();
         let (cache, nvram) = (cache * 4096, nvram * 4096);
-        let runs = Policy::ALL.map(|policy| Settings { consistency, cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
+        let runs = Policy::ALL.map(|policy| Settings { consistency, ordered, cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
         let runs = runs.map(|run| match memory {
             None => run,
             Some((frames, true)) => run.paging((32 + frames) * 4096, None),

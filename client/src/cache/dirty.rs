@@ -151,12 +151,47 @@ impl Cache {
         })
     }
 
+    /// A writer has closed the file. Nobody can rely on one that has no name.
+    pub fn note_closed(&mut self, id: FileId) {
+        let is_nameless = self.leases.sole(id).is_some_and(|held| held.attributes.links == 0);
+        if self.is_ordered && !self.is_clean(id) && !is_nameless {
+            self.closed.note(id, self.queue.last_number());
+        }
+    }
+
+    /// For data of which it is not known when it was closed. It then goes as early as it can.
+    pub(super) fn presume_closed(&mut self, id: FileId) {
+        if self.is_ordered && !self.is_clean(id) {
+            self.closed.forget(id);
+            self.closed.note(id, self.queue.last_preceding_data(id).unwrap_or(0));
+        }
+    }
+
+    /// Whether a queued barrier has to follow the file's data.
+    pub fn precedes_barrier(&self, id: FileId) -> bool {
+        self.queue.barriers_after(self.closed.closed_after(id)).next().is_some()
+    }
+
     /// An fsync relies on the file's blocks in NVRAM.
     pub fn promise(&mut self, id: FileId) {
         let file = self.file(id);
         for index in &file.unclean {
             file.blocks.entry(*index).and_modify(|block| block.promised = true);
         }
+    }
+
+    pub fn note_directory(&mut self, id: FileId, directory: FileId) {
+        self.files.entry(id).and_modify(|file| file.directory = Some(directory));
+    }
+
+    /// Of a regular file, if that is known.
+    pub fn directory(&self, id: FileId) -> Option<FileId> {
+        let leased = self.leases.get(id).map(|held| held.parent).filter(|parent| parent.0 != 0);
+        leased.or(self.files.get(&id)?.directory)
+    }
+
+    pub fn modified(&self, id: FileId) -> Time {
+        self.files.get(&id).map_or(Time(0), |file| file.modified)
     }
 
     /// When the file that has been exposed longest became so.

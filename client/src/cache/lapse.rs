@@ -107,6 +107,7 @@ impl Cache {
     pub fn lose(&mut self, id: FileId, version: u64, requests: Vec<Request>) {
         let file = self.file(id);
         (file.lost, file.known_version) = (requests.into(), file.known_version.max(Version(version)));
+        self.presume_closed(id);
         self.make_late(id);
     }
 
@@ -118,6 +119,9 @@ impl Cache {
     pub fn owed_arrived(&mut self, id: FileId) {
         if self.file(id).lost.pop_front().is_none() {
             self.end_cut(id, true);
+        }
+        if self.is_clean(id) {
+            self.closed.forget(id);
         }
     }
 

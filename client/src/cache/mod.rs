@@ -37,6 +37,8 @@ use spritefs_common::{ByteRanges, Clock, Error, FileId, Time, Version};
 
 use self::memory::Memory;
 use crate::advisory::Advisory;
+use crate::closed::ClosedFiles;
+use crate::interest::Interest;
 use crate::leases::Leases;
 use crate::queue::Queue;
 use crate::{ClientConfig, Journal, Pipeline, Policy, Replacement, Traffic};
@@ -86,7 +88,7 @@ pub struct FileLocks {
     pub unlocked: tokio::sync::Notify,
     /// Each handle that may write holds a clone.
     pub writers: Arc<()>,
-    /// For the next fsync or close by a writer.
+    /// For writers, until one of them has called fsync, or the last has closed.
     pub conflict: parking_lot::Mutex<Option<Error>>,
 }
 
@@ -118,6 +120,8 @@ struct CachedFile {
     advisory: Advisory,
     /// What it was last opened as for writing. A conflict copy goes beside that if the file is gone.
     path: Bytes,
+    /// Where it was last opened by its name alone, as a mount does when it creates it.
+    directory: Option<FileId>,
     /// A write-back has told the server that we are clean, so being unclean no longer shows that we are up to date.
     renounced: bool,
     /// Its dirty data outlived a lease, and may not be sent until the server has said that nobody else wrote.
@@ -194,6 +198,10 @@ pub struct Cache {
     pub is_leasing: bool,
     pub queues: bool,
     pub queue: Queue,
+    /// It stays empty unless the client is ordered.
+    pub closed: ClosedFiles,
+    is_ordered: bool,
+    pub interest: Interest,
     /// What late changes have mentioned. The server may be keeping it for them.
     pub relied_on: BTreeSet<FileId>,
     /// When to look for idle leases.
@@ -234,6 +242,9 @@ impl Cache {
             is_leasing: config.leases(),
             queues: config.leases() && (policy.uses_timer() || policy.uses_nvram()),
             queue: Queue::new(if policy.uses_nvram() { Journal::room_for_changes(nvram) } else { QUEUE_BYTES }),
+            closed: ClosedFiles::default(),
+            is_ordered: config.ordered,
+            interest: Interest::default(),
             relied_on: BTreeSet::new(),
             next_review: None,
             births: 0,
@@ -346,6 +357,9 @@ impl Cache {
             (true, false) => drop(self.unclean_since.insert(key.file, self.clock.now())),
             (false, true) => drop(self.unclean_since.remove(&key.file)),
             _ => {}
+        }
+        if !was_clean && !file.holds_changes() {
+            self.closed.forget(key.file);
         }
         match (file.exposed_since, file.exposed.is_empty()) {
             (None, false) => {

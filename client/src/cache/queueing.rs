@@ -128,7 +128,7 @@ impl Cache {
         let is_guarded = node.is_directory() || self.has_write_lease(node.id()) || self.are_sole(&[place.directory]);
         if !is_guarded || !self.are_sole(&[node.id()]) || request.extended.is_some() {
             return Ok(Local::Remote);
-        } else if request.modified.is_some() && self.queue.is_sealed(node.id()) {
+        } else if request.modified.is_some() && self.is_sealed(node.id()) {
             return Ok(Local::Blocked);
         }
         let attributes = Some(SetAttributesRequest { call: None, path: None, extended: None, ..*request });
@@ -148,8 +148,9 @@ impl Cache {
     /// The caller holds the file's `sending` lock.
     pub fn truncate(&mut self, file: FileId, size: u64, room: u64) -> Result<Local> {
         if !self.queues || !self.has_write_lease(file) {
-            return Ok(if self.queue.last_preceding_data(file).is_some() { Local::Blocked } else { Local::Remote });
-        } else if self.queue.is_sealed(file) {
+            let is_blocked = self.queue.last_preceding_data(file).is_some() || self.precedes_barrier(file);
+            return Ok(if is_blocked { Local::Blocked } else { Local::Remote });
+        } else if self.is_sealed(file) {
             return Ok(Local::Blocked);
         }
         let change = Change { size, version: self.known_version(file), ..self.change(Action::Truncate, file) };
@@ -201,6 +202,10 @@ impl Cache {
     fn change(&self, action: Action, file: FileId) -> Change {
         let (number, time) = (self.queue.last_number().saturating_add(1), self.clock.now().0);
         Change { number, action: action.into(), time, file: file.0, ..Change::default() }
+    }
+
+    fn is_sealed(&self, file: FileId) -> bool {
+        self.queue.is_sealed(file, self.closed.closed_after(file))
     }
 
     fn are_sole(&self, files: &[FileId]) -> bool {
@@ -257,7 +262,15 @@ impl Cache {
         if let Some(node) = victim {
             let described = self.describe_victim(node)?;
             change.victim = Some(described);
-            match (!described.survives).then(|| self.queue.fate(node.id(), action != Action::Release)) {
+            let closed_after = self.closed.closed_after(node.id());
+            // If nothing has been made of the file since a barrier, its removal can join that one, and its data can die.
+            let joined = self
+                .queue
+                .removals_after(closed_after)
+                .filter(|first| action == Action::Remove && !described.survives && !self.closed.has_any_since(*first));
+            joined.inspect(|first| self.queue.tie(*first..=change.number));
+            let closed_after = closed_after.filter(|_| joined.is_none());
+            match (!described.survives).then(|| self.queue.fate(node.id(), closed_after, action != Action::Release)) {
                 None => {}
                 Some(Fate::Sealed) => return Ok(Local::Blocked),
                 Some(Fate::Dies { cancelled: undone }) => (cancelled, dead) = (undone, Some(node.id())),

@@ -62,6 +62,7 @@ impl Cache {
                 }
                 self.reindex(key);
             }
+            self.presume_closed(id);
             self.make_late(id);
         }
         self.journal = Some(journal);

@@ -150,6 +150,7 @@ impl Cache {
         let file = self.file(id);
         (file.version, file.stamp, file.needed_below) = (None, file.stamp.max(stamp), next_call);
         (file.late, file.unfinished_cut, file.lost) = (false, None, Default::default());
+        self.closed.forget(id);
         self.linger(id);
         if held_changes {
             self.retain_nothing(id);

@@ -2,7 +2,7 @@
 //!
 //! One batch is under way at a time. It takes the `sending` locks of its files, so nobody who holds one waits for it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -10,10 +10,11 @@ use prost::Message;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_STEPS, MAX_TRANSFER};
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::step::Step as Body;
-use spritefs_proto::{Action, ApplyReply, ApplyRequest, Call, Step};
+use spritefs_proto::{Action, ApplyReply, ApplyRequest, Call, Change, Step};
 use tokio::sync::OwnedMutexGuard;
 
-use crate::cache::Selection;
+use crate::cache::{Cache, Selection};
+use crate::closed::Closing;
 use crate::link::{Manner, Ticket};
 use crate::write_back::UnderWay;
 use crate::{Cause, Client};
@@ -36,15 +37,48 @@ impl Parcel<'_> {
 struct Load<'a> {
     through: u64,
     parcels: VecDeque<(Parcel<'a>, u64)>,
-    /// For the rename with this number: the same, or `None` once its file's data has arrived.
-    sealed: (u64, Option<u64>),
+    /// Of the sealed files that have begun to go.
+    passes: BTreeMap<FileId, Pass>,
     manner: Manner,
+}
+
+/// One sending of all of a sealed file's data.
+#[derive(Clone, Copy)]
+struct Pass {
+    /// It began after this change was queued, so it serves all up to that one.
+    serves: u64,
+    /// The block to go on from, until all has arrived.
+    next: Option<u64>,
+}
+
+/// Finds the files whose data goes ahead of each change of one batch, and gives each file once.
+#[derive(Default)]
+struct Forerunners {
+    last_closed: Option<Closing>,
+    given: BTreeSet<FileId>,
+}
+
+impl Forerunners {
+    fn next(&mut self, cache: &Cache, load: &Load, change: &Change) -> Option<(FileId, Pass)> {
+        let closed = std::iter::from_fn(|| {
+            let next = cache.closed.next_before(change.number, self.last_closed)?;
+            self.last_closed = Some(next);
+            Some(next.1)
+        });
+        let closed = cache.queue.is_barrier(change.number).then_some(closed).into_iter().flatten();
+        let mut files = change.follows_data.then_some(FileId(change.file)).into_iter().chain(closed);
+        files.find_map(|file| {
+            let begun = load.passes.get(&file).copied().filter(|pass| pass.serves >= change.number);
+            let pass = begun.unwrap_or(Pass { serves: load.through, next: Some(0) });
+            (pass.next.is_some() && !cache.is_clean(file) && self.given.insert(file)).then_some((file, pass))
+        })
+    }
 }
 
 /// Where a step's data comes from.
 #[derive(Clone, Copy)]
 enum Source {
-    /// The file that the rename with this number moves.
+    /// A sealed file, in a pass that serves the changes up to this number.
     Sealed(u64),
     Parcel(usize),
 }
@@ -121,12 +155,12 @@ impl Client {
         let through = {
             let queue = &self.cache().queue;
             let needed = parcels.iter().filter_map(|parcel| queue.last_preceding_data(parcel.file));
-            needed.fold(through.min(queue.last_number()), u64::max)
+            queue.tied_to(needed.fold(through, u64::max)).min(queue.last_number())
         };
         let mut load = Load {
             through,
             parcels: parcels.into_iter().map(|parcel| (parcel, 0)).collect(),
-            sealed: (0, None),
+            passes: BTreeMap::new(),
             manner,
         };
         while !load.parcels.is_empty() || self.cache().queue.after(0).is_some_and(|first| first.number <= load.through)
@@ -137,8 +171,8 @@ impl Client {
                 Source::Parcel(_) => load.parcels.pop_front().map(|(parcel, _)| parcel),
             };
             self.send_apart(parcel.unwrap_or(Parcel::recalled(file)), manner).await?;
-            if let Source::Sealed(number) = source {
-                load.sealed = (number, None);
+            if let Source::Sealed(serves) = source {
+                load.passes.insert(file, Pass { serves, next: None });
             }
         }
         Ok(())
@@ -181,9 +215,9 @@ impl Client {
 
     /// Returns whether all that is due is in the batch.
     async fn pack_changes<'a>(&'a self, load: &Load<'_>, batch: &mut Batch<'a>) -> Result<bool> {
-        let (mut last, mut unsealed) = (0, if load.sealed.1.is_none() { load.sealed.0 } else { 0 });
+        let (mut last, mut forerunners) = (0, Forerunners::default());
         loop {
-            let (number, file) = {
+            let (file, Pass { serves, next }) = {
                 let mut cache = self.cache();
                 let Some(change) = cache.queue.after(last).filter(|next| next.number <= load.through).cloned() else {
                     return Ok(true);
@@ -193,21 +227,21 @@ impl Client {
                 } else if batch.is_full() {
                     return Ok(false);
                 }
-                // From now on it cannot be cancelled, so its file's data stays.
+                // From now on it cannot be cancelled, so the data that goes ahead of it stays.
                 cache.queue.mark_sent(change.number);
-                let (number, file) = (change.number, FileId(change.file));
-                if !change.follows_data || unsealed == number || cache.is_clean(file) {
-                    last = number;
-                    batch.push(Body::Change(change.clone()), Packed::Change(number, change.action()));
+                let Some(forerunner) = forerunners.next(&cache, load, &change) else {
+                    last = change.number;
+                    batch.push(Body::Change(change.clone()), Packed::Change(last, change.action()));
                     continue;
-                }
-                (number, file)
+                };
+                forerunner
             };
-            let first = load.sealed.1.filter(|_| load.sealed.0 == number).unwrap_or(0);
-            if !self.pack_data(batch, Source::Sealed(number), Parcel::recalled(file), first, load.manner).await {
+            if !self
+                .pack_data(batch, Source::Sealed(serves), Parcel::recalled(file), next.unwrap_or(0), load.manner)
+                .await
+            {
                 return Ok(false);
             }
-            unsealed = number;
         }
     }
 
@@ -270,10 +304,10 @@ impl Client {
         for done in packed.by_ref().take(reply.done as usize) {
             match done {
                 Packed::Change(number, _) => applied.push(number),
-                Packed::Data { source, under_way, .. } => match (source, under_way.arrive()) {
-                    (Source::Sealed(number), next) => load.sealed = (number, next),
-                    (Source::Parcel(index), Some(next)) => load.parcels[index].1 = next,
-                    (Source::Parcel(index), None) => finished.push(index),
+                Packed::Data { source, under_way, .. } => match (source, under_way.file, under_way.arrive()) {
+                    (Source::Sealed(serves), file, next) => _ = load.passes.insert(file, Pass { serves, next }),
+                    (Source::Parcel(index), _, Some(next)) => load.parcels[index].1 = next,
+                    (Source::Parcel(index), _, None) => finished.push(index),
                 },
             }
         }

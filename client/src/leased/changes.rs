@@ -7,6 +7,7 @@ use spritefs_proto::*;
 use super::Route;
 use crate::cache::{Cache, Local, Selection};
 use crate::leases::Walked;
+use crate::names::Order;
 use crate::{Cause, Client};
 
 impl Client {
@@ -14,6 +15,7 @@ impl Client {
     /// name in a directory, where that is known. The outcome names the file, if one was made.
     pub(crate) async fn change_names<const N: usize, R: Unary<Reply = Changed>>(
         &self,
+        order: Order,
         paths: [Path; N],
         locally: impl Fn(&mut Cache, &[Place], u64) -> Result<Local>,
         request: impl Fn([Path; N]) -> R,
@@ -26,6 +28,9 @@ impl Client {
                     Err(error) if index == 0 || error.kind() == ErrorKind::Unavailable => return Err(error),
                     _ => {}
                 }
+            }
+            if order != Order::Any {
+                self.await_closed_late_data().await?;
             }
             let (mut places, mut paths, mut files) =
                 (Vec::new(), routes.each_ref().map(|route| route.at.clone()), Vec::new());
@@ -78,6 +83,7 @@ impl Client {
                     continue;
                 }
                 Local::Remote => {
+                    self.keep_order(order, &paths).await?;
                     self.send_change(request(paths), &files, Terms { page_after, ..Terms::default() }).await
                 }
             };

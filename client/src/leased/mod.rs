@@ -87,7 +87,9 @@ impl Errand<'_> {
     pub async fn send<R: Unary>(&mut self, request: R) -> (Result<R::Reply>, Grants) {
         self.was_sent = true;
         let outcome = self.client.link.call_as(&self.ticket, request, Manner::Waited).await;
-        let (mut grants, mut cache) = (self.ticket.take_grants(), self.client.cache());
+        let mut grants = self.ticket.take_grants();
+        self.client.note_interest(grants.contested.iter().copied().map(FileId));
+        let mut cache = self.client.cache();
         // If the session has ended since, its reclaim has missed these.
         if self.ticket.is_current() {
             cache.take_leases(&std::mem::take(&mut grants.leases), self.ticket.number);

@@ -46,8 +46,10 @@ fn caches(run: &Settings) -> bool {
     run.policy != Policy::NoCache
 }
 
-const SETTINGS: [Setting; 9] = [
+const SETTINGS: [Setting; 10] = [
     setting!(consistency, Never, CACHING, caches),
+    setting!(ordered, Never, "a policy that keeps data past a close", |run| run.policy.uses_timer()
+        || run.policy.uses_nvram()),
     setting!(cache, Always, CACHING, |run| caches(run) || run.memory.is_some()),
     setting!(nvram, InSweeps, NVRAM, |run| run.policy.uses_nvram()),
     setting!(delay, InSweeps, "the policy delayed or hybrid", |run| run.policy.uses_timer()),

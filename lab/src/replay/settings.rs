@@ -47,6 +47,8 @@ pub struct Memory {
 pub struct Settings {
     pub policy: Policy,
     pub consistency: Consistency,
+    /// The data of closed files goes ahead of later renames, links and removals.
+    pub ordered: bool,
     /// If the memory is negotiated, all of it.
     pub cache: u64,
     pub nvram: u64,
@@ -70,6 +72,7 @@ impl Settings {
         Settings {
             policy,
             consistency: Consistency::Sprite,
+            ordered: false,
             cache: 8 * MIB,
             nvram: if policy.uses_nvram() { MIB } else { 0 },
             delay: Duration::from_secs(30),
@@ -139,6 +142,7 @@ impl Settings {
 pub struct Sweep {
     pub policy: Vec<Policy>,
     pub consistency: Vec<Consistency>,
+    pub ordered: Vec<bool>,
     pub cache: Vec<u64>,
     pub nvram: Vec<u64>,
     pub delay: Vec<Duration>,
@@ -188,6 +192,7 @@ impl Sweep {
             );
         }
         vary(&mut runs, &self.consistency, |settings| &mut settings.consistency);
+        vary(&mut runs, &self.ordered, |settings| &mut settings.ordered);
         vary(&mut runs, &self.cache, |settings| &mut settings.cache);
         vary(&mut runs, &self.nvram, |settings| &mut settings.nvram);
         vary(&mut runs, &self.delay, |settings| &mut settings.delay);

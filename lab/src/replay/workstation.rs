@@ -117,6 +117,7 @@ impl Workstation {
         let config = ClientConfig {
             root: setup.root,
             consistency: settings.consistency,
+            ordered: settings.ordered,
             cache,
             negotiation: negotiation.flatten(),
             nvram,

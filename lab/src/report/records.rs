@@ -62,6 +62,7 @@ fn record(outcome: &Outcome) -> Value {
             "prefetch": settings.prefetch.name(),
             "lookahead": settings.lookahead,
             "min_chance": settings.min_chance.fraction(),
+            "ordered": settings.ordered,
         },
         "events": outcome.events,
         "app": { "read": traffic.read, "written": traffic.written },

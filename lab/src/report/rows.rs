@@ -8,8 +8,12 @@ use crate::replay::{Outcome, Settings};
 /// A setting as a flag would give it, where it can matter.
 type Describe = fn(&Settings) -> Option<String>;
 
-const SETTINGS: [Describe; 13] = [
+/// The default, which goes without saying unless another run differs.
+const UNORDERED: &str = "unordered";
+
+const SETTINGS: [Describe; 14] = [
     |run| Some(run.consistency.name().into()),
+    |run| Some(if run.ordered { "ordered" } else { UNORDERED }.into()),
     |run| run.memory.map(|memory| format!("memory {}", spell_size(memory.size))),
     |run| {
         let matters = (run.policy != Policy::NoCache || run.memory.is_some()) && !run.is_negotiated();
@@ -61,7 +65,7 @@ pub fn rows<'a>(outcomes: &'a [Outcome], references: &'a [Outcome]) -> (Vec<Row<
     for describe in SETTINGS {
         let values: Vec<String> = outcomes.iter().filter_map(|outcome| describe(&outcome.settings)).collect();
         if values.iter().all(|value| *value == values[0]) {
-            common.extend(values.into_iter().next())
+            common.extend(values.into_iter().next().filter(|value| value != UNORDERED))
         } else {
             varying.push(describe)
         }

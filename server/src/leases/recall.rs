@@ -161,6 +161,12 @@ impl Server {
             let (holders, uses) = recalls.entry(*file).or_default();
             (*holders, *uses) = (*holders + 1, *uses + answer?.map_or(0, |answer| u64::from(answer.uses)));
         }
+        if caller.terms.as_ref().is_some_and(|terms| terms.queues) {
+            let others = obstacles.keys().filter(|(_, holder)| *holder != caller.client);
+            let contested = &mut caller.dealings().grants.contested;
+            contested.extend(others.map(|(file, _)| file.0));
+            contested.dedup();
+        }
         let heat = &mut self.leases.lock().heat;
         for (file, (holders, uses)) in recalls {
             let has_paid = heat.note_recall(file, holders, uses);

@@ -72,7 +72,7 @@ impl Server {
     ) -> Result<Option<AnswerRequest>> {
         self.await_shipped(0).await?;
         let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
-        let callback = Callback { stamp, ..callback };
+        let callback = Callback { stamp, own_call: waiter.client == client, ..callback };
         while let Some(answer) = self.sessions.send(waiter.client, client, callback, holds_data) {
             self.counts.callbacks[callback.demand() as usize].fetch_add(1, Ordering::Relaxed);
             match timeout_at(deadline, answer).await {

@@ -3,6 +3,7 @@
 mod background;
 pub mod conventions;
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -92,7 +93,7 @@ impl Arguments {
         connector.nvram_patience = NVRAM_PATIENCE;
         let config = &mut connector.config;
         (config.cache, config.nvram, config.delay, config.writes_ahead) = (cache, nvram, self.delay, true);
-        (config.consistency, config.prefetch) = (self.consistency, self.prefetch);
+        (config.consistency, config.prefetch, config.ordered) = (self.consistency, self.prefetch, true);
         Ok(connector)
     }
 
@@ -156,25 +157,38 @@ pub fn run(arguments: Arguments) -> Result<()> {
             () = hang_up => true,
         };
         // Nobody would see this process fail, and only it has the data.
-        let persists = !was_told && !arguments.foreground && arguments.nvram_file.is_none();
+        let persists = !arguments.foreground && arguments.nvram_file.is_none();
         let fate = if arguments.nvram_file.is_some() {
             "kept in the NVRAM file: mount again, or run `spritefs recover`"
         } else {
             "lost"
         };
-        finish(&mount, persists, fate).await
+        finish(&mount, was_told, persists, fate).await
     });
     runtime.shutdown_background();
     outcome
 }
 
-/// A further signal gives up. `fate` is that of what has not been sent by then.
-async fn finish(mount: &Mount, persists: bool, fate: &str) -> Result<()> {
-    let (stop, mut closed) = (interruption()?, Ok(()));
+/// A shutdown unmounts and signals at once, so the first signal only ends the retries, and the second gives up. `fate`
+/// is that of what has not been sent by then.
+async fn finish(mount: &Mount, was_told: bool, persists: bool, fate: &str) -> Result<()> {
+    let (signal, was_told, mut closed) = (interruption()?, Cell::new(was_told), Ok(()));
+    if !was_told.get() {
+        tracing::info!("unmounted; writing back what remains");
+    }
+    let stop = async {
+        signal.await;
+        if !was_told.replace(true) {
+            let second = interruption()?;
+            tracing::info!("finishing the write-back; another signal gives it up");
+            second.await;
+        }
+        Ok::<(), Error>(())
+    };
     let drain = async {
         closed = mount.close().await;
         while let Err(error) = mount.drain().await {
-            if !persists {
+            if !persists || was_told.get() {
                 return Err(error);
             }
             tracing::warn!("{error}; trying again until this process is stopped");
@@ -184,7 +198,8 @@ async fn finish(mount: &Mount, persists: bool, fate: &str) -> Result<()> {
     };
     let drained = tokio::select! {
         drained = drain => drained,
-        () = stop => {
+        stopped = stop => {
+            stopped?;
             let (bytes, changes) = mount.unsent();
             Err(Error::unavailable(format!("stopped while {bytes} bytes and {changes} changes to names are not on the server")))
         }

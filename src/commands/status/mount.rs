@@ -44,7 +44,11 @@ pub fn text(status: &MountStatus) -> String {
         status.dirty_milliseconds / 1000
     );
     text += &format!("Cached: {cached}, leases: {leases}\n");
-    for (label, messages) in [("DISCONNECTED", &status.disconnected), ("Recent error", &status.recent_errors)] {
+    for (label, messages) in [
+        ("DISCONNECTED", &status.disconnected),
+        ("Conflict", &status.conflicts),
+        ("Recent error", &status.recent_errors),
+    ] {
         text.extend(messages.iter().map(|message| format!("{label}: {}\n", printable(message))));
     }
     text
@@ -67,6 +71,7 @@ pub fn record(status: &MountStatus) -> Value {
         "leases": status.leases,
         "disconnected": status.disconnected,
         "recent_errors": status.recent_errors,
+        "conflicts": status.conflicts,
     });
     let mut record = with_activity(record, &Some(activity(status)));
     (record["cache"]["bytes"], record["dirty"]["changes"]) = (status.cached_bytes.into(), status.queued_changes.into());

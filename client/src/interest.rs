@@ -3,6 +3,7 @@
 //! A program's first changes to a shared directory go straight to the server, and its last are queued. Without this,
 //! the server would have a lock file for a whole delay after the program had removed it, and for good if the client died.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use lru::LruCache;
@@ -13,7 +14,7 @@ use crate::leases::Leases;
 use crate::queue::mentions;
 use crate::{Cause, Client};
 
-/// Work that has not changed for this long is taken to be finished.
+/// A change that has stood for this long, or a closed file that has not been written, is taken to be finished.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 /// A client that is still interested after this shows it again, at its next look or our next change.
 const MEMORY: Duration = Duration::from_secs(600);
@@ -55,12 +56,12 @@ impl Interest {
 }
 
 /// What the server lacks of those trees.
-#[derive(Default, PartialEq)]
+#[derive(Default)]
 struct Unsent {
     /// The number of the last change, or 0.
     through: u64,
     /// Those that have been closed, with the times of their last writes.
-    files: Vec<(FileId, Time)>,
+    files: BTreeSet<(FileId, Time)>,
 }
 
 impl Unsent {
@@ -97,12 +98,11 @@ impl Client {
             let mut before = Unsent::default();
             while self.cache().interest.expire(self.config.clock.now()) {
                 let unsent = Unsent::of(&self.cache());
-                if unsent == before && unsent != Unsent::default() {
-                    let files = Vec::from_iter(unsent.files.iter().map(|(file, _)| *file));
-                    if let Err(error) = self.flush_many(unsent.through, &files, Selection::All, Cause::Timer).await {
-                        tracing::warn!("{}: cannot write back yet: {error}", self.config.name);
-                        tokio::time::sleep(crate::CLEANER_PERIOD).await;
-                    }
+                // Work that goes on elsewhere must not hold back what is finished.
+                let idle = Vec::from_iter(unsent.files.intersection(&before.files).map(|(file, _)| *file));
+                if let Err(error) = self.flush_many(before.through, &idle, Selection::All, Cause::Timer).await {
+                    tracing::warn!("{}: cannot write back yet: {error}", self.config.name);
+                    tokio::time::sleep(crate::CLEANER_PERIOD).await;
                 }
                 before = unsent;
                 tokio::time::sleep(IDLE_TIME).await;

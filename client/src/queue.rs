@@ -15,6 +15,8 @@ use spritefs_proto::{Action, Change, Kind, Victim};
 
 /// What an entry takes in the journal besides its message, with room for the fields that are filled in last.
 const OVERHEAD: u64 = 64;
+/// Changes in a run of removals that is tied. So many fit one batch, with the longest names.
+pub const LONGEST_RUN: u64 = 1000;
 
 /// What can be left out, now that a file has no name and no handle.
 pub enum Fate {
@@ -40,8 +42,8 @@ pub struct Queue {
     barriers: BTreeSet<u64>,
     /// The last change that made, moved or cut anything.
     last_constructive: u64,
-    /// Removals that are sent together or not at all.
-    tied: Option<RangeInclusive<u64>>,
+    /// The first and last numbers of runs of removals that are sent together or not at all.
+    tied: BTreeMap<u64, u64>,
     last_number: u64,
     /// Changes up to this may have reached the server, and cannot be cancelled.
     sent_through: u64,
@@ -181,20 +183,23 @@ impl Queue {
         numbers.filter_map(|number| self.changes.get(number))
     }
 
-    /// The first of those barriers, if it began a run of removals that is still going on, as in `rm *`.
+    /// The first of those barriers, if it began a short run of removals that is still going on, as in `rm *`.
     pub fn removals_after(&self, closed_after: Option<u64>) -> Option<u64> {
         let first = self.barriers_after(closed_after).next()?.number;
-        (first > self.last_constructive.max(self.sent_through)).then_some(first)
+        let first = self.tied_with(first).map_or(first, |run| *run.start());
+        (first > self.last_constructive.max(self.sent_through) && self.last_number - first < LONGEST_RUN)
+            .then_some(first)
     }
 
-    pub fn tie(&mut self, numbers: RangeInclusive<u64>) {
-        let earlier = self.tied.take().filter(|tied| *tied.end() > self.sent_through);
-        self.tied = Some(earlier.map_or(*numbers.start(), |tied| *tied.start().min(numbers.start()))..=*numbers.end());
+    /// The changes from `first` on are to reach the server in one batch.
+    pub fn tie(&mut self, first: u64) {
+        let oldest = self.after(0).map_or(u64::MAX, |change| change.number);
+        self.tied.retain(|start, end| *start < first && *end >= oldest);
+        self.tied.insert(first, self.last_number);
     }
 
-    /// How far the queue has to be sent for this change to be.
-    pub fn tied_to(&self, number: u64) -> u64 {
-        self.tied.as_ref().filter(|tied| tied.contains(&number)).map_or(number, |tied| *tied.end())
+    pub fn tied_with(&self, number: u64) -> Option<RangeInclusive<u64>> {
+        self.tied.range(..=number).next_back().map(|(start, end)| *start..=*end).filter(|run| run.contains(&number))
     }
 
     pub fn is_sealed(&self, file: FileId, closed_after: Option<u64>) -> bool {

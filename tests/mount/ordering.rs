@@ -50,13 +50,13 @@ fn data_that_dies_before_any_barrier_is_never_sent() {
 }
 
 #[test]
-fn a_run_of_removals_sends_none_of_its_files_unless_something_was_made_meanwhile() {
+fn a_run_of_removals_sends_none_of_its_files_unless_it_is_long_or_broken() {
     let rig = rig!("");
     // The server has the names of these files, so removing one of them is a barrier.
-    for (directory, meanwhile, sent) in [("d", "true", 0), ("e", "cat 9 > result", 10)] {
+    for (directory, meanwhile, sent) in [("d", "true", 0), ("e", "cat 9 > result", 10), ("f", "rm empty-*", 9)] {
         let a = rig.mount("a", "");
         a.run(&format!(
-            "mkdir {directory}; sync {directory}; cd {directory}; for n in {{0..9}}; do printf x > $n; done; sync ."
+            "mkdir {directory}; sync {directory}; cd {directory}; touch empty-{{0..1100}}; for n in {{0..9}}; do printf x > $n; done; sync ."
         ));
         a.run(&format!("cd {directory}; rm 0; {meanwhile}; rm [1-9]"));
         a.flush();
@@ -77,7 +77,11 @@ fn finished_work_is_sent_early_only_where_another_mount_has_looked() {
         |directory: &str| a.run(&format!("cd top/{directory}; for n in 1 2 3 4 5; do echo 123 > $RANDOM$n; done"));
     let sent = || (a.status().dirty_bytes, a.status().queued_changes);
     work("seen-before");
-    eventually("the work is sent", || sent() == (0, 0));
+    eventually("the work is sent, though other work goes on", || {
+        a.run("touch top/seen-before/busy-$RANDOM");
+        sent().0 == 0
+    });
+    eventually("the names are sent", || sent() == (0, 0));
     work("seen-after");
     b.run("cat top/seen-after/*");
     work("seen-after");

@@ -258,17 +258,16 @@ impl Cache {
         if action == Action::Truncate {
             cancelled = self.queue.undone_by_cut(FileId(change.file), change.size);
         }
-        let mut is_needed = true;
+        let (mut is_needed, mut joined) = (true, None);
         if let Some(node) = victim {
             let described = self.describe_victim(node)?;
             change.victim = Some(described);
             let closed_after = self.closed.closed_after(node.id());
             // If nothing has been made of the file since a barrier, its removal can join that one, and its data can die.
-            let joined = self
+            joined = self
                 .queue
                 .removals_after(closed_after)
                 .filter(|first| action == Action::Remove && !described.survives && !self.closed.has_any_since(*first));
-            joined.inspect(|first| self.queue.tie(*first..=change.number));
             let closed_after = closed_after.filter(|_| joined.is_none());
             match (!described.survives).then(|| self.queue.fate(node.id(), closed_after, action != Action::Release)) {
                 None => {}
@@ -292,6 +291,7 @@ impl Cache {
         self.leases.get_mut(FileId(change.file)).into_iter().for_each(|held| held.changed_at = now);
         let change = is_needed.then_some(change);
         change.iter().for_each(|change| self.queue.push(change.clone()));
+        joined.inspect(|first| self.queue.tie(*first));
         dead.inspect(|dead| self.bury(*dead));
         self.retain_queued(change.as_ref(), cancelled, dead);
         self.check_journal().map(|()| Local::Done)

@@ -16,6 +16,7 @@ use tokio::sync::OwnedMutexGuard;
 use crate::cache::{Cache, Selection};
 use crate::closed::Closing;
 use crate::link::{Manner, Ticket};
+use crate::queue::LONGEST_RUN;
 use crate::write_back::UnderWay;
 use crate::{Cause, Client};
 
@@ -105,6 +106,10 @@ impl<'a> Batch<'a> {
         self.steps.len() == MAX_STEPS / 2 || self.bytes + BLOCK_SIZE > MAX_TRANSFER
     }
 
+    fn has_room_for_run(&self) -> bool {
+        self.steps.len() + LONGEST_RUN as usize + 1 < MAX_STEPS / 2 && self.bytes < MAX_TRANSFER / 2
+    }
+
     fn push(&mut self, step: Body, packed: Packed<'a>) {
         let step = Step { step: Some(step) };
         self.bytes += step.encoded_len() as u64;
@@ -155,7 +160,7 @@ impl Client {
         let through = {
             let queue = &self.cache().queue;
             let needed = parcels.iter().filter_map(|parcel| queue.last_preceding_data(parcel.file));
-            queue.tied_to(needed.fold(through, u64::max)).min(queue.last_number())
+            needed.fold(through.min(queue.last_number()), u64::max)
         };
         let mut load = Load {
             through,
@@ -215,11 +220,11 @@ impl Client {
 
     /// Returns whether all that is due is in the batch.
     async fn pack_changes<'a>(&'a self, load: &Load<'_>, batch: &mut Batch<'a>) -> Result<bool> {
-        let (mut last, mut forerunners) = (0, Forerunners::default());
+        let (mut last, mut through, mut forerunners) = (0, load.through, Forerunners::default());
         loop {
             let (file, Pass { serves, next }) = {
                 let mut cache = self.cache();
-                let Some(change) = cache.queue.after(last).filter(|next| next.number <= load.through).cloned() else {
+                let Some(change) = cache.queue.after(last).filter(|next| next.number <= through).cloned() else {
                     return Ok(true);
                 };
                 if load.manner != Manner::Late && self.link.look(|state| state.has_late_names) {
@@ -230,6 +235,12 @@ impl Client {
                 // From now on it cannot be cancelled, so the data that goes ahead of it stays.
                 cache.queue.mark_sent(change.number);
                 let Some(forerunner) = forerunners.next(&cache, load, &change) else {
+                    if let Some(run) = cache.queue.tied_with(change.number) {
+                        if last < *run.start() && !batch.has_room_for_run() {
+                            return Ok(false);
+                        }
+                        through = through.max(*run.end());
+                    }
                     last = change.number;
                     batch.push(Body::Change(change.clone()), Packed::Change(last, change.action()));
                     continue;

@@ -108,7 +108,10 @@ fn every_way_to_unmount_drains() {
         if is_root() { "umount $PWD/a" } else { "fusermount3 -u a" },
     ];
     for (round, way) in ways.into_iter().enumerate() {
-        let (mut a, data) = (rig.mount("a", ""), noise(round as u64, 3 << 20));
+        // Under `nohup`, the mount would inherit that SIGHUP is ignored.
+        let mut command = Command::new("env");
+        command.args(["--default-signal=HUP", PROGRAM]);
+        let (mut a, data) = (rig.mount_with(command, &rig.address, "a", ""), noise(round as u64, 3 << 20));
         a.run(&format!("mkdir d{round}"));
         a.put(&format!("d{round}/f"), &data);
         rig.run(&way.replace("$0", &a.pid().to_string()));

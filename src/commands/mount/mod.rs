@@ -118,7 +118,7 @@ impl Arguments {
         if record
             .as_deref()
             .and_then(Path::extension)
-            .is_some_and(|ending| ["gz", "zst", "zstd"].iter().any(|packed| ending == *packed))
+            .is_some_and(|ending| ["gz", "zst", "zstd", "bz2", "xz"].iter().any(|packed| ending == *packed))
         {
             return Err(Error::invalid("--record writes plain CSV; `trace convert` can compress it afterwards"));
         }

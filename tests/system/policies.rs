@@ -113,7 +113,7 @@ fn a_file_that_replaces_another_reaches_the_server_first() {
 #[test]
 fn a_write_far_into_a_file_stores_only_itself() {
     let far = 1u64 << 60;
-    let rows = format!("0,a,1,write,/f,{far},100, 1,b,1,read,/f,{},8192,", far - BLOCK);
+    let rows = format!("0,a,1,truncate,/f,,0, 0,a,1,write,/f,{far},100, 1,b,1,read,/f,{},8192,", far - BLOCK);
     for policy in Policy::ALL {
         let counts = replay_rows(&rows, Settings { server_nvram: 0, ..Settings::of(policy) }).counts;
         assert_eq!((counts.traffic.to_server(), counts.traffic.read), (100, BLOCK + 100));

@@ -5,6 +5,8 @@
 set -u
 cd "$(dirname "$0")/../.."
 status=0
+# Some take a thousand seeds to catch. A run stops after a few failures.
+export SPRITEFS_SEEDS=${SPRITEFS_SEEDS:-0..3000}
 
 mutate() {
     local safeguard=$1 file=$2 edit=$3 original

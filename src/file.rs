@@ -26,7 +26,12 @@ impl Lock {
             Bound::Excluded(end) => *end,
             Bound::Unbounded => u64::MAX,
         };
-        spritefs_proto::Lock { bytes: Some((start..end).into()), exclusive: self == Lock::Exclusive, whole_file: false }
+        spritefs_proto::Lock {
+            bytes: Some((start..end).into()),
+            exclusive: self == Lock::Exclusive,
+            whole_file: false,
+            ..Default::default()
+        }
     }
 }
 

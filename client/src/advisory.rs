@@ -1,6 +1,6 @@
 //! The advisory locks that this client's programs hold on one file. No I/O.
 
-use spritefs_proto::Lock;
+use spritefs_proto::{Lock, LockPurpose};
 
 #[derive(Clone, Copy)]
 pub struct Taken {
@@ -39,7 +39,13 @@ impl Advisory {
     }
 
     pub fn conflict(&self, owner: u64, lock: &Lock) -> Option<Lock> {
-        self.taken.iter().find(|taken| taken.owner != owner && taken.lock.conflicts_with(lock)).map(|taken| taken.lock)
+        self.in_way(owner, lock).next().map(|taken| taken.lock)
+    }
+
+    /// The locks that the client takes for itself keep out only other clients.
+    pub fn in_way(&self, owner: u64, lock: &Lock) -> impl Iterator<Item = &Taken> {
+        let is_programs = lock.purpose() == LockPurpose::Program;
+        self.taken.iter().filter(move |taken| is_programs && taken.owner != owner && taken.lock.conflicts_with(lock))
     }
 
     pub fn take(&mut self, mut new: Taken) {
@@ -84,7 +90,8 @@ impl Advisory {
     }
 
     pub fn lapse(&mut self) {
-        self.lost.append(&mut self.taken);
+        // A program that runs relies on no lock, and must be able to go on reading its file.
+        self.lost.extend(self.taken.drain(..).filter(|taken| taken.lock.purpose() != LockPurpose::Running));
         self.is_published = false;
     }
 }

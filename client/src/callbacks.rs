@@ -52,7 +52,7 @@ impl Client {
                 self.obey(order).await
             }
             (_, Some(borrower)) => {
-                let _withdrawal = self.withdraw(&files).await;
+                let _withdrawal = self.withdraw(&files, &order.callback.names).await;
                 let answer = self.obey(order).await;
                 // A mapping may have brought pages in again meanwhile.
                 borrower.let_go(&files).await;
@@ -61,7 +61,7 @@ impl Client {
         }
     }
 
-    async fn obey(&self, &Order { callback, lapses }: &Order) -> Result<AnswerRequest> {
+    async fn obey(&self, &Order { ref callback, lapses }: &Order) -> Result<AnswerRequest> {
         let file = FileId(callback.file);
         let recall = || self.write_back_late(file, Selection::All, Cause::Recall, Some(lapses));
         match Demand::try_from(callback.demand) {
@@ -80,7 +80,7 @@ impl Client {
                 }
                 None => recall().await?,
             },
-            Ok(Demand::Share | Demand::Return | Demand::Surrender) => return self.give_up(&callback, lapses).await,
+            Ok(Demand::Share | Demand::Return | Demand::Surrender) => return self.give_up(callback, lapses).await,
             Ok(Demand::Discard) => self.discard(file),
             // Giving everything up satisfies a demand that we do not know, too.
             Ok(Demand::StopCaching) | Err(_) => {

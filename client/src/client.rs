@@ -15,7 +15,7 @@ use crate::link::{Link, Manner, Phase};
 use crate::pipeline::Window;
 use crate::prefetch::Prefetcher;
 use crate::session::Keeper;
-use crate::{Borrower, ClientConfig, Journal, Policy, Retained, Traffic, callbacks};
+use crate::{Borrower, ClientConfig, Journal, Needs, Policy, Retained, Traffic, callbacks};
 
 /// Cheap to clone. When the last clone is dropped the client is gone, as in a crash; [`Client::detach`] comes first.
 #[derive(Clone)]
@@ -23,6 +23,7 @@ pub struct Client {
     pub(crate) state: Arc<State>,
     /// Where its paths begin.
     pub(crate) start: FileId,
+    pub(crate) needs: Needs,
     /// Aborted when dropped. The background work's own clone has none.
     _background: Option<Arc<JoinSet<()>>>,
 }
@@ -115,7 +116,8 @@ impl Client {
             window,
             borrower: OnceLock::new(),
         };
-        let client = Client { start: state.config.root, state: Arc::new(state), _background: None };
+        let client =
+            Client { start: state.config.root, state: Arc::new(state), needs: Needs::default(), _background: None };
         let worker = client.clone();
         let background = async move {
             let (orders, received) = tokio::sync::mpsc::channel(callbacks::QUEUE);

@@ -13,6 +13,7 @@ use spritefs_proto::{Extent, ReadRequest, TruncateRequest, WriteRequest};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::backoff::Backoff;
 use crate::cache::{Cache, Fetched, Local, Obstacle, Selection, blocks_of};
 use crate::leased::Parcel;
 use crate::link::{Manner, State};
@@ -41,7 +42,9 @@ impl Client {
     /// Short only at the end of the file.
     pub async fn read(&self, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
         let (mut wanted, mut out, deadline) = (offset..offset.saturating_add(length), Vec::new(), self.link.deadline());
+        let mut backoff = Backoff::default();
         loop {
+            backoff.pause().await;
             self.make_usable(handle, false, deadline).await?;
             if let Some(outcome) =
                 self.unless_lapsed(self.try_read(handle, &mut wanted, &mut out).await, deadline).await
@@ -69,8 +72,9 @@ impl Client {
 
     async fn write_at(&self, handle: &Handle, offset: Option<u64>, data: &[u8], next_changes: &[u64]) -> Result<()> {
         handle.check_writable(offset.unwrap_or(0).checked_add(data.len() as u64))?;
-        let (mut done, deadline) = (0, self.link.deadline());
+        let (mut done, deadline, mut backoff) = (0, self.link.deadline(), Backoff::default());
         loop {
+            backoff.pause().await;
             self.make_usable(handle, true, deadline).await?;
             if let Some(outcome) =
                 self.unless_lapsed(self.try_write(handle, offset, data, next_changes, &mut done).await, deadline).await
@@ -119,8 +123,9 @@ impl Client {
         write: bool,
         attempt: impl Fn() -> F,
     ) -> Result<T> {
-        let deadline = self.link.deadline();
+        let (deadline, mut backoff) = (self.link.deadline(), Backoff::default());
         loop {
+            backoff.pause().await;
             self.make_usable(handle, write, deadline).await?;
             if let Some(outcome) = self.unless_lapsed(attempt().await, deadline).await {
                 return outcome;
@@ -139,11 +144,6 @@ impl Client {
             }
             outcome => Some(outcome),
         }
-    }
-
-    /// Whether a write needs no new lease or handle, and so waits for no recall.
-    pub fn can_write_now(&self, handle: &Handle) -> bool {
-        self.cache_for(handle, true).is_ok()
     }
 
     /// The cache, if the handle may still use it.
@@ -287,7 +287,7 @@ impl Client {
 
     pub(crate) async fn fetch(&self, file: FileId, bytes: Range<u64>, why: Fetch) -> Result<Bytes> {
         let length = (bytes.end - bytes.start) as u32;
-        let request = ReadRequest { call: None, file: file.0, offset: bytes.start, length };
+        let request = ReadRequest { call: None, file: file.0, offset: bytes.start, length, maps: false };
         self.send_what_precedes_data(file).await?;
         let _ahead_of_prefetches = self.prefetcher.is_some().then(|| DemandRead::begin(&self.demand_reads));
         let reply = self.link.call(request, Manner::Waited).await;

@@ -9,11 +9,12 @@ use spritefs_common::{Error, ErrorKind, FileId, Result, Version};
 use spritefs_proto::{CloseRequest, OpenReply, OpenRequest, Ownership, Path};
 use tokio::time::Instant;
 
+use crate::backoff::Backoff;
 use crate::cache::{Cache, FileLocks, Selection, Unchanged};
 use crate::leased::Errand;
 use crate::link::{Manner, Ticket};
 use crate::names::owned;
-use crate::{Cause, Client, Policy};
+use crate::{Cause, Client, Needs, Policy};
 
 /// Whoever may write may read too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,6 +153,17 @@ impl Client {
         opened.inspect(|handle| self.note_open(process, handle.file, handle.write))
     }
 
+    /// Makes a file with no name, which belongs to the directory at which this client's paths begin.
+    pub async fn open_nameless(&self, ownership: Ownership) -> Result<Handle> {
+        let (path, writes_through) = (self.origin(""), self.policy.writes_through());
+        let request =
+            OpenRequest { write: true, create: Some(ownership), nameless: true, writes_through, ..Default::default() };
+        match self.is_leasing {
+            true => self.open_at_server(path.clone(), &request, &path).await?.0,
+            false => self.open_with(OpenRequest { path: Some(path), ..request }, Manner::Waited).await,
+        }
+    }
+
     /// Gives a handle that the server knows, and asks for no lease.
     pub(crate) async fn open_with(&self, request: OpenRequest, manner: Manner) -> Result<Handle> {
         let (ticket, path) = (self.link.ticket(), request.path.clone().unwrap_or_default().names);
@@ -265,7 +277,7 @@ impl Client {
     /// Waits until the client has its lease from the server, and either a lease of the file or a handle that the server
     /// knows. The caller holds no lock of the file.
     pub(crate) async fn make_usable(&self, handle: &Handle, write: bool, deadline: Instant) -> Result<()> {
-        let file = handle.file;
+        let (file, mut backoff) = (handle.file, Backoff::default());
         loop {
             self.link.wait_for(deadline, |state| state.lease.is_valid()).await?;
             let (is_usable, is_cached) = {
@@ -284,19 +296,36 @@ impl Client {
                 return Ok(());
             } else if Instant::now() >= deadline {
                 return Err(self.link.look(|state| state.excuse()));
-            } else if self.cache().is_late(file) {
+            }
+            let _stall = self.stall(file);
+            if self.cache().is_late(file) {
                 self.link.wait_for(deadline, |state| !state.has_late_data).await?;
                 continue;
             }
+            backoff.pause().await;
             let _alone = handle.reopening.lock().await;
             if retries || !self.cache().is_usable(file, handle.number(), write) {
                 // A lease for reading is shared, so a handle that may write asks for no more than it needs.
-                let fresh =
-                    Box::pin(self.open_by_number(file, write || (handle.write && (retries || !self.is_leasing))))
-                        .await?;
-                fresh.number.store(handle.number.swap(fresh.number(), Ordering::Relaxed), Ordering::Relaxed);
-                self.close_handle(fresh).await?;
+                self.open_again(handle, write || (handle.write && (retries || !self.is_leasing))).await?;
             }
         }
+    }
+
+    /// Asks the server whether a file that could not be cached now can. If so, a callback precedes the next write.
+    pub async fn try_caching(&self, handle: &Handle) -> Result<()> {
+        let (_stall, _alone) = (self.stall(handle.file), handle.reopening.lock().await);
+        let is_due = self.policy != Policy::NoCache && self.contents(handle.file).is_none();
+        if is_due {
+            self.needing(Needs { insists: true, ..Needs::default() }).open_again(handle, false).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The caller holds the handle's `reopening` lock.
+    async fn open_again(&self, handle: &Handle, write: bool) -> Result<()> {
+        let fresh = Box::pin(self.open_by_number(handle.file, write)).await?;
+        fresh.number.store(handle.number.swap(fresh.number(), Ordering::Relaxed), Ordering::Relaxed);
+        self.close_handle(fresh).await
     }
 }

@@ -14,6 +14,7 @@
 //! that needs it.
 
 mod advisory;
+mod backoff;
 mod cache;
 mod callbacks;
 mod client;
@@ -49,7 +50,7 @@ pub use connector::Connector;
 pub use domains::{Domains, check_domain, learn_prefixes};
 pub use handles::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
-pub use lending::{Borrower, Contents, Edition, Loan};
+pub use lending::{Borrower, Contents, Edition, Loan, Needs};
 pub use names::Renaming;
 pub use pipeline::Pipeline;
 pub use prefetch::Sibling;

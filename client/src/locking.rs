@@ -56,6 +56,11 @@ impl Client {
         Ok(())
     }
 
+    /// The owners on this client whose locks are in the way of this one.
+    pub fn owners_in_way(&self, file: FileId, owner: u64, lock: Lock) -> Vec<u64> {
+        self.cache().advisory(file).in_way(owner, &lock).map(|taken| taken.owner).collect()
+    }
+
     pub fn holds_locks(&self, handle: &Handle, owner: u64) -> bool {
         self.cache().advisory(handle.file()).has_any_by(owner)
     }

@@ -5,9 +5,9 @@ use spritefs_common::{FileId, Result};
 use spritefs_proto::walk::Place;
 use spritefs_proto::*;
 
-use crate::Client;
-use crate::cache::{Cache, Local};
+use crate::cache::{Cache, Local, Selection};
 use crate::link::Manner;
+use crate::{Cause, Client};
 
 pub(crate) fn owned(mode: u32) -> Ownership {
     Ownership { mode, ..Ownership::default() }
@@ -37,10 +37,20 @@ impl Client {
 
     /// With `no_follow`, a symbolic link is described with its target.
     pub async fn describe(&self, path: impl AsRef<[u8]>, no_follow: bool) -> Result<StatReply> {
+        self.describe_as(self.origin(path), StatRequest { no_follow, ..StatRequest::default() }).await
+    }
+
+    /// Of the file at which this client's paths begin, even if that is a directory that has been removed lately.
+    pub async fn describe_start(&self) -> Result<StatReply> {
+        let request = StatRequest { no_follow: true, even_removed: true, ..StatRequest::default() };
+        self.describe_as(self.origin(""), request).await
+    }
+
+    async fn describe_as(&self, path: Path, request: StatRequest) -> Result<StatReply> {
         if self.is_leasing {
-            return self.describe_leased(self.origin(path), no_follow).await;
+            return self.describe_leased(path, request).await;
         }
-        let request = StatRequest { call: None, path: self.path(path), no_follow, locate: false };
+        let request = StatRequest { path: Some(path), ..request };
         loop {
             let ticket = self.link.ticket();
             let reply = self.link.call_as(&ticket, request.clone(), Manner::Waited).await?;
@@ -92,15 +102,22 @@ impl Client {
 
     /// `new` begins where the paths of `there` do.
     pub async fn link_to(&self, existing: impl AsRef<[u8]>, there: &Client, new: impl AsRef<[u8]>) -> Result<()> {
-        let request = |[existing, new]: [Path; 2]| LinkRequest { call: None, existing: Some(existing), new: Some(new) };
-        self.change(
-            Order::Barrier,
-            [self.origin(existing), there.origin(new)],
-            |cache, places, room| cache.link(&places[0], &places[1], room),
-            request,
-        )
-        .await
-        .map(drop)
+        self.link_paths([self.origin(existing), there.origin(new)], false).await
+    }
+
+    /// Gives its first name to a file from [`Client::open_nameless`]. Its data goes first, so that the name never shows
+    /// less than had been written by then.
+    pub async fn name_file(&self, file: FileId, name: impl AsRef<[u8]>) -> Result<()> {
+        self.flush(file, Selection::All, Cause::Recall).await?;
+        self.link_paths([Path::of_file(file), self.origin(name)], true).await
+    }
+
+    async fn link_paths(&self, paths: [Path; 2], is_first: bool) -> Result<()> {
+        let request =
+            |[existing, new]: [Path; 2]| LinkRequest { call: None, existing: Some(existing), new: Some(new), is_first };
+        self.change(Order::Barrier, paths, |cache, places, room| cache.link(&places[0], &places[1], room), request)
+            .await
+            .map(drop)
     }
 
     pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {

@@ -169,6 +169,11 @@ impl Queue {
         self.of(file).next().is_some_and(|first| first.file == file.0 && first.action() == Action::Make)
     }
 
+    /// Whether the file has ceased to exist here, though the server may still have it.
+    pub fn destroys(&self, file: FileId) -> bool {
+        self.of(file).any(|change| change.victim.is_some_and(|victim| victim.file == file.0 && !victim.survives))
+    }
+
     fn is_unheard_of(&self, file: FileId) -> bool {
         self.is_unborn(file) && self.of(file).next().is_some_and(|making| making.number > self.sent_through)
     }

@@ -49,6 +49,11 @@ pub enum ErrorKind {
     /// The call relied on a lease that has lapsed. The client starts it over, and no program sees this.
     #[doc(hidden)]
     Lapsed,
+    /// The file is a program that runs on another client, so it cannot be written: POSIX's ETXTBSY.
+    Running,
+    /// The call gave way to another that it was holding up. A mount makes it again, and no program sees this.
+    #[doc(hidden)]
+    Yielded,
 }
 
 /// A failure, with a message that says what, where, and what to do.

@@ -13,6 +13,8 @@ pub struct Caller {
     pub thread: u32,
     pub user: u32,
     pub group: u32,
+    /// The kernel is walking its path again after ESTALE, and will not do so a third time.
+    pub is_retrying: bool,
 }
 
 /// Which signals end a wait.
@@ -41,6 +43,11 @@ impl Caller {
 
     pub fn is_unmounting(self) -> bool {
         self.read("comm").is_some_and(|name| name.trim_end() == "umount")
+    }
+
+    /// Whether it is known to be in this system call. Only a mount that may trace it can tell.
+    pub fn is_calling(self, number: libc::c_long) -> bool {
+        self.read("syscall").is_some_and(|call| call.split(' ').next() == Some(&number.to_string()))
     }
 
     pub fn is_in_group(self, group: u32) -> bool {

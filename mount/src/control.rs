@@ -110,6 +110,7 @@ impl FileSystem {
 
     fn status(&self) -> MountStatus {
         let Identity { source, directory, policy, consistency, meter } = &self.identity;
+        let nodes = self.kernel.state().inodes.count() as u64;
         let mut status = MountStatus {
             source: source.clone(),
             directory: directory.to_string_lossy().into(),
@@ -119,7 +120,7 @@ impl FileSystem {
             wire_to_server: meter.sent_bytes(),
             wire_from_server: meter.received_bytes(),
             open_files: self.kernel.open_files().len() as u64,
-            nodes: self.kernel.node_count() as u64,
+            nodes,
             requests: self.requests.load(Ordering::Relaxed),
             recent_errors: self.troubles(),
             ..MountStatus::default()

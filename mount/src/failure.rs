@@ -28,7 +28,8 @@ impl From<Error> for Failure {
             ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
             ErrorKind::Loop => Errno::ELOOP,
             ErrorKind::NoSpace => Errno::ENOSPC,
-            ErrorKind::Stale => Errno::ESTALE,
+            ErrorKind::Stale | ErrorKind::Yielded => Errno::ESTALE,
+            ErrorKind::Running => Errno::ETXTBSY,
             ErrorKind::CrossServer => Errno::EXDEV,
             // Where another server's part begins, as at a mount point.
             ErrorKind::Elsewhere => Errno::EBUSY,

@@ -16,6 +16,7 @@ use spritefs_common::units::spell_size;
 use spritefs_common::{Error, ErrorKind, Result};
 use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::Instant;
 
 use crate::control::Identity;
 use crate::fuse::Adapter;
@@ -31,6 +32,8 @@ use crate::tree::Tree;
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 const ROUNDS_PER_SAVED_GRAPH: u64 = 600;
 const MOST_THREADS: usize = 4;
+/// The oldest that `tests/mount/kernels.sh` runs on.
+const OLDEST_TESTED_KERNEL: [u32; 2] = [6, 1];
 
 pub struct Settings {
     /// `HOST:PORT`, or several with commas between.
@@ -103,6 +106,18 @@ fn prepare(directory: &Path) -> Result<PathBuf> {
     }
 }
 
+fn is_older_than_tested(release: &str) -> bool {
+    let version = release.split(|letter: char| !letter.is_ascii_digit()).map_while(|part| part.parse::<u32>().ok());
+    version.take(2).lt(OLDEST_TESTED_KERNEL)
+}
+
+fn warn_of_old_kernel() {
+    let (release, [major, minor]) = (printable(rustix::system::uname().release().to_bytes()), OLDEST_TESTED_KERNEL);
+    if is_older_than_tested(&release) {
+        tracing::warn!("Linux {release} is older than {major}.{minor}, the oldest on which mounts are tested");
+    }
+}
+
 fn recorder(file: &Path, Connector { config, .. }: &Connector) -> Result<Recorder> {
     let [cache, nvram] = [config.cache, config.nvram].map(spell_size);
     let [policy, consistency, prefetch] = [config.policy.name(), config.consistency.name(), config.prefetch.name()];
@@ -116,6 +131,7 @@ impl Mount {
     /// Returns once programs can use it.
     pub async fn start(settings: Settings) -> Result<Mount> {
         let Settings { servers, subtree, directory, mut connector, restrictions, record, cache_directory } = settings;
+        warn_of_old_kernel();
         let (directory, programs) = (prepare(&directory)?, Arc::new(Programs::default()));
         connector.config.negotiation = Some(Negotiation { rival: programs.clone(), penalty: Duration::ZERO });
         let (tree, root) = Tree::at(connector.connect(&servers).await?, &subtree).await?;
@@ -199,7 +215,8 @@ impl Mount {
 fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::Receiver<()>> {
     let session = Session::new(adapter.clone(), &adapter.file_system.identity.directory, config)?;
     let device = File::from(session.as_fd().try_clone_to_owned()?);
-    adapter.file_system.kernel.notices.get_or_init(|| Notices::new(session.notifier(), device));
+    let can_expire = adapter.file_system.abilities().expires_names;
+    adapter.file_system.kernel.connect(Notices::new(session.notifier(), device, can_expire));
     let ((connected, connection), kernel) = (watch::channel(()), adapter.file_system.kernel.clone());
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         _ = session.run().inspect_err(|cause| tracing::error!("the kernel's connection has failed: {cause}"));
@@ -218,7 +235,7 @@ async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
         if before.iter().zip(&lapses).any(|(before, now)| before.is_some() && before != now) {
             kernel.let_go_of_all().await;
         }
-        kernel.forget_expired_names();
+        kernel.state().forget_expired(Instant::now());
         kernel.drop_unvouched_pages(|node| tree.locate(node));
         recorder.flush();
         for client in &clients {
@@ -228,5 +245,16 @@ async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
             }
         }
         tokio::time::sleep(UPKEEP_PERIOD).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kernels_are_compared_by_number() {
+        let releases = ["5.15.0-91-generic", "6.0.19", "6.1.0-59-cloud-amd64", "6.12.1+deb12", "10.0"];
+        assert_eq!(releases.map(is_older_than_tested), [true, true, false, false, false]);
     }
 }

@@ -1,7 +1,10 @@
 //! Which server's client, and which of its files, a node is.
 //!
-//! A node's number is its file's, with the server's place in the top byte. The mount's root changes numbers with file 1,
-//! as the kernel wants. So numbers need no table, and are the same at the next mount.
+//! A node's number is its file's with the bits rearranged, and the server's place in the top byte. The mount's root
+//! changes numbers with file 1, as the kernel wants. So numbers need no table, and are the same at the next mount.
+//!
+//! A *stand-in* is a second node for a file. It is given where the kernel would go wrong on seeing the real one, and
+//! nothing of it is lent, so the next use of the name finds the real one again.
 
 use parking_lot::RwLock;
 use spritefs_client::{Client, Domains};
@@ -13,6 +16,28 @@ use crate::NodeId;
 
 pub const ROOT: NodeId = 1;
 const SERVER_SHIFT: u32 = 56;
+/// No file has this bit, since a server never gives out half of a run's numbers.
+pub const STAND_IN: u64 = 1 << 55;
+/// A file's number is the count of its server's starts, above 40 bits of a counter. These low bits of the counter stay,
+/// and the starts come next. So a number fits a 32-bit program until there have been 128 starts, or 2^25 files in one.
+const LOW_BITS: u32 = 25;
+const START_BITS: u32 = 16;
+
+/// Rotates the bits between [`LOW_BITS`] and [`SERVER_SHIFT`] to the left.
+fn rotate(number: u64, by: u32) -> u64 {
+    const WIDTH: u32 = SERVER_SHIFT - LOW_BITS;
+    let mask = (1 << WIDTH) - 1;
+    let middle = number >> LOW_BITS & mask;
+    (number & !(mask << LOW_BITS)) | ((middle << by | middle >> (WIDTH - by)) & mask) << LOW_BITS
+}
+
+fn packed(file: FileId) -> u64 {
+    rotate(file.0, START_BITS)
+}
+
+fn unpacked(number: u64) -> FileId {
+    FileId(rotate(number, SERVER_SHIFT - LOW_BITS - START_BITS))
+}
 
 /// Turns one server's file numbers into nodes.
 #[derive(Clone, Copy)]
@@ -24,13 +49,18 @@ pub struct Numbering {
 impl Numbering {
     /// `None` for a node of another server.
     pub fn file(self, node: NodeId) -> Option<FileId> {
-        let number = swap_root(self.root, node);
-        (number >> SERVER_SHIFT == self.server).then_some(FileId(number ^ (self.server << SERVER_SHIFT)))
+        let number = swap_root(self.root, node & !STAND_IN);
+        (number >> SERVER_SHIFT == self.server).then_some(unpacked(number ^ (self.server << SERVER_SHIFT)))
     }
 
     pub fn node(self, file: FileId) -> NodeId {
-        swap_root(self.root, file.0 ^ (self.server << SERVER_SHIFT))
+        swap_root(self.root, packed(file) ^ (self.server << SERVER_SHIFT))
     }
+}
+
+/// What `stat` is to show.
+pub fn inode_number(node: NodeId) -> u64 {
+    node & !STAND_IN
 }
 
 fn swap_root(root: u64, number: u64) -> u64 {
@@ -56,6 +86,14 @@ impl Located {
         Located { node: self.numbering.node(file), file, client: self.client.within(file), ..*self }
     }
 
+    pub fn stand_in(&self) -> Located {
+        Located { node: self.node | STAND_IN, ..self.clone() }
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.node & STAND_IN != 0
+    }
+
     pub fn shares_server_with(&self, other: &Located) -> bool {
         self.numbering.server == other.numbering.server
     }
@@ -73,7 +111,10 @@ impl Tree {
     pub async fn at(domains: Domains, path: &str) -> Result<(Tree, Attributes)> {
         let error = match find(&domains, path.as_bytes()).await {
             Ok((client, root)) if root.kind() == Kind::Directory => {
-                return Ok((Tree { domains, root: root.file, servers: RwLock::new(vec![client]) }, root));
+                return Ok((
+                    Tree { domains, root: packed(FileId(root.file)), servers: RwLock::new(vec![client]) },
+                    root,
+                ));
             }
             Ok(_) => Error::invalid(format!("{} is not a directory; only one can be mounted", quoted(path))),
             Err(error) => error.at(format_args!("cannot mount {}", quoted(path))),
@@ -83,9 +124,9 @@ impl Tree {
     }
 
     pub fn locate(&self, node: NodeId) -> Located {
-        let (number, servers) = (swap_root(self.root, node), self.servers.read());
+        let (number, servers) = (swap_root(self.root, node & !STAND_IN), self.servers.read());
         let server = (number >> SERVER_SHIFT).min(servers.len() as u64 - 1);
-        let (file, numbering) = (FileId(number ^ (server << SERVER_SHIFT)), Numbering { server, root: self.root });
+        let (file, numbering) = (unpacked(number ^ (server << SERVER_SHIFT)), Numbering { server, root: self.root });
         Located { node, file, client: servers[server as usize].within(file), numbering }
     }
 
@@ -111,4 +152,20 @@ impl Tree {
 
 async fn find(domains: &Domains, path: &[u8]) -> Result<(Client, Attributes)> {
     domains.at(path, |client, rest| async move { client.stat(rest).await.map(|found| (client, found)) }).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_small_while_the_store_is_young_and_always_lead_back() {
+        let number = |starts: u64, counter: u64| packed(FileId(starts << 40 | counter));
+        assert_eq!((number(0, 1), number(127, (1 << 25) - 1), number(128, 0)), (1, u32::MAX.into(), 1 << 32));
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..1000 {
+            let file = FileId(random.u64(..1 << 16) << 40 | random.u64(..1 << 39));
+            assert!(unpacked(packed(file)) == file && packed(file) < STAND_IN);
+        }
+    }
 }

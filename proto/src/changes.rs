@@ -31,6 +31,7 @@ impl Attributes {
             modified: now.0,
             changed: now.0,
             holes: 0,
+            born: now.0,
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Level, Lock, Stretch};
+use crate::{Level, Lock, LockPurpose, Stretch};
 
 impl From<Range<u64>> for Stretch {
     fn from(Range { start, end }: Range<u64>) -> Stretch {
@@ -18,6 +18,12 @@ impl Stretch {
 }
 
 impl Lock {
+    /// One that a client takes for itself. Its byte lies past those of programs, for servers that know no purposes.
+    pub fn for_purpose(purpose: LockPurpose) -> Lock {
+        let (byte, exclusive) = ((1 << 63) + purpose as u64, purpose == LockPurpose::SharedMemory);
+        Lock { bytes: Some((byte..byte + 1).into()), exclusive, whole_file: false, purpose: purpose.into() }
+    }
+
     pub fn range(&self) -> Range<u64> {
         self.bytes.unwrap_or_default().range()
     }
@@ -25,7 +31,9 @@ impl Lock {
     pub fn conflicts_with(&self, other: &Lock) -> bool {
         let (ours, theirs) = (self.range(), other.range());
         let overlaps = ours.start.max(theirs.start) < ours.end.min(theirs.end);
-        overlaps && self.whole_file == other.whole_file && (self.exclusive || other.exclusive)
+        overlaps
+            && (self.whole_file, self.purpose) == (other.whole_file, other.purpose)
+            && (self.exclusive || other.exclusive)
     }
 
     /// The lease under which a client may take this lock without telling the server.

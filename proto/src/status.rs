@@ -31,6 +31,8 @@ const FAULTS: &[(ErrorKind, &str, Code)] = &[
     (ErrorKind::Denied, "EACCES", Code::PermissionDenied),
     (ErrorKind::CrossServer, "EXDEV", Code::FailedPrecondition),
     (ErrorKind::Elsewhere, "EREMOTE", Code::FailedPrecondition),
+    (ErrorKind::Running, "ETXTBSY", Code::FailedPrecondition),
+    (ErrorKind::Yielded, "EDEADLK", Code::Aborted),
 ];
 
 /// Says that a path goes on as `path`. That is the message, in hexadecimal, since names need not be text.

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Call, Changed, Stretch, Suspended, Terms};
+use spritefs_proto::{Call, Changed, Level, Stretch, Suspended, Terms};
 
 use crate::leases::{Dealings, Leases};
 use crate::namespace::{Scope, Visit};
@@ -56,6 +56,11 @@ impl Caller {
         self.terms.as_ref()?.suspended.iter().find(|suspended| suspended.file == file.0)
     }
 
+    /// The directories that it needs a watch of.
+    pub fn watches(&self) -> impl Iterator<Item = FileId> {
+        self.terms.iter().flat_map(|terms| &terms.watches).copied().map(FileId)
+    }
+
     pub fn has_suspended(&self, file: FileId) -> bool {
         self.suspension(file).is_some()
     }
@@ -65,8 +70,11 @@ impl Caller {
         self.queued.is_some() || self.suspension(file).is_some_and(|suspended| suspended.stamp == stamp)
     }
 
-    pub fn lets_go_of(&self, file: FileId) -> bool {
-        self.queued == Some(Some(file)) || self.suspension(file).is_some_and(|suspended| !suspended.is_open)
+    /// Whether the caller has no more use for the file, of which it has this lease. One that has been recalled or granted
+    /// again since it was suspended may stand for a later open.
+    pub fn lets_go_of(&self, file: FileId, level: Level, stamp: u64) -> bool {
+        let is_unused = |suspended: &Suspended| !suspended.is_open && suspended.stamp == stamp && level >= Level::Read;
+        self.queued == Some(Some(file)) || self.suspension(file).is_some_and(is_unused)
     }
 
     /// What is still good of the blocks that the caller says it has.

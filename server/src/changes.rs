@@ -91,7 +91,7 @@ impl Server {
 
     pub(crate) async fn link(&self, caller: &Caller, request: LinkRequest) -> Result<Changed> {
         let (existing, new) = (request.existing.unwrap_or_default(), request.new.unwrap_or_default());
-        self.once(caller, 0, |namespace, _| namespace.link(&existing, &new).map(|()| DONE)).await
+        self.once(caller, 0, |namespace, _| namespace.link(&existing, &new, request.is_first).map(|()| DONE)).await
     }
 
     pub(crate) async fn remove(&self, caller: &Caller, request: RemoveRequest) -> Result<Changed> {

@@ -12,11 +12,12 @@ use tokio::sync::Notify;
 use crate::access::Secrets;
 use crate::caller::Caller;
 use crate::consistency::{MAX_HANDLES, Sharing};
-use crate::leases::{Leases, MAX_LEASES};
-use crate::namespace::Namespace;
+use crate::leases::{Leases, MAX_LEASES, Waits};
+use crate::namespace::{Namespace, Removed};
 use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
 use crate::status::Counts;
+use crate::store::schema::Inode;
 use crate::store::{Devices, Position, Store, StoreConfig, Transaction};
 use crate::waiting::{SlowMutex, blocking};
 
@@ -69,6 +70,8 @@ pub struct State {
     /// Locked inside transactions, never around them.
     pub(crate) sharing: Mutex<Sharing>,
     pub(crate) leases: SlowMutex<Leases>,
+    pub(crate) waits: Waits,
+    pub(crate) removed: Mutex<Removed>,
     pub(crate) unlocked: Notify,
     pub(crate) borders: OnceLock<Borders>,
     pub(crate) counts: Counts,
@@ -98,6 +101,8 @@ impl Server {
             sessions: Sessions::new(secrets, first + 1),
             sharing: Mutex::default(),
             leases: SlowMutex::default(),
+            waits: Waits::default(),
+            removed: Mutex::default(),
             unlocked: Notify::new(),
             borders: OnceLock::new(),
             counts: Counts::default(),
@@ -187,9 +192,9 @@ impl Server {
         change: impl FnOnce(&mut Namespace) -> Result<T>,
     ) -> Result<T> {
         let now = self.config.clock.now();
-        let in_use = |file| {
-            let is_leased = self.leases.lock().keeps(file, caller);
-            is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(file)
+        let in_use = |inode: &Inode| {
+            let is_leased = self.leases.lock().keeps(inode, caller);
+            is_leased || self.sessions.is_in_grace() || self.sharing.lock().in_use(inode.id())
         };
         self.store.transact(&caller.observer, bytes, |transaction| {
             self.sessions.check_current(caller)?;

@@ -97,7 +97,10 @@ impl Server {
         call.probe |= call.redo && !self.sessions.is_awaited(client);
         let mut caller = Caller::new(scope, call, forgotten_below);
         if let Some(terms) = &mut terms {
-            if terms.suspended.len() > MOST_SUSPENDED || call.redo || !self.sessions.leases(client) {
+            if terms.suspended.len().max(terms.watches.len()) > MOST_SUSPENDED
+                || call.redo
+                || !self.sessions.leases(client)
+            {
                 return Err(Error::invalid(format!(
                     "terms need an attach with `leases`, suspend at most {MOST_SUSPENDED}, and go with no redo"
                 )));
@@ -176,7 +179,12 @@ impl Server {
             self.may_read(file, caller.client).then_some(()).ok_or_else(Error::lapsed)
         };
         is_open()?;
+        if request.maps {
+            let map = self.view(caller, |view| self.leases.lock().map_data(view, file, request.offset))?;
+            return Ok(ReadReply { map: Some(map), ..ReadReply::default() });
+        }
         self.collect_debt(caller, file, request.offset..request.offset.saturating_add(length)).await?;
-        Ok(ReadReply { data: blocking(|| self.store.read(&caller.observer, file, request.offset, length, is_open))? })
+        let data = blocking(|| self.store.read(&caller.observer, file, request.offset, length, is_open))?;
+        Ok(ReadReply { data, map: None })
     }
 }

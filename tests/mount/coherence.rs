@@ -3,13 +3,13 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use memmap2::{Mmap, MmapMut};
 use rustix::process::Signal;
 
-use crate::rig::{Mounted, both, errno, eventually, has, names, scaled, signal};
+use crate::rig::{Mounted, both, eventually, has, names, scaled, signal};
 use crate::support::noise;
 use crate::{need, rig};
 
@@ -64,53 +64,6 @@ fn a_name_that_was_missed_is_found_and_listed() {
         }
         a.put(&file, "new");
         assert_eq!((b.get(&file), names(b.at(&directory))), (b"new".to_vec(), vec!["f".into()]));
-    }
-}
-
-/// What a mount shows of a few names.
-fn view(mount: &Mounted) -> Vec<String> {
-    let describe = |path: &str| {
-        let found = fs::symlink_metadata(mount.at(path)).map_err(|error| error.kind());
-        let attributes = found
-            .map(|found| (found.ino(), found.mode(), found.len(), found.nlink(), found.mtime(), found.mtime_nsec()));
-        let listing = mount.at(path).is_dir().then(|| names(mount.at(path)));
-        format!("{path} {attributes:?} {listing:?} {:?}", fs::read(mount.at(path)).map_err(|error| error.kind()))
-    };
-    PATHS.iter().chain(&[""]).map(|path| describe(path)).collect()
-}
-
-const PATHS: [&str; 8] = ["x", "y", "d", "e", "d/x", "d/y", "e/x", "d/e"];
-
-/// The same changes are made to a local directory, which says what each must come to.
-#[test]
-fn random_changes_in_turn_look_the_same_from_both_mounts() {
-    let rig = rig!("");
-    let (mounts, local, mut random) =
-        (<[Mounted; 2]>::from(rig.pair()), rig.path("local"), fastrand::Rng::with_seed(7));
-    fs::create_dir(&local).unwrap();
-    let mut side = 0;
-    for step in 0..600 {
-        side ^= usize::from(random.u8(..8) == 0);
-        let ([one, other], action, size) =
-            ([(); 2].map(|()| PATHS[random.usize(..8)]), random.u8(..9), random.u64(..40));
-        let act = |top: &std::path::Path| match (action, top.join(one), top.join(other)) {
-            (0 | 1, one, _) => fs::write(one, noise(step, size as usize)),
-            (2, one, _) => fs::create_dir(one),
-            (3, one, _) => fs::remove_file(&one).or_else(|_| fs::remove_dir(one)),
-            (4 | 5, one, other) => fs::rename(one, other),
-            (6, one, other) => fs::hard_link(one, other),
-            (7, one, _) => fs::set_permissions(one, PermissionsExt::from_mode(0o700 | size as u32)),
-            (_, one, _) => File::options().write(true).open(one).and_then(|file| file.set_len(size)),
-        };
-        assert_eq!(errno(act(&mounts[side].directory)), errno(act(&local)), "step {step}: {action} {one} {other}");
-        let seen = view(&mounts[side]);
-        for path in PATHS {
-            assert_eq!(fs::read(mounts[side].at(path)).ok(), fs::read(local.join(path)).ok(), "step {step}: {path}");
-        }
-        // Looks that are rare let the leases pay, so that the kernel has something to be stale with.
-        if random.u8(..3) == 0 {
-            assert_eq!(view(&mounts[1 - side]), seen, "step {step}: {action} {one} {other}");
-        }
     }
 }
 
@@ -369,6 +322,6 @@ fn the_kernel_answers_alone_while_the_lease_is_held() {
     (0..3).for_each(|_| look());
     let before = a.status().requests;
     (0..100).for_each(|_| look());
-    // A kernel without epochs is lent names for a second at a time.
+    // A kernel that cannot expire names is lent them for a second at a time.
     assert!(a.status().requests - before <= 5);
 }

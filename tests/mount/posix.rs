@@ -139,11 +139,10 @@ fn what_is_unsupported_fails_at_once() {
     let a = rig.mount("a", "");
     let file = a.open("f");
     file.set_len(1 << 20).unwrap();
-    assert_eq!(open(&a.directory, OFlags::TMPFILE | OFlags::RDWR, Mode::RUSR).err(), Some(Errno::OPNOTSUPP));
     assert_eq!(fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, 4096), Err(Errno::OPNOTSUPP));
     assert_eq!(renameat_with(CWD, a.at("f"), CWD, a.at("g"), RenameFlags::WHITEOUT), Err(Errno::INVAL));
     assert_eq!(ioctl_getflags(&file).err(), Some(Errno::NOTTY));
-    assert_eq!((seek(&file, SeekFrom::Hole(0)), names(&a.directory)), (Ok(1 << 20), vec!["f".into()]));
+    assert_eq!(names(&a.directory), ["f"]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -61,6 +62,13 @@ pub fn has_fuse() -> bool {
 
 pub fn scaled(count: usize) -> usize {
     if std::env::var_os("SPRITEFS_FULL_SIZE").is_some() { count } else { count / 20 }
+}
+
+/// The first `usual` seeds, unless others are asked for.
+pub fn seeds(usual: u64) -> Range<u64> {
+    let Ok(asked) = std::env::var("SPRITEFS_SEEDS") else { return 0..usual };
+    let (first, end) = asked.split_once("..").expect("SPRITEFS_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 pub fn shell(folder: &Path, script: &str) -> Finished {
@@ -284,6 +292,12 @@ impl Mounted {
     #[track_caller]
     pub fn await_log(&self, words: &str) {
         eventually(&format!("it logs {words:?}"), || self.log.lock().contains(words))
+    }
+
+    /// With no fault, no call may have waited for a timer.
+    #[track_caller]
+    pub fn assert_met_no_deadline(&self) {
+        assert!(!self.log.lock().contains("waited for a deadline"));
     }
 
     #[track_caller]

@@ -14,7 +14,7 @@ impl Program<'_> {
         let world = &self.wire.world;
         let (start, length) = world.draw(|random| (random.u64(..3), random.u64(1..4)));
         let (exclusive, whole_file) = (world.chance(0.7), world.chance(0.2));
-        let lock = Lock { bytes: Some((start..start + length).into()), exclusive, whole_file };
+        let lock = Lock { bytes: Some((start..start + length).into()), exclusive, whole_file, ..Default::default() };
         let mode = if world.chance(0.5) { OpenMode::Write } else { OpenMode::Read };
         let handle = self.open(FILES[file], mode).await?;
         let outcome = self.hold(&handle, file, lock).await;
@@ -64,7 +64,10 @@ impl Program<'_> {
         let world = &self.wire.world;
         for (name, whole_file) in FILES[..REPLACED].iter().flat_map(|name| [(name, false), (name, true)]) {
             let (handle, bytes) = (self.open(name, OpenMode::Read).await?, Some((0..u64::MAX).into()));
-            if let Some(lock) = self.client.lock(&handle, 0, Lock { bytes, exclusive: true, whole_file }, false).await?
+            if let Some(lock) = self
+                .client
+                .lock(&handle, 0, Lock { bytes, exclusive: true, whole_file, ..Default::default() }, false)
+                .await?
             {
                 world.violation(format_args!("{lock:?} of {name} has outlived its holder"));
             }

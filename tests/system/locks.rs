@@ -7,7 +7,7 @@ use crate::stage::{Stage, round_trips};
 use crate::support::ServerProcess;
 
 fn exclusive(bytes: std::ops::Range<u64>) -> spritefs_proto::Lock {
-    spritefs_proto::Lock { bytes: Some(bytes.into()), exclusive: true, whole_file: false }
+    spritefs_proto::Lock { bytes: Some(bytes.into()), exclusive: true, whole_file: false, ..Default::default() }
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

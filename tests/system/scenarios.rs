@@ -131,7 +131,10 @@ async fn an_unlinked_file_works_until_its_close_returns_the_space() {
 
 #[tokio::test(start_paused = true)]
 async fn a_frozen_holder_loses_its_lock_and_is_told() {
-    let (stage, lock) = (Stage::start(), Lock { bytes: Some((0..u64::MAX).into()), exclusive: true, whole_file: true });
+    let (stage, lock) = (
+        Stage::start(),
+        Lock { bytes: Some((0..u64::MAX).into()), exclusive: true, whole_file: true, ..Default::default() },
+    );
     let ((a, line), b) = (stage.client_with_line("a").await, stage.client("b").await);
     put(&b, "f", b"0").await;
     let frozen = a.open("f", OpenMode::Write).await.unwrap();

@@ -202,7 +202,7 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
             OpenRequest { path: itself.clone(), ..Default::default() }.into(),
             StatRequest { path: itself.clone(), locate: true, ..Default::default() }.into(),
             ListRequest { path: above, ..Default::default() }.into(),
-            LinkRequest { call: None, existing: itself.clone(), new: inside }.into(),
+            LinkRequest { call: None, existing: itself.clone(), new: inside, is_first: false }.into(),
             SetAttributesRequest { path: itself.clone(), mode: Some(0), ..Default::default() }.into(),
             ReadRequest { file, length: 9, ..Default::default() }.into(),
             TruncateRequest { file, ..Default::default() }.into(),
@@ -246,7 +246,10 @@ async fn no_claim_after_a_restart_gets_a_token_more_than_it_had() {
     boaster.reclaim(Claim { file, version: u64::MAX, ..Default::default() }).await.unwrap();
 
     outside.attach_again(0).await;
-    assert_eq!(outside.call(ReadRequest { call: None, file, offset: 0, length: 9 }).await, Err(ErrorKind::Lapsed));
+    assert_eq!(
+        outside.call(ReadRequest { call: None, file, offset: 0, length: 9, maps: false }).await,
+        Err(ErrorKind::Lapsed)
+    );
     let full = guarded.client("full").await;
     assert_eq!(full.stat("secret").await.unwrap().version, secret.version);
     full.rename("jail/d", "d").await.unwrap();
@@ -291,7 +294,7 @@ async fn no_queued_change_lease_or_lock_gets_a_token_more_than_it_had() {
                 let _ = raw.call(ApplyRequest { steps, ..Default::default() }).await;
             }
         }
-        let lock = Lock { bytes: Some((0..9).into()), exclusive: true, whole_file: false };
+        let lock = Lock { bytes: Some((0..9).into()), exclusive: true, whole_file: false, ..Default::default() };
         assert!(raw.call(LockRequest { file, locks: vec![lock], ..Default::default() }).await.is_err());
         let suspended = vec![Suspended { file, ..Default::default() }];
         let terms = Terms { queues: true, wants_numbers: true, suspended, ..Default::default() };

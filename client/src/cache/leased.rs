@@ -28,7 +28,7 @@ impl Cache {
         for lease in leases {
             let mut attributes = lease.attributes.unwrap_or_default();
             let id = FileId(attributes.file);
-            if lease.level() != Level::Read || !self.leases.admits(id, lease, call) || self.is_late(id) {
+            if lease.level() != Level::Read || !self.admits(id, lease, call) {
                 continue;
             }
             let is_behind = self.queue.last_preceding_data(id).is_some();
@@ -43,6 +43,11 @@ impl Cache {
                 file.modified = Time(attributes.modified);
             }
         }
+    }
+
+    /// The server ends the lease of a file that a queued change destroys, without a callback.
+    fn admits(&self, id: FileId, lease: &Lease, call: u64) -> bool {
+        self.leases.admits(id, lease, call) && !self.is_late(id) && !self.queue.destroys(id)
     }
 
     fn plan_review(&mut self) {
@@ -80,6 +85,7 @@ impl Cache {
             attributes,
             target: held.target.clone(),
             extended: held.extended.clone(),
+            parent: if held.attributes.kind() == Kind::Directory { held.parent.0 } else { 0 },
             ..StatReply::default()
         })
     }
@@ -126,7 +132,7 @@ impl Cache {
     ) -> bool {
         let mut attributes = lease.attributes.unwrap_or_default();
         let id = FileId(attributes.file);
-        if !self.leases.admits(id, lease, call) || self.is_late(id) || reply.stamp < self.file(id).stamp {
+        if !self.admits(id, lease, call) || reply.stamp < self.file(id).stamp {
             return false;
         }
         let file = self.file(id);
@@ -193,7 +199,7 @@ impl Cache {
             .map(|_| id)
             .and_then(|id| self.attributes(id));
         let (was, stamp) = self.leases.get(id).map_or((Level::None, stamp), |held| (held.level, held.stamp.max(stamp)));
-        let keeps = match self.is_open(id) {
+        let keeps = match self.is_open(id) || self.leases.watched.contains(id) {
             _ if keeps_reading && was >= Level::Read => Level::Read,
             true => Level::Open,
             false => Level::None,
@@ -228,6 +234,7 @@ impl Cache {
                 && !held.has_unsent_time
                 && !self.leases.is_leaving(id)
                 && !self.is_open(id)
+                && (held.level > Level::Open || !self.leases.watched.contains(id))
                 && self.queue.last_relying_on(id, is_directory).is_none()
         })
     }

@@ -67,7 +67,8 @@ impl Cache {
     pub fn link(&mut self, existing: &Place, new: &Place, room: u64) -> Result<Local> {
         let node = existing.node()?;
         new.vacancy()?;
-        if node.is_directory() || !self.are_sole(&[node.id(), new.directory]) {
+        let is_named = self.leases.get(node.id()).is_some_and(|held| held.attributes.links > 0);
+        if node.is_directory() || !is_named || !self.are_sole(&[node.id(), new.directory]) {
             return Ok(Local::Remote);
         }
         self.commit(
@@ -180,6 +181,9 @@ impl Cache {
     pub fn changes_applied(&mut self, numbers: Vec<u64>, next_call: u64) -> Result<()> {
         for change in numbers.iter().filter_map(|number| self.queue.remove(*number)) {
             self.files.get_mut(&FileId(change.file)).into_iter().for_each(|file| file.note_change(next_call));
+            if let Some(victim) = change.victim.filter(|victim| !victim.survives) {
+                self.leases.raise_floor(FileId(victim.file), next_call);
+            }
         }
         self.retain_queued(None, numbers, None);
         self.check_journal()
@@ -297,9 +301,13 @@ impl Cache {
         self.check_journal().map(|()| Local::Done)
     }
 
+    pub fn is_in_use(&self, file: FileId) -> bool {
+        self.is_open(file) || self.leases.opening.contains(file)
+    }
+
     fn describe_victim(&self, node: Node) -> Result<Victim> {
         let attributes = self.leases.get(node.id()).ok_or_else(Error::lapsed)?.attributes;
-        let survives = self.is_open(node.id()) || (!node.is_directory() && attributes.links > 1);
+        let survives = self.is_in_use(node.id()) || (!node.is_directory() && attributes.links > 1);
         Ok(Victim { file: node.file, version: attributes.version, survives })
     }
 

@@ -84,7 +84,9 @@ impl Client {
                 }
                 Local::Remote => {
                     self.keep_order(order, &paths).await?;
-                    self.send_change(request(paths), &files, Terms { page_after, ..Terms::default() }).await
+                    let watches = Vec::from_iter(paths.iter().filter(|_| self.needs.watches).map(|path| path.start));
+                    let _watching = Vec::from_iter(watches.iter().map(|directory| self.watch(FileId(*directory))));
+                    self.send_change(request(paths), &files, Terms { page_after, watches, ..Terms::default() }).await
                 }
             };
             // Only a path with names can be followed anew, so a file that is given by number has no say.
@@ -154,7 +156,7 @@ impl Client {
                 return Ok(());
             }
             let parent = Path { start: path.start, names: [&path.names[..slash], b"/."].concat().into() };
-            path = match self.describe_leased(parent, false).await {
+            path = match self.describe_leased(parent, StatRequest::default()).await {
                 Ok(parent) => {
                     self.cache().leases.note_asking(start);
                     Path { start: parent.attributes.unwrap_or_default().file, names: path.names.slice(slash + 1..) }

@@ -1,6 +1,6 @@
 //! Stat, list and open.
 
-use spritefs_common::{ErrorKind, FileId, Result};
+use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::walk::{Place, fault};
 use spritefs_proto::*;
 
@@ -23,13 +23,22 @@ enum Opening {
     Blocked,
 }
 
+/// Until it is dropped, no queued change destroys the file. An open is on its way, which may come back with a lease.
+struct Pinned<'a>(&'a Client, FileId);
+
+impl Drop for Pinned<'_> {
+    fn drop(&mut self) {
+        self.0.cache().leases.opening.remove(self.1);
+    }
+}
+
 impl Client {
-    pub(crate) async fn describe_leased(&self, path: Path, no_follow: bool) -> Result<StatReply> {
+    pub(crate) async fn describe_leased(&self, path: Path, request: StatRequest) -> Result<StatReply> {
         let mut route = Route::new(path);
         loop {
             let walked = {
                 let mut cache = self.leased_cache().await?;
-                let walked = cache.leases.walk(&route.at, !no_follow)?;
+                let walked = cache.leases.walk(&route.at, !request.no_follow)?;
                 if let Walked::Found(place) = &walked
                     && let file = found(&mut cache, place)?.id()
                     && let Some(described) = cache.describe(file)
@@ -44,8 +53,7 @@ impl Client {
                 Walked::Stuck(path) => path,
             };
             let mut errand = self.lookup(&path, Terms::default()).await?;
-            let (outcome, grants) =
-                errand.send(StatRequest { call: None, path: Some(path), no_follow, locate: false }).await;
+            let (outcome, grants) = errand.send(StatRequest { path: Some(path), ..request.clone() }).await;
             let Some(reply) = route.heed(outcome, grants.resume)? else { continue };
             let file = FileId(reply.attributes.unwrap_or_default().file);
             let ours = self.cache().leases.get(file).is_some_and(|held| held.is_exclusive());
@@ -158,7 +166,7 @@ impl Client {
     }
 
     /// Also returns where the path is to be resumed.
-    async fn open_at_server(
+    pub(crate) async fn open_at_server(
         &self,
         path: Path,
         request: &OpenRequest,
@@ -180,14 +188,36 @@ impl Client {
 
     /// Opens a file by its number, under a lease if the server will give one.
     pub(crate) async fn reopen(&self, file: FileId, write: bool, origin: &Path) -> Result<Handle> {
+        let opening = {
+            let mut cache = self.cache();
+            if cache.queue.destroys(file) {
+                return Err(Error::new(ErrorKind::Stale, format!("file {file} no longer exists")));
+            }
+            cache.leases.opening.insert(file);
+            Pinned(self, file)
+        };
+        let opened = self.ask_to_open(file, write, origin).await;
+        drop(opening);
+        if opened.is_err() && self.cache().leases.get(file).is_some_and(|held| held.attributes.links == 0) {
+            self.release_if_nameless(file).await;
+        }
+        opened
+    }
+
+    async fn ask_to_open(&self, file: FileId, write: bool, origin: &Path) -> Result<Handle> {
         let (path, writes_through) = (Path::of_file(file), self.policy.writes_through());
         let request = OpenRequest { path: Some(path.clone()), write, writes_through, ..OpenRequest::default() };
         let mut overtaken = 0;
         loop {
             let (cached_file, cached_version) =
                 self.cache().cached_version(file).map_or((0, 0), |version| (file.0, version));
-            let terms =
-                Terms { wants_handle: overtaken >= MOST_OVERTAKEN, cached_file, cached_version, ..Terms::default() };
+            let terms = Terms {
+                wants_handle: overtaken >= MOST_OVERTAKEN,
+                insists: self.needs.insists,
+                cached_file,
+                cached_version,
+                ..Terms::default()
+            };
             match self.open_on(self.lookup(&path, terms).await?, request.clone(), &origin.names).await.0? {
                 Ok(handle) => return Ok(handle),
                 Err(_) if overtaken > MOST_OVERTAKEN + super::MOST_RESTARTS => {
@@ -200,7 +230,7 @@ impl Client {
 
     /// Has the server say whether a name exists.
     pub(super) async fn learn_name(&self, path: Path) -> Result<()> {
-        match self.describe_leased(path, true).await {
+        match self.describe_leased(path, StatRequest { no_follow: true, ..StatRequest::default() }).await {
             Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => Err(error),
             _ => Ok(()),
         }

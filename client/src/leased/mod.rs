@@ -128,7 +128,8 @@ impl Client {
     /// For a call that changes nothing, about a path that the leases do not reach the end of.
     pub(crate) async fn lookup(&self, path: &Path, terms: Terms) -> Result<Errand<'_>> {
         let start = FileId(path.start);
-        if self.cache().queue.is_unborn(start) {
+        let is_known_better = |cache: MutexGuard<Cache>| cache.queue.is_unborn(start) || cache.queue.destroys(start);
+        if is_known_better(self.cache()) {
             self.flush_names().await?;
         }
         let page_after = path.split_first().and_then(|(name, _)| self.cache().leases.miss(start, &name));
@@ -143,7 +144,19 @@ impl Client {
             let suspended = cache.suspend(files, ticket.number);
             let listed = suspended.iter().map(|(suspended, _)| *suspended).collect();
             let wants_numbers = cache.queues && !cache.leases.has_numbers();
-            (ticket, (suspended, Terms { queues: cache.queues, wants_numbers, suspended: listed, ..terms }))
+            (
+                ticket,
+                (
+                    suspended,
+                    Terms {
+                        queues: cache.queues,
+                        wants_numbers,
+                        suspended: listed,
+                        yields: self.needs.yields,
+                        ..terms
+                    },
+                ),
+            )
         };
         let errand = Errand { client: self, ticket: ticket.with(terms), suspended, was_sent: false };
         self.until_settled(|| self.send_all_for(files)).await.map(|()| errand)

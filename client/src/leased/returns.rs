@@ -71,7 +71,7 @@ impl Client {
             loop {
                 let local = {
                     let mut cache = self.cache();
-                    let Some(held) = cache.leases.get(file).filter(|_| !cache.is_open(file)) else { return Ok(()) };
+                    let Some(held) = cache.leases.get(file).filter(|_| !cache.is_in_use(file)) else { return Ok(()) };
                     match (held.knowledge, held.attributes.links) {
                         (Knowledge::Vague, _) => Local::Remote,
                         (Knowledge::Known, 0) => cache.release(file)?,
@@ -120,7 +120,7 @@ impl Client {
 
     /// Those that have come into use meanwhile stay.
     async fn return_leases(&self, files: &[FileId], keeps_reading: bool) -> Result<()> {
-        let _withdrawal = self.withdraw(if keeps_reading { &[] } else { files }).await;
+        let _withdrawal = self.withdraw(if keeps_reading { &[] } else { files }, &[]).await;
         self.send_relying_on(files).await?;
         for files in files.chunks(RETURNS_PER_CALL) {
             let returns = {

@@ -91,6 +91,10 @@ pub struct Leases {
     /// Files whose leases are being given back; and those that are being taken from the borrower for that.
     pub leaving: Marks,
     pub withdrawn: Marks,
+    /// Directories of which a watch must stay.
+    pub watched: Marks,
+    /// Files that the server is being asked to open.
+    pub opening: Marks,
     pub leasing: Leasing,
     /// With how many have been used.
     numbers: Option<(Numbers, u64)>,
@@ -238,6 +242,15 @@ impl Leases {
             ..Held::default()
         };
         self.held.insert(FileId(attributes.file), held);
+    }
+
+    /// Marks the directory as `watched`. It is entered too, so that a reclaim names it.
+    pub fn watch(&mut self, directory: FileId) {
+        self.watched.insert(directory);
+        self.held.entry(directory).or_insert_with(|| {
+            self.weight += 1;
+            Held { level: Level::Open, ..Held::default() }
+        });
     }
 
     pub fn note_new_name(&mut self) {

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker};
 
-use fuser::{Errno, Request};
+use fuser::{Errno, INodeNo, Request};
 use replies::{Answer, Refusable};
 use tokio::runtime::Handle;
 
 use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
 use crate::failure::Outcome;
+use crate::kernel::Busy;
 use crate::posix::FileSystem;
 
 #[derive(Clone)]
@@ -26,21 +27,64 @@ pub struct Adapter {
     pub is_closed: Arc<AtomicBool>,
 }
 
-/// What matters about a request if it has to wait.
+/// What the kernel holds locked while it waits for a request.
+#[derive(Clone, Copy)]
+enum Locked {
+    Nothing,
+    /// One or two, where 0 is none.
+    Directories([NodeId; 2]),
+    Pages(NodeId, Busy),
+}
+
+/// Where in a system call a request stands.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    /// The kernel is on its way along a path.
+    Walk,
+    /// It is what the walk was for.
+    Goal,
+    /// It may come while its thread is in a later call.
+    Unordered,
+}
+
+/// What matters about a request besides its work.
 #[derive(Clone, Copy)]
 struct Stakes {
-    /// Whose names or pages the kernel holds locked for it. 0 is none.
-    locked: [NodeId; 2],
+    /// The file that it is about.
+    node: NodeId,
+    locked: Locked,
+    step: Step,
     changes: bool,
     ended_by: EndedBy,
 }
 
 impl Stakes {
-    const NONE: Stakes = Stakes { locked: [0; 2], changes: false, ended_by: EndedBy::Interrupt };
-    const ON_OPEN_FILE: Stakes = Stakes { ended_by: EndedBy::Death, ..Stakes::NONE };
+    fn walking(node: INodeNo) -> Stakes {
+        Stakes { node: node.0, locked: Locked::Nothing, step: Step::Walk, changes: false, ended_by: EndedBy::Interrupt }
+    }
 
-    fn changing(one: NodeId, other: NodeId) -> Stakes {
-        Stakes { locked: [one, other], changes: true, ended_by: EndedBy::Death }
+    fn reaching(node: INodeNo) -> Stakes {
+        Stakes { step: Step::Goal, ..Stakes::walking(node) }
+    }
+
+    fn on_open(file: INodeNo) -> Stakes {
+        Stakes { ended_by: EndedBy::Death, ..Stakes::reaching(file) }
+    }
+
+    fn closing(file: INodeNo) -> Stakes {
+        Stakes { step: Step::Unordered, ..Stakes::on_open(file) }
+    }
+
+    fn transferring(file: INodeNo) -> Stakes {
+        Stakes { locked: Locked::Pages(file.0, Busy::Transfer), ..Stakes::closing(file) }
+    }
+
+    fn changing(file: INodeNo) -> Stakes {
+        Stakes { locked: Locked::Pages(file.0, Busy::Change), changes: true, ..Stakes::on_open(file) }
+    }
+
+    fn changing_names(directory: INodeNo, other: NodeId) -> Stakes {
+        Stakes { locked: Locked::Directories([directory.0, other]), ..Stakes::changing(directory) }
     }
 }
 
@@ -57,43 +101,68 @@ impl Adapter {
         F: Future<Output = Outcome<T>> + Send + 'static,
     {
         let (user, group) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
-        let (caller, _runtime) = (Caller { thread: request.pid(), user, group }, self.runtime.enter());
-        self.file_system.requests.fetch_add(1, Ordering::Relaxed);
+        let (file_system, thread, _runtime) = (self.file_system.clone(), request.pid(), self.runtime.enter());
+        file_system.requests.fetch_add(1, Ordering::Relaxed);
         if self.is_closed.load(Ordering::SeqCst) {
             return reply.refuse(Errno::ENOTCONN);
         }
-        let mut work = Box::pin(work(self.file_system.clone(), caller));
+        let is_retrying = stakes.step != Step::Unordered && file_system.hear_from(thread);
+        let caller = Caller { thread, user, group, is_retrying };
+        let work = work(file_system.clone(), caller);
+        let mut work = Box::pin(async move {
+            let outcome = work.await;
+            let is_stale = outcome.as_ref().is_err_and(|failure| failure.errno == Errno::ESTALE);
+            if is_stale && is_retrying {
+                tracing::debug!("a retry by thread {thread} gets ESTALE in {}", std::any::type_name::<F>());
+            }
+            match (stakes.step, stakes.locked) {
+                (Step::Unordered, _) => {}
+                (_, Locked::Directories(directories)) if is_stale => {
+                    file_system.expect_retry(caller, &directories).await
+                }
+                _ if is_stale => file_system.expect_retry(caller, &[file_system.kernel.parent(stakes.node)]).await,
+                (Step::Goal, _) => file_system.kernel.state().threads.end_call(thread),
+                (Step::Walk, _) => {}
+            }
+            outcome
+        });
         if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return self.answer(caller, outcome, reply);
+            return self.answer(outcome, reply);
         }
         let adapter = self.clone();
         tokio::spawn(async move {
-            let waiting = adapter.file_system.kernel.waiting(stakes.locked);
-            tokio::select! {
+            let FileSystem { kernel, relocator, .. } = &*adapter.file_system;
+            let waiting = match stakes.locked {
+                Locked::Nothing => (None, None),
+                Locked::Directories(_) => (Some(relocator.count_lock_holder()), None),
+                Locked::Pages(file, busy) => (None, Some(kernel.occupy(file, busy))),
+            };
+            let outcome = tokio::select! {
                 biased;
-                outcome = &mut work => return adapter.answer(caller, outcome, reply),
-                () = caller.gives_up(stakes.ended_by) => reply.refuse(Errno::EINTR),
-            }
+                outcome = &mut work => Some(outcome),
+                () = caller.gives_up(stakes.ended_by) => None,
+            };
             drop(waiting);
+            match outcome {
+                Some(outcome) => return adapter.answer(outcome, reply),
+                None => reply.refuse(Errno::EINTR),
+            }
             // The client's calls must run to their end, and the kernel will not hear how this one went.
             if let Ok(unheard) = work.await {
                 unheard.take_back(&adapter.file_system).await;
             }
             if stakes.changes {
-                adapter.file_system.kernel.let_go_of_all().await;
+                kernel.let_go_of_all().await;
             }
         });
     }
 
-    fn answer<R: Refusable, T: Answer<R>>(&self, caller: Caller, outcome: Outcome<T>, reply: R) {
+    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R) {
         match outcome {
             _ if self.is_closed.load(Ordering::SeqCst) => reply.refuse(Errno::ENOTCONN),
             Ok(answer) => answer.send(reply),
             Err(failure) => {
                 failure.cause.inspect(|cause| self.file_system.note_trouble(cause));
-                if failure.errno == Errno::ESTALE {
-                    self.file_system.expect_retry(caller);
-                }
                 reply.refuse(failure.errno)
             }
         }

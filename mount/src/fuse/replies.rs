@@ -8,11 +8,12 @@ use bytes::Bytes;
 use fuser::*;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_NAME};
 use spritefs_common::units::KIB;
-use spritefs_proto::{Attributes, Kind, Lock};
+use spritefs_proto::{Attributes, Kind};
 
 use crate::NodeId;
 use crate::kernel::{Described, Named};
-use crate::posix::{FileSystem, Listed, Locking, Opened, Page, Space};
+use crate::posix::{FileSystem, HeldLock, Listed, Locking, Opened, Page, Space};
+use crate::tree::inode_number;
 
 /// File numbers are never used twice.
 const GENERATION: Generation = Generation(0);
@@ -36,7 +37,7 @@ macro_rules! refusable {
 }
 
 refusable!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry);
-refusable!(ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
+refusable!(ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr);
 
 pub trait Answer<R>: Sized + Send {
     fn send(self, reply: R);
@@ -120,7 +121,22 @@ impl Answer<ReplyEmpty> for Locking {
 
 impl Answer<ReplyAttr> for Described {
     fn send(self, reply: ReplyAttr) {
-        reply.attr(&self.term, &file_attr(self.node, &self.attributes))
+        reply.attr(&self.term, &file_attr(inode_number(self.node), &self.attributes))
+    }
+}
+
+impl Answer<ReplyStatx> for Described {
+    fn send(self, reply: ReplyStatx) {
+        let btime = Some(self.attributes.born).filter(|born| *born != 0).map(time);
+        reply.statx(&self.term, &StatxAttr { btime, ..file_attr(inode_number(self.node), &self.attributes).into() })
+    }
+}
+
+pub struct Offset(pub u64);
+
+impl Answer<ReplyLseek> for Offset {
+    fn send(self, reply: ReplyLseek) {
+        reply.offset(self.0.min(i64::MAX as u64) as i64)
     }
 }
 
@@ -131,7 +147,7 @@ impl Answer<ReplyEntry> for Named {
     }
 
     async fn take_back(self, file_system: &FileSystem) {
-        self.file.inspect(|file| file_system.kernel.forget(file.node, 1));
+        self.file.inspect(|file| file_system.kernel.state().forget(file.node, 1));
     }
 }
 
@@ -203,12 +219,12 @@ impl Answer<ReplyXattr> for Measured {
     }
 }
 
-impl Answer<ReplyLock> for Option<Lock> {
+impl Answer<ReplyLock> for Option<HeldLock> {
     fn send(self, reply: ReplyLock) {
-        let Some(lock) = self else { return reply.locked(0, 0, libc::F_UNLCK, 0) };
+        let Some(HeldLock { lock, process }) = self else { return reply.locked(0, 0, libc::F_UNLCK, 0) };
         let [first, last] =
             [lock.range().start, lock.range().end.saturating_sub(1)].map(|byte| byte.min(i64::MAX as u64));
-        reply.locked(first, last, if lock.exclusive { libc::F_WRLCK } else { libc::F_RDLCK }, 0)
+        reply.locked(first, last, if lock.exclusive { libc::F_WRLCK } else { libc::F_RDLCK }, process)
     }
 }
 

@@ -4,7 +4,6 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::Ordering;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -14,9 +13,9 @@ use spritefs_common::limits::MAX_TRANSFER;
 use spritefs_common::{Clock, WallClock};
 use spritefs_proto::{ExtendedChange, Kind, Lock, Ownership, SetAttributesRequest};
 
-use super::replies::{Measured, OpenedDirectory};
-use super::{Adapter, Stakes};
-use crate::posix::{Changes, Locking, New, Writing};
+use super::replies::{Measured, Offset, OpenedDirectory};
+use super::{Adapter, Locked, Stakes};
+use crate::posix::{Abilities, Changes, Locking, New, Writing};
 
 /// Without these, reads could be stale, and locks would hold on one machine only.
 const NEEDED: InitFlags =
@@ -45,30 +44,33 @@ fn nanoseconds(time: TimeOrNow, now: i64) -> i64 {
     }
 }
 
-fn locking(handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32) -> Locking {
+fn locking(handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, process: u32) -> Locking {
     let (bytes, exclusive) = (Some((first..last.saturating_add(1)).into()), kind == libc::F_WRLCK);
-    Locking { handle: handle.0, owner: owner.0, lock: Lock { bytes, exclusive, whole_file: false } }
+    Locking { handle: handle.0, owner: owner.0, process, lock: Lock { bytes, exclusive, ..Lock::default() } }
 }
 
 impl Adapter {
     fn make(&self, request: &Request, directory: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
             fs.make(caller, directory.0, &name, new).await
         })
     }
 
     fn remove(&self, request: &Request, directory: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
             fs.remove(caller, directory.0, &name, is_directory).await
         })
     }
 
     fn change_extended(&self, request: &Request, node: INodeNo, change: ExtendedChange, reply: ReplyEmpty) {
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, _| async move {
-            fs.change_extended(node.0, change).await
-        })
+        self.serve(
+            request,
+            Stakes::changing(node),
+            reply,
+            |fs, _| async move { fs.change_extended(node.0, change).await },
+        )
     }
 }
 
@@ -76,32 +78,38 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let taken = NEEDED | (WANTED & config.capabilities());
         config.add_capabilities(taken).map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
-        self.file_system
-            .maps_uncached_files
-            .store(taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Ordering::Relaxed);
+        self.file_system.set_abilities(Abilities {
+            mixes_direct_and_cached: taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP),
+            expires_names: config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY),
+        });
         _ = config.set_max_write(MAX_TRANSFER as u32);
         _ = config.set_max_background(MOST_IN_BACKGROUND);
         Ok(())
     }
 
     fn lookup(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, stakes) = (owned(name), Stakes { locked: [directory.0, 0], ..Stakes::NONE });
+        let (name, stakes) =
+            (owned(name), Stakes { locked: Locked::Directories([directory.0, 0]), ..Stakes::walking(directory) });
         self.serve(request, stakes, reply, |fs, caller| async move { fs.look_up(caller, directory.0, &name).await })
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.file_system.kernel.forget(node.0, lookups)
+        self.file_system.kernel.state().forget(node.0, lookups)
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
-            Some(handle) => self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move {
+            Some(handle) => self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
                 fs.describe_for_reading(node.0, handle.0).await
             }),
-            None => {
-                self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.describe(caller, node.0).await })
-            }
+            None => self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
+                fs.describe(caller, node.0).await
+            }),
         }
+    }
+
+    fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(request, Stakes::walking(node), reply, |fs, caller| async move { fs.describe(caller, node.0).await })
     }
 
     fn setattr(
@@ -128,13 +136,13 @@ impl Filesystem for Adapter {
         let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| nanoseconds(time, now)));
         let rest = SetAttributesRequest { mode, user, group, accessed, modified, ..SetAttributesRequest::default() };
         let changes = Changes { size, handle: handle.map(|handle| handle.0), drops_privileges, rest };
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing(node), reply, |fs, caller| async move {
             fs.change(caller, node.0, changes).await
         })
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.read_link(node.0).await })
+        self.serve(request, Stakes::walking(node), reply, |fs, _| async move { fs.read_link(node.0).await })
     }
 
     fn mknod(
@@ -217,20 +225,22 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new) = (owned(old), owned(new));
-        self.serve(request, Stakes::changing(here.0, there.0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing_names(here, there.0), reply, |fs, caller| async move {
             fs.rename(caller, (here.0, &old), (there.0, &new), renaming).await
         })
     }
 
     fn link(&self, request: &Request, node: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
             fs.link(caller, node.0, directory.0, &name).await
         })
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.open(caller, node.0, flags.0).await })
+        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move {
+            fs.open(caller, node.0, flags.0).await
+        })
     }
 
     fn create(
@@ -246,8 +256,30 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let name = owned(name);
-        self.serve(request, Stakes::changing(directory.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
             fs.create(caller, (directory.0, &name), ownership(mode, owner), flags).await
+        })
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.serve(request, Stakes::reaching(directory), reply, |fs, caller| async move {
+            fs.create_nameless(caller, directory.0, ownership(mode, owner), flags).await
+        })
+    }
+
+    fn lseek(&self, request: &Request, node: INodeNo, handle: FileHandle, from: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
+            fs.seek(handle.0, from, whence == libc::SEEK_DATA).await.map(Offset)
         })
     }
 
@@ -263,7 +295,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         // Only a transfer that bypasses the pages says whose it is.
-        let (is_for_pages, stakes) = (owner.is_none(), Stakes { locked: [node.0, 0], ..Stakes::ON_OPEN_FILE });
+        let (is_for_pages, stakes) = (owner.is_none(), Stakes::transferring(node));
         self.serve(request, stakes, reply, |fs, _| async move { fs.read(handle.0, offset, length, is_for_pages).await })
     }
 
@@ -288,33 +320,30 @@ impl Filesystem for Adapter {
             needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.serve(
-            request,
-            Stakes::changing(node.0, 0),
-            reply,
-            |fs, _| async move { fs.write(handle.0, writing).await },
-        )
+        self.serve(request, Stakes { changes: true, ..Stakes::transferring(node) }, reply, |fs, _| async move {
+            fs.write(handle.0, writing).await
+        })
     }
 
-    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.flush(handle.0, owner.0).await })
+    fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.flush(handle.0, owner.0).await })
     }
 
     fn release(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.release(handle.0).await })
+        self.serve(request, Stakes::closing(node), reply, |fs, _| async move { fs.release(handle.0).await })
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move {
+    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
             // It may wait for a device, which the threads that read requests must not.
             tokio::task::yield_now().await;
             fs.sync(handle.0).await
@@ -331,30 +360,32 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, Stakes::changing(node.0, 0), reply, |fs, caller| async move {
+        self.serve(request, Stakes::changing(node), reply, |fs, caller| async move {
             fs.allocate(caller, handle.0, offset, length, mode).await
         })
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, Stakes::NONE, reply, |fs, _| async move { Ok(OpenedDirectory(fs.open_directory(node.0))) })
+        self.serve(request, Stakes::reaching(node), reply, |fs, _| async move {
+            Ok(OpenedDirectory(fs.open_directory(node.0)))
+        })
     }
 
     fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
-        let stakes = Stakes { locked: [node.0, 0], ..Stakes::NONE };
+        let stakes = Stakes { locked: Locked::Directories([node.0, 0]), ..Stakes::reaching(node) };
         self.serve(request, stakes, reply, |fs, caller| async move { fs.list(caller, handle.0, after).await })
     }
 
-    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.serve(request, Stakes::NONE, reply, |fs, _| async move { fs.release_directory(handle.0) })
+    fn releasedir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(request, Stakes::closing(node), reply, |fs, _| async move { fs.release_directory(handle.0) })
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.sync_directory(node.0).await })
+        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.sync_directory(node.0).await })
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, Stakes::NONE, reply, |fs, caller| async move { fs.space(caller, node.0).await })
+        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move { fs.space(caller, node.0).await })
     }
 
     fn setxattr(
@@ -383,13 +414,13 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = owned(name);
-        self.serve(request, Stakes::NONE, reply, |fs, _| async move {
+        self.serve(request, Stakes::walking(node), reply, |fs, _| async move {
             Ok(Measured { value: fs.extended(node.0, &name).await?, room })
         })
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(request, Stakes::NONE, reply, |fs, caller| async move {
+        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move {
             Ok(Measured { value: fs.extended_names(caller, node.0).await?, room })
         })
     }
@@ -397,37 +428,37 @@ impl Filesystem for Adapter {
     fn getlk(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
         last: u64,
         kind: i32,
-        _: u32,
+        process: u32,
         reply: ReplyLock,
     ) {
-        let locking = locking(handle, owner, first, last, kind);
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.test_lock(locking).await })
+        let locking = locking(handle, owner, first, last, kind, process);
+        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.test_lock(locking).await })
     }
 
     fn setlk(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
         last: u64,
         kind: i32,
-        _: u32,
+        process: u32,
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let locking = locking(handle, owner, first, last, kind);
+        let locking = locking(handle, owner, first, last, kind, process);
         if kind == libc::F_UNLCK {
-            return self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, _| async move { fs.unlock(locking).await });
+            return self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.unlock(locking).await });
         }
-        self.serve(request, Stakes::ON_OPEN_FILE, reply, |fs, caller| async move {
+        self.serve(request, Stakes::on_open(node), reply, |fs, caller| async move {
             fs.lock(caller, locking, waits).await.map(|()| locking)
         })
     }

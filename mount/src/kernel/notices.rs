@@ -1,5 +1,5 @@
-//! Telling the kernel to let go. All but [`Notices::expire_attributes`] and [`Notices::begin_epoch`] can block behind a
-//! request that we have not answered.
+//! Telling the kernel to let go. All but [`Notices::expire_attributes`] can block behind a request that we have not
+//! answered.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -17,7 +17,7 @@ const INVALIDATE_INODE_SIZE: u32 = 40;
 pub struct Notices {
     notifier: Notifier,
     device: File,
-    has_epochs: bool,
+    can_expire: bool,
 }
 
 /// A notice fails only once the mount has gone, with all that was cached.
@@ -28,17 +28,13 @@ fn sent(outcome: io::Result<()>) {
 }
 
 impl Notices {
-    pub fn new(notifier: Notifier, device: File) -> Notices {
-        Notices { has_epochs: notifier.inc_epoch().is_ok(), notifier, device }
+    pub fn new(notifier: Notifier, device: File, can_expire: bool) -> Notices {
+        Notices { notifier, device, can_expire }
     }
 
-    /// Whether all names can be dropped at once, with no lock.
-    pub fn has_epochs(&self) -> bool {
-        self.has_epochs
-    }
-
-    pub fn begin_epoch(&self) {
-        sent(self.notifier.inc_epoch());
+    /// Whether a name can be taken back without dropping it.
+    pub fn can_expire(&self) -> bool {
+        self.can_expire
     }
 
     /// False if the kernel does not have the node, which it may be about to. fuser would hide that.
@@ -59,14 +55,13 @@ impl Notices {
         sent(self.notifier.store(INodeNo(node), size - 1, &[last_byte]));
     }
 
-    /// The kernel asks again at its next use. Unlike dropping it, that does not disturb what is open or mounted there.
-    pub fn expire_name(&self, directory: NodeId, name: &[u8]) {
-        if self.notifier.expire_entry(INodeNo(directory), OsStr::from_bytes(name)).is_err() {
-            self.drop_name(directory, name);
-        }
-    }
-
-    pub fn drop_name(&self, directory: NodeId, name: &[u8]) {
-        sent(self.notifier.inval_entry(INodeNo(directory), OsStr::from_bytes(name)));
+    /// Unless it `drops` the name, this does not disturb what is open or mounted there.
+    pub fn take_name(&self, directory: NodeId, name: &[u8], drops: bool) {
+        let (directory, name) = (INodeNo(directory), OsStr::from_bytes(name));
+        sent(if drops {
+            self.notifier.inval_entry(directory, name)
+        } else {
+            self.notifier.expire_entry(directory, name)
+        });
     }
 }

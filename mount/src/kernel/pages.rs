@@ -1,21 +1,17 @@
-//! Whether the pages that the kernel has of a file can still be believed.
+//! Dropping the kernel's pages of a file, and collecting what programs have stored in them through mappings. The kernel
+//! writes such stores, a page at a time, when it is told to drop the pages.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use spritefs_client::Edition;
+use spritefs_common::{Error, Result};
+use tokio::time::timeout_at;
 
-use super::{Kernel, Node};
+use super::Kernel;
+use super::state::{Busy, Pages};
 use crate::NodeId;
 use crate::tree::Located;
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Pages {
-    #[default]
-    Empty,
-    Of(Edition),
-    /// Read while the file could not be cached, or under several editions.
-    Mixed,
-}
 
 impl Located {
     pub fn edition(&self) -> Option<Edition> {
@@ -23,69 +19,57 @@ impl Located {
     }
 }
 
-impl Node {
-    fn has_current_pages(&self, file: &Located) -> bool {
-        self.droppings == 0 && matches!(self.pages, Pages::Of(edition) if file.edition() == Some(edition))
-    }
+/// Counts as [`Busy`] until it is dropped.
+pub struct Occupation(Arc<Kernel>, NodeId, Busy);
 
-    pub(super) fn has_good_pages(&self, file: &Located) -> bool {
-        (self.droppings == 0 && self.pages == Pages::Empty) || self.has_current_pages(file)
+impl Drop for Occupation {
+    fn drop(&mut self) {
+        self.0.pages(self.1, |pages| pages.end(self.2));
     }
 }
 
 impl Kernel {
-    /// Returns whether the kernel may keep its pages. If not, it drops them before the open returns.
-    pub fn opened(&self, file: &Located, is_mappable: bool) -> bool {
-        let mut ledger = self.ledger.lock();
-        ledger.open.insert(file.node);
-        let Some(node) = ledger.nodes.get_mut(&file.node) else { return false };
-        let keeps = node.has_current_pages(file);
-        // An earlier open could read them before this one returns.
-        if !keeps && node.opens == 0 {
-            node.pages = Pages::Empty;
+    /// The default, for a file that the kernel has forgotten.
+    pub fn pages<T: Default>(&self, file: NodeId, change: impl FnOnce(&mut Pages) -> T) -> T {
+        self.with(file, |inode| change(&mut inode.pages)).unwrap_or_default()
+    }
+
+    pub fn occupy(self: &Arc<Kernel>, file: NodeId, busy: Busy) -> Occupation {
+        self.begin(file, busy);
+        Occupation(self.clone(), file, busy)
+    }
+
+    pub(super) fn begin(&self, file: NodeId, busy: Busy) {
+        let begin = |pages: &mut Pages| {
+            pages.begin(busy);
+            pages.is_stuck()
+        };
+        if self.pages(file, begin) {
+            self.waits_changed.notify_waiters();
         }
-        (node.opens, node.mappable_opens) = (node.opens + 1, node.mappable_opens + u32::from(is_mappable));
+    }
+
+    /// Returns whether the kernel may keep its pages.
+    pub fn opened(&self, file: &Located, is_mappable: bool) -> bool {
+        let inodes = &mut self.state().inodes;
+        let keeps = inodes.get_mut(file.node).is_some_and(|inode| inode.pages.opened(file.edition(), is_mappable));
+        inodes.note_opens(file.node);
         keeps
     }
 
     pub fn closed(&self, file: NodeId, was_mappable: bool) {
-        let mut ledger = self.ledger.lock();
-        let Some(node) = ledger.nodes.get_mut(&file) else { return };
-        node.opens = node.opens.saturating_sub(1);
-        node.mappable_opens = node.mappable_opens.saturating_sub(was_mappable.into());
-        if node.opens == 0 {
-            ledger.open.remove(&file);
-        }
+        let inodes = &mut self.state().inodes;
+        inodes.get_mut(file).into_iter().for_each(|inode| inode.pages.closed(was_mappable));
+        inodes.note_opens(file);
     }
 
-    /// Before the reply that fills pages. `before` is the file's edition when the request came.
+    /// Before the answer that fills pages. `before` is the file's edition when the request came.
     pub fn filled(&self, file: &Located, before: Option<Edition>) {
-        self.with(file.node, |node| {
-            let added = before.filter(|_| before == file.edition()).map_or(Pages::Mixed, Pages::Of);
-            node.pages = if node.pages == Pages::Empty || node.pages == added { added } else { Pages::Mixed };
-        });
+        self.pages(file.node, |pages| pages.filled(before.filter(|_| before == file.edition())));
     }
 
-    /// The file has been written past the kernel's pages.
-    pub fn bypassed(&self, file: NodeId) {
-        self.with(file, |node| node.pages = if node.pages == Pages::Empty { Pages::Empty } else { Pages::Mixed });
-    }
-
-    /// The kernel takes the file to reach at least this far, once a write has been answered.
-    pub fn reached(&self, file: NodeId, end: u64) {
-        self.with(file, |node| node.least_size = node.least_size.max(end));
-    }
-
-    pub fn emptied(&self, file: NodeId) {
-        self.with(file, |node| node.least_size = 0);
-    }
-
-    pub fn has_good_pages(&self, file: &Located) -> bool {
-        self.with(file.node, |node| node.has_good_pages(file)).unwrap_or(true)
-    }
-
-    pub fn may_be_shorter(&self, file: NodeId, size: u64) -> bool {
-        self.with(file, |node| node.least_size < size) == Some(true)
+    pub fn has_old_pages(&self, file: &Located) -> bool {
+        self.pages(file.node, |pages| !pages.are_good(file.edition()))
     }
 
     /// The pages go afterwards, in case that byte has been written meanwhile.
@@ -94,31 +78,48 @@ impl Kernel {
         let lengthen = move || _ = kernel.notices.get().inspect(|notices| notices.lengthen(file, size, last_byte));
         _ = tokio::task::spawn_blocking(lengthen).await;
         self.drop_pages(file).await;
-        self.reached(file, size);
+        self.pages(file, |pages| pages.reached(size));
     }
 
     /// It goes on if the future is dropped.
     pub fn drop_pages(self: &Arc<Kernel>, file: NodeId) -> impl Future<Output = ()> + use<> {
-        self.with(file, |node| (node.pages, node.droppings) = (Pages::Empty, node.droppings + 1));
-        let kernel = self.clone();
-        let dropping = tokio::task::spawn_blocking(move || {
-            kernel.notices.get().inspect(|notices| notices.drop_pages(file));
-            kernel.with(file, |node| node.droppings = node.droppings.saturating_sub(1));
+        let dropping = self.occupy(file, Busy::Dropping);
+        let sent = tokio::task::spawn_blocking(move || {
+            let dropping = dropping;
+            dropping.0.notices.get().inspect(|notices| notices.drop_pages(file));
         });
-        async { _ = dropping.await }
+        async { _ = sent.await }
     }
 
     /// Mappings use pages without asking, so those that nothing vouches for must not stay long.
     pub fn drop_unvouched_pages(self: &Arc<Kernel>, locate: impl Fn(NodeId) -> Located) {
         for file in self.open_files().into_iter().map(locate) {
-            let is_due = |node: &mut Node| node.waiting + node.droppings == 0 && !node.has_good_pages(&file);
-            if self.with(file.node, is_due) == Some(true) {
+            if self.pages(file.node, |pages| pages.is_idle() && !pages.are_good(file.edition())) {
                 drop(self.drop_pages(file.node));
             }
         }
     }
 
     pub fn open_files(&self) -> Vec<NodeId> {
-        self.ledger.lock().open.iter().copied().collect()
+        self.state().inodes.open_files().collect()
+    }
+
+    /// Returns once the client has them all. Unlike a recall, it holds up nobody, so it waits as long as a call would.
+    pub async fn collect_stores(self: &Arc<Kernel>, file: &Located) -> Result<()> {
+        if !self.pages(file.node, |pages| pages.may_have_stores()) {
+            return Ok(());
+        }
+        let stores = || self.pages(file.node, |pages| pages.stores);
+        let (first, mut dropping) = (stores(), pin!(self.drop_pages(file.node)));
+        loop {
+            let before = stores();
+            let is_done = timeout_at(file.client.deadline(), &mut dropping).await.is_ok();
+            let after = stores();
+            if after.failed > first.failed || (!is_done && after.written == before.written) {
+                return Err(Error::unavailable("what was stored through a mapping is not all on the server"));
+            } else if is_done {
+                return Ok(());
+            }
+        }
     }
 }

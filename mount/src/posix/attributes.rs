@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::Errno;
-use spritefs_common::{ErrorKind, Result};
-use spritefs_proto::{Attributes, Kind, SetAttributesRequest};
+use spritefs_common::{Clock, ErrorKind, Result, WallClock};
+use spritefs_proto::{Attributes, Kind, SetAttributesRequest, StatReply};
 
 use super::FileSystem;
-use super::opening::OpenFile;
+use super::opening::{OpenFile, despite_late_release};
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
-use crate::kernel::Described;
+use crate::kernel::{Busy, Described, Pages};
 use crate::tree::{Located, ROOT};
 
 pub struct Changes {
@@ -27,10 +27,6 @@ impl Located {
     pub async fn attributes(&self) -> Result<Attributes> {
         Ok(self.client.describe("", true).await?.attributes.unwrap_or_default())
     }
-
-    pub async fn set_attributes(&self, changes: SetAttributesRequest) -> Result<()> {
-        self.client.set_attributes("", SetAttributesRequest { no_follow: true, ..changes }).await
-    }
 }
 
 /// The mode without the bits that a change to the file takes away, if it has any.
@@ -42,60 +38,88 @@ fn unprivileged(attributes: &Attributes) -> Option<u32> {
 }
 
 impl FileSystem {
+    /// Only regular files are held open at the server, though a program may have any kind open. Another kind that has
+    /// been removed is described as the server remembers it, or else as it was last seen here.
+    pub(super) async fn stat(&self, file: &Located) -> Result<StatReply> {
+        if let Some(remains) = self.kernel.with(file.node, |inode| inode.remains.clone()).flatten() {
+            return Ok(*remains);
+        }
+        match (file.client.describe_start().await, self.kernel.last_attributes(file.node)) {
+            (Err(error), last) if error.kind() == ErrorKind::Stale && last.kind() != Kind::File => {
+                Ok(StatReply { attributes: Some(Attributes { links: 0, ..last }), ..StatReply::default() })
+            }
+            (asked, _) => asked,
+        }
+    }
+
+    pub(super) async fn set_attributes(&self, file: &Located, changes: SetAttributesRequest) -> Result<()> {
+        let changes = SetAttributesRequest { no_follow: true, ..changes };
+        match file.client.set_attributes("", changes.clone()).await {
+            Err(error) if error.kind() == ErrorKind::Stale => {}
+            changed => return changed,
+        }
+        let mut remains = self.stat(file).await?;
+        changes.extended.iter().try_for_each(|change| change.apply(&mut remains.extended))?;
+        remains.attributes.get_or_insert_default().set(&changes, WallClock.now());
+        self.kernel.with(file.node, |inode| inode.remains = Some(Box::new(remains)));
+        Ok(())
+    }
+
     pub async fn describe(&self, caller: Caller, node: NodeId) -> Outcome<Described> {
-        let file = self.tree.locate(node);
+        let (file, last) = (self.tree.locate(node), self.kernel.last_attributes(node));
         // If this failed, `umount` would go on without the statfs that makes it wait.
         if node == ROOT && self.kernel.describe(&file, None, false).is_none() && caller.is_unmounting() {
-            return Ok(Described { node, attributes: self.kernel.last_attributes(node), term: Duration::ZERO });
+            return Ok(Described { node, attributes: last, term: Duration::ZERO });
+        } else if last.kind() == Kind::Directory {
+            return self.describe_directory(caller, &file).await;
         }
-        if self.kernel.has_unvouched_listing(node) {
-            self.kernel.drop_pages(node).await;
+        match self.describe_as(&file, true).await {
+            // The walk that has just found it needs no more than what it was told then.
+            Err(failure)
+                if failure.errno == Errno::ESTALE && self.kernel.state().has_just_found(caller.thread, node) =>
+            {
+                Ok(Described { node, attributes: last, term: Duration::ZERO })
+            }
+            described => described,
         }
-        self.describe_as(&file, true).await
     }
 
     async fn describe_as(&self, file: &Located, may_lend: bool) -> Outcome<Described> {
         if let Some(described) = self.kernel.describe(file, None, may_lend) {
             return Ok(described);
         }
-        let attributes = match file.attributes().await {
-            // Only regular files are held open at the server, though a program may have any kind open.
-            Err(error) if error.kind() == ErrorKind::Stale => match self.kernel.last_attributes(file.node) {
-                last if last.kind() == Kind::File => return Err(error.into()),
-                last => Attributes { links: 0, ..last },
-            },
-            asked => asked?,
-        };
-        Ok(self.kernel.describe(file, Some(attributes), may_lend).ok_or(Errno::ESTALE)?)
+        let asked = self.stat(file).await?.attributes;
+        Ok(self.kernel.describe(file, asked, may_lend).ok_or(Errno::ESTALE)?)
     }
 
-    /// The kernel asks this before it reads from its pages, unless it has attributes that are still good.
+    /// The kernel asks this before it reads from its pages or seeks to the end, unless its attributes are still good.
     pub async fn describe_for_reading(&self, node: NodeId, handle: u64) -> Outcome<Described> {
-        let file = self.tree.locate(node);
-        let described = loop {
-            let has_good_pages = self.kernel.has_good_pages(&file);
-            if !has_good_pages {
-                self.kernel.drop_pages(node).await;
+        let (file, _undisturbed) = (self.tree.locate(node), self.kernel.occupy(node, Busy::Description));
+        self.files.get(handle)?.expect_read();
+        let before = self.kernel.pages(node, |pages| pages.size_now());
+        let asked = match (file.client.lend_attributes(file.file), file.client.contents(file.file)) {
+            (Some(loan), _) => loan.lent,
+            (None, Some(contents)) => {
+                let mut attributes = self.kernel.last_attributes(node);
+                attributes.note_write(contents.size, contents.modified);
+                attributes
             }
-            let described = match (self.kernel.describe(&file, None, true), file.client.contents(file.file)) {
-                (Some(described), _) => described,
-                (None, Some(contents)) => {
-                    let mut attributes = self.kernel.last_attributes(node);
-                    attributes.note_write(contents.size, contents.modified);
-                    self.kernel.describe(&file, Some(attributes), false).ok_or(Errno::ESTALE)?
-                }
-                (None, None) => self.describe_as(&file, true).await?,
-            };
-            if !has_good_pages || !described.term.is_zero() || self.kernel.has_good_pages(&file) {
-                break described;
-            }
+            (None, None) => file.attributes().await?,
         };
+        let other_time =
+            |pages: &mut Pages| pages.take_shortening(before, asked.size).then(|| pages.other_time(asked.modified));
+        if let Some(modified) = self.kernel.pages(node, other_time) {
+            return Ok(Described { node, attributes: Attributes { modified, ..asked }, term: Duration::ZERO });
+        } else if self.kernel.has_old_pages(&file) {
+            self.kernel.drop_pages(node).await;
+        }
+        let described = self.kernel.describe(&file, Some(asked), true).ok_or(Errno::ESTALE)?;
         self.insist_on_size(&file, handle, described.attributes.size).await.map(|()| described)
     }
 
     /// The kernel ignores attributes that any notice has overtaken, and would then end the read at the old size.
     async fn insist_on_size(&self, file: &Located, handle: u64, mut size: u64) -> Outcome<()> {
-        while self.kernel.may_be_shorter(file.node, size) {
+        while self.kernel.pages(file.node, |pages| pages.may_be_shorter(size)) {
             let Ok(open) = self.files.get(handle) else { break };
             let last = file.client.read(&*open.handle().await?, size - 1, 1).await?;
             match last.first() {
@@ -115,14 +139,14 @@ impl FileSystem {
             self.resize(caller, &file, handle, size).await?;
         }
         if drops_privileges && rest.mode.is_none() {
-            rest.mode = unprivileged(&file.attributes().await?);
+            rest.mode = unprivileged(&self.stat(&file).await?.attributes.unwrap_or_default());
         }
         // Even a change of nothing sets the time of the last change.
         if size.is_none() || rest != SetAttributesRequest::default() {
-            file.set_attributes(rest).await?;
+            self.set_attributes(&file, rest).await?;
         }
         let described = self.describe_as(&file, false).await?;
-        self.kernel.reached(node, described.attributes.size);
+        self.kernel.pages(node, |pages| pages.set_size(described.attributes.size));
         Ok(Described { term: Duration::ZERO, ..described })
     }
 
@@ -138,7 +162,7 @@ impl FileSystem {
             self.recorder.truncated(&open.recorded, size);
             return Ok(());
         }
-        let handle = file.client.open_by_number(file.file, true).await?;
+        let handle = despite_late_release(|| file.client.open_by_number(file.file, true)).await?;
         let truncated = file.client.truncate(&handle, size).await;
         truncated.and(file.client.close(handle).await)?;
         self.recorder.truncated(&self.recorder.unopened(caller, file.node), size);
@@ -149,7 +173,7 @@ impl FileSystem {
     pub(super) async fn drop_privileges(&self, file: &Located) -> Outcome<()> {
         let mode = unprivileged(&self.describe_as(file, false).await?.attributes);
         if mode.is_some() {
-            file.set_attributes(SetAttributesRequest { mode, ..SetAttributesRequest::default() }).await?;
+            self.set_attributes(file, SetAttributesRequest { mode, ..SetAttributesRequest::default() }).await?;
             self.describe_as(file, false).await?;
             self.kernel.expire_attributes(file.node).await;
         }
@@ -157,9 +181,10 @@ impl FileSystem {
     }
 
     pub async fn read_link(&self, node: NodeId) -> Outcome<Bytes> {
-        match self.kernel.target(node) {
+        // It never changes.
+        match self.kernel.with(node, |inode| inode.target.clone()).filter(|target| !target.is_empty()) {
             Some(target) => Ok(target),
-            None => Ok(self.tree.locate(node).client.describe("", true).await?.target),
+            None => Ok(self.tree.locate(node).client.describe_start().await?.target),
         }
     }
 }

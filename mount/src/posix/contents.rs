@@ -1,12 +1,14 @@
 //! Reading, writing and syncing open files.
 
 use fuser::Errno;
+use spritefs_proto::Attributes;
 
 use super::FileSystem;
 use super::opening::OpenFile;
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
+use crate::kernel::Pages;
 
 pub struct Writing {
     /// For an append, only where the kernel believes the end to be.
@@ -26,6 +28,10 @@ impl FileSystem {
         let open = self.files.get(handle)?;
         self.scans.before_reading(&open.file, self.kernel.parent(open.file.node), offset, length.into()).await;
         open.read_ahead(offset..offset.saturating_add(length.into())).await;
+        // A mapping or `sendfile` will use these pages again without asking, so they need a callback to end them.
+        if is_for_pages && !open.is_expected_read(offset..offset.saturating_add(length.into())) {
+            open.file.client.try_caching(&*open.handle().await?).await?;
+        }
         let edition = open.file.edition();
         let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;
         if is_for_pages {
@@ -37,11 +43,13 @@ impl FileSystem {
 
     pub async fn write(&self, handle: u64, writing: Writing) -> Outcome<u32> {
         let open = self.files.get(handle)?;
-        if !writing.is_stored {
-            return self.write_to(&open, writing).await;
+        let (is_stored, outcome) = (writing.is_stored, self.write_to(&open, writing).await);
+        if is_stored {
+            self.kernel.pages(open.file.node, |Pages { stores, .. }| {
+                *if outcome.is_ok() { &mut stores.written } else { &mut stores.failed } += 1
+            });
         }
-        let flows = open.file.client.can_write_now(&*open.handle().await?);
-        self.kernel.follow_store(open.file.node, flows, self.write_to(&open, writing)).await
+        outcome
     }
 
     async fn write_to(&self, open: &OpenFile, writing: Writing) -> Outcome<u32> {
@@ -60,16 +68,33 @@ impl FileSystem {
             let is_in_place = written.is_ok() && start == *offset;
             self.kernel.filled(file, before.filter(|_| is_in_place).map(|before| before.edition));
         } else {
-            self.kernel.bypassed(file.node);
+            self.kernel.pages(file.node, Pages::bypassed);
+            let may_be_mapped = self.kernel.pages(file.node, |pages| pages.are_in_use() && pages.opens() > 1);
+            if may_be_mapped && !self.abilities().mixes_direct_and_cached {
+                self.kernel.drop_pages(file.node).await;
+            }
         }
         written?;
-        self.kernel.reached(file.node, offset.saturating_add(data.len() as u64));
+        self.kernel.pages(file.node, |pages| pages.reached(offset.saturating_add(data.len() as u64)));
         self.recorder.transferred(recorded, "write", start, data.len());
         if writing.needs_sync {
             file.client.fsync(&handle).await?;
             self.recorder.synced(recorded);
         }
         Ok(data.len() as u32)
+    }
+
+    /// `SEEK_DATA`, or else `SEEK_HOLE`. The end of the file counts as a hole.
+    pub async fn seek(&self, handle: u64, from: i64, finds_data: bool) -> Outcome<u64> {
+        let open = self.files.get(handle)?;
+        let Attributes { size, holes, .. } = open.file.attributes().await?;
+        let from = u64::try_from(from).ok().filter(|from| *from < size).ok_or(Errno::ENXIO)?;
+        let found = match holes {
+            0 if finds_data => from,
+            0 => size,
+            _ => open.file.client.seek(&*open.handle().await?, from, finds_data).await?,
+        };
+        if finds_data && found >= size { Err(Errno::ENXIO.into()) } else { Ok(found.min(size)) }
     }
 
     pub async fn sync(&self, handle: u64) -> Outcome<()> {
@@ -101,6 +126,7 @@ impl FileSystem {
         }
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size {
             file.client.lengthen(&handle, end).await?;
+            self.kernel.pages(file.node, |pages| pages.reached(end));
             self.recorder.truncated(&open.recorded, end);
         }
         Ok(())

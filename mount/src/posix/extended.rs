@@ -24,13 +24,13 @@ impl FileSystem {
         } else if !is_stored(name) {
             return Err(Errno::EOPNOTSUPP.into());
         }
-        let all = self.tree.locate(node).client.describe("", true).await?.extended;
+        let all = self.stat(&self.tree.locate(node)).await?.extended;
         Ok(all.into_iter().find(|attribute| attribute.name == name).ok_or(Errno::ENODATA)?.value)
     }
 
     /// Each ends in a zero byte.
     pub async fn extended_names(&self, caller: Caller, node: NodeId) -> Outcome<Bytes> {
-        let all = self.tree.locate(node).client.describe("", true).await?.extended;
+        let all = self.stat(&self.tree.locate(node)).await?.extended;
         let names = all.iter().map(|attribute| &attribute.name);
         let visible = names.filter(|name| is_stored(name) && (caller.user == 0 || !name.starts_with(FOR_ROOT)));
         Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
@@ -41,7 +41,7 @@ impl FileSystem {
             return Err(Errno::EOPNOTSUPP.into());
         }
         let changes = SetAttributesRequest { extended: Some(change), ..SetAttributesRequest::default() };
-        match self.tree.locate(node).set_attributes(changes).await {
+        match self.set_attributes(&self.tree.locate(node), changes).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(Errno::ENODATA.into()),
             changed => Ok(changed?),
         }

@@ -15,9 +15,12 @@ use super::{FileSystem, Opened};
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::{Outcome, in_directory};
+use crate::tree::inode_number;
 
 /// After "." and "..".
 const FIRST_POSITION: u64 = 3;
+/// A 32-bit program has 31 bits for one. Some room is left above, for names whose hashes are equal.
+const POSITIONS: u64 = (1 << 31) - (1 << 20);
 /// About 10 MiB, with their names.
 const MOST_KEPT_ENTRIES: usize = 128 * 1024;
 /// However long, so that programs that list at once do not start over at every page.
@@ -71,13 +74,13 @@ pub struct Page {
 pub fn position(name: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write(name);
-    (hasher.finish() >> 2) + FIRST_POSITION
+    hasher.finish() % POSITIONS + FIRST_POSITION
 }
 
 impl FileSystem {
     pub fn open_directory(&self, node: NodeId) -> Opened {
         self.scans.opened_directory(node, self.kernel.parent(node));
-        let listing = self.kernel.open_listing(&self.tree.locate(node));
+        let listing = self.kernel.open_directory(&self.tree.locate(node));
         let handle = self.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some() });
         Opened { handle, keeps_cache: listing == Some(true), bypasses_cache: listing.is_none() }
     }
@@ -101,7 +104,7 @@ impl FileSystem {
         self.scans.before_listing(&directory).await;
         let dot =
             |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
-        let mut entries = vec![dot(1, node, "."), dot(2, self.kernel.parent(node), "..")];
+        let mut entries = vec![dot(1, inode_number(node), "."), dot(2, inode_number(self.kernel.parent(node)), "..")];
         entries.extend(directory.client.list("").await.map_err(in_directory)?.into_iter().map(|entry| Listed {
             position: position(&entry.name),
             node: directory.numbering.node(FileId(entry.file)),
@@ -123,9 +126,7 @@ impl FileSystem {
     pub fn release_directory(&self, handle: u64) -> Outcome<()> {
         let open = self.directories.take(handle)?;
         self.snapshots.lock().remove(handle);
-        if open.feeds_kernel {
-            self.kernel.close_listing(open.node);
-        }
+        self.kernel.state().inodes.close_directory(open.node, open.feeds_kernel);
         Ok(())
     }
 }

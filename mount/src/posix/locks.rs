@@ -1,27 +1,70 @@
 //! fcntl and flock locks. fuser does not say which of the two a request is, so they are one kind, as on NFS.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fuser::Errno;
+use parking_lot::Mutex;
 use spritefs_client::Handle;
-use spritefs_common::ErrorKind;
-use spritefs_proto::Lock;
+use spritefs_common::{Error, ErrorKind};
+use spritefs_proto::{Lock, LockPurpose};
 
 use super::FileSystem;
+use super::opening::OpenFile;
+use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
 use crate::failure::{Failure, Outcome};
 use crate::tree::Located;
 
 /// The kernel's `OFFSET_MAX`, which stands for the end of the file, is the last byte.
 const EVERYTHING: std::ops::Range<u64> = 0..1 << 63;
-/// The kernel tells us of the close that ends an flock only after the program has gone on.
-const LATE_RELEASE: Duration = Duration::from_millis(25);
+/// The kernel tells us of a file's last close only after the program has gone on, and no event says that one is due.
+pub const LATE_RELEASE: Duration = Duration::from_millis(25);
+/// How the names end of the files that SQLite's WAL mode and LMDB map as memory that their processes share.
+const SHARED_MEMORY: [&[u8]; 3] = [b"-shm", b"lock.mdb", b".mdb-lock"];
 
 #[derive(Clone, Copy)]
 pub struct Locking {
     pub handle: u64,
     pub owner: u64,
+    pub process: u32,
     pub lock: Lock,
+}
+
+pub struct HeldLock {
+    pub lock: Lock,
+    /// 0 for one on another machine.
+    pub process: u32,
+}
+
+/// What the owners on this mount are waiting for, by their threads and handles.
+#[derive(Default)]
+pub struct Waits(Mutex<BTreeMap<(u32, u64), (Located, Locking)>>);
+
+struct Waiting<'a>(&'a Waits, (u32, u64));
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.0.lock().remove(&self.1);
+    }
+}
+
+impl Waits {
+    /// `None` if those in the way are waiting for this owner, themselves or through others.
+    fn begin(&self, caller: Caller, file: &Located, locking: Locking) -> Option<Waiting<'_>> {
+        let in_way = |file: &Located, wanted: &Locking| file.client.owners_in_way(file.file, wanted.owner, wanted.lock);
+        let (mut waits, mut seen, mut next) = (self.0.lock(), BTreeSet::new(), in_way(file, &locking));
+        while let Some(owner) = next.pop() {
+            if owner == locking.owner {
+                return None;
+            } else if seen.insert(owner) {
+                let theirs = waits.values().filter(|(_, wanted)| wanted.owner == owner);
+                next.extend(theirs.flat_map(|(file, wanted)| in_way(file, wanted)));
+            }
+        }
+        waits.insert((caller.thread, locking.handle), (file.clone(), locking));
+        Some(Waiting(self, (caller.thread, locking.handle)))
+    }
 }
 
 fn refused(error: spritefs_common::Error) -> Failure {
@@ -32,13 +75,58 @@ fn refused(error: spritefs_common::Error) -> Failure {
 }
 
 impl FileSystem {
+    /// Notes what a file's name says of it.
+    pub(super) fn note_name(&self, node: NodeId, name: &[u8]) {
+        if SHARED_MEMORY.iter().any(|ending| name.ends_with(ending)) {
+            self.kernel.with(node, |inode| inode.is_shared_memory = true);
+        }
+    }
+
+    /// Two machines cannot share memory, and the kernel does not say when a file is mapped. So for the files that are
+    /// known to be used that way, one mount's locks keep out all of another's. This is the lock that does it.
+    fn guard_of(&self, open: &OpenFile, handle: u64) -> Option<Locking> {
+        let lock = Lock::for_purpose(LockPurpose::SharedMemory);
+        let is_needed = self.kernel.with(open.file.node, |inode| inode.is_shared_memory)?;
+        is_needed.then_some(Locking { handle, owner: handle, process: 0, lock })
+    }
+
+    fn note_guarded(&self) {
+        self.note_trouble(&Error::unavailable(
+            "a database in SQLite's WAL mode or of LMDB is in use on another machine, and stays locked until it is closed there",
+        ));
+    }
+
     /// It waits for as long as the program does.
-    pub async fn lock(&self, caller: Caller, Locking { handle, owner, lock }: Locking, waits: bool) -> Outcome<()> {
+    pub async fn lock(&self, caller: Caller, locking: Locking, waits: bool) -> Outcome<()> {
+        let open = self.files.get(locking.handle)?;
+        if let Some(guard) = self.guard_of(&open, locking.handle)
+            && self.take_lock(caller, guard, false).await.is_err()
+        {
+            self.note_guarded();
+            self.take_lock(caller, guard, waits).await?;
+        }
+        self.take_lock(caller, locking, waits).await?;
+        open.lockers.lock().insert(locking.owner, locking.process);
+        Ok(())
+    }
+
+    async fn take_lock(&self, caller: Caller, locking: Locking, waits: bool) -> Outcome<()> {
+        let Locking { handle, owner, lock, .. } = locking;
         let (open, mut may_be_closing) = (self.files.get(handle)?, lock.range() == EVERYTHING);
         while open.file.client.lock(&*open.handle().await?, owner, lock, false).await.map_err(refused)?.is_some() {
             if !waits && !std::mem::take(&mut may_be_closing) {
                 return Err(Errno::EAGAIN.into());
             }
+            // Unlike fcntl, flock gives up the lock that it has while it waits for the other kind.
+            let holds_any = open.file.client.holds_locks(&*open.handle().await?, owner);
+            if waits && holds_any && caller.is_calling(libc::SYS_flock) {
+                self.unlock(locking).await?;
+                continue;
+            }
+            let _waiting = match waits {
+                true => Some(self.lock_waits.begin(caller, &open.file, locking).ok_or(Errno::EDEADLK)?),
+                false => None,
+            };
             let open = open.clone();
             // A task of its own, because the client's calls must run to their end.
             let freed = tokio::spawn(async move {
@@ -53,14 +141,27 @@ impl FileSystem {
         Ok(())
     }
 
-    pub async fn unlock(&self, Locking { handle, owner, lock }: Locking) -> Outcome<()> {
+    pub async fn unlock(&self, Locking { handle, owner, lock, .. }: Locking) -> Outcome<()> {
         let open = self.files.get(handle)?;
         open.file.client.unlock(&*open.handle().await?, owner, lock).await.map_err(refused)
     }
 
-    pub async fn test_lock(&self, Locking { handle, owner, lock }: Locking) -> Outcome<Option<Lock>> {
+    pub async fn test_lock(&self, Locking { handle, owner, lock, .. }: Locking) -> Outcome<Option<HeldLock>> {
         let open = self.files.get(handle)?;
-        open.file.client.test_lock(&*open.handle().await?, owner, lock).await.map_err(refused)
+        let (file, guard, handle) = (&open.file, self.guard_of(&open, handle), open.handle().await?);
+        if let Some(guard) = guard
+            && file.client.test_lock(&handle, guard.owner, guard.lock).await.map_err(refused)?.is_some()
+        {
+            self.note_guarded();
+            let lock = Lock { bytes: Some(EVERYTHING.into()), exclusive: true, ..Lock::default() };
+            return Ok(Some(HeldLock { lock, process: 0 }));
+        }
+        let Some(theirs) = file.client.test_lock(&handle, owner, lock).await.map_err(refused)? else { return Ok(None) };
+        let process_of = |holder: &u64| {
+            self.files.find_map(|open| open.lockers.lock().get(holder).copied().filter(|_| open.file.node == file.node))
+        };
+        let process = file.client.owners_in_way(file.file, owner, lock).first().and_then(process_of);
+        Ok(Some(HeldLock { lock: theirs, process: process.unwrap_or(0) }))
     }
 
     /// Closing any descriptor of a file ends the process's fcntl locks on it.

@@ -7,19 +7,20 @@ mod listings;
 mod locks;
 mod names;
 mod opening;
+mod places;
 mod readahead;
+mod retries;
 mod space;
-mod vanishing;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 pub use attributes::Changes;
 pub use contents::Writing;
 use fuser::Errno;
 pub use listings::{Listed, Page, position};
-pub use locks::Locking;
+pub use locks::{HeldLock, Locking};
 pub use names::New;
 pub use opening::Opened;
 use parking_lot::Mutex;
@@ -29,7 +30,7 @@ use spritefs_common::Error;
 use crate::NodeId;
 use crate::control::Identity;
 use crate::failure::Outcome;
-use crate::kernel::{Kernel, KernelBorrower};
+use crate::kernel::{Kernel, KernelBorrower, Relocator};
 use crate::memory::Programs;
 use crate::recorder::Recorder;
 use crate::scans::Scans;
@@ -38,6 +39,15 @@ use crate::tree::{Located, ROOT, Tree};
 /// Of the errors that `status` shows.
 const MOST_TROUBLES: usize = 8;
 
+/// What only some kernels can do.
+#[derive(Clone, Copy, Default)]
+pub struct Abilities {
+    /// It can map a file that is open past its pages, and drops the pages that a write past them touches. Since 6.6.
+    pub mixes_direct_and_cached: bool,
+    /// Since 6.2, and in Debian's 6.1.
+    pub expires_names: bool,
+}
+
 pub struct FileSystem {
     pub tree: Tree,
     pub kernel: Arc<Kernel>,
@@ -45,15 +55,15 @@ pub struct FileSystem {
     pub identity: Identity,
     programs: Arc<Programs>,
     pub requests: AtomicU64,
-    /// Whether the kernel can map a file that is open past its pages.
-    pub maps_uncached_files: AtomicBool,
+    pub relocator: Arc<Relocator>,
+    abilities: OnceLock<Abilities>,
     troubles: Mutex<VecDeque<String>>,
     files: Handles<opening::OpenFile>,
     directories: Handles<listings::OpenDirectory>,
     snapshots: Mutex<listings::Snapshots>,
     /// The names at which other servers' parts begin.
     borders: Mutex<BTreeMap<(NodeId, Vec<u8>), NodeId>>,
-    retries: vanishing::Retries,
+    lock_waits: locks::Waits,
     scans: Scans,
     space: space::Remembered,
 }
@@ -84,6 +94,10 @@ impl<T> Handles<T> {
         self.open.lock().values().rev().take(LOOKED_AT).find(|open| suits(open)).cloned()
     }
 
+    fn find_map<F>(&self, look: impl Fn(&T) -> Option<F>) -> Option<F> {
+        self.open.lock().values().find_map(|open| look(open))
+    }
+
     fn take(&self, number: u64) -> Outcome<Arc<T>> {
         Ok(self.open.lock().remove(&number).ok_or(Errno::EBADF)?)
     }
@@ -97,7 +111,7 @@ impl FileSystem {
         identity: Identity,
         programs: Arc<Programs>,
     ) -> FileSystem {
-        let (requests, maps_uncached_files, troubles, snapshots, borders, retries, space) = Default::default();
+        let (requests, abilities, troubles, snapshots, borders, lock_waits, space) = Default::default();
         let (kernel, files, directories) = (Arc::new(kernel), Handles::new(), Handles::new());
         let file_system = FileSystem {
             tree,
@@ -106,18 +120,27 @@ impl FileSystem {
             identity,
             programs,
             requests,
-            maps_uncached_files,
+            relocator: Arc::default(),
+            abilities,
             troubles,
             files,
             directories,
             snapshots,
             borders,
-            retries,
+            lock_waits,
             scans: Scans::default(),
             space,
         };
         file_system.borrow_from(&file_system.tree.locate(ROOT));
         file_system
+    }
+
+    pub fn set_abilities(&self, abilities: Abilities) {
+        self.abilities.get_or_init(|| abilities);
+    }
+
+    pub fn abilities(&self) -> Abilities {
+        self.abilities.get().copied().unwrap_or_default()
     }
 
     fn borrow_from(&self, server: &Located) {

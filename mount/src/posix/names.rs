@@ -1,18 +1,18 @@
 //! Looking names up, and changing them.
 
-use std::time::Duration;
-
+use bytes::Bytes;
 use fuser::Errno;
-use spritefs_client::Renaming;
+use spritefs_client::{Client, Needs, Renaming};
 use spritefs_common::limits::MAX_NAME;
-use spritefs_common::{Clock, ErrorKind, FileId, WallClock};
-use spritefs_proto::{Attributes, Kind, Ownership, redirection};
+use spritefs_common::{Clock, ErrorKind, FileId, Result, WallClock};
+use spritefs_proto::{Attributes, Kind, Ownership, StatReply, redirection};
+use tokio::time::Instant;
 
 use super::FileSystem;
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::{Outcome, in_directory};
-use crate::kernel::{Lends, Named};
+use crate::kernel::{Hazard, Lends, Named};
 use crate::tree::Located;
 
 /// A file that is to be made.
@@ -23,7 +23,12 @@ pub struct New {
     pub target: Vec<u8>,
 }
 
-const MISSING: Named = Named { file: None, term: Duration::ZERO };
+impl Located {
+    /// The client, for a change to this directory's entries. A retry cannot yield, since it would not be made again.
+    pub(super) fn changer(&self, caller: Caller, moves_lent_name: bool) -> Client {
+        self.client.needing(Needs { yields: !caller.is_retrying, watches: moves_lent_name, insists: false })
+    }
+}
 
 impl FileSystem {
     pub async fn look_up(&self, caller: Caller, directory: NodeId, name: &[u8]) -> Outcome<Named> {
@@ -31,37 +36,73 @@ impl FileSystem {
             return Err(Errno::ENAMETOOLONG.into());
         }
         let directory = self.tree.locate(directory);
-        let pinned = self.pin_for_retry(caller, &directory, name).await;
-        let named = match (pinned, self.border(&directory, name)) {
-            (Some(file), _) | (_, Some(file)) => self.introduce(&directory, name, &file, Lends::Both).await?,
-            (None, None) => match self.kernel.look_up(&directory, name) {
-                Some(named) => named,
-                None => self.ask_for_name(&directory, name).await?,
+        let is_plain = !caller.is_retrying && self.border(&directory, name).is_none();
+        let named = match is_plain.then(|| self.kernel.look_up(caller.thread, &directory, name)).flatten() {
+            Some(named) => named,
+            None => match self.find_for(caller, &directory, name).await? {
+                Some((file, found)) => self.answer_lookup(caller, (&directory, name), file, found).await?,
+                None => self.kernel.miss(caller.thread, &directory, name),
             },
         };
+        named.file.inspect(|file| self.note_name(file.node, name));
         self.recorder.looked_up(caller, directory.node, name, named.file);
         Ok(named)
     }
 
-    async fn ask_for_name(&self, directory: &Located, name: &[u8]) -> Outcome<Named> {
-        match directory.client.describe(name, true).await {
-            Ok(found) => {
-                let attributes = found.attributes.unwrap_or_default();
-                let file = directory.beside(FileId(attributes.file));
-                let named = self.kernel.introduce(directory, name, &file, attributes, Lends::Both);
-                self.kernel.keep_target(file.node, &found.target);
-                Ok(named)
-            }
-            Err(error) => match error.kind() {
-                ErrorKind::NotFound | ErrorKind::Stale => Ok(self.kernel.look_up(directory, name).unwrap_or(MISSING)),
-                ErrorKind::Elsewhere => {
+    pub(super) async fn find(&self, directory: &Located, name: &[u8]) -> Outcome<Option<(Located, StatReply)>> {
+        let border = match self.border(directory, name) {
+            Some(border) => border,
+            None => match directory.client.describe(name, true).await {
+                Ok(found) => {
+                    return Ok(Some((directory.beside(FileId(found.attributes.unwrap_or_default().file)), found)));
+                }
+                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Stale) => return Ok(None),
+                Err(error) if error.kind() == ErrorKind::Elsewhere => {
                     let node = self.tree.cross(&redirection(&error), |server| self.borrow_from(server)).await?;
                     self.borders.lock().insert((directory.node, name.to_vec()), node);
-                    self.introduce(directory, name, &self.tree.locate(node), Lends::Both).await
+                    self.tree.locate(node)
                 }
-                _ => Err(error.into()),
+                Err(error) => return Err(error.into()),
             },
+        };
+        let found = border.client.describe("", true).await?;
+        Ok(Some((border, found)))
+    }
+
+    async fn answer_lookup(
+        &self,
+        caller: Caller,
+        (directory, name): (&Located, &[u8]),
+        file: Located,
+        found: StatReply,
+    ) -> Outcome<Named> {
+        let place = (directory.node, name);
+        let mut hazard = self.kernel.state().check_lookup(caller.thread, place, file.node);
+        if let Some(Hazard::SeenAs((other, other_name))) = hazard {
+            let there = self.find(&self.tree.locate(other), &other_name).await?;
+            hazard = match there.is_some_and(|(there, _)| there.node == file.node) {
+                true => None,
+                false if caller.is_retrying => Some(Hazard::Unmovable),
+                false => {
+                    self.kernel.expect_retry(caller.thread, &[other]).await;
+                    Some(Hazard::Stale)
+                }
+            };
         }
+        if hazard == Some(Hazard::Stale) {
+            self.kernel.state().refuse_lookup(caller.thread, place, Instant::now());
+            return Err(Errno::ESTALE.into());
+        }
+        let file = if hazard == Some(Hazard::Unmovable) { file.stand_in() } else { file };
+        let attributes = found.attributes.unwrap_or_default();
+        let named = self.kernel.introduce(Some(caller.thread), (directory, name), &file, attributes, Lends::Both);
+        if !found.target.is_empty() {
+            self.kernel.with(file.node, |inode| inode.target = Bytes::copy_from_slice(&found.target));
+        }
+        if hazard == Some(Hazard::Moved) {
+            self.kernel.expire_attributes(directory.node).await;
+        }
+        Ok(named)
     }
 
     fn border(&self, directory: &Located, name: &[u8]) -> Option<Located> {
@@ -70,15 +111,12 @@ impl FileSystem {
         node.map(|node| self.tree.locate(*node))
     }
 
-    async fn introduce(&self, directory: &Located, name: &[u8], file: &Located, lends: Lends) -> Outcome<Named> {
-        let attributes = file.attributes().await?;
-        Ok(self.kernel.introduce(directory, name, file, attributes, lends))
-    }
-
     pub async fn make(&self, caller: Caller, directory: NodeId, name: &[u8], new: New) -> Outcome<Named> {
         let directory = self.tree.locate(directory);
         let ownership = self.inherit(&directory, new.kind, new.ownership);
-        let made = directory.client.make(name, new.kind, ownership, &new.target).await.map_err(in_directory)?;
+        // The kernel does not retry `bind`, which is what makes a socket.
+        let client = if new.kind == Kind::Socket { directory.client.clone() } else { directory.changer(caller, false) };
+        let made = client.make(name, new.kind, ownership, &new.target).await.map_err(in_directory)?;
         let named = self.introduce_new(&directory, name, made, &New { ownership, ..new }, Lends::Name)?;
         self.recorder.made(caller, directory.node, name, named.file);
         Ok(named)
@@ -94,8 +132,8 @@ impl FileSystem {
         lends: Lends,
     ) -> Outcome<Named> {
         let attributes = Attributes::of_new(file, new.kind, new.ownership, &new.target, WallClock.now())?;
-        self.kernel.changed(directory.node);
-        Ok(self.kernel.introduce(directory, name, &directory.beside(file), attributes, lends))
+        self.note_change(directory);
+        Ok(self.kernel.introduce(None, (directory, name), &directory.beside(file), attributes, lends))
     }
 
     /// What a set-group-ID directory passes on. The kernel has just had its attributes, to check the caller's rights.
@@ -113,20 +151,28 @@ impl FileSystem {
         if !file.shares_server_with(&directory) {
             return Err(Errno::EXDEV.into());
         }
-        file.client.link_to("", &directory.client, name).await?;
-        self.kernel.changed(directory.node);
+        let (there, is_first) =
+            (directory.changer(caller, false), self.kernel.with(file.node, |inode| inode.is_nameless));
+        let linked = match is_first {
+            Some(true) => there.name_file(file.file, name).await,
+            _ => there.within(file.file).link_to("", &there, name).await,
+        };
+        linked.map_err(in_directory)?;
+        self.kernel.with(file.node, |inode| inode.is_nameless = false);
+        self.note_change(&directory);
         self.recorder.linked(caller, file.node, directory.node, name);
         // The link has been made, whatever has become of the file since.
         let attributes = file.attributes().await.unwrap_or_else(|_| self.kernel.last_attributes(file.node));
-        Ok(self.kernel.introduce(&directory, name, &file, attributes, Lends::Name))
+        Ok(self.kernel.introduce(None, (&directory, name), &file, attributes, Lends::Name))
     }
 
     pub async fn remove(&self, caller: Caller, directory: NodeId, name: &[u8], is_directory: bool) -> Outcome<()> {
-        let client = self.tree.locate(directory).client;
+        let directory = self.tree.locate(directory);
+        let (client, inside) = (directory.changer(caller, false), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
-        removed.map_err(in_directory)?;
-        self.kernel.changed(directory);
-        self.recorder.removed(caller, directory, name, is_directory);
+        self.unless_yielded(caller, removed, &inside).await?;
+        self.note_change(&directory);
+        self.recorder.removed(caller, directory.node, name, is_directory);
         Ok(())
     }
 
@@ -137,19 +183,42 @@ impl FileSystem {
         to: (NodeId, &[u8]),
         renaming: Renaming,
     ) -> Outcome<()> {
-        let (here, there) = (self.tree.locate(from.0), self.tree.locate(to.0));
+        let (here, there, is_exchange) =
+            (self.tree.locate(from.0), self.tree.locate(to.0), renaming == Renaming::Exchange);
         if !here.shares_server_with(&there) {
             return Err(Errno::EXDEV.into());
         }
-        here.client.rename_to(from.1, &there.client, to.1, renaming).await.map_err(in_directory)?;
-        let moves = [((&here, from.1), (&there, to.1)), ((&there, to.1), (&here, from.1))];
-        for (old, new) in moves.into_iter().take(if renaming == Renaming::Exchange { 2 } else { 1 }) {
-            if self.kernel.move_name(old, new) {
-                self.kernel.expire_name_next(new.0.node, new.1).await;
-            }
-        }
-        [from.0, to.0].into_iter().for_each(|directory| self.kernel.changed(directory));
-        self.recorder.renamed(caller, from, to, renaming == Renaming::Exchange);
+        let (inside, moving) = (self.subdirectories(&[from, to]), self.kernel.begin_rename(from, to, is_exchange));
+        let renamed =
+            here.changer(caller, moving.moves_lent_name).rename_to(from.1, &there.client, to.1, renaming).await;
+        self.unless_yielded(caller, renamed, &inside).await?;
+        self.kernel.state().renamed(from, to, is_exchange);
+        [&here, &there].into_iter().for_each(|directory| self.note_change(directory));
+        self.recorder.renamed(caller, from, to, is_exchange);
         Ok(())
+    }
+
+    /// The directories that the kernel has under these names. Their attributes are noted, in case they are about to go.
+    fn subdirectories(&self, places: &[(NodeId, &[u8])]) -> Vec<NodeId> {
+        let known =
+            places.iter().filter_map(|(directory, name)| self.kernel.state().inodes.subdirectory(*directory, name));
+        known.inspect(|node| _ = self.kernel.describe(&self.tree.locate(*node), None, false)).collect()
+    }
+
+    /// The kernel holds the locks of the directories `inside` too, and will again in a retry.
+    async fn unless_yielded(&self, caller: Caller, outcome: Result<()>, inside: &[NodeId]) -> Outcome<()> {
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Yielded) {
+            self.kernel.expect_retry(caller.thread, inside).await;
+        }
+        outcome.map_err(in_directory)
+    }
+
+    /// The kernel knows that this mount has changed the directory's entries, unless that was through a stand-in.
+    fn note_change(&self, directory: &Located) {
+        self.kernel.changed(directory.node);
+        if directory.is_stand_in() {
+            let kernel = self.kernel.clone();
+            tokio::spawn(async move { kernel.let_go_of_all().await });
+        }
     }
 }

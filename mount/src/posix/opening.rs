@@ -1,14 +1,18 @@
 //! Opening and closing files.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use fuser::Errno;
+use parking_lot::Mutex;
 use spritefs_client::{Handle, OpenMode};
-use spritefs_common::ErrorKind;
-use spritefs_proto::{Attributes, Kind, Ownership};
+use spritefs_common::{Clock, ErrorKind, Result, WallClock};
+use spritefs_proto::{Attributes, Kind, Lock, LockPurpose, Ownership};
 use tokio::sync::{RwLock, RwLockReadGuard};
 
+use super::locks::LATE_RELEASE;
 use super::readahead::Readahead;
 use super::{FileSystem, New};
 use crate::NodeId;
@@ -17,6 +21,10 @@ use crate::failure::{Outcome, in_directory};
 use crate::kernel::{Lends, Named};
 use crate::recorder::Recorded;
 use crate::tree::Located;
+
+/// The kernel's `FMODE_EXEC`, among the flags of an open for `execve`.
+const FOR_RUNNING: i32 = 0x20;
+const ANYWHERE: u64 = u64::MAX;
 
 pub struct OpenFile {
     pub file: Located,
@@ -27,6 +35,10 @@ pub struct OpenFile {
     /// Shared by the requests in progress, and taken by the close.
     handle: RwLock<Option<Handle>>,
     pub readahead: Readahead,
+    /// Where the pages would be filled next by a `read` that has asked for the attributes first.
+    expected_read: AtomicU64,
+    /// The process of each owner that has taken a lock through it.
+    pub lockers: Mutex<BTreeMap<u64, u32>>,
     pub recorded: Recorded,
 }
 
@@ -34,6 +46,24 @@ impl OpenFile {
     pub async fn handle(&self) -> Outcome<RwLockReadGuard<'_, Handle>> {
         Ok(RwLockReadGuard::try_map(self.handle.read().await, Option::as_ref).map_err(|_| Errno::EBADF)?)
     }
+
+    pub fn expect_read(&self) {
+        self.expected_read.store(ANYWHERE, Ordering::Relaxed);
+    }
+
+    pub fn is_expected_read(&self, bytes: Range<u64>) -> bool {
+        let expected = self.expected_read.swap(bytes.end, Ordering::Relaxed);
+        expected == ANYWHERE || (expected == bytes.start && expected > 0)
+    }
+}
+
+/// For an open for writing. Another machine's kernel reports the end of a program only after its parent has gone on.
+pub(super) async fn despite_late_release<F: Future<Output = Result<Handle>>>(open: impl Fn() -> F) -> Result<Handle> {
+    match open().await {
+        Err(error) if error.kind() == ErrorKind::Running => tokio::time::sleep(LATE_RELEASE).await,
+        opened => return opened,
+    }
+    open().await
 }
 
 pub struct Opened {
@@ -51,7 +81,13 @@ fn writes(flags: i32) -> bool {
 impl FileSystem {
     pub async fn open(&self, caller: Caller, node: NodeId, flags: i32) -> Outcome<Opened> {
         let (file, mode) = (self.tree.locate(node), if writes(flags) { OpenMode::Write } else { OpenMode::Read });
-        let handle = file.client.open_for(caller.thread.into(), "", mode).await?;
+        let handle = despite_late_release(|| file.client.open_for(caller.thread.into(), "", mode)).await?;
+        let running = Lock::for_purpose(LockPurpose::Running);
+        if flags & FOR_RUNNING != 0
+            && let Err(error) = file.client.lock(&handle, handle.id(), running, false).await
+        {
+            return file.client.close(handle).await.and(Err(error)).map_err(Into::into);
+        }
         self.finish_open(caller, file, handle, flags).await
     }
 
@@ -67,7 +103,7 @@ impl FileSystem {
         let new =
             New { kind: Kind::File, ownership: self.inherit(&directory, Kind::File, ownership), target: Vec::new() };
         let (named, handle, flags) = match directory
-            .client
+            .changer(caller, false)
             .open_as(process, name, OpenMode::CreateNew, new.ownership)
             .await
         {
@@ -80,19 +116,44 @@ impl FileSystem {
                 return Err(in_directory(error));
             }
             // The kernel then looks again, and checks the caller's right to that file itself.
-            Err(_) if !self.is_retrying(caller) => return Err(Errno::ESTALE.into()),
+            Err(_) if !caller.is_retrying => return Err(Errno::ESTALE.into()),
             Err(_) => {
                 let handle = directory.client.open_as(process, name, OpenMode::Create, new.ownership).await?;
                 let file = directory.beside(handle.file());
                 match file.attributes().await.map_err(Into::into).and_then(|found| permitted(caller, found, flags)) {
-                    Ok(found) => (self.kernel.introduce(&directory, name, &file, found, Lends::Nothing), handle, flags),
+                    Ok(found) => {
+                        (self.kernel.introduce(None, (&directory, name), &file, found, Lends::Nothing), handle, flags)
+                    }
                     Err(refusal) => return directory.client.close(handle).await.map_err(Into::into).and(Err(refusal)),
                 }
             }
         };
         let file = directory.beside(handle.file());
+        self.note_name(file.node, name);
         let (node, opened) = (file.node, self.finish_open(caller, file, handle, flags).await);
-        opened.map(|opened| (named, opened)).inspect_err(|_| self.kernel.forget(node, 1))
+        opened.map(|opened| (named, opened)).inspect_err(|_| self.kernel.state().forget(node, 1))
+    }
+
+    /// `O_TMPFILE`.
+    pub async fn create_nameless(
+        &self,
+        caller: Caller,
+        directory: NodeId,
+        ownership: Ownership,
+        flags: i32,
+    ) -> Outcome<(Named, Opened)> {
+        let directory = self.tree.locate(directory);
+        let ownership = self.inherit(&directory, Kind::File, ownership);
+        let handle = match directory.client.open_nameless(ownership).await {
+            // An older server tries to open the directory.
+            Err(error) if error.kind() == ErrorKind::IsDirectory => return Err(Errno::EOPNOTSUPP.into()),
+            opened => opened.map_err(in_directory)?,
+        };
+        let file = directory.beside(handle.file());
+        let attributes =
+            Attributes { links: 0, ..Attributes::of_new(file.file, Kind::File, ownership, b"", WallClock.now())? };
+        let named = self.kernel.introduce_nameless(directory.node, file.node, attributes);
+        Ok((named, self.finish_open(caller, file, handle, flags & !libc::O_TRUNC).await?))
     }
 
     async fn finish_open(&self, caller: Caller, file: Located, handle: Handle, flags: i32) -> Outcome<Opened> {
@@ -102,17 +163,20 @@ impl FileSystem {
             _ = file.client.close(handle).await;
             return Err(failure);
         }
-        self.end_retry(caller);
         let (access, may_write) = (flags & libc::O_ACCMODE, handle.may_write());
         // The kernel would split an append at a page's end, and would copy what a mere writer never reads.
-        let bypasses_cache = access == libc::O_WRONLY
-            || (self.maps_uncached_files.load(Ordering::Relaxed)
-                && (flags & libc::O_APPEND != 0 || file.edition().is_none()));
+        let (only_writes, appends) = (access == libc::O_WRONLY, flags & libc::O_APPEND != 0);
+        let bypasses_cache = match self.abilities().mixes_direct_and_cached {
+            true => only_writes || appends || file.edition().is_none(),
+            false => only_writes && appends,
+        };
         let (is_mappable, recorded) =
             (access == libc::O_RDWR, self.recorder.opened(caller, file.node, may_write, truncates));
         let (keeps_cache, readahead) = (self.kernel.opened(&file, is_mappable) && !truncates, Readahead::default());
         let (opener, handle) = (caller.thread, RwLock::new(Some(handle)));
-        let open = OpenFile { file, may_write, opener, is_mappable, handle, readahead, recorded };
+        let (expected_read, lockers) = Default::default();
+        let open =
+            OpenFile { file, may_write, opener, is_mappable, handle, readahead, expected_read, lockers, recorded };
         Ok(Opened { handle: self.files.add(open), keeps_cache, bypasses_cache })
     }
 
@@ -121,7 +185,7 @@ impl FileSystem {
             self.drop_privileges(file).await?;
         }
         file.client.truncate(handle, 0).await?;
-        self.kernel.emptied(file.node);
+        self.kernel.pages(file.node, |pages| pages.offer_size(0));
         Ok(())
     }
 
@@ -129,6 +193,7 @@ impl FileSystem {
     pub async fn flush(&self, handle: u64, lock_owner: u64) -> Outcome<()> {
         let open = self.files.get(handle)?;
         let handle = open.handle().await?;
+        open.lockers.lock().remove(&lock_owner);
         self.end_locks(&open.file, &handle, lock_owner).await?;
         Ok(open.file.client.before_close(&handle).await?)
     }

@@ -11,7 +11,7 @@ mod sharing;
 
 pub use open::MAX_HANDLES;
 pub use sharing::Sharing;
-use spritefs_common::{ClientId, Error, FileId, Result, Time};
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::{Callback, Changed, CloseRequest, Demand, StatReply, StatRequest};
 
 use crate::caller::Caller;
@@ -112,7 +112,13 @@ impl Server {
         let mut asked = None;
         for _ in 0..MAX_RESTARTS {
             let (mut inode, is_told, location) = self.view(caller, |view| {
-                let mut inode = namespace::find(view, &caller.visit, &path, !request.no_follow)?;
+                let mut inode = match namespace::find(view, &caller.visit, &path, !request.no_follow) {
+                    Err(error) if error.kind() == ErrorKind::Stale && request.even_removed && path.names.is_empty() => {
+                        let removed = self.removed.lock().get(FileId(path.start));
+                        removed.filter(|inode| caller.visit.contains(view, inode) == Ok(true)).ok_or(error)?
+                    }
+                    found => found?,
+                };
                 let location = if request.locate && caller.visit.contains(view, &inode)? {
                     namespace::name_of(view, &inode)?
                 } else {
@@ -131,8 +137,8 @@ impl Server {
                 let Some(report) = answer.and_then(|answer| answer.report) else { continue };
                 inode.attributes.note_write(report.size, Time(report.modified));
             }
-            let Inode { attributes, target, extended, .. } = inode;
-            return Ok(StatReply { attributes: Some(attributes), target, caller_writes, location, extended });
+            let (parent, Inode { attributes, target, extended, .. }) = (caller.visit.parent_of(&inode), inode);
+            return Ok(StatReply { attributes: Some(attributes), target, caller_writes, location, extended, parent });
         }
         Err(keeps_changing())
     }

@@ -55,6 +55,12 @@ impl Server {
             let inode = namespace.transaction.get::<Inode>(&Tag::Inode.key(made))?;
             return inode.map(|inode| (inode.id(), true)).ok_or_else(|| fault(ErrorKind::NotFound, &path.names));
         }
+        if let Some(ownership) = request.create.filter(|_| request.nameless) {
+            let file = self.new_file();
+            namespace.make_nameless(&path, Blueprint { file, kind: Kind::File, ownership, target: [][..].into() })?;
+            caller.record(namespace.transaction, Changed { made: file.0, ..Changed::default() })?;
+            return Ok((file, true));
+        }
         // A lease stands for a handle, which keeps working wherever its file goes.
         let is_leased = || self.leases.lock().table.get(FileId(path.start), caller.client).level > Level::None;
         if path.names.is_empty() && (request.unchanged_since.is_some() || is_leased()) {
@@ -93,6 +99,9 @@ impl Server {
             return Err(Error::new(ErrorKind::Exists, "another client has opened the file for writing since"));
         }
         self.check_leases_for_handle(caller, file, request.write)?;
+        if request.write && request.unchanged_since.is_none() {
+            self.leases.lock().check_not_running(file, caller.client)?;
+        }
         let plan = self.sharing.lock().plan_open(file, caller.client, request.write, last_writer);
         let call_back = |(client, demand): &(_, _)| {
             self.call_back(caller, *client, Callback::of(file, *demand), last_writer == Some(*client))

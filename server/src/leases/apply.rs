@@ -138,7 +138,7 @@ impl Server {
         let (from, to) = (change.from.clone().unwrap_or_default(), change.to.clone().unwrap_or_default());
         match action {
             Action::Make => outcome.note = self.make_born(namespace, caller, change, &to)?,
-            Action::Link => namespace.link(&Path::of_file(file), &checked(&to)?)?,
+            Action::Link => namespace.link(&Path::of_file(file), &checked(&to)?, false)?,
             Action::Remove => {
                 let place = namespace.locate(&checked(&to)?, false)?;
                 if let Some(entry) = place.entry {

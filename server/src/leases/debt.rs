@@ -6,12 +6,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rangemap::RangeSet;
+use spritefs_common::limits::MAX_STRETCHES;
 use spritefs_common::{ClientId, Error, FileId, Result, Time};
-use spritefs_proto::{Attributes, Callback, Demand, Report};
+use spritefs_proto::{Attributes, Callback, DataMap, Demand, Report, Stretch};
 
 use super::Leases;
 use crate::caller::Caller;
 use crate::server::Server;
+use crate::store::Transaction;
 
 /// After this many recalls, each takes as much again as all before it, so that a whole file needs few more.
 const EXACT_RECALLS: u32 = 16;
@@ -66,12 +68,24 @@ impl Debts {
 
     /// Puts in what the debtor has reported. Returns whether there is one.
     pub fn correct(&self, attributes: &mut Attributes) -> bool {
-        let debt = self.0.get(&FileId(attributes.file));
-        debt.inspect(|debt| attributes.note_write(debt.size, debt.modified)).is_some()
+        let Some(debt) = self.0.get(&FileId(attributes.file)) else { return false };
+        let stored = debt.bytes.iter().fold(attributes.stored(), |sum, owed| sum.saturating_add(owed.end - owed.start));
+        attributes.note_write(debt.size, debt.modified);
+        attributes.note_stored(stored);
+        true
     }
 }
 
 impl Leases {
+    /// Where the file has data from `offset` on, at the server or with its debtor.
+    pub fn map_data(&self, view: &Transaction, file: FileId, offset: u64) -> Result<DataMap> {
+        let extents = view.extents(file, offset..u64::MAX, MAX_STRETCHES)?;
+        let reach = extents.get(MAX_STRETCHES - 1).map_or(u64::MAX, |last| last.end());
+        let all = extents.iter().map(|placed| placed.start..placed.end()).chain(self.debts.owed(file));
+        let data: RangeSet<u64> = all.filter(|bytes| !bytes.is_empty()).collect();
+        Ok(DataMap { stretches: data.into_iter().map(Stretch::from).collect(), reach })
+    }
+
     /// What must be recalled before `reader` is given `bytes`, and from whom.
     fn due(&mut self, file: FileId, reader: ClientId, bytes: &Range<u64>) -> Option<(ClientId, Range<u64>)> {
         let is_due = |debt: &&mut Debt| debt.debtor != reader && !bytes.is_empty() && debt.bytes.overlaps(bytes);

@@ -163,7 +163,7 @@ pub(super) fn describe(leases: &Leases, caller: &Caller, inode: &Inode) -> Lease
         caller_writes,
         target: inode.target.clone(),
         extended: inode.extended.clone(),
-        parent: if inode.kind() == Kind::Directory && inode.id() != caller.visit.root { inode.parent } else { 0 },
+        parent: caller.visit.parent_of(inode),
         ..Lease::default()
     }
 }

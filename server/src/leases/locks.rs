@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use spritefs_common::limits::MAX_STRETCHES;
-use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Demand, Level, Lock, LockReply, LockRequest};
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
+use spritefs_proto::{Demand, Level, Lock, LockPurpose, LockReply, LockRequest};
 use tokio::time::{Instant, timeout_at};
 
 use super::Leases;
@@ -64,6 +64,14 @@ impl Locks {
 }
 
 impl Leases {
+    /// Fails if the file is a program that runs on another client.
+    pub fn check_not_running(&self, file: FileId, client: ClientId) -> Result<()> {
+        match self.locks.of_others(file, client).any(|theirs| theirs.purpose() == LockPurpose::Running) {
+            true => Err(Error::new(ErrorKind::Running, "the file is a program that another client is running")),
+            false => Ok(()),
+        }
+    }
+
     pub(super) fn are_free(&self, file: FileId, client: ClientId, wanted: &[Lock]) -> bool {
         self.locks.conflict(file, client, wanted).is_none() && self.in_way_of_locking(file, client, wanted).is_empty()
     }

@@ -4,6 +4,7 @@
 //! - A lease that is sole or for writing is *exclusive*: no other client has a read lease of that file.
 //! - No transaction commits, and no reply leaves, that rests on a file under another client's exclusive lease, or that
 //!   changes one under a read lease. It is abandoned, the leases are recalled, and it is tried again.
+//! - No entry of a directory changes before every other client with a lease or a watch of it has been told the name.
 //! - Nothing is granted of a file while a call is waiting for what that would deny it.
 //! - No client has a lease under which it could take a lock that conflicts with another's.
 
@@ -18,9 +19,11 @@ mod open;
 mod recall;
 mod returns;
 mod table;
+mod waits;
 
 pub use grant::Purpose;
 pub use recall::Dealings;
+pub use waits::Waits;
 
 use self::debt::Debts;
 use self::heat::Heat;

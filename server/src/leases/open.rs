@@ -51,8 +51,9 @@ impl Server {
         let (mut inode, client, write) = (transaction.inode(file)?, caller.client, level == Level::Write);
         let (leases, dealings) = (&mut *self.leases.lock(), &mut *caller.dealings());
         let is_owed = !write && leases.debts.correct(&mut inode.attributes.clone());
+        let insists = caller.terms.as_ref().is_some_and(|terms| terms.insists);
         if !self.may_lease(leases, caller, dealings, file, level)
-            || (!is_owed && is_contended(leases, dealings, file, client, write))
+            || (!is_owed && !insists && is_contended(leases, dealings, file, client, write))
             || !self.clear_way(leases, dealings, file, client, write)?
         {
             return Ok(Attempt::Declined);

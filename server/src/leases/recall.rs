@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::future::join_all;
-use spritefs_common::{ClientId, Error, FileId, Result};
-use spritefs_proto::{Callback, Demand, Grants, Level};
+use bytes::Bytes;
+use futures::future::try_join_all;
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
+use spritefs_proto::{AnswerRequest, Callback, Demand, Grants, Kind, Level};
 
 use super::Leases;
-use super::table::Need;
+use super::table::{Holding, Need};
 use crate::caller::Caller;
 use crate::consistency::keeps_changing;
 use crate::namespace::Trail;
 use crate::server::Server;
+use crate::store::schema::Inode;
 
 /// Each round settles a file for good, and a path can lead through this many directories.
 const MOST_ROUNDS: usize = 2100;
@@ -21,6 +23,9 @@ const MOST_ROUNDS: usize = 2100;
 pub struct Dealings {
     /// What stopped its last transaction.
     obstacles: BTreeMap<(FileId, ClientId), Demand>,
+    /// The entries that this transaction would have changed, and those that each client has been told of.
+    changing: Vec<(FileId, Bytes)>,
+    told: BTreeSet<(FileId, ClientId, Bytes)>,
     /// Files that it has waited for. Nothing that would be in its way is granted of them until it ends.
     awaited: BTreeSet<(FileId, Need)>,
     /// Files whose leases it recalled before they had paid.
@@ -39,6 +44,14 @@ impl Dealings {
 
     pub(super) fn has_awaited(&self, file: FileId, need: Need) -> bool {
         self.awaited.contains(&(file, need))
+    }
+
+    fn names_changing_in(&self, directory: FileId) -> impl Iterator<Item = &Bytes> {
+        self.changing.iter().filter(move |(changed, _)| *changed == directory).map(|(_, name)| name)
+    }
+
+    fn has_news_for(&self, directory: FileId, client: ClientId) -> bool {
+        self.names_changing_in(directory).any(|name| !self.told.contains(&(directory, client, name.clone())))
     }
 
     /// Fails if there are any.
@@ -67,11 +80,12 @@ impl Leases {
     }
 
     /// The caller's own lease is no exception, unless it has said that it is not using it.
-    fn in_way_of_changing(&self, file: FileId, caller: &Caller, demand: Demand) -> Vec<(ClientId, Demand)> {
-        let readers = self.table.readers(file);
-        let in_way =
-            readers.filter(|(reader, holding)| *reader != caller.client || !caller.waives(file, holding.stamp));
-        in_way.map(|(reader, _)| (reader, demand)).collect()
+    fn in_way_of_changing(&self, file: FileId, caller: &Caller, dealings: &Dealings) -> Vec<(ClientId, Demand)> {
+        let is_in_way = |(holder, holding): &(ClientId, Holding)| match holding.level >= Level::Read {
+            true => *holder != caller.client || !caller.waives(file, holding.stamp),
+            false => *holder != caller.client && dealings.has_news_for(file, *holder),
+        };
+        self.table.holders(file).filter(is_in_way).map(|(holder, _)| (holder, Demand::Return)).collect()
     }
 
     /// Whether a call other than this one is waiting.
@@ -79,9 +93,11 @@ impl Leases {
         self.table.waiting(file, need) > usize::from(dealings.has_awaited(file, need))
     }
 
-    /// Whether the file is to outlive its last name.
-    pub fn keeps(&self, file: FileId, caller: &Caller) -> bool {
-        self.table.holders(file).any(|(holder, _)| holder != caller.client || !caller.lets_go_of(file))
+    /// Whether the file is to outlive its last name. A watch does not keep a directory.
+    pub fn keeps(&self, inode: &Inode, caller: &Caller) -> bool {
+        let (file, least) = (inode.id(), if inode.kind() == Kind::Directory { Level::Read } else { Level::Open });
+        let mut holders = self.table.holders(file).filter(|(_, holding)| holding.level >= least);
+        holders.any(|(holder, held)| holder != caller.client || !caller.lets_go_of(file, held.level, held.stamp))
     }
 }
 
@@ -90,9 +106,10 @@ impl Server {
     pub(crate) fn check_trail(&self, caller: &Caller, commits: bool) -> Result<()> {
         let mut trail = std::mem::take(&mut *caller.visit.trail());
         if !commits {
-            (trail.changed, trail.made, trail.destroyed) = Default::default();
+            (trail.changed, trail.entries, trail.made, trail.destroyed) = Default::default();
         }
         let (mut leases, mut dealings) = (self.leases.lock(), caller.dealings());
+        dealings.changing = std::mem::take(&mut trail.entries);
         // A redo was checked when it was first made.
         if leases.table.total() > 0 && caller.client != ClientId(0) && !caller.call.redo {
             // Past the first obstacle, the walk may have gone astray.
@@ -101,13 +118,26 @@ impl Server {
                 if !obstacles.is_empty() && !trail.changed.contains(file) {
                     return dealings.meet(*file, obstacles);
                 } else if !obstacles.is_empty() {
-                    return dealings.meet(*file, leases.in_way_of_changing(*file, caller, Demand::Return));
+                    let obstacles = leases.in_way_of_changing(*file, caller, &dealings);
+                    return dealings.meet(*file, obstacles);
                 }
             }
-            let meet = |file: &FileId| dealings.meet(*file, leases.in_way_of_changing(*file, caller, Demand::Return));
+            let meet = |file: &FileId| {
+                let obstacles = leases.in_way_of_changing(*file, caller, &dealings);
+                dealings.meet(*file, obstacles)
+            };
             trail.changed.iter().map(meet).fold(Ok(()), Result::and)?;
         }
-        trail.destroyed.iter().for_each(|file| leases.forget_file(*file));
+        for inode in trail.destroyed.drain(..) {
+            leases.forget_file(inode.id());
+            self.removed.lock().add(inode);
+        }
+        for directory in caller.watches().filter(|directory| dealings.names_changing_in(*directory).next().is_some()) {
+            if leases.table.get(directory, caller.client).level < Level::Read {
+                let watch = Holding { level: Level::Open, stamp: self.sessions.next_stamp(), ..Holding::default() };
+                leases.table.set(directory, caller.client, watch);
+            }
+        }
         if !trail.steps.is_empty() || trail.found.is_some() {
             trail.changed.append(&mut dealings.trail.changed);
             dealings.trail = Trail { made: trail.made.or(dealings.trail.made), ..trail };
@@ -147,19 +177,24 @@ impl Server {
     }
 
     async fn recall_leases(&self, caller: &Caller, obstacles: BTreeMap<(FileId, ClientId), Demand>) -> Result<()> {
+        let mut watches = BTreeSet::new();
         let recall = |(&(file, holder), &demand): (&(FileId, ClientId), &Demand)| {
             let (need, mut leases) =
                 (if demand == Demand::Share { Need::Look } else { Need::Change }, self.leases.lock());
             if caller.dealings().awaited.insert((file, need)) {
                 leases.table.begin_wait(file, need);
             }
-            self.call_back(caller, holder, Callback::of(file, demand), leases.table.get(file, holder).is_marked)
+            let held = leases.table.get(file, holder);
+            let is_watch = held.level == Level::Open && caller.dealings().names_changing_in(file).next().is_some();
+            watches.extend(is_watch.then_some((file, holder)));
+            self.recall_lease(caller, holder, Callback::of(file, demand), held.is_marked)
         };
-        let answers = join_all(obstacles.iter().map(recall)).await;
+        // One that yields ends the others too, since they may be held up by the same circle.
+        let answers = try_join_all(obstacles.iter().map(recall)).await?;
         let mut recalls = BTreeMap::<FileId, (u64, u64)>::new();
-        for ((file, _), answer) in obstacles.keys().zip(answers) {
+        for ((file, _), answer) in obstacles.keys().zip(answers).filter(|(held, _)| !watches.contains(held)) {
             let (holders, uses) = recalls.entry(*file).or_default();
-            (*holders, *uses) = (*holders + 1, *uses + answer?.map_or(0, |answer| u64::from(answer.uses)));
+            (*holders, *uses) = (*holders + 1, *uses + answer.map_or(0, |answer| u64::from(answer.uses)));
         }
         if caller.terms.as_ref().is_some_and(|terms| terms.queues) {
             let others = obstacles.keys().filter(|(_, holder)| *holder != caller.client);
@@ -173,6 +208,34 @@ impl Server {
             caller.dealings().bounced.extend((!has_paid).then_some(file));
         }
         Ok(())
+    }
+
+    /// Tells another client which entries are to change, if the file is a directory.
+    async fn recall_lease(
+        &self,
+        caller: &Caller,
+        holder: ClientId,
+        mut callback: Callback,
+        holds_data: bool,
+    ) -> Result<Option<AnswerRequest>> {
+        let file = FileId(callback.file);
+        if holder != caller.client && callback.demand() == Demand::Return {
+            callback.names = Vec::from_iter(BTreeSet::from_iter(caller.dealings().names_changing_in(file).cloned()));
+        }
+        if callback.names.is_empty() {
+            return self.call_back(caller, holder, callback, holds_data).await;
+        }
+        let may_yield = caller.terms.as_ref().is_some_and(|terms| terms.yields);
+        let yielded = || Error::new(ErrorKind::Yielded, "another client's change is waiting for this one to end");
+        let wait = self.waits.begin(caller.client, holder, may_yield).ok_or_else(yielded)?;
+        let told = Vec::from_iter(callback.names.iter().map(|name| (file, holder, name.clone())));
+        let answer = tokio::select! {
+            biased;
+            answer = self.call_back(caller, holder, callback, holds_data) => answer?,
+            () = wait.until_in_circle(), if may_yield => return Err(yielded()),
+        };
+        caller.dealings().told.extend(told);
+        Ok(answer)
     }
 
     pub(crate) fn may_read(&self, file: FileId, client: ClientId) -> bool {

@@ -4,6 +4,7 @@
 //! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
 
 mod contents;
+mod removed;
 mod scope;
 mod visit;
 mod walk;
@@ -11,6 +12,7 @@ mod walk;
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+pub use removed::Removed;
 pub use scope::Scope;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::walk::{Place, fault};
@@ -46,7 +48,7 @@ pub struct Namespace<'a, 'store> {
     pub visit: &'a Visit,
     pub now: Time,
     /// A file in use outlives its last name.
-    pub in_use: &'a dyn Fn(FileId) -> bool,
+    pub in_use: &'a dyn Fn(&Inode) -> bool,
 }
 
 impl Namespace<'_, '_> {
@@ -76,15 +78,33 @@ impl Namespace<'_, '_> {
         Ok(inode)
     }
 
-    pub fn link(&mut self, existing: &Path, new: &Path) -> Result<()> {
+    /// Makes a file with no name, which lasts only while it is in use.
+    pub fn make_nameless(&mut self, directory: &Path, blueprint: Blueprint) -> Result<Inode> {
+        let parent = self.find(directory, true)?;
+        if parent.kind() != Kind::Directory {
+            return Err(fault(ErrorKind::NotDirectory, &directory.names));
+        }
+        let mut inode = self.new_inode(blueprint, parent.id())?;
+        inode.attributes.links = 0;
+        self.transaction.put_inode(&inode);
+        self.transaction.put(Tag::Orphan.key(inode.id().0), &());
+        // A client makes a lost file again by its name, and this one has none.
+        self.transaction.force();
+        Ok(inode)
+    }
+
+    /// `is_first` allows a file that has no name.
+    pub fn link(&mut self, existing: &Path, new: &Path, is_first: bool) -> Result<()> {
         let mut inode = self.find(existing, false)?;
         let place = self.locate(new, false)?;
         let name = place.vacancy()?;
         if inode.kind() == Kind::Directory {
             return Err(fault(ErrorKind::IsDirectory, &existing.names));
         }
-        if inode.attributes.links == 0 {
-            return Err(fault(ErrorKind::NotFound, &existing.names));
+        match inode.attributes.links {
+            0 if is_first => self.transaction.delete(Tag::Orphan.key(inode.id().0)),
+            0 => return Err(fault(ErrorKind::NotFound, &existing.names)),
+            _ => {}
         }
         inode.attributes.links = inode.attributes.links.saturating_add(1);
         self.touch_named(&mut inode, place.directory);
@@ -155,10 +175,10 @@ impl Namespace<'_, '_> {
     /// Destroys the file if it has no name and is not in use.
     pub fn reap(&mut self, inode: &Inode) -> Result<Option<Destroyed>> {
         let file = inode.id();
-        if inode.attributes.links > 0 || (self.in_use)(file) {
+        if inode.attributes.links > 0 || (self.in_use)(inode) {
             return Ok(None);
         }
-        self.visit.trail().destroyed.push(file);
+        self.visit.trail().destroyed.push(inode.clone());
         if inode.kind() == Kind::Directory && self.transaction.get::<u64>(&Tag::Held.key(file.0))?.is_some() {
             self.transaction.delete(Tag::Held.key(file.0));
         }
@@ -221,6 +241,7 @@ impl Namespace<'_, '_> {
     fn add_entry(&mut self, directory: FileId, name: &[u8], inode: &Inode) -> Result<()> {
         let entry = Entry { file: inode.attributes.file, kind: inode.attributes.kind };
         self.transaction.put(Tag::Entry.key_with(directory.0, name), &entry);
+        self.visit.change_entry(directory, name);
         self.touch_directory(directory, inode.kind(), true)
     }
 
@@ -230,6 +251,7 @@ impl Namespace<'_, '_> {
             self.transaction.force();
         }
         self.transaction.delete(Tag::Entry.key_with(directory.0, name));
+        self.visit.change_entry(directory, name);
         self.touch_directory(directory, entry.kind(), false)
     }
 

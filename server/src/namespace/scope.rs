@@ -43,11 +43,17 @@ impl Scope {
         if inode.last_writer() == Some(self.client) { Ok(inode) } else { self.inode(view, file) }
     }
 
+    /// Of a directory that is not the client's root. Otherwise 0.
+    pub fn parent_of(&self, inode: &Inode) -> u64 {
+        if inode.kind() == Kind::Directory && inode.id() != self.root { inode.parent } else { 0 }
+    }
+
     pub fn contains(&self, view: &Transaction, inode: &Inode) -> Result<bool> {
         if self.root == FileId::ROOT {
             return Ok(true);
         }
-        let directory = if inode.kind() == Kind::Directory { inode.id() } else { FileId(inode.parent) };
+        let is_live_directory = inode.kind() == Kind::Directory && inode.attributes.links > 0;
+        let directory = if is_live_directory || inode.id() == self.root { inode.id() } else { FileId(inode.parent) };
         match lies_within(view, directory, self.root, drop) {
             Ok(true) if inode.may_have_left_parent => Ok(name_of(view, inode)?.is_some()),
             Err(error) if error.kind() == ErrorKind::Stale => Ok(false),

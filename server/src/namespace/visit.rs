@@ -9,6 +9,7 @@ use spritefs_common::{Error, FileId};
 use spritefs_proto::Path;
 
 use super::Scope;
+use crate::store::schema::Inode;
 
 /// Of one transaction.
 #[derive(Default)]
@@ -20,8 +21,10 @@ pub struct Trail {
     /// Files whose attributes or entries the outcome rests on, in the order in which it came to.
     pub seen: Vec<FileId>,
     pub changed: Vec<FileId>,
+    /// Entries that were added or removed, each with its directory.
+    pub entries: Vec<(FileId, Bytes)>,
     pub made: Option<FileId>,
-    pub destroyed: Vec<FileId>,
+    pub destroyed: Vec<Inode>,
     pub resume: Option<Path>,
 }
 
@@ -62,6 +65,10 @@ impl Visit {
 
     pub fn change(&self, file: FileId) {
         self.trail().changed.push(file);
+    }
+
+    pub(super) fn change_entry(&self, directory: FileId, name: &[u8]) {
+        self.trail().entries.push((directory, Bytes::copy_from_slice(name)));
     }
 
     pub(super) fn step(&self, directory: FileId, name: &Bytes) {

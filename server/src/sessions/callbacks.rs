@@ -35,7 +35,7 @@ impl Sessions {
             return None;
         }
         // Without a stream, it is sent at the next attach.
-        session.stream.iter().for_each(|stream| drop(stream.send(Ok(callback))));
+        session.stream.iter().for_each(|stream| drop(stream.send(Ok(callback.clone()))));
         let (answer, awaited) = oneshot::channel();
         session.waiting.insert(callback.stamp, Waiting { callback, answer, waiter, since: Instant::now() });
         Some(awaited)
@@ -73,7 +73,7 @@ impl Server {
         self.await_shipped(0).await?;
         let (stamp, deadline) = (self.sessions.next_stamp(), Instant::now() + self.patience());
         let callback = Callback { stamp, own_call: waiter.client == client, ..callback };
-        while let Some(answer) = self.sessions.send(waiter.client, client, callback, holds_data) {
+        while let Some(answer) = self.sessions.send(waiter.client, client, callback.clone(), holds_data) {
             self.counts.callbacks[callback.demand() as usize].fetch_add(1, Ordering::Relaxed);
             match timeout_at(deadline, answer).await {
                 Ok(Ok(answer)) if answer.failure.is_empty() => return Ok(Some(answer)),

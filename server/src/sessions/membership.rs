@@ -74,7 +74,7 @@ impl Server {
             let token = roll.secrets.draw();
             roll.tokens.insert(token, client);
             let session = roll.sessions.entry(client).or_insert_with(|| Session::new(Member::default()));
-            session.waiting.values().for_each(|waiting| drop(sender.send(Ok(waiting.callback))));
+            session.waiting.values().for_each(|waiting| drop(sender.send(Ok(waiting.callback.clone()))));
             (session.grant, session.scope) = (Some(grant.number), Arc::new(Scope { client, ..scope }));
             session.leases = request.leases;
             (session.member, session.token, session.heard, session.stream) =
@@ -100,6 +100,7 @@ impl Server {
     fn leasing(&self, client: ClientId, scope: &Scope) -> Result<Leasing> {
         let applied = self.view(&Caller::server(), |view| view.get::<Applied>(&Tag::Applied.key(client.0)))?;
         Ok(Leasing {
+            has_watches: true,
             root: scope.root.0,
             is_below_another: scope.above.is_some(),
             applied: applied.unwrap_or_default().number,

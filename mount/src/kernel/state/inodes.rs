@@ -1,0 +1,275 @@
+//! The files that the kernel knows, with their attributes, listings and places.
+//!
+//! An inode stays for as long as the kernel counts lookups of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use spritefs_proto::{Attributes, Kind, StatReply};
+use tokio::time::Instant;
+
+use super::SLACK;
+use super::pages::Pages;
+use super::threads::Place;
+use crate::NodeId;
+use crate::tree::ROOT;
+
+#[derive(Default)]
+pub struct Inode {
+    lookups: u64,
+    /// For a directory, where the kernel has it. For another file, where it was last looked up.
+    parent: NodeId,
+    /// The last that the kernel was told.
+    attributes: Attributes,
+    lent_until: Option<Instant>,
+    /// Until then neither its attributes nor its names are lent, so that each walk through it makes a request.
+    barred_until: Option<Instant>,
+    pub target: Bytes,
+    /// Of a file that the server no longer has, once a program has changed it.
+    pub remains: Option<Box<StatReply>>,
+    /// It was opened with `O_TMPFILE`, and has had no name yet.
+    pub is_nameless: bool,
+    pub is_shared_memory: bool,
+    pub pages: Pages,
+    directory: Option<Box<Directory>>,
+}
+
+#[derive(Default)]
+pub struct Directory {
+    name: Bytes,
+    /// Another client may have renamed it.
+    pub is_in_doubt: bool,
+    /// A parent to which the kernel cannot be made to move it, since the mount does not reach there.
+    pub lost_in: NodeId,
+    subdirectories: BTreeMap<Bytes, NodeId>,
+    /// The client's count of lapses, if the listing that the kernel may have was right under that lease.
+    listing: Option<u64>,
+    opens: u32,
+    /// Those that feed the kernel's listing.
+    listers: u32,
+    /// They have outlasted the lease, and go on feeding it.
+    has_unvouched_listing: bool,
+}
+
+impl Directory {
+    /// `lapses` is given if a lease vouches for the entries. Returns `None` if the kernel is not to cache the listing,
+    /// and otherwise whether it may keep the one that it has.
+    fn open(&mut self, lapses: Option<u64>) -> Option<bool> {
+        self.opens += 1;
+        let keeps = self.listing == Some(lapses?);
+        // One that was opened before a change may yet feed the kernel old entries.
+        (keeps || self.listers == 0).then(|| {
+            (self.listing, self.listers) = (lapses, self.listers + 1);
+            keeps
+        })
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.opens > 0
+    }
+
+    pub fn has_unvouched_listing(&self) -> bool {
+        self.has_unvouched_listing
+    }
+
+    /// This mount has changed its entries, and so the kernel has dropped the listing.
+    pub fn changed(&mut self) {
+        self.listing = None;
+    }
+
+    /// At a recall. Returns whether the kernel may have a listing.
+    pub fn take_listing(&mut self) -> bool {
+        self.has_unvouched_listing = self.listers > 0;
+        self.listing.take().is_some() || self.listers > 0
+    }
+}
+
+impl Inode {
+    fn new(attributes: Attributes, parent: NodeId) -> Inode {
+        let directory = (attributes.kind() == Kind::Directory).then(Box::default);
+        Inode { parent, attributes, pages: Pages::of_size(attributes.size), directory, ..Inode::default() }
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        self.attributes
+    }
+
+    pub fn parent(&self) -> NodeId {
+        self.parent
+    }
+
+    pub fn directory(&mut self) -> Option<&mut Directory> {
+        self.directory.as_deref_mut()
+    }
+
+    pub fn is_barred(&self, now: Instant) -> bool {
+        self.barred_until.is_some_and(|until| until > now)
+    }
+
+    pub fn bar(&mut self, until: Instant) {
+        self.barred_until = Some(until);
+    }
+
+    /// When the kernel's attributes run out by themselves, if it may have good ones.
+    pub fn loan(&self, now: Instant) -> Option<Instant> {
+        self.lent_until.filter(|until| *until > now)
+    }
+
+    /// The kernel has been told to let go of that loan.
+    pub fn end_loan(&mut self, until: Instant) {
+        self.lent_until.take_if(|newest| *newest == until);
+    }
+
+    /// Notes an answer, and returns the time to live that it may have.
+    pub fn tell(&mut self, attributes: Attributes, term: Duration, has_good_pages: bool, now: Instant) -> Duration {
+        let has_good_listing = self.directory.as_ref().is_none_or(|directory| !directory.has_unvouched_listing);
+        let is_vouched = has_good_listing && (self.pages.opens() == 0 || has_good_pages);
+        let term = if is_vouched && !self.is_barred(now) { term } else { Duration::ZERO };
+        if !term.is_zero() {
+            self.lent_until = Some(now + term + SLACK);
+        }
+        self.attributes = attributes;
+        self.pages.offer_size(attributes.size);
+        term
+    }
+
+    pub fn has_lent_anything(&self) -> bool {
+        self.lent_until.is_some() || self.directory.as_ref().is_some_and(|own| own.listing.is_some() || own.listers > 0)
+    }
+}
+
+pub struct Inodes {
+    by_node: BTreeMap<NodeId, Inode>,
+    open_files: BTreeSet<NodeId>,
+    open_directories: BTreeSet<NodeId>,
+}
+
+impl Inodes {
+    pub fn new(root: Attributes) -> Inodes {
+        let by_node = BTreeMap::from([(ROOT, Inode { lookups: 1, ..Inode::new(root, ROOT) })]);
+        Inodes { by_node, open_files: BTreeSet::new(), open_directories: BTreeSet::new() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_node.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (NodeId, &Inode)> {
+        self.by_node.iter().map(|(node, inode)| (*node, inode))
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<&Inode> {
+        self.by_node.get(&node)
+    }
+
+    pub fn get_mut(&mut self, node: NodeId) -> Option<&mut Inode> {
+        self.by_node.get_mut(&node)
+    }
+
+    pub fn directory(&mut self, node: NodeId) -> Option<&mut Directory> {
+        self.get_mut(node)?.directory()
+    }
+
+    pub fn count_lookup(&mut self, node: NodeId, attributes: Attributes, parent: NodeId) -> &mut Inode {
+        let inode = self.by_node.entry(node).or_insert_with(|| Inode::new(attributes, parent));
+        inode.lookups += 1;
+        if inode.directory.is_none() {
+            inode.parent = parent;
+        }
+        inode
+    }
+
+    /// Returns whether the kernel now has nothing of it.
+    pub fn forget(&mut self, node: NodeId, lookups: u64) -> bool {
+        let Some(inode) = self.get_mut(node).filter(|_| node != ROOT) else { return false };
+        inode.lookups = inode.lookups.saturating_sub(lookups);
+        let is_gone = inode.lookups == 0;
+        if is_gone {
+            self.leave_place(node);
+            self.by_node.remove(&node);
+            [&mut self.open_files, &mut self.open_directories].into_iter().for_each(|open| _ = open.remove(&node));
+        }
+        is_gone
+    }
+
+    pub fn place(&self, directory: NodeId) -> Option<Place> {
+        let inode = self.get(directory)?;
+        Some((inode.parent, inode.directory.as_ref()?.name.clone()))
+    }
+
+    pub fn subdirectory(&self, directory: NodeId, name: &[u8]) -> Option<NodeId> {
+        self.get(directory)?.directory.as_ref()?.subdirectories.get(name).copied()
+    }
+
+    fn leave_place(&mut self, directory: NodeId) {
+        if let Some((parent, name)) =
+            self.place(directory).filter(|(parent, name)| self.subdirectory(*parent, name) == Some(directory))
+        {
+            self.directory(parent).map(|parent| parent.subdirectories.remove(&name));
+        }
+    }
+
+    /// The kernel has `occupant` under this name, if that is a directory; and no other directory any longer.
+    pub fn put(&mut self, (parent, name): (NodeId, &[u8]), occupant: Option<NodeId>) {
+        let earlier = self.subdirectory(parent, name);
+        if let Some(earlier) = earlier.filter(|earlier| Some(*earlier) != occupant) {
+            self.leave_place(earlier);
+            self.directory(earlier).into_iter().for_each(|earlier| earlier.is_in_doubt = true);
+        }
+        let Some(node) = occupant.filter(|node| self.place(*node).is_some()) else { return };
+        if earlier != occupant {
+            let name = Bytes::copy_from_slice(name);
+            self.leave_place(node);
+            self.directory(parent).map(|parent| parent.subdirectories.insert(name.clone(), node));
+            self.get_mut(node).into_iter().for_each(|inode| inode.parent = parent);
+            self.directory(node).into_iter().for_each(|directory| directory.name = name.clone());
+        }
+        self.directory(node).into_iter().for_each(|directory| directory.is_in_doubt = false);
+    }
+
+    /// The directories above this one as the kernel has them, nearest first.
+    pub fn ancestors(&self, directory: NodeId) -> impl Iterator<Item = NodeId> {
+        let up = |node: &NodeId| self.get(*node).filter(|_| *node != ROOT).map(|inode| inode.parent);
+        // Answers that raced each other could make a circle here, though never in the kernel.
+        std::iter::successors(up(&directory), up).take(self.count())
+    }
+
+    pub fn open_files(&self) -> impl Iterator<Item = NodeId> {
+        self.open_files.iter().copied()
+    }
+
+    /// After an open or a close of the file.
+    pub fn note_opens(&mut self, file: NodeId) {
+        match self.get(file).is_some_and(|inode| inode.pages.opens() > 0) {
+            true => self.open_files.insert(file),
+            false => self.open_files.remove(&file),
+        };
+    }
+
+    /// As [`Directory::open`].
+    pub fn open_directory(&mut self, node: NodeId, lapses: Option<u64>) -> Option<bool> {
+        let listing = self.directory(node)?.open(lapses);
+        self.open_directories.insert(node);
+        listing
+    }
+
+    pub fn close_directory(&mut self, node: NodeId, was_lister: bool) {
+        let Some(directory) = self.directory(node) else { return };
+        directory.opens = directory.opens.saturating_sub(1);
+        directory.listers = directory.listers.saturating_sub(was_lister.into());
+        directory.has_unvouched_listing &= directory.listers > 0;
+        if directory.opens == 0 {
+            self.open_directories.remove(&node);
+        }
+    }
+
+    pub fn open_directories_below(&self, directory: NodeId) -> Vec<NodeId> {
+        let has_any = self
+            .get(directory)
+            .and_then(|inode| inode.directory.as_ref())
+            .is_some_and(|own| !own.subdirectories.is_empty());
+        let open = self.open_directories.iter().copied().filter(|_| has_any && directory != ROOT);
+        open.filter(|open| self.ancestors(*open).any(|above| above == directory)).collect()
+    }
+}

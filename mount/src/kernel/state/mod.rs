@@ -1,0 +1,222 @@
+//! The rules for what the kernel may cache, as a state machine. It does no I/O and reads no clock: it is told what the
+//! kernel has asked and what the leases offer, and says what to answer and which notices to send.
+//!
+//! Invariants:
+//! - A name or an attribute that the kernel may use without asking is listed here, from before the answer that lends it.
+//! - A request that holds a directory's lock and waits for other clients either can yield, or is a retry that was held
+//!   up until the directory's names were gone. So no circle of waits needs a timer to end it.
+//!
+//! `model` drives these rules against a model of the kernel's locks.
+
+mod inodes;
+#[cfg(test)]
+mod model;
+mod names;
+mod pages;
+mod threads;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+pub use inodes::{Inode, Inodes};
+pub use names::{Names, Notice};
+pub use pages::{Busy, Pages};
+use spritefs_client::Edition;
+use spritefs_proto::Attributes;
+use threads::Answer;
+pub use threads::{MOMENT, Place, Threads, UNKNOWN};
+use tokio::time::Instant;
+
+use crate::NodeId;
+
+/// The kernel takes an answer when its caller next runs, which may be this much after we have given it.
+const SLACK: Duration = Duration::from_secs(1);
+
+/// Attributes, and for how long the kernel may use them.
+#[derive(Clone, Copy)]
+pub struct Described {
+    pub node: NodeId,
+    pub attributes: Attributes,
+    pub term: Duration,
+}
+
+/// What a name stands for, if anything, and for how long.
+#[derive(Clone, Copy)]
+pub struct Named {
+    pub file: Option<Described>,
+    pub term: Duration,
+}
+
+/// What a lookup that has found a file must look out for.
+#[derive(Debug, PartialEq)]
+pub enum Hazard {
+    /// The thread has just found the same file under this other name. If it is renaming the one to the other, the kernel
+    /// will report success without asking. That is right for hard links, but not if another client has renamed it.
+    SeenAs(Place),
+    /// The answer would be of no use. The call must be retried.
+    Stale,
+    /// The kernel has this directory under another parent, and will try to move it. That fails during a rename.
+    Moved,
+    /// The same, in a retry that cannot afford to fail. The answer is to be a stand-in.
+    Unmovable,
+}
+
+/// What is to be done before a thread gets a directory's attributes. It holds no lock then that this needs.
+#[derive(Default)]
+pub struct Chores {
+    pub notices: Vec<Notice>,
+    /// Directories that the kernel must be made to find in their new places.
+    pub moved: Vec<NodeId>,
+}
+
+pub struct State {
+    pub inodes: Inodes,
+    pub names: Names,
+    pub threads: Threads,
+}
+
+impl State {
+    pub fn new(root: Attributes, can_expire: bool) -> State {
+        State { inodes: Inodes::new(root), names: Names::new(can_expire), threads: Threads::default() }
+    }
+
+    /// `offer.term` is what the leases allow, and `edition` is the file's.
+    pub fn describe(&mut self, offer: Described, edition: Option<Edition>, now: Instant) -> Option<Described> {
+        let inode = self.inodes.get_mut(offer.node)?;
+        let has_good_pages = inode.pages.are_good(edition);
+        Some(Described { term: inode.tell(offer.attributes, offer.term, has_good_pages, now), ..offer })
+    }
+
+    fn has_moved(&self, node: NodeId, directory: NodeId) -> bool {
+        self.inodes.place(node).is_some_and(|(parent, _)| parent != directory)
+    }
+
+    pub fn check_lookup(&self, thread: u32, (directory, name): (NodeId, &[u8]), node: NodeId) -> Option<Hazard> {
+        let (thread, is_here) =
+            (self.threads.get(thread)?, |place: &Place| (place.0, &place.1[..]) == (directory, name));
+        let is_below_it = || self.inodes.ancestors(directory).any(|above| above == node);
+        match &thread.previous {
+            // If the kernel had the name, it asks a second time before it gives up.
+            Answer::Refused(place) if is_here(place) => Some(Hazard::Stale),
+            Answer::Found(place, found) if *found == node && !is_here(place) => Some(Hazard::SeenAs(place.clone())),
+            _ if !self.has_moved(node, directory) => None,
+            _ if thread.retry.is_some() => Some(Hazard::Unmovable),
+            // The kernel would fail with ELOOP.
+            _ if is_below_it() => Some(Hazard::Stale),
+            _ => Some(Hazard::Moved),
+        }
+    }
+
+    /// Whether the thread's last request was a lookup that found this file.
+    pub fn has_just_found(&self, thread: u32, node: NodeId) -> bool {
+        self.threads
+            .get(thread)
+            .is_some_and(|thread| matches!(thread.previous, Answer::Found(_, found) if found == node))
+    }
+
+    pub fn refuse_lookup(&mut self, thread: u32, (directory, name): (NodeId, &[u8]), now: Instant) {
+        self.threads.get_mut(thread, now).current = Answer::Refused((directory, Bytes::copy_from_slice(name)));
+    }
+
+    /// Notes the answer to a lookup by `thread`, or with none, to a request that made the name. The terms of `offer` are
+    /// what the leases allow. If a moved directory was found, the attributes of `place.0` must be expired before it goes.
+    pub fn name(
+        &mut self,
+        thread: Option<u32>,
+        place: (NodeId, &[u8]),
+        mut offer: Named,
+        edition: Option<Edition>,
+        now: Instant,
+    ) -> Named {
+        let node = offer.file.map(|file| file.node);
+        let was_known = node.is_some_and(|node| self.inodes.get(node).is_some());
+        let has_moved = node.is_some_and(|node| self.has_moved(node, place.0));
+        self.inodes.put(place, node.filter(|_| was_known && !has_moved));
+        if let Some(file) = offer.file {
+            self.inodes.count_lookup(file.node, file.attributes, place.0);
+            if !was_known {
+                self.inodes.put(place, node);
+            }
+            offer.file = self.describe(
+                Described { term: if has_moved { Duration::ZERO } else { file.term }, ..file },
+                edition,
+                now,
+            );
+        }
+        if let Some((id, node)) = thread.zip(node) {
+            let (thread, place) = (self.threads.get_mut(id, now), (place.0, Bytes::copy_from_slice(place.1)));
+            if has_moved {
+                thread.moved.truncate(1);
+                thread.moved.insert(0, (place.clone(), node));
+            }
+            thread.current = Answer::Found(place, node);
+        }
+        let Some(directory) = self.inodes.get_mut(place.0) else { return Named { term: Duration::ZERO, ..offer } };
+        if has_moved {
+            directory.bar(now + MOMENT);
+        }
+        let term = if directory.is_barred(now) { Duration::ZERO } else { offer.term };
+        let renewal = thread.filter(|_| was_known).map(|thread| self.threads.mark(thread, now));
+        Named { term: self.names.lend(place, term, renewal, &self.threads, now), ..offer }
+    }
+
+    /// The thread is about to get ESTALE, and its retry may change these directories. Their attributes must be expired
+    /// first, so that the retry asks for them before it takes their locks.
+    pub fn expect_retry(&mut self, thread: u32, directories: &[NodeId], now: Instant) {
+        for directory in directories {
+            self.inodes.get_mut(*directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
+        }
+        let retry = self.threads.get_mut(thread, now).retry.get_or_insert_default();
+        // Of unknown threads, one that asks may be another that holds the lock.
+        retry.to_drain.extend(directories.iter().filter(|_| thread != UNKNOWN));
+    }
+
+    /// The thread asks for the attributes of this directory.
+    pub fn chores(&mut self, id: u32, directory: NodeId, now: Instant) -> Chores {
+        let (thread, mut chores) = (self.threads.get_mut(id, now), Chores::default());
+        // To ask about what it has just found, it must have got past the lookup.
+        let is_used = |(place, node): &mut (Place, NodeId)| {
+            *node == directory && thread.previous == Answer::Found(place.clone(), *node)
+        };
+        for ((parent, name), node) in Vec::from_iter(thread.moved.extract_if(.., is_used)) {
+            self.inodes.put((parent, &name), Some(node));
+        }
+        chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
+        // The kernel may have given ESTALE by itself.
+        if !chores.moved.is_empty() {
+            thread.retry.get_or_insert_default();
+        }
+        let retry = thread.retry.as_mut().filter(|retry| retry.to_drain.contains(&directory));
+        for directory in retry.map(|retry| std::mem::take(&mut retry.to_drain)).unwrap_or_default() {
+            self.inodes.get_mut(directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
+            chores.notices.extend(self.names.drain(directory, &self.threads, now));
+        }
+        chores
+    }
+
+    /// Another client is about to change these names.
+    pub fn recall(&mut self, directory: NodeId, names: &[Bytes], now: Instant) -> Vec<Notice> {
+        for subdirectory in Vec::from_iter(names.iter().filter_map(|name| self.inodes.subdirectory(directory, name))) {
+            self.inodes.directory(subdirectory).into_iter().for_each(|doubted| doubted.is_in_doubt = true);
+        }
+        names.iter().filter_map(|name| self.names.recall(directory, name, &self.threads, now)).collect()
+    }
+
+    /// This mount has renamed the one to the other, or exchanged them.
+    pub fn renamed(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
+        let [moved, replaced] = [from, to].map(|(directory, name)| self.inodes.subdirectory(directory, name));
+        self.inodes.put(to, moved);
+        self.inodes.put(from, replaced.filter(|_| is_exchange));
+    }
+
+    pub fn forget(&mut self, node: NodeId, lookups: u64) {
+        if self.inodes.forget(node, lookups) {
+            self.names.forget(node);
+        }
+    }
+
+    pub fn forget_expired(&mut self, now: Instant) {
+        self.names.forget_expired(now);
+        self.threads.forget_idle(now);
+    }
+}

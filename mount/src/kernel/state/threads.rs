@@ -1,0 +1,124 @@
+//! What each calling thread has just asked. The kernel sends a system call as several requests, and says nothing of
+//! which belong together, so this is how they are told apart.
+//!
+//! A call by path that gets ESTALE is *retried* by the kernel: it lets go of its locks and walks the path again, asking
+//! about every name. It does that only once, so nothing may give a retry ESTALE.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::SLACK;
+use crate::NodeId;
+
+/// As in [`Caller`](crate::caller::Caller). All threads outside the mount's PID namespace are this one.
+pub const UNKNOWN: u32 = 0;
+/// A thread that has been quiet for this long is no longer in the same system call.
+pub const MOMENT: Duration = Duration::from_secs(2);
+/// A retry of `stat` ends with no sign. No path takes more requests than this.
+const LONGEST_RETRY: u16 = 1024;
+/// A walk can look its last name up three times, and some calls have two paths.
+const PINS_PER_RETRY: u8 = 8;
+
+/// One request.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    thread: u32,
+    serial: u64,
+    at: Instant,
+}
+
+impl Mark {
+    pub fn follows(&self, earlier: &Mark) -> bool {
+        self.thread == earlier.thread
+    }
+}
+
+/// A name in a directory.
+pub type Place = (NodeId, Bytes);
+
+#[derive(Clone, Default, PartialEq)]
+pub enum Answer {
+    #[default]
+    Other,
+    Found(Place, NodeId),
+    Refused(Place),
+}
+
+#[derive(Default)]
+pub struct Retry {
+    requests: u16,
+    pins: u8,
+    /// Their names are to go before the thread locks them. It is held up when it next asks about one of them.
+    pub to_drain: Vec<NodeId>,
+}
+
+pub struct Thread {
+    serial: u64,
+    at: Instant,
+    /// To the request before the current one, and to the current one.
+    pub previous: Answer,
+    pub current: Answer,
+    pub retry: Option<Retry>,
+    /// Directories that it has looked up in new places. The kernel may have failed to move them there.
+    pub moved: Vec<(Place, NodeId)>,
+}
+
+#[derive(Default)]
+pub struct Threads {
+    by_id: BTreeMap<u32, Thread>,
+    requests: u64,
+}
+
+impl Threads {
+    /// At each request that the thread waits for. Returns whether it is retrying.
+    pub fn heard(&mut self, id: u32, now: Instant) -> bool {
+        self.requests += 1;
+        let (serial, thread) = (self.requests, self.get_mut(id, now));
+        (thread.serial, thread.at, thread.previous) = (serial, now, std::mem::take(&mut thread.current));
+        thread.retry.take_if(|retry| {
+            retry.requests += 1;
+            retry.requests > LONGEST_RETRY
+        });
+        thread.retry.is_some()
+    }
+
+    pub fn get(&self, id: u32) -> Option<&Thread> {
+        self.by_id.get(&id)
+    }
+
+    pub fn get_mut(&mut self, id: u32, now: Instant) -> &mut Thread {
+        let (previous, current, retry, moved) = Default::default();
+        let thread = self.by_id.entry(id).or_insert(Thread { serial: 0, at: now, previous, current, retry, moved });
+        thread.at = now;
+        thread
+    }
+
+    /// The thread's current request.
+    pub fn mark(&self, id: u32, now: Instant) -> Mark {
+        Mark { thread: id, serial: self.get(id).map_or(0, |thread| thread.serial), at: now }
+    }
+
+    /// Whether the kernel has taken the answer to that request.
+    pub fn is_past(&self, mark: &Mark, now: Instant) -> bool {
+        let has_gone_on = self.get(mark.thread).is_some_and(|thread| thread.serial > mark.serial);
+        mark.at + SLACK <= now || (has_gone_on && mark.thread != UNKNOWN)
+    }
+
+    /// Whether the retry may hold one more file open.
+    pub fn take_pin(&mut self, id: u32) -> bool {
+        let retry = self.by_id.get_mut(&id).and_then(|thread| thread.retry.as_mut());
+        retry.filter(|retry| retry.pins < PINS_PER_RETRY).map(|retry| retry.pins += 1).is_some()
+    }
+
+    /// The system call has done what its walk was for.
+    pub fn end_call(&mut self, id: u32) {
+        self.by_id.entry(id).and_modify(|thread| (thread.retry, thread.moved) = Default::default());
+    }
+
+    pub fn forget_idle(&mut self, now: Instant) {
+        self.by_id.retain(|_, thread| thread.at + MOMENT > now);
+    }
+}

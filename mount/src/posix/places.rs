@@ -1,0 +1,134 @@
+//! Keeping directories where they belong in the kernel's tree, when other clients move them.
+//!
+//! Before the kernel takes any step from a directory, `..` included, it checks the caller's right to search it. For that
+//! it asks for the attributes, unless a lease vouches for them. So that question is where a move is noticed, and its
+//! answer waits until the kernel has been made to follow.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::Errno;
+use spritefs_common::{Error, FileId};
+use tokio::time::Instant;
+
+use super::FileSystem;
+use crate::NodeId;
+use crate::caller::Caller;
+use crate::failure::Outcome;
+use crate::kernel::{Described, Place};
+use crate::tree::{Located, ROOT};
+
+/// No path has more names.
+const MOST_ANCESTORS: usize = 2048;
+
+impl FileSystem {
+    pub(super) async fn describe_directory(&self, caller: Caller, directory: &Located) -> Outcome<Described> {
+        let (node, now) = (directory.node, Instant::now());
+        let chores = self.kernel.state().chores(caller.thread, node, now);
+        self.kernel.send(chores.notices).await;
+        let may_wait = !self.relocator.is_walker(caller.thread);
+        for moved in chores.moved.into_iter().filter(|_| may_wait) {
+            self.relocate(&self.tree.locate(moved)).await;
+        }
+        let look = self.kernel.with(node, |inode| {
+            let (last, was_lent, own) = (inode.attributes(), inode.loan(now).is_some(), inode.directory()?);
+            Some((last, own.has_unvouched_listing(), was_lent, own.is_open()))
+        });
+        let (last, has_old_listing, was_lent, is_open) = look.flatten().ok_or(Errno::ESTALE)?;
+        if has_old_listing {
+            self.kernel.drop_pages(node).await;
+        }
+        let found = self.stat(directory).await?;
+        let attributes = found.attributes.unwrap_or_default();
+        if may_wait && node != ROOT && !directory.is_stand_in() && attributes.links > 0 {
+            let is_misplaced = self.is_misplaced(directory, FileId(found.parent))
+                || (!was_lent && attributes.changed != last.changed && self.has_been_renamed(node).await)
+                // The kernel decides by its own tree whether a directory would be moved into itself.
+                || (((is_open && !was_lent) || caller.is_retrying) && self.has_misplaced_ancestor(node).await);
+            if is_misplaced {
+                self.relocate(directory).await;
+            }
+        }
+        Ok(self.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
+    }
+
+    /// `parent` is its true one, or 0 where another server's part begins.
+    fn is_misplaced(&self, directory: &Located, parent: FileId) -> bool {
+        let is_wrong = self.kernel.with(directory.node, |inode| {
+            let (known, own, actual) = (inode.parent(), inode.directory()?, directory.numbering.node(parent));
+            Some(own.lost_in != actual && (own.is_in_doubt || known != actual))
+        });
+        parent != FileId(0) && is_wrong == Some(Some(true))
+    }
+
+    async fn has_been_renamed(&self, directory: NodeId) -> bool {
+        let Some((parent, name)) = self.kernel.state().inodes.place(directory) else { return false };
+        let found = self.find(&self.tree.locate(parent), &name).await;
+        found.is_ok_and(|found| found.is_none_or(|(found, _)| found.node != directory))
+    }
+
+    async fn has_misplaced_ancestor(&self, directory: NodeId) -> bool {
+        let ancestors = Vec::from_iter(self.kernel.state().inodes.ancestors(directory));
+        for above in ancestors.into_iter().filter(|above| *above != ROOT).map(|above| self.tree.locate(above)) {
+            let parent = match above.client.leased_parent(above.file) {
+                Some(parent) => parent,
+                None => FileId(self.stat(&above).await.map_or(0, |found| found.parent)),
+            };
+            if self.is_misplaced(&above, parent) {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// If it fails, the next use of the directory tries again.
+    async fn relocate(&self, directory: &Located) {
+        let Some(steps) = self.find_way(directory).await else { return };
+        let mut path = self.identity.directory.clone();
+        path.extend(steps.iter().rev().map(|((_, name), _)| OsStr::from_bytes(name)));
+        if self.relocator.visit(path).await {
+            let inodes = &mut self.kernel.state().inodes;
+            steps.iter().rev().for_each(|((parent, name), node)| inodes.put((*parent, name), Some(*node)));
+        }
+    }
+
+    /// The true places of the directory and of all above it. `None` if another change has been in the way.
+    async fn find_way(&self, directory: &Located) -> Option<Vec<(Place, NodeId)>> {
+        let (mut steps, mut at) = (Vec::<(Place, NodeId)>::new(), directory.clone());
+        while at.node != ROOT && steps.len() < MOST_ANCESTORS {
+            let (found, known) = (self.stat(&at).await.ok()?, self.kernel.state().inodes.place(at.node));
+            let place = match FileId(found.parent) {
+                _ if found.attributes?.links == 0 => return None,
+                FileId(0) => self
+                    .borders
+                    .lock()
+                    .iter()
+                    .find(|(_, node)| **node == at.node)
+                    .map(|((parent, name), _)| (*parent, name.clone().into())),
+                parent => Some(self.find_name(&at.beside(parent), &at, known).await?),
+            };
+            let Some(place) = place else {
+                let lost_in = steps.first().map_or(0, |((parent, _), _)| *parent);
+                self.kernel.state().inodes.directory(directory.node)?.lost_in = lost_in;
+                let lost =
+                    "a directory that is in use has been moved out of the mounted tree; its `..` still leads into it";
+                self.note_trouble(&Error::invalid(lost));
+                return None;
+            };
+            let parent = self.tree.locate(place.0);
+            steps.push((place, std::mem::replace(&mut at, parent).node));
+        }
+        Some(steps)
+    }
+
+    /// `known` is where the kernel has it, which saves listing the parent if it is right.
+    async fn find_name(&self, parent: &Located, directory: &Located, known: Option<Place>) -> Option<Place> {
+        if let Some((_, name)) = known
+            && self.find(parent, &name).await.ok()?.is_some_and(|(found, _)| found.node == directory.node)
+        {
+            return Some((parent.node, name));
+        }
+        let entries = parent.client.list("").await.ok()?;
+        Some((parent.node, entries.into_iter().find(|entry| entry.file == directory.file.0)?.name))
+    }
+}

@@ -1,0 +1,73 @@
+//! Calls that the kernel retries after ESTALE.
+//!
+//! A call gets that when another client has removed its file since the lookup, or when it has yielded to another
+//! client's change. The kernel retries only once. So a retry holds the files that it finds open for a moment, and they
+//! cannot vanish again.
+
+use std::sync::Once;
+
+use spritefs_common::ErrorKind;
+use spritefs_proto::{Kind, StatReply};
+use tokio::time::Instant;
+
+use super::FileSystem;
+use crate::NodeId;
+use crate::caller::Caller;
+use crate::failure::Outcome;
+use crate::kernel::{MOMENT, UNKNOWN};
+use crate::tree::Located;
+
+impl FileSystem {
+    /// At a request that the thread waits for. Returns whether it is retrying.
+    pub fn hear_from(&self, thread: u32) -> bool {
+        self.kernel.state().threads.heard(thread, Instant::now())
+    }
+
+    /// Before the caller gets ESTALE. Its retry may change these directories, of which 0 is none.
+    pub async fn expect_retry(&self, caller: Caller, directories: &[NodeId]) {
+        static WARNING: Once = Once::new();
+        if caller.thread == UNKNOWN {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "programs outside this mount's PID namespace are racing with another client. They cannot be told \
+                     apart, so some of their calls may fail with ESTALE; run the mount in their namespace"
+                )
+            });
+        }
+        self.kernel.expect_retry(caller.thread, directories).await
+    }
+
+    /// What the name stands for. For a retry, a regular file is held open.
+    pub(super) async fn find_for(
+        &self,
+        caller: Caller,
+        directory: &Located,
+        name: &[u8],
+    ) -> Outcome<Option<(Located, StatReply)>> {
+        let is_file =
+            |(_, found): &(Located, StatReply)| found.attributes.is_some_and(|found| found.kind() == Kind::File);
+        let found = self.find(directory, name).await?;
+        if !caller.is_retrying
+            || !found.as_ref().is_some_and(is_file)
+            || !self.kernel.state().threads.take_pin(caller.thread)
+        {
+            return Ok(found);
+        }
+        let (mut found, deadline) = (found, directory.client.deadline());
+        while let Some((file, _)) = found.as_ref().filter(|found| is_file(found) && Instant::now() < deadline) {
+            match file.client.open_by_number(file.file, false).await {
+                Ok(handle) => {
+                    let client = file.client.clone();
+                    tokio::spawn(async move {
+                        tokio::time::sleep(MOMENT).await;
+                        client.close(handle).await
+                    });
+                    break;
+                }
+                Err(error) if error.kind() == ErrorKind::Stale => found = self.find(directory, name).await?,
+                Err(_) => break,
+            }
+        }
+        Ok(found)
+    }
+}

@@ -6,6 +6,8 @@
 use std::time::Duration;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
+/// Far more processor time than the kernel needs to take an answer, in nanoseconds.
+const LONGEST_TAKING: u64 = 1_000_000;
 
 #[derive(Clone, Copy)]
 pub struct Caller {
@@ -56,9 +58,36 @@ impl Caller {
     }
 
     fn read(self, file: &str) -> Option<String> {
-        let text = std::fs::read(format!("/proc/{}/{file}", self.thread)).ok()?;
-        Some(String::from_utf8_lossy(&text).into_owned())
+        read(self.thread, file)
     }
+}
+
+/// Follows a thread that has been answered, to learn when the kernel has taken the answer.
+pub struct Progress {
+    thread: u32,
+    first_seen: Option<u64>,
+}
+
+impl Progress {
+    pub fn of(thread: u32) -> Progress {
+        Progress { thread, first_seen: nanoseconds_run(thread) }
+    }
+
+    /// The answer has woken it. So it has run on if it sleeps again, has ended, or has had the processor for a while.
+    pub fn has_run_on(&self) -> bool {
+        let rests = read(self.thread, "status").is_none_or(|status| !field(&status, "State").starts_with(['R', 'D']));
+        let times = self.first_seen.zip(nanoseconds_run(self.thread));
+        self.thread != 0 && (rests || times.is_some_and(|(first, now)| now > first + LONGEST_TAKING))
+    }
+}
+
+fn nanoseconds_run(thread: u32) -> Option<u64> {
+    read(thread, &format!("task/{thread}/schedstat"))?.split(' ').next()?.parse().ok()
+}
+
+fn read(thread: u32, file: &str) -> Option<String> {
+    let text = std::fs::read(format!("/proc/{thread}/{file}")).ok()?;
+    Some(String::from_utf8_lossy(&text).into_owned())
 }
 
 fn field<'a>(status: &'a str, name: &str) -> &'a str {

@@ -19,9 +19,9 @@ use crate::rig;
 use crate::rig::{Mounted, names, seeds};
 
 const THREADS: usize = 4;
-const ROUNDS: usize = 4;
-/// The other mounts' flags, by the seed. The first mount has none.
-const MIXES: [&[&str]; 3] = [&[""], &["--nvram-file nv --nvram 4MiB", ""], &["--consistency sprite", ""]];
+const FLAGS: [&str; 4] = ["", "", "--nvram-file nv --nvram 4MiB", "--consistency sprite"];
+/// Which of those mounts take part, in each round.
+const ROUNDS: [&[usize]; 6] = [&[0, 1], &[0, 2, 1], &[0, 3, 1], &[1, 0], &[2, 0], &[3, 0]];
 
 /// One thread's part in a round.
 struct Worker<'a> {
@@ -51,14 +51,12 @@ impl Drop for Worker<'_> {
 
 /// `check` is given what the threads returned, and the directory on each mount in turn.
 fn race<T: Send>(prepare: impl Fn(&Path), work: impl Fn(&mut Worker) -> T + Sync, check: impl Fn(&[T], &Path)) {
-    for seed in seeds(3) {
+    for seed in seeds(1) {
         let rig = rig!("");
-        let flags = [&[""], MIXES[seed as usize % MIXES.len()]].concat();
-        let mounts =
-            Vec::from_iter(flags.iter().enumerate().map(|(number, flags)| rig.mount(&format!("m{number}"), flags)));
-        for round in 0..ROUNDS {
+        let mounts = [0, 1, 2, 3].map(|number| rig.mount(&format!("m{number}"), FLAGS[number]));
+        for (round, chosen) in ROUNDS.into_iter().enumerate() {
             eprintln!("seed {seed}, round {round}");
-            let directories = Vec::from_iter(mounts.iter().map(|mount| mount.at(round.to_string())));
+            let directories = Vec::from_iter(chosen.iter().map(|mount| mounts[*mount].at(round.to_string())));
             fs::create_dir(&directories[0]).unwrap();
             prepare(&directories[0]);
             // So that each kernel has the names that are there, and one that is about to be.
@@ -70,7 +68,7 @@ fn race<T: Send>(prepare: impl Fn(&Path), work: impl Fn(&mut Worker) -> T + Sync
                 let spawn = |number: usize| {
                     let random = Rng::with_seed((seed << 16) + (round * THREADS + number) as u64);
                     let mut worker =
-                        Worker { number, directory: directories[number % mounts.len()].clone(), random, finished };
+                        Worker { number, directory: directories[number % chosen.len()].clone(), random, finished };
                     scope.spawn(move || (start.wait(), work(&mut worker)).1)
                 };
                 Vec::from_iter(Vec::from_iter((0..THREADS).map(spawn)).into_iter().map(|thread| thread.join().unwrap()))

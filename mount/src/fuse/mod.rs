@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
 use crate::failure::Outcome;
-use crate::kernel::Busy;
+use crate::kernel::{Busy, Mark};
 use crate::posix::FileSystem;
 
 #[derive(Clone)]
@@ -106,7 +106,8 @@ impl Adapter {
         if self.is_closed.load(Ordering::SeqCst) {
             return reply.refuse(Errno::ENOTCONN);
         }
-        let is_retrying = stakes.step != Step::Unordered && file_system.hear_from(thread);
+        let (mark, is_retrying) = (stakes.step != Step::Unordered).then(|| file_system.hear_from(thread)).unzip();
+        let (lookup, is_retrying) = (mark.filter(|_| stakes.step == Step::Walk), is_retrying == Some(true));
         let caller = Caller { thread, user, group, is_retrying };
         let work = work(file_system.clone(), caller);
         let mut work = Box::pin(async move {
@@ -118,16 +119,18 @@ impl Adapter {
             match (stakes.step, stakes.locked) {
                 (Step::Unordered, _) => {}
                 (_, Locked::Directories(directories)) if is_stale => {
-                    file_system.expect_retry(caller, &directories).await
+                    file_system.expect_retry(caller, &directories, stakes.changes).await
                 }
-                _ if is_stale => file_system.expect_retry(caller, &[file_system.kernel.parent(stakes.node)]).await,
+                _ if is_stale => {
+                    file_system.expect_retry(caller, &[file_system.kernel.parent(stakes.node)], false).await
+                }
                 (Step::Goal, _) => file_system.kernel.state().threads.end_call(thread),
                 (Step::Walk, _) => {}
             }
             outcome
         });
         if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return self.answer(outcome, reply);
+            return self.answer(outcome, reply, lookup);
         }
         let adapter = self.clone();
         tokio::spawn(async move {
@@ -144,7 +147,7 @@ impl Adapter {
             };
             drop(waiting);
             match outcome {
-                Some(outcome) => return adapter.answer(outcome, reply),
+                Some(outcome) => return adapter.answer(outcome, reply, lookup),
                 None => reply.refuse(Errno::EINTR),
             }
             // The client's calls must run to their end, and the kernel will not hear how this one went.
@@ -157,7 +160,7 @@ impl Adapter {
         });
     }
 
-    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R) {
+    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R, lookup: Option<Mark>) {
         match outcome {
             _ if self.is_closed.load(Ordering::SeqCst) => reply.refuse(Errno::ENOTCONN),
             Ok(answer) => answer.send(reply),
@@ -166,5 +169,6 @@ impl Adapter {
                 reply.refuse(failure.errno)
             }
         }
+        lookup.inspect(|lookup| self.file_system.kernel.state().threads.note_answered(lookup));
     }
 }

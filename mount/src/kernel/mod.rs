@@ -18,7 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 pub use recall::KernelBorrower;
 pub use relocation::Relocator;
 use spritefs_proto::Attributes;
-pub use state::{Busy, Described, Hazard, MOMENT, Named, Pages, Place, UNKNOWN};
+pub use state::{Busy, Described, Hazard, MOMENT, Mark, Named, Pages, Place, UNKNOWN};
 use state::{Inode, State};
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -146,11 +146,18 @@ impl Kernel {
         self.state().inodes.directory(directory).into_iter().for_each(|directory| directory.changed());
     }
 
-    pub fn begin_rename(&self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) -> Moving<'_> {
-        let (moves, mut state, now) =
-            (&[(from, to), (to, from)][..1 + usize::from(is_exchange)], self.state(), Instant::now());
-        let moves_lent_name = moves.iter().fold(false, |any, (from, to)| state.names.begin_move(*from, *to, now) | any);
-        Moving { kernel: self, from: moves.iter().map(|(from, _)| from.0).collect(), moves_lent_name }
+    pub fn may_yield(&self, thread: u32, directories: &[NodeId]) -> bool {
+        self.state().may_yield(thread, directories, Instant::now())
+    }
+
+    /// `None` if it is to yield at once. `moves` are from where and to where: one, or two for an exchange.
+    pub fn begin_rename(&self, moves: &[[(NodeId, &[u8]); 2]], may_yield: bool) -> Option<Moving<'_>> {
+        let (mut state, now, mut moves_lent_name) = (self.state(), Instant::now(), false);
+        if may_yield && moves.iter().any(|[from, to]| state.spoils_retry(*from, to.0, now)) {
+            return None;
+        }
+        moves.iter().for_each(|[from, to]| moves_lent_name |= state.names.begin_move(*from, *to, now));
+        Some(Moving { kernel: self, from: moves.iter().map(|[from, _]| from.0).collect(), moves_lent_name })
     }
 
     /// `None` if the kernel is not to cache the listing; otherwise whether it may keep the one that it has.

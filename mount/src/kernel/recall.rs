@@ -6,6 +6,7 @@
 //! | Pages | a read or write of them | The notice goes on alone. Reads ask for attributes first, and so wait for it |
 //! | A name | any request in its directory | The server makes one of the two changes yield, and the kernel retries it |
 
+use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +22,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Kernel;
 use super::state::{Busy, Inode, Notice, UNKNOWN};
 use crate::NodeId;
+use crate::caller::Progress;
 use crate::tree::Numbering;
 
 /// For a lock on a page that none of our requests explains.
@@ -115,9 +117,34 @@ impl Kernel {
         self.send(directories.iter().flat_map(|directory| state.names.drain(*directory, &state.threads, now)).collect())
     }
 
+    /// Returns once the kernel has no names of these directories, in which none are being lent.
+    pub async fn drain_for_certain(self: &Arc<Kernel>, directories: &[NodeId]) {
+        let mut progress = BTreeMap::new();
+        loop {
+            let doubts = {
+                let (state, now) = (self.state(), Instant::now());
+                let doubts =
+                    directories.iter().flat_map(|directory| state.names.doubts(*directory, &state.threads, now));
+                Vec::from_iter(doubts.map(|renewal| (renewal, state.threads.is_answered(&renewal))))
+            };
+            let mut is_certain = true;
+            for (renewal, is_answered) in doubts {
+                let thread = renewal.thread();
+                match is_answered && progress.entry(thread).or_insert_with(|| Progress::of(thread)).has_run_on() {
+                    true => self.state().threads.note_taken(&renewal),
+                    false => is_certain = false,
+                }
+            }
+            if is_certain {
+                return self.drain(directories).await;
+            }
+            sleep(POLL_PERIOD).await;
+        }
+    }
+
     /// Before `thread` gets ESTALE. Its retry may change these directories.
-    pub async fn expect_retry(self: &Arc<Kernel>, thread: u32, directories: &[NodeId]) {
-        self.state().expect_retry(thread, directories, Instant::now());
+    pub async fn expect_retry(self: &Arc<Kernel>, thread: u32, directories: &[NodeId], is_of_change: bool) {
+        self.state().expect_retry(thread, directories, is_of_change, Instant::now());
         for directory in directories {
             self.expire_attributes(*directory).await;
         }
@@ -157,7 +184,7 @@ impl Kernel {
     }
 
     /// The future ends when they have landed, or the loans have run out. They go on if it is dropped.
-    pub fn send(self: &Arc<Kernel>, notices: Vec<Notice>) -> impl Future<Output = ()> + use<> {
+    fn send(self: &Arc<Kernel>, notices: Vec<Notice>) -> impl Future<Output = ()> + use<> {
         let (kernel, until) = (self.clone(), notices.iter().map(|notice| notice.until).max());
         let send = move || {
             for notice in notices {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use fuser::Errno;
 use spritefs_client::{Client, Needs, Renaming};
 use spritefs_common::limits::MAX_NAME;
-use spritefs_common::{Clock, ErrorKind, FileId, Result, WallClock};
+use spritefs_common::{Clock, Error, ErrorKind, FileId, Result, WallClock};
 use spritefs_proto::{Attributes, Kind, Ownership, StatReply, redirection};
 use tokio::time::Instant;
 
@@ -23,14 +23,13 @@ pub struct New {
     pub target: Vec<u8>,
 }
 
-impl Located {
-    /// The client, for a change to this directory's entries. A retry cannot yield, since it would not be made again.
-    pub(super) fn changer(&self, caller: Caller, moves_lent_name: bool) -> Client {
-        self.client.needing(Needs { yields: !caller.is_retrying, watches: moves_lent_name, insists: false })
-    }
-}
-
 impl FileSystem {
+    /// The client, for a change to this directory's entries.
+    pub(super) fn changer(&self, caller: Caller, directory: &Located) -> Client {
+        let yields = self.kernel.may_yield(caller.thread, &[directory.node]);
+        directory.client.needing(Needs { yields, ..Needs::default() })
+    }
+
     pub async fn look_up(&self, caller: Caller, directory: NodeId, name: &[u8]) -> Outcome<Named> {
         if name.len() > MAX_NAME {
             return Err(Errno::ENAMETOOLONG.into());
@@ -84,7 +83,7 @@ impl FileSystem {
                 true => None,
                 false if caller.is_retrying => Some(Hazard::Unmovable),
                 false => {
-                    self.kernel.expect_retry(caller.thread, &[other]).await;
+                    self.kernel.expect_retry(caller.thread, &[other], false).await;
                     Some(Hazard::Stale)
                 }
             };
@@ -115,7 +114,7 @@ impl FileSystem {
         let directory = self.tree.locate(directory);
         let ownership = self.inherit(&directory, new.kind, new.ownership);
         // The kernel does not retry `bind`, which is what makes a socket.
-        let client = if new.kind == Kind::Socket { directory.client.clone() } else { directory.changer(caller, false) };
+        let client = if new.kind == Kind::Socket { directory.client.clone() } else { self.changer(caller, &directory) };
         let made = client.make(name, new.kind, ownership, &new.target).await.map_err(in_directory)?;
         let named = self.introduce_new(&directory, name, made, &New { ownership, ..new }, Lends::Name)?;
         self.recorder.made(caller, directory.node, name, named.file);
@@ -152,7 +151,7 @@ impl FileSystem {
             return Err(Errno::EXDEV.into());
         }
         let (there, is_first) =
-            (directory.changer(caller, false), self.kernel.with(file.node, |inode| inode.is_nameless));
+            (self.changer(caller, &directory), self.kernel.with(file.node, |inode| inode.is_nameless));
         let linked = match is_first {
             Some(true) => there.name_file(file.file, name).await,
             _ => there.within(file.file).link_to("", &there, name).await,
@@ -168,7 +167,7 @@ impl FileSystem {
 
     pub async fn remove(&self, caller: Caller, directory: NodeId, name: &[u8], is_directory: bool) -> Outcome<()> {
         let directory = self.tree.locate(directory);
-        let (client, inside) = (directory.changer(caller, false), self.subdirectories(&[(directory.node, name)]));
+        let (client, inside) = (self.changer(caller, &directory), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
         self.unless_yielded(caller, removed, &inside).await?;
         self.note_change(&directory);
@@ -188,9 +187,16 @@ impl FileSystem {
         if !here.shares_server_with(&there) {
             return Err(Errno::EXDEV.into());
         }
-        let (inside, moving) = (self.subdirectories(&[from, to]), self.kernel.begin_rename(from, to, is_exchange));
-        let renamed =
-            here.changer(caller, moving.moves_lent_name).rename_to(from.1, &there.client, to.1, renaming).await;
+        let (inside, yields) =
+            (self.subdirectories(&[from, to]), self.kernel.may_yield(caller.thread, &[from.0, to.0]));
+        let moving = self.kernel.begin_rename(&[[from, to], [to, from]][..1 + usize::from(is_exchange)], yields);
+        let renamed = match &moving {
+            Some(moving) => {
+                let client = here.client.needing(Needs { yields, watches: moving.moves_lent_name, insists: false });
+                client.rename_to(from.1, &there.client, to.1, renaming).await
+            }
+            None => Err(Error::new(ErrorKind::Yielded, "the rename waits for its name to be taken back")),
+        };
         self.unless_yielded(caller, renamed, &inside).await?;
         self.kernel.state().renamed(from, to, is_exchange);
         [&here, &there].into_iter().for_each(|directory| self.note_change(directory));
@@ -208,7 +214,7 @@ impl FileSystem {
     /// The kernel holds the locks of the directories `inside` too, and will again in a retry.
     async fn unless_yielded(&self, caller: Caller, outcome: Result<()>, inside: &[NodeId]) -> Outcome<()> {
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Yielded) {
-            self.kernel.expect_retry(caller.thread, inside).await;
+            self.kernel.expect_retry(caller.thread, inside, true).await;
         }
         outcome.map_err(in_directory)
     }

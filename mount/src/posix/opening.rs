@@ -102,8 +102,8 @@ impl FileSystem {
         let (directory, process) = (self.tree.locate(directory), caller.thread.into());
         let new =
             New { kind: Kind::File, ownership: self.inherit(&directory, Kind::File, ownership), target: Vec::new() };
-        let (named, handle, flags) = match directory
-            .changer(caller, false)
+        let (named, handle, flags) = match self
+            .changer(caller, &directory)
             .open_as(process, name, OpenMode::CreateNew, new.ownership)
             .await
         {

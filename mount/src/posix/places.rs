@@ -25,7 +25,9 @@ impl FileSystem {
     pub(super) async fn describe_directory(&self, caller: Caller, directory: &Located) -> Outcome<Described> {
         let (node, now) = (directory.node, Instant::now());
         let chores = self.kernel.state().chores(caller.thread, node, now);
-        self.kernel.send(chores.notices).await;
+        if !chores.to_drain.is_empty() {
+            self.kernel.drain_for_certain(&chores.to_drain).await;
+        }
         let may_wait = !self.relocator.is_walker(caller.thread);
         for moved in chores.moved.into_iter().filter(|_| may_wait) {
             self.relocate(&self.tree.locate(moved)).await;

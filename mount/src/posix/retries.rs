@@ -14,17 +14,19 @@ use super::FileSystem;
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
-use crate::kernel::{MOMENT, UNKNOWN};
+use crate::kernel::{MOMENT, Mark, UNKNOWN};
 use crate::tree::Located;
 
 impl FileSystem {
-    /// At a request that the thread waits for. Returns whether it is retrying.
-    pub fn hear_from(&self, thread: u32) -> bool {
-        self.kernel.state().threads.heard(thread, Instant::now())
+    /// At a request that the thread waits for. Also returns whether it is retrying.
+    pub fn hear_from(&self, thread: u32) -> (Mark, bool) {
+        let (threads, now) = (&mut self.kernel.state().threads, Instant::now());
+        let is_retrying = threads.heard(thread, now);
+        (threads.mark(thread, now), is_retrying)
     }
 
     /// Before the caller gets ESTALE. Its retry may change these directories, of which 0 is none.
-    pub async fn expect_retry(&self, caller: Caller, directories: &[NodeId]) {
+    pub async fn expect_retry(&self, caller: Caller, directories: &[NodeId], is_of_change: bool) {
         static WARNING: Once = Once::new();
         if caller.thread == UNKNOWN {
             WARNING.call_once(|| {
@@ -34,7 +36,7 @@ impl FileSystem {
                 )
             });
         }
-        self.kernel.expect_retry(caller.thread, directories).await
+        self.kernel.expect_retry(caller.thread, directories, is_of_change).await
     }
 
     /// What the name stands for. For a retry, a regular file is held open.

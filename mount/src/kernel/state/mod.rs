@@ -24,7 +24,7 @@ pub use pages::{Busy, Pages};
 use spritefs_client::Edition;
 use spritefs_proto::Attributes;
 use threads::Answer;
-pub use threads::{MOMENT, Place, Threads, UNKNOWN};
+pub use threads::{MOMENT, Mark, Place, Threads, UNKNOWN};
 use tokio::time::Instant;
 
 use crate::NodeId;
@@ -64,7 +64,8 @@ pub enum Hazard {
 /// What is to be done before a thread gets a directory's attributes. It holds no lock then that this needs.
 #[derive(Default)]
 pub struct Chores {
-    pub notices: Vec<Notice>,
+    /// Directories whose names must go, once none of them is in doubt.
+    pub to_drain: Vec<NodeId>,
     /// Directories that the kernel must be made to find in their new places.
     pub moved: Vec<NodeId>,
 }
@@ -95,8 +96,12 @@ impl State {
         let (thread, is_here) =
             (self.threads.get(thread)?, |place: &Place| (place.0, &place.1[..]) == (directory, name));
         let is_below_it = || self.inodes.ancestors(directory).any(|above| above == node);
-        match &thread.previous {
-            // If the kernel had the name, it asks a second time before it gives up.
+        // If the kernel had the name as another file, it asks a second time.
+        let before = match &thread.previous {
+            Answer::Found(place, _) | Answer::Missed(place) if is_here(place) => &thread.earlier,
+            previous => previous,
+        };
+        match before {
             Answer::Refused(place) if is_here(place) => Some(Hazard::Stale),
             Answer::Found(place, found) if *found == node && !is_here(place) => Some(Hazard::SeenAs(place.clone())),
             _ if !self.has_moved(node, directory) => None,
@@ -143,13 +148,17 @@ impl State {
                 now,
             );
         }
-        if let Some((id, node)) = thread.zip(node) {
+        if let Some(id) = thread {
             let (thread, place) = (self.threads.get_mut(id, now), (place.0, Bytes::copy_from_slice(place.1)));
-            if has_moved {
+            if let Some(node) = node.filter(|_| has_moved) {
+                // A rename has two names.
                 thread.moved.truncate(1);
                 thread.moved.insert(0, (place.clone(), node));
             }
-            thread.current = Answer::Found(place, node);
+            thread.current = match node {
+                Some(node) => Answer::Found(place, node),
+                None => Answer::Missed(place),
+            };
         }
         let Some(directory) = self.inodes.get_mut(place.0) else { return Named { term: Duration::ZERO, ..offer } };
         if has_moved {
@@ -162,13 +171,34 @@ impl State {
 
     /// The thread is about to get ESTALE, and its retry may change these directories. Their attributes must be expired
     /// first, so that the retry asks for them before it takes their locks.
-    pub fn expect_retry(&mut self, thread: u32, directories: &[NodeId], now: Instant) {
+    pub fn expect_retry(&mut self, thread: u32, directories: &[NodeId], is_of_change: bool, now: Instant) {
         for directory in directories {
             self.inodes.get_mut(*directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
         }
         let retry = self.threads.get_mut(thread, now).retry.get_or_insert_default();
+        retry.directories.extend(Vec::from_iter(directories.iter().filter(|new| !retry.directories.contains(new))));
         // Of unknown threads, one that asks may be another that holds the lock.
-        retry.to_drain.extend(directories.iter().filter(|_| thread != UNKNOWN));
+        (retry.must_drain, retry.is_of_change) = (thread != UNKNOWN, is_of_change);
+    }
+
+    fn is_barred(&self, directory: NodeId, now: Instant) -> bool {
+        self.inodes.get(directory).is_some_and(|inode| inode.is_barred(now))
+    }
+
+    /// Whether the thread's change to these directories can be given ESTALE. A retry can end with no sign, as when it
+    /// finds that a name is taken. So a change to other directories than the retry's is taken for a later call.
+    pub fn may_yield(&self, thread: u32, directories: &[NodeId], now: Instant) -> bool {
+        let retry = self.threads.get(thread).and_then(|thread| thread.retry.as_ref());
+        retry.is_none_or(|retry| {
+            let is_prepared =
+                |directory: &NodeId| retry.directories.contains(directory) && self.is_barred(*directory, now);
+            retry.is_of_change && !directories.iter().all(is_prepared)
+        })
+    }
+
+    /// Whether a rename would bring a lent name into a directory that a retry needs to have none. It must then yield.
+    pub fn spoils_retry(&self, from: (NodeId, &[u8]), to: NodeId, now: Instant) -> bool {
+        self.is_barred(to, now) && self.names.is_lent(from, now)
     }
 
     /// The thread asks for the attributes of this directory.
@@ -186,10 +216,12 @@ impl State {
         if !chores.moved.is_empty() {
             thread.retry.get_or_insert_default();
         }
-        let retry = thread.retry.as_mut().filter(|retry| retry.to_drain.contains(&directory));
-        for directory in retry.map(|retry| std::mem::take(&mut retry.to_drain)).unwrap_or_default() {
-            self.inodes.get_mut(directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
-            chores.notices.extend(self.names.drain(directory, &self.threads, now));
+        let retry = thread.retry.as_mut().filter(|retry| retry.must_drain && retry.directories.contains(&directory));
+        if let Some(retry) = retry {
+            (chores.to_drain, retry.must_drain) = (retry.directories.clone(), false);
+        }
+        for directory in &chores.to_drain {
+            self.inodes.get_mut(*directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
         }
         chores
     }

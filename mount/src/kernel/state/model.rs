@@ -55,12 +55,16 @@ struct Mount {
     /// -1 for a writer, or else the number of readers.
     locks: BTreeMap<NodeId, i32>,
     leases: BTreeMap<NodeId, Lease>,
+    retries: usize,
+    /// Threads that have been answered, and have not run since.
+    in_flight: BTreeSet<u32>,
     /// For each thread whose change has been made, and has not returned: the last tree before it.
     unfinished: BTreeMap<u32, usize>,
 }
 
 struct World {
     now: Instant,
+    random: Rng,
     omission: Option<Omission>,
     mounts: Vec<Mount>,
     /// The server's tree after each change.
@@ -172,9 +176,20 @@ impl Actor {
 
     /// The kernel checks the right to search a directory, and asks if its attributes are not lent.
     async fn search(&self, directory: NodeId) {
-        if self.here(|mount, now| mount.state.inodes.get(directory).unwrap().is_barred(now)) {
+        if self.here(|mount, now| {
+            mount.state.is_barred(directory, now) || mount.leases.get(&directory) != Some(&Lease::Read)
+        }) {
             self.request().await;
-            self.drain(self.here(|mount, now| mount.state.chores(self.thread, directory, now).notices)).await;
+            for directory in self.here(|mount, now| mount.state.chores(self.thread, directory, now).to_drain) {
+                let settle = |world: &mut World| {
+                    let Mount { state: State { names, threads, .. }, in_flight, .. } = &mut world.mounts[self.mount];
+                    let doubts = names.doubts(directory, threads, world.now);
+                    let is_certain = doubts.iter().all(|renewal| !in_flight.contains(&renewal.thread()));
+                    is_certain.then(|| doubts.iter().for_each(|renewal| threads.note_taken(renewal)))?;
+                    Some(names.drain(directory, threads, world.now))
+                };
+                self.drain(self.until(settle).await).await;
+            }
         }
     }
 
@@ -202,7 +217,7 @@ impl Actor {
                 node = node.map(|node| node | STAND_IN);
             } else if is_stale {
                 mount.state.refuse_lookup(self.thread, place, now);
-                mount.state.expect_retry(self.thread, &directories, now);
+                mount.state.expect_retry(self.thread, &directories, false, now);
                 return Err(Stale);
             }
             let is_leased = !is_wanted && node.is_none_or(|node| node < STAND_IN);
@@ -213,7 +228,11 @@ impl Actor {
             world.serials += 1;
             Ok(Dentry { node, is_valid, serial: world.serials })
         });
-        self.pause().await;
+        self.here(|mount, _| mount.in_flight.insert(self.thread));
+        for _ in 0..self.with(|world| if world.random.u8(..8) == 0 { 300 } else { 1 }) {
+            self.pause().await;
+        }
+        self.here(|mount, _| mount.in_flight.remove(&self.thread));
         answer
     }
 
@@ -299,8 +318,16 @@ impl Actor {
 
     /// The request that creates a name, removes it, or with two names renames it. Returns whether it did.
     async fn change(&self, names: &[Name], creates: bool) -> Result<bool, Stale> {
-        let may_yield = !self.request().await && !self.omits(Omission::Yielding);
-        let place = |name: &Name| (name.0, name.1.as_bytes());
+        self.request().await;
+        let (place, directories) =
+            (|name: &Name| (name.0, name.1.as_bytes()), Vec::from_iter(names.iter().map(|name| name.0)));
+        let may_yield = self.here(|mount, now| mount.state.may_yield(self.thread, &directories, now))
+            && !self.omits(Omission::Yielding);
+        let spoils = |to: &Name| self.here(|mount, now| mount.state.spoils_retry(place(&names[0]), to.0, now));
+        if may_yield && names.get(1).is_some_and(spoils) {
+            self.here(|mount, now| mount.state.expect_retry(self.thread, &directories, true, now));
+            return Err(Stale);
+        }
         let moves_lent_name = names
             .get(1)
             .is_some_and(|to| self.here(|mount, now| mount.state.names.begin_move(place(&names[0]), place(to), now)));
@@ -330,9 +357,7 @@ impl Actor {
             names.iter().skip(1).for_each(|_| mount.state.names.end_move(names[0].0));
             match outcome {
                 Ok(_) => mount.state.threads.end_call(self.thread),
-                Err(Stale) => {
-                    mount.state.expect_retry(self.thread, &Vec::from_iter(names.iter().map(|name| name.0)), now)
-                }
+                Err(Stale) => mount.state.expect_retry(self.thread, &directories, true, now),
             }
         });
         outcome
@@ -383,6 +408,15 @@ impl Actor {
 
     async fn run(self, mut random: Rng) {
         for _ in 0..CALLS_EACH {
+            // Bars run out, though the model's clock does not.
+            let is_quiet = |mount: &Mount| mount.retries == 0 && mount.locks.values().all(|lock| *lock == 0);
+            self.here(|mount, now| {
+                for directory in
+                    DIRECTORIES.into_iter().filter(|_| random.bool()).filter(|_| is_quiet(mount)).collect::<Vec<_>>()
+                {
+                    mount.state.inodes.get_mut(directory).unwrap().bar(now);
+                }
+            });
             let [one, other] = [(); 2].map(|()| (DIRECTORIES[random.usize(..2)], NAMES[random.usize(..2)]));
             let kind = random.u8(..8);
             let call = async |is_retry| match kind {
@@ -391,8 +425,11 @@ impl Actor {
                 3 | 4 if one != other => self.locked_change(&[one, other], false, is_retry).await,
                 _ => self.stat(one, is_retry).await,
             };
-            if call(false).await.is_err() && call(true).await.is_err() {
-                self.with(|world| world.faults.push("a retry has got ESTALE".into()));
+            if call(false).await.is_err() {
+                self.here(|mount, _| mount.retries += 1);
+                let fault = call(true).await.err().map(|Stale| "a retry has got ESTALE".into());
+                self.with(|world| world.faults.extend(fault));
+                self.here(|mount, _| mount.retries -= 1);
             }
         }
     }
@@ -410,12 +447,26 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
             dentries: BTreeMap::new(),
             locks: BTreeMap::new(),
             leases: BTreeMap::new(),
+            retries: 0,
+            in_flight: BTreeSet::new(),
             unfinished: BTreeMap::new(),
         }
     };
     let (mounts, history) = ((0..MOUNTS).map(mount).collect(), vec![BTreeMap::new()]);
     let (changing, waits, serials, spawned, has_moved_on, faults) = Default::default();
-    let world = World { now, omission, mounts, history, changing, waits, serials, spawned, has_moved_on, faults };
+    let world = World {
+        now,
+        random: random.fork(),
+        omission,
+        mounts,
+        history,
+        changing,
+        waits,
+        serials,
+        spawned,
+        has_moved_on,
+        faults,
+    };
     let (world, mut tasks) = (Rc::new(RefCell::new(world)), Vec::<Task>::new());
     for (mount, thread) in (0..MOUNTS).flat_map(|mount| (1..=THREADS_EACH).map(move |thread| (mount, thread))) {
         tasks.push(Box::pin(Actor { world: world.clone(), mount, thread }.run(random.fork())));
@@ -445,9 +496,9 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
 
 #[test]
 fn no_name_is_stale_and_no_call_needs_a_timer() {
-    for seed in 0..2000 {
-        assert_eq!(run(seed, None), [""; 0], "seed {seed}");
-    }
+    let failures =
+        Vec::from_iter((0..3000).map(|seed| (seed, run(seed, None))).filter(|(_, faults)| !faults.is_empty()));
+    assert_eq!(failures, []);
 }
 
 #[test]

@@ -102,6 +102,10 @@ impl Names {
         self.directories.get(&directory)?.lent.get(name).filter(|lent| lent.until > now)
     }
 
+    pub fn is_lent(&self, (directory, name): (NodeId, &[u8]), now: Instant) -> bool {
+        self.running(directory, name, now).is_some()
+    }
+
     /// The kernel keeps a name's time to live when it renames it, so the new name counts as lent from now on. Returns
     /// whether it is. Nothing is lent in the old directory until [`Names::end_move`].
     pub fn begin_move(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), now: Instant) -> bool {
@@ -130,6 +134,12 @@ impl Names {
             Notice { directory, name: name.clone(), drops: false, until: lent.until, ends }
         };
         lent.filter(|(_, lent)| lent.until > now).map(notice).collect()
+    }
+
+    /// The renewals that keep names of the directory in doubt.
+    pub fn doubts(&self, directory: NodeId, threads: &Threads, now: Instant) -> Vec<Mark> {
+        let lent = self.directories.get(&directory).into_iter().flat_map(|directory| directory.lent.values());
+        lent.flat_map(|lent| &lent.renewals).filter(|renewal| !threads.is_past(renewal, now)).copied().collect()
     }
 
     pub fn landed(&mut self, notice: &Notice) {

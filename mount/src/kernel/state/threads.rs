@@ -31,6 +31,10 @@ pub struct Mark {
 }
 
 impl Mark {
+    pub fn thread(&self) -> u32 {
+        self.thread
+    }
+
     pub fn follows(&self, earlier: &Mark) -> bool {
         self.thread == earlier.thread
     }
@@ -44,6 +48,7 @@ pub enum Answer {
     #[default]
     Other,
     Found(Place, NodeId),
+    Missed(Place),
     Refused(Place),
 }
 
@@ -51,14 +56,22 @@ pub enum Answer {
 pub struct Retry {
     requests: u16,
     pins: u8,
-    /// Their names are to go before the thread locks them. It is held up when it next asks about one of them.
-    pub to_drain: Vec<NodeId>,
+    /// Those that it is known to use.
+    pub directories: Vec<NodeId>,
+    /// It changes no others, since it is of a change that has been seen.
+    pub is_of_change: bool,
+    /// Their names are to go before the thread locks them, so it is held up when it next asks about one of them.
+    pub must_drain: bool,
 }
 
 pub struct Thread {
     serial: u64,
+    /// The last request that has been answered, and the last whose answer the kernel is known to have taken.
+    answered: u64,
+    taken: u64,
     at: Instant,
-    /// To the request before the current one, and to the current one.
+    /// To the two requests before the current one, and to the current one.
+    pub earlier: Answer,
     pub previous: Answer,
     pub current: Answer,
     pub retry: Option<Retry>,
@@ -77,7 +90,8 @@ impl Threads {
     pub fn heard(&mut self, id: u32, now: Instant) -> bool {
         self.requests += 1;
         let (serial, thread) = (self.requests, self.get_mut(id, now));
-        (thread.serial, thread.at, thread.previous) = (serial, now, std::mem::take(&mut thread.current));
+        thread.serial = serial;
+        thread.earlier = std::mem::replace(&mut thread.previous, std::mem::take(&mut thread.current));
         thread.retry.take_if(|retry| {
             retry.requests += 1;
             retry.requests > LONGEST_RETRY
@@ -90,8 +104,18 @@ impl Threads {
     }
 
     pub fn get_mut(&mut self, id: u32, now: Instant) -> &mut Thread {
-        let (previous, current, retry, moved) = Default::default();
-        let thread = self.by_id.entry(id).or_insert(Thread { serial: 0, at: now, previous, current, retry, moved });
+        let (earlier, previous, current, retry, moved) = Default::default();
+        let thread = self.by_id.entry(id).or_insert(Thread {
+            serial: 0,
+            answered: 0,
+            taken: 0,
+            at: now,
+            earlier,
+            previous,
+            current,
+            retry,
+            moved,
+        });
         thread.at = now;
         thread
     }
@@ -103,8 +127,22 @@ impl Threads {
 
     /// Whether the kernel has taken the answer to that request.
     pub fn is_past(&self, mark: &Mark, now: Instant) -> bool {
-        let has_gone_on = self.get(mark.thread).is_some_and(|thread| thread.serial > mark.serial);
+        let has_gone_on =
+            self.get(mark.thread).is_some_and(|thread| thread.serial > mark.serial || thread.taken == mark.serial);
         mark.at + SLACK <= now || (has_gone_on && mark.thread != UNKNOWN)
+    }
+
+    pub fn note_answered(&mut self, mark: &Mark) {
+        self.by_id.entry(mark.thread).and_modify(|thread| thread.answered = thread.answered.max(mark.serial));
+    }
+
+    pub fn is_answered(&self, mark: &Mark) -> bool {
+        self.get(mark.thread).is_some_and(|thread| thread.answered >= mark.serial)
+    }
+
+    /// The thread has been seen to run on since that request was answered.
+    pub fn note_taken(&mut self, mark: &Mark) {
+        self.by_id.entry(mark.thread).and_modify(|thread| thread.taken = thread.taken.max(mark.serial));
     }
 
     /// Whether the retry may hold one more file open.

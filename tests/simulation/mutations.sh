@@ -1,31 +1,12 @@
 #!/bin/bash
 # Shows that the simulator can fail: removes one safeguard at a time, and prints the seeds that catch it.
 # It edits the sources in place and puts them back. Its arguments go to cargo.
-# No pipefail: cargo is meant to fail.
-set -u
-cd "$(dirname "$0")/../.."
-status=0
+. "$(dirname "$0")/../mutate.sh"
 # Some take a thousand seeds to catch. A run stops after a few failures.
 export SPRITEFS_SEEDS=${SPRITEFS_SEEDS:-0..3000}
 
-mutate() {
-    local safeguard=$1 file=$2 edit=$3 original
-    shift 3
-    original=$(mktemp)
-    cp "$file" "$original"
-    trap "cp '$original' '$file'" EXIT
-    sed -i "$edit" "$file"
-    echo "without $safeguard:"
-    if cmp -s "$file" "$original"; then
-        echo "  the edit no longer applies to $file"
-        status=1
-    elif ! cargo "$@" test --test simulation no_seed 2>&1 | grep '^SPRITEFS_SEEDS=' | cut -c1-150 | grep .; then
-        echo "  NOT CAUGHT"
-        status=1
-    fi
-    cp "$original" "$file"
-    trap - EXIT
-    rm "$original"
+catch() {
+    cargo "$@" test --test simulation no_seed 2>&1 | grep '^SPRITEFS_SEEDS='
 }
 
 mutate "the sync before an acknowledgement" server/src/store/flusher.rs \

@@ -80,6 +80,6 @@ for version in "$@"; do
     (cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initrd"
     timeout 1500 qemu-system-x86_64 -accel tcg -smp 2 -m 3G -nic none -nographic -no-reboot \
         -kernel "$kernels/$version"/boot/vmlinuz-* -initrd "$work/initrd" \
-        -append 'console=ttyS0 quiet panic=-1 mitigations=off' </dev/null | tr -d '\r\033' | tee "$work/console"
+        -append 'console=ttyS0 quiet panic=-1 mitigations=off' </dev/null | stdbuf -o0 tr -d '\r\033' | tee "$work/console"
     grep -q "the guest's status is 0" "$work/console" || { echo "FAILED on Linux $version" && exit 1; }
 done

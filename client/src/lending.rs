@@ -25,6 +25,8 @@ pub trait Borrower: Send + Sync {
     async fn let_go(&self, files: &[FileId]);
     /// Returns once it no longer uses these names. Says whether it has others of the directory.
     async fn let_go_of_names(&self, directory: FileId, names: &[Bytes]) -> bool;
+    /// The client has given up these files to make room, and the borrower may as well.
+    fn shed(&self, files: &[FileId]);
     /// Returns once it has written what it holds of the file.
     async fn write_back(&self, file: FileId);
     /// A read or write of the file begins or ends a wait for a new lease or handle, and so perhaps for a recall.

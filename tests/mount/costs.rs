@@ -1,7 +1,7 @@
 //! The counts that a mount's speed rests on: requests from the kernel, round trips and bytes.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 
 use spritefs_client::Fetch;
@@ -42,12 +42,17 @@ fn system_calls_cost_no_more_requests_than_these() {
     a.run("mkdir d");
     let (path, log) = (|number: u64| a.at(format!("d/{number}")), a.at("log"));
     let log = fs::File::options().read(true).write(true).create_new(true).open(log).unwrap();
-    let read = |number| drop(fs::read(path(number)).unwrap());
+    let read = |number| {
+        let file = fs::File::open(path(number)).unwrap();
+        assert_eq!(rustix::fs::fstat(&file).unwrap().st_size, 5000);
+        assert_eq!(file.take(u64::MAX).read_to_end(&mut Vec::with_capacity(8192)).unwrap(), 5000);
+    };
     let append = |_| (&log).write_all(b"line\n").unwrap();
     let costs = [
         ("make a file", cost(&a, |number| fs::write(path(number), [1; 5000]).unwrap()), (7, 0)),
         ("read it", cost(&a, read), (5, 0)),
         ("read it again", cost(&a, read), (4, 0)),
+        ("ask for the birth time", cost(&a, |number| drop(fs::metadata(path(number)).unwrap())), (1, 0)),
         ("stat", cost(&a, |_| assert!(fs::metadata(path(0)).unwrap().is_file())), (0, 0)),
         ("miss a name", cost(&a, |_| assert!(!a.at("d/none").exists())), (0, 0)),
         ("list", cost(&a, |_| assert_eq!(fs::read_dir(a.at("d")).unwrap().count(), 200)), (2, 0)),

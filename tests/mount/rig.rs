@@ -315,3 +315,9 @@ impl Drop for Mounted {
         _ = self.child.wait();
     }
 }
+
+pub fn kernel_version() -> [u32; 2] {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(|letter: char| !letter.is_ascii_digit());
+    [(); 2].map(|()| numbers.next().unwrap().parse().unwrap())
+}

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, memory, names, scaled};
+use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, kernel_version, memory, names, scaled};
 use crate::support::noise;
 use crate::{need, rig};
 
@@ -60,7 +60,6 @@ fn resident(process: u32) -> u64 {
 
 #[test]
 fn memory_levels_off_under_ever_more_files() {
-    // So few that even on a slow machine a name is returned while it is fresh. Older ones are the kernel's to reclaim.
     let rig = rig!("--max-leases 1024 --index-cache 1MiB --read-cache 1MiB");
     let (a, count) = (rig.mount("a", "--cache 1MiB"), scaled(500_000) / 2000 * 2000);
     let [half, whole] = [0..count / 2, count / 2..count].map(|numbers| {
@@ -74,12 +73,11 @@ fn memory_levels_off_under_ever_more_files() {
         (whole.0, whole.1),
         whole.2.nodes
     );
-    assert!(
-        whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20 && whole.2.nodes <= 4096,
-        "{} leases",
-        whole.2.leases
-    );
-    assert!(whole.0 < half.0 + (8 << 20), "the mount's has not");
+    assert!(whole.2.leases <= 4096 && whole.2.cached_bytes <= 1 << 20, "{} leases", whole.2.leases);
+    // An older kernel cannot be asked to forget a file, and the mount must remember what the kernel does.
+    if kernel_version() >= [6, 18] {
+        assert!(whole.2.nodes <= 4096 && whole.0 < half.0 + (8 << 20), "the mount's has not");
+    }
     // The server's buffers fill until its first checkpoints, which a small run does not get past.
     assert!(whole.1 < half.1 + (24 << 20), "the server's has not");
 }

@@ -234,8 +234,7 @@ fn a_nameless_file_is_seen_only_once_it_is_linked_and_otherwise_leaves_nothing()
 fn a_birth_time_is_kept() {
     let rig = rig!("");
     let (a, b) = rig.pair();
-    let version = rig.run("uname -r | awk -F. '{ print $1 * 100 + $2 }'");
-    need!(version.parse::<u32>().unwrap() >= 606, "Linux 6.6");
+    need!(crate::rig::kernel_version() >= [6, 6], "Linux 6.6");
     let made = a.open("f").metadata().unwrap();
     a.run("echo more >> f; touch -d @1 f");
     assert_eq!(fs::metadata(b.at("f")).unwrap().created().unwrap(), made.modified().unwrap());

@@ -2,6 +2,7 @@
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod agents;
+mod borrowers;
 mod cases;
 mod command_line;
 mod consistency;

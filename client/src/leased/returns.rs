@@ -92,10 +92,12 @@ impl Client {
 
     pub(super) async fn return_surplus(&self) {
         let surplus = self.cache().surplus_leases();
-        if !surplus.is_empty()
-            && let Err(error) = Box::pin(self.until_settled(|| self.return_leases(&surplus, false))).await
-        {
-            tracing::warn!("{}: cannot give leases back yet: {error}", self.config.name);
+        if surplus.is_empty() {
+            return;
+        }
+        match Box::pin(self.until_settled(|| self.return_leases(&surplus, false))).await {
+            Ok(()) => self.borrower.get().into_iter().for_each(|borrower| borrower.shed(&surplus)),
+            Err(error) => tracing::warn!("{}: cannot give leases back yet: {error}", self.config.name),
         }
     }
 

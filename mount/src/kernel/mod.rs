@@ -31,6 +31,8 @@ pub struct Kernel {
     state: Mutex<State>,
     /// Told when a request begins to wait, in case a recall is waiting for it.
     waits_changed: Notify,
+    /// Told when a notice for a name has landed, in case a recall is waiting for another of the same name.
+    name_taken: Notify,
     /// Set before the first request.
     notices: OnceLock<Notices>,
 }
@@ -69,7 +71,8 @@ impl Located {
 
 impl Kernel {
     pub fn new(root: Attributes) -> Kernel {
-        Kernel { state: Mutex::new(State::new(root, false)), waits_changed: Notify::new(), notices: OnceLock::new() }
+        let (waits_changed, name_taken, notices) = Default::default();
+        Kernel { state: Mutex::new(State::new(root, false)), waits_changed, name_taken, notices }
     }
 
     pub fn connect(&self, notices: Notices) {

@@ -10,9 +10,10 @@ use fuser::{INodeNo, Notifier};
 
 use crate::NodeId;
 
-/// `FUSE_NOTIFY_INVAL_INODE`, and the size of its header and body, from `linux/fuse.h`.
+/// `FUSE_NOTIFY_INVAL_INODE`, `FUSE_NOTIFY_PRUNE` and the size of `fuse_out_header`, from `linux/fuse.h`.
 const INVALIDATE_INODE: i32 = 2;
-const INVALIDATE_INODE_SIZE: u32 = 40;
+const PRUNE: i32 = 9;
+const HEADER_SIZE: usize = 16;
 
 pub struct Notices {
     notifier: Notifier,
@@ -20,7 +21,7 @@ pub struct Notices {
     can_expire: bool,
 }
 
-/// A notice fails only once the mount has gone, with all that was cached.
+/// A notice that matters fails only once the mount has gone, with all that was cached.
 fn sent(outcome: io::Result<()>) {
     if let Err(error) = outcome {
         tracing::debug!("the kernel did not take a notice: {error}");
@@ -39,10 +40,21 @@ impl Notices {
 
     /// False if the kernel does not have the node, which it may be about to. fuser would hide that.
     pub fn expire_attributes(&self, node: NodeId) -> bool {
-        let header = [&INVALIDATE_INODE_SIZE.to_ne_bytes()[..], &INVALIDATE_INODE.to_ne_bytes(), &[0; 8]].concat();
         let (no_pages, length) = (-1i64, 0i64);
-        let notice = [&header[..], &node.to_ne_bytes(), &no_pages.to_ne_bytes(), &length.to_ne_bytes()].concat();
-        !(&self.device).write(&notice).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        let body = [node.to_ne_bytes(), no_pages.to_ne_bytes(), length.to_ne_bytes()].concat();
+        !self.write(INVALIDATE_INODE, &body).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
+    /// Has the kernel forget those that nothing uses. Before Linux 6.18 it refuses, and keeps them until memory is short.
+    pub fn prune(&self, nodes: &[NodeId]) {
+        let mut body = [&(nodes.len() as u32).to_ne_bytes()[..], &[0; 12]].concat();
+        body.extend(nodes.iter().flat_map(|node| node.to_ne_bytes()));
+        sent(self.write(PRUNE, &body));
+    }
+
+    fn write(&self, code: i32, body: &[u8]) -> io::Result<()> {
+        let size = (HEADER_SIZE + body.len()) as u32;
+        (&self.device).write(&[&size.to_ne_bytes()[..], &code.to_ne_bytes(), &[0; 8], body].concat()).map(drop)
     }
 
     /// Dirty ones are written first. A directory's pages are its listing.

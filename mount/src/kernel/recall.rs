@@ -46,6 +46,11 @@ impl Borrower for KernelBorrower {
         self.kernel.let_go_of_names(self.numbering.node(directory), names).await
     }
 
+    fn shed(&self, files: &[FileId]) {
+        let (kernel, nodes) = (self.kernel.clone(), Vec::from_iter(files.iter().map(|file| self.numbering.node(*file))));
+        spawn_blocking(move || kernel.notices.get().into_iter().for_each(|notices| notices.prune(&nodes)));
+    }
+
     async fn write_back(&self, file: FileId) {
         let node = self.numbering.node(file);
         if self.kernel.pages(node, |pages| pages.may_have_stores()) {
@@ -86,7 +91,7 @@ impl Kernel {
     async fn let_go_of_names(self: &Arc<Kernel>, directory: NodeId, names: &[Bytes]) -> bool {
         let notices = self.state().recall(directory, names, Instant::now());
         // Side by side, so that all are in the queue for the lock when a change that yields lets go of it.
-        join_all(notices.into_iter().map(|notice| self.send(vec![notice]))).await;
+        join_all(notices.into_iter().map(|notice| self.take_name(notice))).await;
         let (mut state, now) = (self.state(), Instant::now());
         let has_others = state.names.has_any(directory, now);
         if has_others && state.names.note_recall(directory) {
@@ -97,6 +102,20 @@ impl Kernel {
             });
         }
         has_others
+    }
+
+    async fn take_name(self: &Arc<Kernel>, notice: Notice) {
+        let mut sent = pin!(self.send(vec![notice.clone()]));
+        loop {
+            let taken = self.name_taken.notified();
+            if self.state().names.is_overtaken(&notice, Instant::now()) {
+                return;
+            }
+            tokio::select! {
+                () = &mut sent => return,
+                () = taken => {}
+            }
+        }
     }
 
     /// After something that no recall has told of: a lapse, or a change that its caller did not wait for.
@@ -190,6 +209,7 @@ impl Kernel {
             for notice in notices {
                 kernel.notices.get().inspect(|notices| notices.take_name(notice.directory, &notice.name, notice.drops));
                 kernel.state().names.landed(&notice);
+                kernel.name_taken.notify_waiters();
             }
         };
         let sent = until.map(|until| (until, spawn_blocking(send)));

@@ -19,6 +19,7 @@ mod open;
 mod recall;
 mod returns;
 mod table;
+mod told;
 mod waits;
 
 pub use grant::Purpose;
@@ -30,6 +31,7 @@ use self::heat::Heat;
 use self::history::History;
 use self::locks::Locks;
 use self::table::Table;
+use self::told::Told;
 
 /// For one client: about 130 MiB of the server's memory.
 pub const MAX_LEASES: usize = 1 << 20;
@@ -44,4 +46,5 @@ pub struct Leases {
     heat: Heat,
     history: History,
     locks: Locks,
+    told: Told,
 }

@@ -9,6 +9,7 @@ use spritefs_proto::{AnswerRequest, Callback, Demand, Grants, Kind, Level};
 
 use super::Leases;
 use super::table::{Holding, Need};
+use super::told::Teller;
 use crate::caller::Caller;
 use crate::consistency::keeps_changing;
 use crate::namespace::Trail;
@@ -23,9 +24,9 @@ const MOST_ROUNDS: usize = 2100;
 pub struct Dealings {
     /// What stopped its last transaction.
     obstacles: BTreeMap<(FileId, ClientId), Demand>,
-    /// The entries that this transaction would have changed, and those that each client has been told of.
+    /// The entries that this transaction would have changed.
     changing: Vec<(FileId, Bytes)>,
-    told: BTreeSet<(FileId, ClientId, Bytes)>,
+    teller: Option<Teller>,
     /// Files that it has waited for. Nothing that would be in its way is granted of them until it ends.
     awaited: BTreeSet<(FileId, Need)>,
     /// Files whose leases it recalled before they had paid.
@@ -50,10 +51,6 @@ impl Dealings {
         self.changing.iter().filter(move |(changed, _)| *changed == directory).map(|(_, name)| name)
     }
 
-    fn has_news_for(&self, directory: FileId, client: ClientId) -> bool {
-        self.names_changing_in(directory).any(|name| !self.told.contains(&(directory, client, name.clone())))
-    }
-
     /// Fails if there are any.
     pub(super) fn meet(&mut self, file: FileId, obstacles: impl IntoIterator<Item = (ClientId, Demand)>) -> Result<()> {
         self.obstacles.extend(obstacles.into_iter().map(|(client, demand)| ((file, client), demand)));
@@ -65,6 +62,8 @@ struct Waiting<'a>(&'a Server, &'a Caller);
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
+        let teller = self.1.dealings().teller.take();
+        teller.into_iter().for_each(|teller| self.0.leases.lock().told.end(teller));
         let awaited = std::mem::take(&mut self.1.dealings().awaited);
         awaited.into_iter().for_each(|(file, need)| self.0.leases.lock().table.end_wait(file, need));
     }
@@ -81,9 +80,13 @@ impl Leases {
 
     /// The caller's own lease is no exception, unless it has said that it is not using it.
     fn in_way_of_changing(&self, file: FileId, caller: &Caller, dealings: &Dealings) -> Vec<(ClientId, Demand)> {
+        let has_news_for = |holder: ClientId| {
+            let is_told = |name| dealings.teller.is_some_and(|teller| self.told.has(teller, file, holder, name));
+            !dealings.names_changing_in(file).all(is_told)
+        };
         let is_in_way = |(holder, holding): &(ClientId, Holding)| match holding.level >= Level::Read {
             true => *holder != caller.client || !caller.waives(file, holding.stamp),
-            false => *holder != caller.client && dealings.has_news_for(file, *holder),
+            false => *holder != caller.client && has_news_for(*holder),
         };
         self.table.holders(file).filter(is_in_way).map(|(holder, _)| (holder, Demand::Return)).collect()
     }
@@ -133,6 +136,7 @@ impl Server {
             self.removed.lock().add(inode);
         }
         for directory in caller.watches().filter(|directory| dealings.names_changing_in(*directory).next().is_some()) {
+            dealings.names_changing_in(directory).for_each(|name| leases.told.outdate(directory, caller.client, name));
             if leases.table.get(directory, caller.client).level < Level::Read {
                 let watch = Holding { level: Level::Open, stamp: self.sessions.next_stamp(), ..Holding::default() };
                 leases.table.set(directory, caller.client, watch);
@@ -228,14 +232,16 @@ impl Server {
         let may_yield = caller.terms.as_ref().is_some_and(|terms| terms.yields);
         let yielded = || Error::new(ErrorKind::Yielded, "another client's change is waiting for this one to end");
         let wait = self.waits.begin(caller.client, holder, may_yield).ok_or_else(yielded)?;
-        let told = Vec::from_iter(callback.names.iter().map(|name| (file, holder, name.clone())));
-        let answer = tokio::select! {
+        {
+            let told = &mut self.leases.lock().told;
+            let teller = *caller.dealings().teller.get_or_insert_with(|| told.begin());
+            told.add(teller, file, holder, &callback.names);
+        }
+        tokio::select! {
             biased;
-            answer = self.call_back(caller, holder, callback, holds_data) => answer?,
-            () = wait.until_in_circle(), if may_yield => return Err(yielded()),
-        };
-        caller.dealings().told.extend(told);
-        Ok(answer)
+            answer = self.call_back(caller, holder, callback, holds_data) => answer,
+            () = wait.until_in_circle(), if may_yield => Err(yielded()),
+        }
     }
 
     pub(crate) fn may_read(&self, file: FileId, client: ClientId) -> bool {

@@ -160,10 +160,10 @@ impl State {
                 None => Answer::Missed(place),
             };
         }
-        let Some(directory) = self.inodes.get_mut(place.0) else { return Named { term: Duration::ZERO, ..offer } };
         if has_moved {
-            directory.bar(now + MOMENT);
+            self.bar(place.0, now);
         }
+        let Some(directory) = self.inodes.get(place.0) else { return Named { term: Duration::ZERO, ..offer } };
         let term = if directory.is_barred(now) { Duration::ZERO } else { offer.term };
         let renewal = thread.filter(|_| was_known).map(|thread| self.threads.mark(thread, now));
         Named { term: self.names.lend(place, term, renewal, &self.threads, now), ..offer }
@@ -172,13 +172,19 @@ impl State {
     /// The thread is about to get ESTALE, and its retry may change these directories. Their attributes must be expired
     /// first, so that the retry asks for them before it takes their locks.
     pub fn expect_retry(&mut self, thread: u32, directories: &[NodeId], is_of_change: bool, now: Instant) {
-        for directory in directories {
-            self.inodes.get_mut(*directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
-        }
+        directories.iter().for_each(|directory| self.bar(*directory, now));
         let retry = self.threads.get_mut(thread, now).retry.get_or_insert_default();
         retry.directories.extend(Vec::from_iter(directories.iter().filter(|new| !retry.directories.contains(new))));
         // Of unknown threads, one that asks may be another that holds the lock.
         (retry.must_drain, retry.is_of_change) = (thread != UNKNOWN, is_of_change);
+    }
+
+    /// Nothing of the directory is lent for a moment.
+    fn bar(&mut self, directory: NodeId, now: Instant) {
+        if !self.is_barred(directory, now) {
+            self.threads.forget_drains(directory);
+        }
+        self.inodes.get_mut(directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
     }
 
     fn is_barred(&self, directory: NodeId, now: Instant) -> bool {
@@ -218,10 +224,9 @@ impl State {
         }
         let retry = thread.retry.as_mut().filter(|retry| retry.must_drain && retry.directories.contains(&directory));
         if let Some(retry) = retry {
-            (chores.to_drain, retry.must_drain) = (retry.directories.clone(), false);
-        }
-        for directory in &chores.to_drain {
-            self.inodes.get_mut(*directory).into_iter().for_each(|inode| inode.bar(now + MOMENT));
+            chores.to_drain = retry.directories.clone();
+            chores.to_drain.iter().for_each(|directory| self.bar(*directory, now));
+            self.threads.get_mut(id, now).retry.iter_mut().for_each(|retry| retry.must_drain = false);
         }
         chores
     }

@@ -33,6 +33,8 @@ enum Omission {
     DroppingInDoubt,
     WatchAfterRename,
     CheckOfSecondName,
+    Overtaking,
+    TellingAgain,
 }
 
 #[derive(Clone, Copy)]
@@ -73,6 +75,8 @@ struct World {
     changing: Vec<(usize, Vec<Name>)>,
     /// Which mount's change waits for which mount.
     waits: Vec<(usize, usize)>,
+    /// The mount and thread of a waiting change, a mount that it has told, and the name.
+    told: BTreeSet<((usize, u32), usize, Name)>,
     serials: u64,
     spawned: Vec<Task>,
     has_moved_on: bool,
@@ -271,7 +275,21 @@ impl Actor {
     async fn obey(self, directory: NodeId, names: Vec<Bytes>, answered: Rc<RefCell<bool>>) {
         self.pause().await;
         let notices = self.here(|mount, now| mount.state.recall(directory, &names, now));
-        futures::future::join_all(notices.into_iter().map(|notice| self.notify(notice))).await;
+        let landed = Rc::new(RefCell::new(BTreeSet::new()));
+        for notice in &notices {
+            let (actor, notice, landed) = (self.clone(), notice.clone(), landed.clone());
+            let send = async move {
+                actor.notify(notice.clone()).await;
+                landed.borrow_mut().insert(notice.name);
+            };
+            self.with(|world| world.spawned.push(Box::pin(send)));
+        }
+        let is_done = |world: &World, notice: &Notice| {
+            landed.borrow().contains(&notice.name)
+                || (world.mounts[self.mount].state.names.is_overtaken(notice, world.now)
+                    && world.omission != Some(Omission::Overtaking))
+        };
+        self.until(|world| notices.iter().all(|notice| is_done(world, notice)).then_some(())).await;
         let rest = self.here(|mount, now| {
             let State { names, threads, .. } = &mut mount.state;
             match names.has_any(directory, now) {
@@ -289,19 +307,21 @@ impl Actor {
 
     /// The server tells each other mount that has a lease or a watch, until all have been told.
     async fn recall(&self, names: &[Name], may_yield: bool) -> Result<(), Stale> {
-        let mut told = BTreeSet::new();
+        let teller = (self.mount, self.thread);
         loop {
-            let is_untold = |world: &World, (holder, directory): &(usize, NodeId)| {
+            let is_untold = |world: &World, (holder, name): &(usize, Name)| {
                 *holder != self.mount
-                    && world.mounts[*holder].leases.contains_key(directory)
-                    && !told.contains(&(*holder, *directory))
+                    && world.mounts[*holder].leases.contains_key(&name.0)
+                    && !world.told.contains(&(teller, *holder, *name))
             };
-            let mut all = (0..MOUNTS).flat_map(|holder| names.iter().map(move |name| (holder, name.0)));
-            let Some((holder, directory)) = self.with(|world| all.find(|held| is_untold(world, held))) else {
+            let mut all = (0..MOUNTS).flat_map(|holder| names.iter().map(move |name| (holder, *name)));
+            let Some((holder, (directory, _))) = self.with(|world| all.find(|held| is_untold(world, held))) else {
                 return Ok(());
             };
             let (wait, answered) = ((self.mount, holder), Rc::new(RefCell::new(false)));
-            let changed = names.iter().filter(|name| name.0 == directory).map(|name| name.1.into()).collect();
+            let changed = names.iter().filter(|name| name.0 == directory);
+            self.with(|world| world.told.extend(changed.clone().map(|name| (teller, holder, *name))));
+            let changed = changed.map(|name| name.1.into()).collect();
             let callback = Actor { mount: holder, ..self.clone() }.obey(directory, changed, answered.clone());
             self.with(|world| (world.spawned.push(Box::pin(callback)), world.waits.push(wait)));
             let end = |world: &mut World| {
@@ -312,7 +332,6 @@ impl Actor {
                 })
             };
             self.until(end).await?;
-            told.insert((holder, directory));
         }
     }
 
@@ -337,6 +356,7 @@ impl Actor {
         let watches = moves_lent_name && !self.omits(Omission::WatchAfterRename);
         let outcome = self.with(|world| {
             world.changing.swap_remove(world.changing.iter().position(|other| *other == entry).unwrap());
+            world.told.retain(|(teller, ..)| *teller != (self.mount, self.thread));
             let mut tree = world.tree().clone();
             let is_possible = tree.contains_key(&names[0]) != creates;
             if recalled.is_ok() && is_possible {
@@ -345,6 +365,9 @@ impl Actor {
                 tree.extend(names.get(usize::from(!creates)).map(|name| (*name, node)));
                 world.mounts[self.mount].unfinished.insert(self.thread, world.history.len() - 1);
                 world.history.push(tree);
+                if watches && world.omission != Some(Omission::TellingAgain) {
+                    world.told.retain(|(_, holder, name)| *holder != self.mount || !names.contains(name));
+                }
                 names
                     .iter()
                     .filter(|_| watches)
@@ -453,7 +476,7 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
         }
     };
     let (mounts, history) = ((0..MOUNTS).map(mount).collect(), vec![BTreeMap::new()]);
-    let (changing, waits, serials, spawned, has_moved_on, faults) = Default::default();
+    let (changing, waits, told, serials, spawned, has_moved_on, faults) = Default::default();
     let world = World {
         now,
         random: random.fork(),
@@ -462,6 +485,7 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
         history,
         changing,
         waits,
+        told,
         serials,
         spawned,
         has_moved_on,
@@ -509,6 +533,8 @@ fn each_rule_is_needed() {
         (DroppingInDoubt, "stale"),
         (WatchAfterRename, "stale"),
         (CheckOfSecondName, "rename"),
+        (Overtaking, "deadlock"),
+        (TellingAgain, "stale"),
     ];
     for (rule, sign) in signs {
         assert!((0..2000).any(|seed| run(seed, Some(rule)).concat().contains(sign)), "{rule:?}");

@@ -142,6 +142,12 @@ impl Names {
         lent.flat_map(|lent| &lent.renewals).filter(|renewal| !threads.is_past(renewal, now)).copied().collect()
     }
 
+    /// Whether another notice has ended the loan. A recall must not wait for this one then: a retry may have taken the
+    /// directory's lock in between, in the belief that no recall needs it.
+    pub fn is_overtaken(&self, notice: &Notice, now: Instant) -> bool {
+        !self.is_lent((notice.directory, &notice.name), now)
+    }
+
     pub fn landed(&mut self, notice: &Notice) {
         if let Some(directory) = self.directories.get_mut(&notice.directory)
             && directory.lent.get(&notice.name).is_some_and(|lent| Some(lent.serial) == notice.ends)

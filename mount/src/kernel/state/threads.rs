@@ -151,6 +151,14 @@ impl Threads {
         retry.filter(|retry| retry.pins < PINS_PER_RETRY).map(|retry| retry.pins += 1).is_some()
     }
 
+    /// Names of the directory may have been lent since any retry drained it.
+    pub fn forget_drains(&mut self, directory: NodeId) {
+        let retries = self.by_id.values_mut().filter_map(|thread| thread.retry.as_mut());
+        retries
+            .filter(|retry| !retry.must_drain)
+            .for_each(|retry| retry.directories.retain(|other| *other != directory));
+    }
+
     /// The system call has done what its walk was for.
     pub fn end_call(&mut self, id: u32) {
         self.by_id.entry(id).and_modify(|thread| (thread.retry, thread.moved) = Default::default());

@@ -3,9 +3,11 @@
 //! fuser does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered. So while a
 //! request waits, its caller's signals are looked at.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
+/// For a thread that has made a request to fall asleep.
+const LONGEST_SETTLING: Duration = Duration::from_secs(1);
 /// Far more processor time than the kernel needs to take an answer, in nanoseconds.
 const LONGEST_TAKING: u64 = 1_000_000;
 
@@ -49,7 +51,27 @@ impl Caller {
 
     /// Whether it is known to be in this system call. Only a mount that may trace it can tell.
     pub fn is_calling(self, number: libc::c_long) -> bool {
-        self.read("syscall").is_some_and(|call| call.split(' ').next() == Some(&number.to_string()))
+        self.call() == Some(number)
+    }
+
+    /// Whether it is known to be in a call that the kernel does not retry if the lookup of its new name gets ESTALE.
+    pub fn is_making_name(self) -> bool {
+        let calls = [libc::SYS_mkdirat, libc::SYS_mknodat, libc::SYS_linkat, libc::SYS_symlinkat, libc::SYS_bind];
+        #[cfg(target_arch = "x86_64")]
+        let calls = [&calls[..], &[libc::SYS_mkdir, libc::SYS_mknod, libc::SYS_link, libc::SYS_symlink]].concat();
+        self.call().is_some_and(|call| calls.contains(&call))
+    }
+
+    /// A request can arrive before its thread has gone to sleep, and until then the kernel only says "running".
+    fn call(self) -> Option<libc::c_long> {
+        let began = Instant::now();
+        loop {
+            let call = self.read("syscall")?;
+            if !call.starts_with("running") || began.elapsed() > LONGEST_SETTLING {
+                return call.split(' ').next()?.parse().ok();
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
     }
 
     pub fn is_in_group(self, group: u32) -> bool {

@@ -2,8 +2,8 @@
 //! read-only mount, and reaches exactly the mount that a path is on.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -33,6 +33,8 @@ pub struct Identity {
     pub policy: &'static str,
     pub consistency: &'static str,
     pub meter: Arc<WireMeter>,
+    /// As in the kernel's table of mounts, once it is there.
+    pub device: OnceLock<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -109,7 +111,7 @@ impl FileSystem {
     }
 
     fn status(&self) -> MountStatus {
-        let Identity { source, directory, policy, consistency, meter } = &self.identity;
+        let Identity { source, directory, policy, consistency, meter, .. } = &self.identity;
         let nodes = self.kernel.state().inodes.count() as u64;
         let mut status = MountStatus {
             source: source.clone(),

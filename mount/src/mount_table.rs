@@ -54,6 +54,16 @@ pub fn has_mount_on(directory: &Path) -> bool {
     device_on(directory).is_some()
 }
 
+/// A path that leads to `inside` on that device now. The mount point may have been moved, or be a bind mount of a part.
+pub(crate) fn path_to(device: &str, inside: &Path) -> Option<PathBuf> {
+    let (entries, inside) = (entries(), Path::new("/").join(inside));
+    let is_on_top = |entry: &Entry| {
+        entries.iter().rfind(|other| other.directory == entry.directory).is_some_and(|top| top == entry)
+    };
+    let mut ours = entries.iter().filter(|entry| entry.device == device && is_on_top(entry));
+    ours.find_map(|entry| Some(entry.directory.join(inside.strip_prefix(&entry.root).ok()?)))
+}
+
 pub(crate) fn device_on(directory: &Path) -> Option<String> {
     let topmost = entries().into_iter().rfind(|entry| entry.directory == directory)?;
     (topmost.kind == FILE_SYSTEM_TYPE).then_some(topmost.device)

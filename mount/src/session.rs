@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
@@ -84,7 +84,6 @@ pub struct Mount {
     adapter: Adapter,
     /// Its sender is dropped when the kernel has let go of the mount.
     connection: watch::Receiver<()>,
-    device: Option<String>,
     habits: Arc<Mutex<Habits>>,
     _upkeep: JoinSet<()>,
 }
@@ -141,8 +140,14 @@ impl Mount {
         };
         let source = if subtree == "/" { servers } else { format!("{servers}:{subtree}") };
         let (config, Connector { config: client, meter, .. }) = (restrictions.config(&source), connector);
-        let identity =
-            Identity { source, directory, policy: client.policy.name(), consistency: client.consistency.name(), meter };
+        let identity = Identity {
+            source,
+            directory,
+            policy: client.policy.name(),
+            consistency: client.consistency.name(),
+            meter,
+            device: OnceLock::new(),
+        };
         let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity, programs.clone()));
         let (habits, mut upkeep) = (Arc::new(Mutex::new(Habits::new(cache_directory))), JoinSet::new());
         file_system.tree.clients().iter().for_each(|client| habits.lock().load(client));
@@ -154,8 +159,9 @@ impl Mount {
         let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
         match connect_kernel(&adapter, &config) {
             Ok(connection) => {
-                let device = mount_table::device_on(&adapter.file_system.identity.directory);
-                Ok(Mount { adapter, connection, device, habits, _upkeep: upkeep })
+                let Identity { directory, device, .. } = &adapter.file_system.identity;
+                mount_table::device_on(directory).into_iter().for_each(|found| _ = device.set(found));
+                Ok(Mount { adapter, connection, habits, _upkeep: upkeep })
             }
             Err(cause) => {
                 _ = adapter.file_system.tree.domains.detach().await;
@@ -176,11 +182,10 @@ impl Mount {
     /// Unmounts, even if files are open, and from then on answers nothing.
     pub async fn close(&self) -> Result<()> {
         let file_system = &self.adapter.file_system;
+        let device = file_system.identity.device.get();
         let unmounted = match self.connection.has_changed() {
             // After a lazy unmount, another mount may have taken the place.
-            Ok(_)
-                if self.device.is_some() && mount_table::device_on(&file_system.identity.directory) == self.device =>
-            {
+            Ok(_) if device.is_some() && mount_table::device_on(&file_system.identity.directory).as_ref() == device => {
                 let directory = file_system.identity.directory.clone();
                 spawn_blocking(move || mount_table::unmount(&directory, UnmountFlags::DETACH)).await.unwrap_or(Ok(()))
             }

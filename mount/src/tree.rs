@@ -4,9 +4,12 @@
 //! changes numbers with file 1, as the kernel wants. So numbers need no table, and are the same at the next mount.
 //!
 //! A *stand-in* is a second node for a file. It is given where the kernel would go wrong on seeing the real one, and
-//! nothing of it is lent, so the next use of the name finds the real one again.
+//! nothing of it is lent, so the next use of the name finds the real one again. Each has a new number, or the kernel could
+//! go wrong over an earlier one in the same way.
 
-use parking_lot::RwLock;
+use std::collections::BTreeMap;
+
+use parking_lot::{Mutex, RwLock};
 use spritefs_client::{Client, Domains};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, FileId, Result};
@@ -47,20 +50,16 @@ pub struct Numbering {
 }
 
 impl Numbering {
-    /// `None` for a node of another server.
+    /// `None` for a node of another server, and for a stand-in.
     pub fn file(self, node: NodeId) -> Option<FileId> {
-        let number = swap_root(self.root, node & !STAND_IN);
-        (number >> SERVER_SHIFT == self.server).then_some(unpacked(number ^ (self.server << SERVER_SHIFT)))
+        let number = swap_root(self.root, node);
+        (number >> SERVER_SHIFT == self.server && node & STAND_IN == 0)
+            .then_some(unpacked(number ^ (self.server << SERVER_SHIFT)))
     }
 
     pub fn node(self, file: FileId) -> NodeId {
         swap_root(self.root, packed(file) ^ (self.server << SERVER_SHIFT))
     }
-}
-
-/// What `stat` is to show.
-pub fn inode_number(node: NodeId) -> u64 {
-    node & !STAND_IN
 }
 
 fn swap_root(root: u64, number: u64) -> u64 {
@@ -86,10 +85,6 @@ impl Located {
         Located { node: self.numbering.node(file), file, client: self.client.within(file), ..*self }
     }
 
-    pub fn stand_in(&self) -> Located {
-        Located { node: self.node | STAND_IN, ..self.clone() }
-    }
-
     pub fn is_stand_in(&self) -> bool {
         self.node & STAND_IN != 0
     }
@@ -99,11 +94,18 @@ impl Located {
     }
 }
 
+#[derive(Default)]
+struct StandIns {
+    real_nodes: BTreeMap<NodeId, NodeId>,
+    made: u64,
+}
+
 pub struct Tree {
     pub domains: Domains,
     root: u64,
     /// That of the root first; the others as they are reached.
     servers: RwLock<Vec<Client>>,
+    stand_ins: Mutex<StandIns>,
 }
 
 impl Tree {
@@ -111,10 +113,8 @@ impl Tree {
     pub async fn at(domains: Domains, path: &str) -> Result<(Tree, Attributes)> {
         let error = match find(&domains, path.as_bytes()).await {
             Ok((client, root)) if root.kind() == Kind::Directory => {
-                return Ok((
-                    Tree { domains, root: packed(FileId(root.file)), servers: RwLock::new(vec![client]) },
-                    root,
-                ));
+                let (servers, stand_ins) = (RwLock::new(vec![client]), Mutex::default());
+                return Ok((Tree { domains, root: packed(FileId(root.file)), servers, stand_ins }, root));
             }
             Ok(_) => Error::invalid(format!("{} is not a directory; only one can be mounted", quoted(path))),
             Err(error) => error.at(format_args!("cannot mount {}", quoted(path))),
@@ -123,8 +123,25 @@ impl Tree {
         Err(error)
     }
 
+    pub fn stand_in_for(&self, file: Located) -> Located {
+        let StandIns { real_nodes, made } = &mut *self.stand_ins.lock();
+        *made += 1;
+        real_nodes.insert(STAND_IN | *made, file.node);
+        Located { node: STAND_IN | *made, ..file }
+    }
+
+    /// The node itself, unless it is a stand-in. This is the number that `stat` shows.
+    pub fn real(&self, node: NodeId) -> NodeId {
+        if node & STAND_IN == 0 { node } else { self.stand_ins.lock().real_nodes.get(&node).copied().unwrap_or(node) }
+    }
+
+    /// The kernel no longer has the node.
+    pub fn forget(&self, node: NodeId) {
+        self.stand_ins.lock().real_nodes.remove(&node);
+    }
+
     pub fn locate(&self, node: NodeId) -> Located {
-        let (number, servers) = (swap_root(self.root, node & !STAND_IN), self.servers.read());
+        let (number, servers) = (swap_root(self.root, self.real(node)), self.servers.read());
         let server = (number >> SERVER_SHIFT).min(servers.len() as u64 - 1);
         let (file, numbering) = (unpacked(number ^ (server << SERVER_SHIFT)), Numbering { server, root: self.root });
         Located { node, file, client: servers[server as usize].within(file), numbering }

@@ -25,6 +25,17 @@ fn map(file: &File) -> MmapMut {
 }
 
 #[test]
+fn what_is_stored_through_a_mapping_is_no_hole() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    let file = a.open("f");
+    file.set_len(1 << 26).unwrap();
+    let mut mapping = map(&file);
+    mapping[1 << 25] = 1;
+    assert_eq!(rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(0)), Ok(1 << 25));
+}
+
+#[test]
 fn an_open_file_shows_each_append_and_overwrite_at_once() {
     let rig = rig!("");
     for (name, flags) in [("lease", ""), ("sprite", "--consistency sprite"), ("nvram", "--nvram-file nv --nvram 1MiB")]

@@ -40,6 +40,57 @@ fn a_working_directory_follows_another_mounts_moves() {
 }
 
 #[test]
+fn a_working_directory_follows_a_rename_above_it() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.run("mkdir -p old/deep/work; touch old/deep/work/f");
+    let renames = format!("a={:?}; cd old/deep/work; : < f; mv $a/old $a/new; : < f; env pwd -P", a.directory);
+    assert_eq!(b.run(&renames), b.at("new/deep/work").display().to_string());
+}
+
+#[test]
+fn moves_are_followed_when_the_mount_point_has_moved_too() {
+    let rig = rig!("");
+    rig.run("mkdir above");
+    let (a, b) = (rig.mount("a", ""), rig.mount("above/b", ""));
+    a.run("mkdir -p old/work new; echo old > old/who; echo new > new/who");
+    let moves =
+        "cd old/work; mv $top/above $top/aside; mv $top/a/old/work $top/a/new; cat ../who; mv $top/aside $top/above";
+    assert_eq!(b.run(&format!("top={:?}; {moves}", rig.path(""))), "new");
+}
+
+/// The kernel does not retry these calls, so their lookups must not get ESTALE.
+#[test]
+fn a_name_that_a_rename_has_just_taken_cannot_be_made() {
+    need!(is_root(), "root, to see which call a thread is in");
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    for (number, mover) in [&a, &b, &a, &b].into_iter().enumerate() {
+        let [old, new] = ["from", "to"].map(|directory| format!("{directory}{number}/name"));
+        a.run(&format!("mkdir from{number} to{number}; {} {old}", if number < 2 { "mkdir" } else { "touch" }));
+        assert!(names(a.at(format!("to{number}"))).is_empty());
+        assert_eq!(errno(fs::create_dir(a.at(&old))), Some(libc::EEXIST));
+        mover.run(&format!("mv {old} {new}"));
+        assert_eq!(errno(fs::create_dir(a.at(&new))), Some(libc::EEXIST), "{number}");
+    }
+}
+
+#[test]
+fn a_name_that_is_made_in_a_moved_directory_is_seen_by_those_inside_it() {
+    on_pairs(|a, b| {
+        a.run("mkdir -p old/work new");
+        let inside = File::open(a.at("old/work")).unwrap();
+        assert_eq!(statat(&inside, "made", AtFlags::empty()).err(), Some(Errno::NOENT));
+        b.run("mv old/work new");
+        fs::create_dir(a.at("new/work/made")).unwrap();
+        assert_eq!(
+            statat(&inside, "made", AtFlags::empty()).unwrap().st_ino,
+            b.at("new/work/made").metadata().unwrap().ino()
+        );
+    })
+}
+
+#[test]
 fn directories_that_another_mount_has_moved_can_be_renamed() {
     on_pairs(|a, b| {
         a.run("mkdir -p todo/{1,2,3,4,5} doing done up/side/down");
@@ -217,6 +268,21 @@ fn holes_are_found_wherever_the_data_is() {
 }
 
 #[test]
+fn many_holes_are_walked_in_order() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    let file = a.open("f");
+    (0..200).try_for_each(|number| file.write_all_at(&[1; 4096], number << 20)).and_then(|()| file.sync_all()).unwrap();
+    let file = File::open(b.at("f")).unwrap();
+    for start in (1..200).map(|number| number << 20) {
+        assert_eq!(
+            [SeekFrom::Data(start - 4096), SeekFrom::Hole(start)].map(|to| seek(&file, to)),
+            [Ok(start), Ok(start + 4096)]
+        );
+    }
+}
+
+#[test]
 fn a_nameless_file_is_seen_only_once_it_is_linked_and_otherwise_leaves_nothing() {
     on_pairs(|a, b| {
         let make = || File::from(open(&a.directory, OFlags::TMPFILE | OFlags::RDWR, Mode::RWXU).unwrap());
@@ -303,6 +369,13 @@ fn sqlite_in_wal_mode_is_kept_to_one_mount_at_a_time_and_loses_no_commit() {
         "{inserted:?} {counted}"
     );
 
+    let [ours, theirs] = [&a, &b].map(|mount| mount.open("plain-lock"));
+    flock(&ours, FlockOperation::NonBlockingLockShared)
+        .and(flock(&theirs, FlockOperation::NonBlockingLockShared))
+        .unwrap();
+    let [ours, theirs] = [&a, &b].map(|mount| mount.open("db.lmdb-lock"));
+    lock_byte(&ours, libc::F_OFD_SETLK, 0).unwrap();
+    assert_eq!(lock_byte(&theirs, libc::F_OFD_SETLK, 1).err(), Some(Some(libc::EAGAIN)));
     let (ours, theirs) = (a.open("other-shm"), b.open("other-shm"));
     lock_byte(&ours, libc::F_OFD_SETLK, 0).and_then(|_| lock_byte(&a.open("other-shm"), libc::F_OFD_SETLK, 1)).unwrap();
     assert_eq!(lock_byte(&theirs, libc::F_OFD_SETLK, 2).err(), Some(Some(libc::EAGAIN)));

@@ -113,8 +113,8 @@ impl Adapter {
         let mut work = Box::pin(async move {
             let outcome = work.await;
             let is_stale = outcome.as_ref().is_err_and(|failure| failure.errno == Errno::ESTALE);
-            if is_stale && is_retrying {
-                tracing::debug!("a retry by thread {thread} gets ESTALE in {}", std::any::type_name::<F>());
+            if is_stale {
+                tracing::debug!(thread, is_retrying, "ESTALE in {}", std::any::type_name::<F>());
             }
             match (stakes.step, stakes.locked) {
                 (Step::Unordered, _) => {}

@@ -13,7 +13,6 @@ use spritefs_proto::{Attributes, Kind};
 use crate::NodeId;
 use crate::kernel::{Described, Named};
 use crate::posix::{FileSystem, HeldLock, Listed, Locking, Opened, Page, Space};
-use crate::tree::inode_number;
 
 /// File numbers are never used twice.
 const GENERATION: Generation = Generation(0);
@@ -121,14 +120,14 @@ impl Answer<ReplyEmpty> for Locking {
 
 impl Answer<ReplyAttr> for Described {
     fn send(self, reply: ReplyAttr) {
-        reply.attr(&self.term, &file_attr(inode_number(self.node), &self.attributes))
+        reply.attr(&self.term, &file_attr(self.node, &self.attributes))
     }
 }
 
 impl Answer<ReplyStatx> for Described {
     fn send(self, reply: ReplyStatx) {
         let btime = Some(self.attributes.born).filter(|born| *born != 0).map(time);
-        reply.statx(&self.term, &StatxAttr { btime, ..file_attr(inode_number(self.node), &self.attributes).into() })
+        reply.statx(&self.term, &StatxAttr { btime, ..file_attr(self.node, &self.attributes).into() })
     }
 }
 
@@ -147,7 +146,7 @@ impl Answer<ReplyEntry> for Named {
     }
 
     async fn take_back(self, file_system: &FileSystem) {
-        self.file.inspect(|file| file_system.kernel.state().forget(file.node, 1));
+        self.file.inspect(|file| file_system.forget(file.node, 1));
     }
 }
 

@@ -94,22 +94,24 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.file_system.kernel.state().forget(node.0, lookups)
+        self.file_system.forget(node.0, lookups)
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
             Some(handle) => self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
-                fs.describe_for_reading(node.0, handle.0).await
+                fs.shown(fs.describe_for_reading(node.0, handle.0).await)
             }),
             None => self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
-                fs.describe(caller, node.0).await
+                fs.shown(fs.describe(caller, node.0).await)
             }),
         }
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.serve(request, Stakes::walking(node), reply, |fs, caller| async move { fs.describe(caller, node.0).await })
+        self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
+            fs.shown(fs.describe(caller, node.0).await)
+        })
     }
 
     fn setattr(
@@ -137,7 +139,7 @@ impl Filesystem for Adapter {
         let rest = SetAttributesRequest { mode, user, group, accessed, modified, ..SetAttributesRequest::default() };
         let changes = Changes { size, handle: handle.map(|handle| handle.0), drops_privileges, rest };
         self.serve(request, Stakes::changing(node), reply, |fs, caller| async move {
-            fs.change(caller, node.0, changes).await
+            fs.shown(fs.change(caller, node.0, changes).await)
         })
     }
 

@@ -107,11 +107,14 @@ impl Kernel {
         Some(state.name(Some(thread), place, Named { file, term: loan.term }, edition, Instant::now()))
     }
 
-    /// The answer to a lookup by `thread` for which the server has found nothing.
+    /// The answer to a lookup by `thread` for which the server has found nothing. It is lent if the leases agree. A file
+    /// that they have learnt of since is left out, because a retry would not be holding it open.
     pub fn miss(&self, thread: u32, directory: &Located, name: &[u8]) -> Named {
-        let missing = Named { file: None, term: Duration::ZERO };
-        let unlent = || self.state().name(Some(thread), (directory.node, name), missing, None, Instant::now());
-        self.look_up(thread, directory, name).unwrap_or_else(unlent)
+        let mut state = self.state();
+        let loan = directory.client.lend_entry(directory.file, name);
+        let term = loan.filter(|loan| loan.lent.is_none() && !directory.is_stand_in()).map(|loan| loan.term);
+        let missing = Named { file: None, term: term.unwrap_or_default() };
+        state.name(Some(thread), (directory.node, name), missing, None, Instant::now())
     }
 
     /// For a file that the server has named to `thread`, or that has just been made. The name is lent if the leases agree.

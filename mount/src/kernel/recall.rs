@@ -47,7 +47,8 @@ impl Borrower for KernelBorrower {
     }
 
     fn shed(&self, files: &[FileId]) {
-        let (kernel, nodes) = (self.kernel.clone(), Vec::from_iter(files.iter().map(|file| self.numbering.node(*file))));
+        let (kernel, nodes) =
+            (self.kernel.clone(), Vec::from_iter(files.iter().map(|file| self.numbering.node(*file))));
         spawn_blocking(move || kernel.notices.get().into_iter().for_each(|notices| notices.prune(&nodes)));
     }
 
@@ -90,6 +91,10 @@ impl Kernel {
     /// Returns whether the kernel has other names of the directory.
     async fn let_go_of_names(self: &Arc<Kernel>, directory: NodeId, names: &[Bytes]) -> bool {
         let notices = self.state().recall(directory, names, Instant::now());
+        let movable = self.state().movable(directory, names);
+        for node in movable {
+            self.expire_attributes(node).await;
+        }
         // Side by side, so that all are in the queue for the lock when a change that yields lets go of it.
         join_all(notices.into_iter().map(|notice| self.take_name(notice))).await;
         let (mut state, now) = (self.state(), Instant::now());
@@ -102,6 +107,12 @@ impl Kernel {
             });
         }
         has_others
+    }
+
+    /// This mount has changed the name through a stand-in, so the kernel does not know.
+    pub async fn let_go_of_entry(self: &Arc<Kernel>, directory: NodeId, name: &[u8]) {
+        self.let_go(directory).await;
+        self.let_go_of_names(directory, &[Bytes::copy_from_slice(name)]).await;
     }
 
     async fn take_name(self: &Arc<Kernel>, notice: Notice) {

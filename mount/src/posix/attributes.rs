@@ -65,6 +65,11 @@ impl FileSystem {
         Ok(())
     }
 
+    /// With the inode number that a program is to see.
+    pub fn shown(&self, described: Outcome<Described>) -> Outcome<Described> {
+        described.map(|described| Described { node: self.tree.real(described.node), ..described })
+    }
+
     pub async fn describe(&self, caller: Caller, node: NodeId) -> Outcome<Described> {
         let (file, last) = (self.tree.locate(node), self.kernel.last_attributes(node));
         // If this failed, `umount` would go on without the statfs that makes it wait.

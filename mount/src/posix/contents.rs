@@ -87,6 +87,7 @@ impl FileSystem {
     /// `SEEK_DATA`, or else `SEEK_HOLE`. The end of the file counts as a hole.
     pub async fn seek(&self, handle: u64, from: i64, finds_data: bool) -> Outcome<u64> {
         let open = self.files.get(handle)?;
+        self.kernel.collect_stores(&open.file).await?;
         let Attributes { size, holes, .. } = open.file.attributes().await?;
         let from = u64::try_from(from).ok().filter(|from| *from < size).ok_or(Errno::ENXIO)?;
         let found = match holes {

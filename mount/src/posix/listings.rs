@@ -15,7 +15,6 @@ use super::{FileSystem, Opened};
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::{Outcome, in_directory};
-use crate::tree::inode_number;
 
 /// After "." and "..".
 const FIRST_POSITION: u64 = 3;
@@ -104,7 +103,8 @@ impl FileSystem {
         self.scans.before_listing(&directory).await;
         let dot =
             |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
-        let mut entries = vec![dot(1, inode_number(node), "."), dot(2, inode_number(self.kernel.parent(node)), "..")];
+        let mut entries =
+            vec![dot(1, self.tree.real(node), "."), dot(2, self.tree.real(self.kernel.parent(node)), "..")];
         entries.extend(directory.client.list("").await.map_err(in_directory)?.into_iter().map(|entry| Listed {
             position: position(&entry.name),
             node: directory.numbering.node(FileId(entry.file)),

@@ -21,7 +21,9 @@ const EVERYTHING: std::ops::Range<u64> = 0..1 << 63;
 /// The kernel tells us of a file's last close only after the program has gone on, and no event says that one is due.
 pub const LATE_RELEASE: Duration = Duration::from_millis(25);
 /// How the names end of the files that SQLite's WAL mode and LMDB map as memory that their processes share.
-const SHARED_MEMORY: [&[u8]; 3] = [b"-shm", b"lock.mdb", b".mdb-lock"];
+const SHARED_MEMORY: [&[u8]; 3] = [b"-shm", b"lock.mdb", b"-lock"];
+/// They lock a few bytes of those files at a time. Other programs with such names lock the whole file.
+const LONGEST_SHARED_RANGE: u64 = 8;
 
 #[derive(Clone, Copy)]
 pub struct Locking {
@@ -99,7 +101,9 @@ impl FileSystem {
     /// It waits for as long as the program does.
     pub async fn lock(&self, caller: Caller, locking: Locking, waits: bool) -> Outcome<()> {
         let open = self.files.get(locking.handle)?;
-        if let Some(guard) = self.guard_of(&open, locking.handle)
+        let bytes = locking.lock.bytes.unwrap_or_default().range();
+        let is_short = !locking.lock.whole_file && bytes.end.saturating_sub(bytes.start) <= LONGEST_SHARED_RANGE;
+        if let Some(guard) = self.guard_of(&open, locking.handle).filter(|_| is_short)
             && self.take_lock(caller, guard, false).await.is_err()
         {
             self.note_guarded();

@@ -76,23 +76,24 @@ impl FileSystem {
         found: StatReply,
     ) -> Outcome<Named> {
         let place = (directory.node, name);
-        let mut hazard = self.kernel.state().check_lookup(caller.thread, place, file.node);
+        let (mut hazard, mut also) = (self.kernel.state().check_lookup(caller.thread, place, file.node), None);
         if let Some(Hazard::SeenAs((other, other_name))) = hazard {
             let there = self.find(&self.tree.locate(other), &other_name).await?;
             hazard = match there.is_some_and(|(there, _)| there.node == file.node) {
                 true => None,
                 false if caller.is_retrying => Some(Hazard::Unmovable),
-                false => {
-                    self.kernel.expect_retry(caller.thread, &[other], false).await;
-                    Some(Hazard::Stale)
-                }
+                false => Some(Hazard::Stale),
             };
+            also = Some(other);
         }
-        if hazard == Some(Hazard::Stale) {
+        if hazard.is_some() && caller.is_making_name() {
+            hazard = Some(Hazard::Unmovable);
+        } else if hazard == Some(Hazard::Stale) {
+            self.kernel.expect_retry(caller.thread, also.as_slice(), false).await;
             self.kernel.state().refuse_lookup(caller.thread, place, Instant::now());
             return Err(Errno::ESTALE.into());
         }
-        let file = if hazard == Some(Hazard::Unmovable) { file.stand_in() } else { file };
+        let file = if hazard == Some(Hazard::Unmovable) { self.tree.stand_in_for(file) } else { file };
         let attributes = found.attributes.unwrap_or_default();
         let named = self.kernel.introduce(Some(caller.thread), (directory, name), &file, attributes, Lends::Both);
         if !found.target.is_empty() {
@@ -102,6 +103,12 @@ impl FileSystem {
             self.kernel.expire_attributes(directory.node).await;
         }
         Ok(named)
+    }
+
+    pub fn forget(&self, node: NodeId, lookups: u64) {
+        if self.kernel.state().forget(node, lookups) {
+            self.tree.forget(node);
+        }
     }
 
     fn border(&self, directory: &Located, name: &[u8]) -> Option<Located> {
@@ -116,6 +123,7 @@ impl FileSystem {
         // The kernel does not retry `bind`, which is what makes a socket.
         let client = if new.kind == Kind::Socket { directory.client.clone() } else { self.changer(caller, &directory) };
         let made = client.make(name, new.kind, ownership, &new.target).await.map_err(in_directory)?;
+        self.note_change(&directory, name).await;
         let named = self.introduce_new(&directory, name, made, &New { ownership, ..new }, Lends::Name)?;
         self.recorder.made(caller, directory.node, name, named.file);
         Ok(named)
@@ -131,7 +139,6 @@ impl FileSystem {
         lends: Lends,
     ) -> Outcome<Named> {
         let attributes = Attributes::of_new(file, new.kind, new.ownership, &new.target, WallClock.now())?;
-        self.note_change(directory);
         Ok(self.kernel.introduce(None, (directory, name), &directory.beside(file), attributes, lends))
     }
 
@@ -158,7 +165,7 @@ impl FileSystem {
         };
         linked.map_err(in_directory)?;
         self.kernel.with(file.node, |inode| inode.is_nameless = false);
-        self.note_change(&directory);
+        self.note_change(&directory, name).await;
         self.recorder.linked(caller, file.node, directory.node, name);
         // The link has been made, whatever has become of the file since.
         let attributes = file.attributes().await.unwrap_or_else(|_| self.kernel.last_attributes(file.node));
@@ -170,7 +177,7 @@ impl FileSystem {
         let (client, inside) = (self.changer(caller, &directory), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
         self.unless_yielded(caller, removed, &inside).await?;
-        self.note_change(&directory);
+        self.note_change(&directory, name).await;
         self.recorder.removed(caller, directory.node, name, is_directory);
         Ok(())
     }
@@ -199,7 +206,12 @@ impl FileSystem {
         };
         self.unless_yielded(caller, renamed, &inside).await?;
         self.kernel.state().renamed(from, to, is_exchange);
-        [&here, &there].into_iter().for_each(|directory| self.note_change(directory));
+        [from.0, to.0].into_iter().for_each(|directory| self.kernel.changed(directory));
+        // It may hold the lock of a stand-in's real directory, so it cannot wait for notices there.
+        if here.is_stand_in() || there.is_stand_in() {
+            let kernel = self.kernel.clone();
+            tokio::spawn(async move { kernel.let_go_of_all().await });
+        }
         self.recorder.renamed(caller, from, to, is_exchange);
         Ok(())
     }
@@ -220,11 +232,10 @@ impl FileSystem {
     }
 
     /// The kernel knows that this mount has changed the directory's entries, unless that was through a stand-in.
-    fn note_change(&self, directory: &Located) {
+    pub(super) async fn note_change(&self, directory: &Located, name: &[u8]) {
         self.kernel.changed(directory.node);
         if directory.is_stand_in() {
-            let kernel = self.kernel.clone();
-            tokio::spawn(async move { kernel.let_go_of_all().await });
+            self.kernel.let_go_of_entry(self.tree.real(directory.node), name).await;
         }
     }
 }

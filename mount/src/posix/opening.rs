@@ -108,6 +108,7 @@ impl FileSystem {
             .await
         {
             Ok(handle) => {
+                self.note_change(&directory, name).await;
                 let named = self.introduce_new(&directory, name, handle.file(), &new, Lends::Nothing)?;
                 self.recorder.created(directory.node, name, named.file);
                 (named, handle, flags & !libc::O_TRUNC)
@@ -131,7 +132,7 @@ impl FileSystem {
         let file = directory.beside(handle.file());
         self.note_name(file.node, name);
         let (node, opened) = (file.node, self.finish_open(caller, file, handle, flags).await);
-        opened.map(|opened| (named, opened)).inspect_err(|_| self.kernel.state().forget(node, 1))
+        opened.map(|opened| (named, opened)).inspect_err(|_| self.forget(node, 1))
     }
 
     /// `O_TMPFILE`.

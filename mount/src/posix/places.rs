@@ -6,17 +6,18 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use fuser::Errno;
 use spritefs_common::{Error, FileId};
 use tokio::time::Instant;
 
 use super::FileSystem;
-use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
 use crate::kernel::{Described, Place};
 use crate::tree::{Located, ROOT};
+use crate::{NodeId, mount_table};
 
 /// No path has more names.
 const MOST_ANCESTORS: usize = 2048;
@@ -44,6 +45,7 @@ impl FileSystem {
         let attributes = found.attributes.unwrap_or_default();
         if may_wait && node != ROOT && !directory.is_stand_in() && attributes.links > 0 {
             let is_misplaced = self.is_misplaced(directory, FileId(found.parent))
+                || self.kernel.state().inodes.has_doubtful_ancestor(node)
                 || (!was_lent && attributes.changed != last.changed && self.has_been_renamed(node).await)
                 // The kernel decides by its own tree whether a directory would be moved into itself.
                 || (((is_open && !was_lent) || caller.is_retrying) && self.has_misplaced_ancestor(node).await);
@@ -86,8 +88,12 @@ impl FileSystem {
     /// If it fails, the next use of the directory tries again.
     async fn relocate(&self, directory: &Located) {
         let Some(steps) = self.find_way(directory).await else { return };
-        let mut path = self.identity.directory.clone();
-        path.extend(steps.iter().rev().map(|((_, name), _)| OsStr::from_bytes(name)));
+        let inside = PathBuf::from_iter(steps.iter().rev().map(|((_, name), _)| OsStr::from_bytes(name)));
+        let Some(path) = self.identity.device.get().and_then(|device| mount_table::path_to(device, &inside)) else {
+            let hidden =
+                "a directory has been moved, and this mount cannot reach its own mount point; `..` is wrong there";
+            return self.note_trouble(&Error::invalid(hidden));
+        };
         if self.relocator.visit(path).await {
             let inodes = &mut self.kernel.state().inodes;
             steps.iter().rev().for_each(|((parent, name), node)| inodes.put((*parent, name), Some(*node)));

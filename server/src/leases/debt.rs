@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rangemap::RangeSet;
-use spritefs_common::limits::MAX_STRETCHES;
 use spritefs_common::{ClientId, Error, FileId, Result, Time};
 use spritefs_proto::{Attributes, Callback, DataMap, Demand, Report, Stretch};
 
@@ -79,8 +78,10 @@ impl Debts {
 impl Leases {
     /// Where the file has data from `offset` on, at the server or with its debtor.
     pub fn map_data(&self, view: &Transaction, file: FileId, offset: u64) -> Result<DataMap> {
-        let extents = view.extents(file, offset..u64::MAX, MAX_STRETCHES)?;
-        let reach = extents.get(MAX_STRETCHES - 1).map_or(u64::MAX, |last| last.end());
+        // A program asks anew at each hole, so more would mostly be wasted.
+        const EXTENTS_PER_MAP: usize = 64;
+        let extents = view.extents(file, offset..u64::MAX, EXTENTS_PER_MAP)?;
+        let reach = extents.get(EXTENTS_PER_MAP - 1).map_or(u64::MAX, |last| last.end());
         let all = extents.iter().map(|placed| placed.start..placed.end()).chain(self.debts.owed(file));
         let data: RangeSet<u64> = all.filter(|bytes| !bytes.is_empty()).collect();
         Ok(DataMap { stretches: data.into_iter().map(Stretch::from).collect(), reach })

@@ -87,7 +87,9 @@ impl Server {
         }
         let level =
             given.keeps().min(Level::Read).min(held.level.max(if has_handle { Level::Open } else { Level::None }));
-        leases.lower(transaction, file, client, Holding { level, stamp: held.stamp, ..Holding::default() });
+        // What stands for an open must outlast an earlier return that has been overtaken.
+        let stamp = if level == Level::Open { given.stamp } else { held.stamp };
+        leases.lower(transaction, file, client, Holding { level, stamp, ..Holding::default() });
         let Some(mut inode) = transaction.get::<Inode>(&Tag::Inode.key(file.0))? else { return Ok(None) };
         if self.note_clean(&mut leases, &mut inode, client, given.clean_version) {
             transaction.mark_essential();

@@ -235,6 +235,21 @@ impl Inodes {
         std::iter::successors(up(&directory), up).take(self.count())
     }
 
+    pub fn with_all_below(&self, directories: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
+        let (mut all, mut next) = (BTreeSet::new(), Vec::from_iter(directories));
+        while let Some(node) = next.pop() {
+            let own = self.get(node).and_then(|inode| inode.directory.as_ref()).filter(|_| all.insert(node));
+            next.extend(own.into_iter().flat_map(|own| own.subdirectories.values()));
+        }
+        Vec::from_iter(all)
+    }
+
+    /// Whether another client may have renamed a directory above this one, to a place that the mount can reach.
+    pub fn has_doubtful_ancestor(&self, directory: NodeId) -> bool {
+        let mut above = self.ancestors(directory).filter_map(|above| self.get(above)?.directory.as_ref());
+        above.any(|above| above.is_in_doubt && above.lost_in == 0)
+    }
+
     pub fn open_files(&self) -> impl Iterator<Item = NodeId> {
         self.open_files.iter().copied()
     }

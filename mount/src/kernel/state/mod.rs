@@ -57,7 +57,7 @@ pub enum Hazard {
     Stale,
     /// The kernel has this directory under another parent, and will try to move it. That fails during a rename.
     Moved,
-    /// The same, in a retry that cannot afford to fail. The answer is to be a stand-in.
+    /// Any of these, in a call that cannot afford to fail. The answer is to be a stand-in.
     Unmovable,
 }
 
@@ -103,6 +103,7 @@ impl State {
         };
         match before {
             Answer::Refused(place) if is_here(place) => Some(Hazard::Stale),
+            _ if self.inodes.subdirectory(directory, name) == Some(node) => None,
             Answer::Found(place, found) if *found == node && !is_here(place) => Some(Hazard::SeenAs(place.clone())),
             _ if !self.has_moved(node, directory) => None,
             _ if thread.retry.is_some() => Some(Hazard::Unmovable),
@@ -231,6 +232,11 @@ impl State {
         chores
     }
 
+    /// The directories that must ask before they are next used, if these names change: they or one above may move.
+    pub fn movable(&self, directory: NodeId, names: &[Bytes]) -> Vec<NodeId> {
+        self.inodes.with_all_below(names.iter().filter_map(|name| self.inodes.subdirectory(directory, name)))
+    }
+
     /// Another client is about to change these names.
     pub fn recall(&mut self, directory: NodeId, names: &[Bytes], now: Instant) -> Vec<Notice> {
         for subdirectory in Vec::from_iter(names.iter().filter_map(|name| self.inodes.subdirectory(directory, name))) {
@@ -242,14 +248,18 @@ impl State {
     /// This mount has renamed the one to the other, or exchanged them.
     pub fn renamed(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
         let [moved, replaced] = [from, to].map(|(directory, name)| self.inodes.subdirectory(directory, name));
+        self.threads.forget_finds(from);
         self.inodes.put(to, moved);
         self.inodes.put(from, replaced.filter(|_| is_exchange));
     }
 
-    pub fn forget(&mut self, node: NodeId, lookups: u64) {
-        if self.inodes.forget(node, lookups) {
+    /// Returns whether the kernel now has nothing of it.
+    pub fn forget(&mut self, node: NodeId, lookups: u64) -> bool {
+        let is_gone = self.inodes.forget(node, lookups);
+        if is_gone {
             self.names.forget(node);
         }
+        is_gone
     }
 
     pub fn forget_expired(&mut self, now: Instant) {

@@ -151,6 +151,17 @@ impl Threads {
         retry.filter(|retry| retry.pins < PINS_PER_RETRY).map(|retry| retry.pins += 1).is_some()
     }
 
+    /// This mount has renamed it, so no rename that has looked it up is still under way.
+    pub fn forget_finds(&mut self, (directory, name): (NodeId, &[u8])) {
+        for thread in self.by_id.values_mut() {
+            for answer in [&mut thread.previous, &mut thread.current] {
+                if matches!(answer, Answer::Found(place, _) if (place.0, &place.1[..]) == (directory, name)) {
+                    *answer = Answer::Other;
+                }
+            }
+        }
+    }
+
     /// Names of the directory may have been lent since any retry drained it.
     pub fn forget_drains(&mut self, directory: NodeId) {
         let retries = self.by_id.values_mut().filter_map(|thread| thread.retry.as_mut());

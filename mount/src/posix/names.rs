@@ -86,7 +86,10 @@ impl FileSystem {
             };
             also = Some(other);
         }
-        if hazard.is_some() && caller.is_making_name() {
+        if hazard.is_some() && self.relocator.is_walker(caller.thread) {
+            // Its whole purpose is to have the kernel try the move.
+            hazard = Some(Hazard::Moved);
+        } else if hazard.is_some() && caller.is_making_name() {
             hazard = Some(Hazard::Unmovable);
         } else if hazard == Some(Hazard::Stale) {
             self.kernel.expect_retry(caller.thread, also.as_slice(), false).await;

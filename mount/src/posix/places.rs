@@ -60,7 +60,7 @@ impl FileSystem {
     fn is_misplaced(&self, directory: &Located, parent: FileId) -> bool {
         let is_wrong = self.kernel.with(directory.node, |inode| {
             let (known, own, actual) = (inode.parent(), inode.directory()?, directory.numbering.node(parent));
-            Some(own.lost_in != actual && (own.is_in_doubt || known != actual))
+            Some(own.lost_in != actual && (own.is_in_doubt || own.is_adrift || known != actual))
         });
         parent != FileId(0) && is_wrong == Some(Some(true))
     }
@@ -96,7 +96,7 @@ impl FileSystem {
         };
         if self.relocator.visit(path).await {
             let inodes = &mut self.kernel.state().inodes;
-            steps.iter().rev().for_each(|((parent, name), node)| inodes.put((*parent, name), Some(*node)));
+            steps.iter().for_each(|(place, node)| inodes.confirm(place, *node));
         }
     }
 

@@ -40,6 +40,8 @@ pub struct Directory {
     name: Bytes,
     /// Another client may have renamed it.
     pub is_in_doubt: bool,
+    /// The kernel has been shown it under another parent, and is not known to have moved it there, nor to have failed.
+    pub is_adrift: bool,
     /// A parent to which the kernel cannot be made to move it, since the mount does not reach there.
     pub lost_in: NodeId,
     subdirectories: BTreeMap<Bytes, NodeId>,
@@ -196,6 +198,19 @@ impl Inodes {
     pub fn place(&self, directory: NodeId) -> Option<Place> {
         let inode = self.get(directory)?;
         Some((inode.parent, inode.directory.as_ref()?.name.clone()))
+    }
+
+    /// Whether the kernel may have this directory under another parent than `parent`.
+    pub fn has_moved(&self, directory: NodeId, parent: NodeId) -> bool {
+        let Some(inode) = self.get(directory) else { return false };
+        inode.directory.as_ref().is_some_and(|own| own.is_adrift || inode.parent != parent)
+    }
+
+    /// The kernel has just walked through this place. If that led to the directory, it is no longer in doubt.
+    pub fn confirm(&mut self, (parent, name): &Place, directory: NodeId) {
+        if self.subdirectory(*parent, name) == Some(directory) {
+            self.directory(directory).into_iter().for_each(|own| own.is_in_doubt = false);
+        }
     }
 
     pub fn subdirectory(&self, directory: NodeId, name: &[u8]) -> Option<NodeId> {

@@ -88,13 +88,10 @@ impl State {
         Some(Described { term: inode.tell(offer.attributes, offer.term, has_good_pages, now), ..offer })
     }
 
-    fn has_moved(&self, node: NodeId, directory: NodeId) -> bool {
-        self.inodes.place(node).is_some_and(|(parent, _)| parent != directory)
-    }
-
     pub fn check_lookup(&self, thread: u32, (directory, name): (NodeId, &[u8]), node: NodeId) -> Option<Hazard> {
         let (thread, is_here) =
             (self.threads.get(thread)?, |place: &Place| (place.0, &place.1[..]) == (directory, name));
+        let has_moved = self.inodes.has_moved(node, directory);
         let is_below_it = || self.inodes.ancestors(directory).any(|above| above == node);
         // If the kernel had the name as another file, it asks a second time.
         let before = match &thread.previous {
@@ -103,9 +100,9 @@ impl State {
         };
         match before {
             Answer::Refused(place) if is_here(place) => Some(Hazard::Stale),
-            _ if self.inodes.subdirectory(directory, name) == Some(node) => None,
+            _ if !has_moved && self.inodes.subdirectory(directory, name) == Some(node) => None,
             Answer::Found(place, found) if *found == node && !is_here(place) => Some(Hazard::SeenAs(place.clone())),
-            _ if !self.has_moved(node, directory) => None,
+            _ if !has_moved => None,
             _ if thread.retry.is_some() => Some(Hazard::Unmovable),
             // The kernel would fail with ELOOP.
             _ if is_below_it() => Some(Hazard::Stale),
@@ -136,7 +133,7 @@ impl State {
     ) -> Named {
         let node = offer.file.map(|file| file.node);
         let was_known = node.is_some_and(|node| self.inodes.get(node).is_some());
-        let has_moved = node.is_some_and(|node| self.has_moved(node, place.0));
+        let has_moved = node.is_some_and(|node| self.inodes.has_moved(node, place.0));
         self.inodes.put(place, node.filter(|_| was_known && !has_moved));
         if let Some(file) = offer.file {
             self.inodes.count_lookup(file.node, file.attributes, place.0);
@@ -152,6 +149,7 @@ impl State {
         if let Some(id) = thread {
             let (thread, place) = (self.threads.get_mut(id, now), (place.0, Bytes::copy_from_slice(place.1)));
             if let Some(node) = node.filter(|_| has_moved) {
+                self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = true);
                 // A rename has two names.
                 thread.moved.truncate(1);
                 thread.moved.insert(0, (place.clone(), node));
@@ -217,6 +215,7 @@ impl State {
         };
         for ((parent, name), node) in Vec::from_iter(thread.moved.extract_if(.., is_used)) {
             self.inodes.put((parent, &name), Some(node));
+            self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = false);
         }
         chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
         // The kernel may have given ESTALE by itself.

@@ -3,7 +3,9 @@
 //! fuser does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered. So while a
 //! request waits, its caller's signals are looked at.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
 /// For a thread that has made a request to fall asleep.

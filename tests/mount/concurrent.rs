@@ -16,7 +16,7 @@ use libc::{EEXIST, EINVAL, EISDIR, ELOOP, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use crate::rig;
-use crate::rig::{Mounted, names, seeds};
+use crate::rig::{Mounted, names, seeds, shortened};
 
 const THREADS: usize = 4;
 const FLAGS: [&str; 4] = ["", "", "--nvram-file nv --nvram 4MiB", "--consistency sprite"];
@@ -54,7 +54,7 @@ fn race<T: Send>(prepare: impl Fn(&Path), work: impl Fn(&mut Worker) -> T + Sync
     for seed in seeds(1) {
         let rig = rig!("");
         let mounts = [0, 1, 2, 3].map(|number| rig.mount(&format!("m{number}"), FLAGS[number]));
-        for (round, chosen) in ROUNDS.into_iter().enumerate() {
+        for (round, chosen) in ROUNDS.into_iter().take(shortened(ROUNDS.len())).enumerate() {
             eprintln!("seed {seed}, round {round}");
             let directories = Vec::from_iter(chosen.iter().map(|mount| mounts[*mount].at(round.to_string())));
             fs::create_dir(&directories[0]).unwrap();

@@ -4,7 +4,8 @@
 # It needs no root, and the guest has no network. SPRITEFS_TESTS replaces the filters that choose the tests.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-tests=${SPRITEFS_TESTS:-model::random concurrent:: crashes::git crashes::an_editors sharing:: --skip birth --skip sqlite}
+tests=${SPRITEFS_TESTS:-model::random concurrent::each_message concurrent::a_counter_under_mkdir concurrent::a_file_is_replaced \
+crashes::git sharing::a_mapping sharing::a_working_directory}
 program=$(cargo test --workspace --no-run 2>&1 | sed -n 's/.*tests\/mount\/main.rs (\(.*\))/\1/p')
 program=$(realpath "${program:?the tests do not build}")
 spritefs=$(realpath "$(dirname "$program")/../spritefs")
@@ -43,7 +44,7 @@ carry "$work/lmdb" bin/lmdb
 cat >"$root/init" <<END
 #!/bin/bash
 /busybox/busybox --install -s /busybox
-export PATH=/bin:/busybox HOME=/ SPRITEFS_NO_SKIPS=1 SPRITEFS_SEEDS=${SPRITEFS_SEEDS:-0..1}
+export PATH=/bin:/busybox HOME=/ SPRITEFS_NO_SKIPS=1 SPRITEFS_EMULATED=1 SPRITEFS_SEEDS=${SPRITEFS_SEEDS:-0..1}
 (
     set -e
     mount -t proc proc /proc
@@ -78,7 +79,7 @@ for version in "$@"; do
     find "$kernels/$version" \( -name 'fuse.ko*' -o -name 'loop.ko*' \) -exec cp {} "$root/modules" \;
     find "$root/modules" -name '*.xz' -exec xz -d {} +
     (cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initrd"
-    timeout 1500 qemu-system-x86_64 -accel tcg -smp 2 -m 3G -nic none -nographic -no-reboot \
+    timeout 3000 qemu-system-x86_64 -accel tcg -smp 2 -m 3G -nic none -nographic -no-reboot \
         -kernel "$kernels/$version"/boot/vmlinuz-* -initrd "$work/initrd" \
         -append 'console=ttyS0 quiet panic=-1 mitigations=off' </dev/null | stdbuf -o0 tr -d '\r\033' | tee "$work/console"
     grep -q "the guest's status is 0" "$work/console" || { echo "FAILED on Linux $version" && exit 1; }

@@ -64,6 +64,11 @@ pub fn scaled(count: usize) -> usize {
     if std::env::var_os("SPRITEFS_FULL_SIZE").is_some() { count } else { count / 20 }
 }
 
+/// Of rounds or calls. An emulated machine makes a sixth of them.
+pub fn shortened(count: usize) -> usize {
+    if std::env::var_os("SPRITEFS_EMULATED").is_some() { count / 6 } else { count }
+}
+
 /// The first `usual` seeds, unless others are asked for.
 pub fn seeds(usual: u64) -> Range<u64> {
     let Ok(asked) = std::env::var("SPRITEFS_SEEDS") else { return 0..usual };
@@ -222,7 +227,7 @@ pub struct Watchdog(Child);
 
 impl Watchdog {
     pub fn over(directory: &Path, process: u32) -> Watchdog {
-        let (mut command, seconds) = (Command::new("bash"), scaled(3600));
+        let (mut command, seconds) = (Command::new("bash"), scaled(3600) * 6 / shortened(6));
         command.args(["-c", WATCHDOG, "watchdog"]).arg(directory).args([seconds.to_string(), process.to_string()]);
         Watchdog(
             command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),

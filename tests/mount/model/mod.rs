@@ -158,7 +158,7 @@ impl Run {
     fn go(&mut self, has_faults: bool) {
         // Long turns let leases pay, so that the kernel has something to be stale with.
         let (mut mount, turn) = (0, [1, 4, 12, 50][self.chooser.random.usize(..4)]);
-        for _ in 0..CALLS {
+        for _ in 0..crate::rig::shortened(CALLS) {
             if self.chooser.random.u8(..turn) == 0 {
                 mount = self.chooser.random.usize(..3);
             }

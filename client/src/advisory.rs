@@ -77,6 +77,10 @@ impl Advisory {
         (self.taken, self.lost) = (self.taken.iter().flat_map(cut).collect(), self.lost.iter().flat_map(cut).collect());
     }
 
+    pub fn locks_of(&self, owner: u64) -> impl Iterator<Item = Lock> {
+        self.taken.iter().filter(move |taken| taken.owner == owner).map(|taken| taken.lock)
+    }
+
     pub fn has_any_of(&self, handle: u64) -> bool {
         self.taken.iter().chain(&self.lost).any(|taken| taken.handle == handle)
     }

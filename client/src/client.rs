@@ -10,10 +10,10 @@ use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
 use crate::cache::Cache;
-use crate::late::Reports;
 use crate::link::{Link, Manner, Phase};
 use crate::pipeline::Window;
 use crate::prefetch::Prefetcher;
+use crate::reports::Reports;
 use crate::session::Keeper;
 use crate::{Borrower, ClientConfig, Journal, Needs, Policy, Retained, Traffic, callbacks};
 
@@ -90,7 +90,10 @@ impl Client {
                     "an NVRAM file needs a policy that keeps all dirty data in it: unified or write-aside",
                 ));
             }
-            reports.untold.extend(retained.loss.take().inspect(|loss| tracing::warn!("{loss}")));
+            if let Some(loss) = retained.loss.take() {
+                tracing::warn!("{loss}");
+                reports.add(loss);
+            }
             (inherited, reports.was_forgotten) = (retained.identity, retained.was_evicted);
             cache.restore(journal, retained);
             cache.check_journal()?;
@@ -199,12 +202,12 @@ impl Client {
 
     /// Conflict copies that were made and changes that were lost, since this was last called.
     pub fn take_reports(&self) -> Vec<String> {
-        std::mem::take(&mut self.reports.lock().untold).into()
+        self.reports.lock().take_untold()
     }
 
     /// The latest of those, whether they have been taken or not.
     pub fn recent_reports(&self) -> Vec<String> {
-        self.reports.lock().recent.clone().into()
+        self.reports.lock().recent()
     }
 
     /// Has the server give up on another client. Returns who that was.

@@ -107,13 +107,14 @@ impl Client {
         if !self.policy.uses_nvram() || self.cache().has_any(handle.file(), Selection::Exposed) {
             self.until_settled(|| self.write_back_all(names, &parcel)).await?;
         }
-        self.finish_sync().await.and_then(|()| handle.take_conflict())
+        self.finish_sync().await?;
+        self.reports.lock().take_conflict(handle.file(), handle.id(), &handle.heard)
     }
 
     pub(crate) async fn finish_sync(&self) -> Result<()> {
         self.cache().sync_journal()?;
         self.sync_unstable().await?;
-        self.reports.lock().loss.take().map_or(Ok(()), Err)
+        self.reports.lock().take_loss()
     }
 
     /// For an operation that can start over.

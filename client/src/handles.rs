@@ -10,10 +10,11 @@ use spritefs_proto::{CloseRequest, OpenReply, OpenRequest, Ownership, Path};
 use tokio::time::Instant;
 
 use crate::backoff::Backoff;
-use crate::cache::{Cache, FileLocks, Selection, Unchanged};
+use crate::cache::{Cache, FileLocks, Origin, Selection, Unchanged};
 use crate::leased::Errand;
 use crate::link::{Manner, Ticket};
 use crate::names::owned;
+use crate::reports::Heard;
 use crate::{Cause, Client, Needs, Policy};
 
 /// Whoever may write may read too.
@@ -41,7 +42,7 @@ pub struct Handle {
     uncached_calls: AtomicU32,
     write: bool,
     pub(crate) may_lease: bool,
-    _writer: Option<Arc<()>>,
+    pub(crate) heard: Heard,
     reopening: tokio::sync::Mutex<()>,
     pub(crate) locks: Arc<FileLocks>,
 }
@@ -49,7 +50,7 @@ pub struct Handle {
 impl Handle {
     pub(crate) fn open(cache: &mut Cache, file: FileId, number: u64, write: bool, path: &Bytes) -> Handle {
         let (id, version, locks) = (cache.begin_use(file, write, path), cache.known_version(file), cache.locks(file));
-        let (_writer, (uncached_calls, reopening)) = (write.then(|| locks.writers.clone()), Default::default());
+        let (heard, uncached_calls, reopening) = Default::default();
         Handle {
             file,
             version,
@@ -58,7 +59,7 @@ impl Handle {
             uncached_calls,
             write,
             may_lease: true,
-            _writer,
+            heard,
             reopening,
             locks,
         }
@@ -93,17 +94,6 @@ impl Handle {
         let end = end.filter(|end| *end <= MAX_FILE_SIZE);
         end.map(drop).ok_or_else(|| Error::invalid(format!("a file holds at most {MAX_FILE_SIZE} bytes")))
     }
-
-    /// Tells a writer that earlier writes went to a conflict copy. Programs seldom look at what a close returns, and
-    /// a child closes all that it inherits, so the news stays for an fsync.
-    fn check_conflict(&self) -> Result<()> {
-        self.locks.conflict.lock().clone().filter(|_| self.write).map_or(Ok(()), Err)
-    }
-
-    /// The same for the last time.
-    pub(crate) fn take_conflict(&self) -> Result<()> {
-        self.locks.conflict.lock().take_if(|_| self.write).map_or(Ok(()), Err)
-    }
 }
 
 impl Client {
@@ -116,8 +106,13 @@ impl Client {
         if self.is_leasing {
             return self.reopen(file, write, &Path::default()).await;
         }
+        self.open_with(self.request_to_open(file, write), Manner::Waited).await
+    }
+
+    pub(crate) fn request_to_open(&self, file: FileId, write: bool) -> OpenRequest {
         let (path, writes_through) = (Some(Path::of_file(file)), self.policy.writes_through());
-        self.open_with(OpenRequest { path, write, writes_through, ..OpenRequest::default() }, Manner::Waited).await
+        let Needs { reopens, insists: wants_callback, .. } = self.needs;
+        OpenRequest { path, write, writes_through, reopens, wants_callback, ..OpenRequest::default() }
     }
 
     /// `process` tells the prefetcher whose open or exec this is.
@@ -151,6 +146,12 @@ impl Client {
             self.cache().note_directory(handle.file, self.start);
         }
         opened.inspect(|handle| self.note_open(process, handle.file, handle.write))
+    }
+
+    /// For a caller that opens files by their numbers, and so knows more of them than the client does. It is kept only
+    /// for a file that is in the cache.
+    pub fn note_origin(&self, file: FileId, origin: Origin) {
+        self.cache().note_origin(file, origin);
     }
 
     /// Makes a file with no name, which belongs to the directory at which this client's paths begin.
@@ -231,7 +232,11 @@ impl Client {
     /// What a close owes its caller, for one who cannot wait for the handle's end: the policy's write-back, and the
     /// news of a conflict.
     pub async fn before_close(&self, handle: &Handle) -> Result<()> {
-        self.write_on_close(handle).await.and_then(|()| handle.check_conflict())
+        self.write_on_close(handle).await.and_then(|()| self.check_conflict(handle))
+    }
+
+    fn check_conflict(&self, handle: &Handle) -> Result<()> {
+        if handle.write { self.reports.lock().check_conflict(handle.file, handle.id, &handle.heard) } else { Ok(()) }
     }
 
     async fn write_on_close(&self, handle: &Handle) -> Result<()> {
@@ -246,9 +251,7 @@ impl Client {
     pub async fn close(&self, handle: Handle) -> Result<()> {
         let (file, written) = (handle.file, self.write_on_close(&handle).await);
         let outcome = written.and(self.unlock_all(&handle).await);
-        // The file holds one clone, and each writer another.
-        let is_last_writer = Arc::strong_count(&handle.locks.writers) <= 2;
-        let conflict = if is_last_writer { handle.take_conflict() } else { handle.check_conflict() };
+        let conflict = self.check_conflict(&handle);
         self.note_close(file);
         self.close_handle(handle).await?;
         if self.is_leasing {
@@ -311,7 +314,8 @@ impl Client {
         }
     }
 
-    /// Asks the server whether a file that could not be cached now can. If so, a callback precedes the next write.
+    /// Asks the server whether a file that could not be cached now can. Either way, a callback precedes the next open
+    /// for writing.
     pub async fn try_caching(&self, handle: &Handle) -> Result<()> {
         let (_stall, _alone) = (self.stall(handle.file), handle.reopening.lock().await);
         let is_due = self.policy != Policy::NoCache && self.contents(handle.file).is_none();
@@ -324,7 +328,8 @@ impl Client {
 
     /// The caller holds the handle's `reopening` lock.
     async fn open_again(&self, handle: &Handle, write: bool) -> Result<()> {
-        let fresh = Box::pin(self.open_by_number(handle.file, write)).await?;
+        let client = self.needing(Needs { reopens: true, ..self.needs });
+        let fresh = Box::pin(client.open_by_number(handle.file, write)).await?;
         fresh.number.store(handle.number.swap(fresh.number(), Ordering::Relaxed), Ordering::Relaxed);
         self.close_handle(fresh).await
     }

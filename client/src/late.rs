@@ -1,17 +1,15 @@
 //! Writes that outlived their lease. They are applied if nobody has written the file since, and otherwise saved
 //! beside it as a conflict copy. They never overwrite newer data, and are never dropped in silence.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::StreamExt;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::{OpenRequest, Ownership, Path, RemoveRequest, Request, StatRequest, WriteRequest, conflict_name};
 
-use crate::cache::{Selection, Stranded};
+use crate::cache::{Origin, Selection, Stranded};
 use crate::leased::Parcel;
 use crate::link::{Manner, Phase};
 use crate::names::owned;
@@ -20,21 +18,6 @@ use crate::{Cause, Client, Handle};
 const CONCURRENT_FILES: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MOST_COPIES_OF_A_FILE: u32 = 1000;
-/// Kept for the program to read. All are logged.
-const MOST_REPORTS: usize = 1000;
-const MOST_RECENT: usize = 20;
-
-#[derive(Default)]
-pub(crate) struct Reports {
-    /// What the program has not been told yet.
-    pub untold: VecDeque<String>,
-    /// The latest, told or not.
-    pub recent: VecDeque<String>,
-    /// Changes are gone, so the next fsync must not succeed.
-    pub loss: Option<Error>,
-    /// The server has evicted this client, so even its NVRAM's data has no claim on a file.
-    pub was_forgotten: bool,
-}
 
 impl Client {
     /// Until the client is closed.
@@ -99,9 +82,10 @@ impl Client {
                 Err(error) if matches!(error.kind(), ErrorKind::Exists | ErrorKind::Stale) => {
                     let stranded = self.cache().stranded(file);
                     let report = self.save_copy(file, stranded).await?;
-                    *locks.conflict.lock() =
-                        (Arc::strong_count(&locks.writers) > 1).then(|| Error::new(ErrorKind::Conflict, report));
-                    self.cache().saved_elsewhere(file, self.link.next_call());
+                    tracing::warn!("{}: {report}", self.config.name);
+                    let mut cache = self.cache();
+                    self.reports.lock().add_conflict(file, cache.last_handle(), report);
+                    cache.saved_elsewhere(file, self.link.next_call());
                 }
                 Err(error) => return Err(error),
             }
@@ -149,7 +133,8 @@ impl Client {
 
     /// Returns the report.
     async fn save_copy(&self, file: FileId, stranded: Stranded) -> Result<String> {
-        let (copy, original, name) = self.create_copy(file, &stranded.path).await?;
+        let (copy, original, name) = self.create_copy(file, &stranded.origin).await?;
+        let is_at_top = original.start == self.start.0 && !name.contains(&b'/');
         let written = self.write_copy(&copy, stranded).await;
         if let Err(error) = self.close_handle(copy).await.and(written) {
             // The next try makes a whole one, and may need the space.
@@ -157,30 +142,36 @@ impl Client {
             let _ = self.link.call(RemoveRequest { call: None, path, directory: false }, Manner::Late).await;
             return Err(error);
         }
-        let report = format!(
-            "{} was changed or removed while this client was away; this client's version is saved as {}",
+        Ok(format!(
+            "{} was changed or removed while this client was away; this client's version is saved as {}{}",
             quoted(original.names),
-            quoted(name)
-        );
-        self.report(report.clone());
-        Ok(report)
+            quoted(name),
+            if is_at_top { ", at the top of the tree" } else { "" }
+        ))
     }
 
     /// Beside the file; if it is gone, beside where it was opened; failing that, at the top. Also returns both names.
-    async fn create_copy(&self, file: FileId, opened_as: &Bytes) -> Result<(Handle, Path, Vec<u8>)> {
+    async fn create_copy(&self, file: FileId, origin: &Origin) -> Result<(Handle, Path, Vec<u8>)> {
         let request = StatRequest { path: Some(Path::of_file(file)), locate: true, ..StatRequest::default() };
         let (location, attributes) = match self.link.call(request, Manner::Late).await {
             Err(error) if error.kind() == ErrorKind::Stale => (None, None),
             found => found.map(|found| (found.location, found.attributes))?,
         };
         // What others wrote may have earned the set-id bits, but this did not.
-        let ownership = attributes.and_then(|attributes| attributes.ownership);
+        let ownership = attributes.and_then(|attributes| attributes.ownership).or(origin.ownership);
         let ownership = ownership.map_or(owned(0o600), |theirs| Ownership { mode: theirs.mode & 0o777, ..theirs });
-        let last_name = opened_as.rsplit(|byte| *byte == b'/').next().filter(|name| !name.is_empty());
+        let last_name = origin.path.rsplit(|byte| *byte == b'/').next().filter(|name| !name.is_empty());
+        let opened_as = last_name.and_then(|name| match origin.directory.filter(|_| name == origin.path) {
+            Some(directory) => Some(Path { start: directory.0, names: origin.path.clone() }),
+            None => self.path(&origin.path),
+        });
+        // At the top, the file's own directories no longer keep anybody out.
+        let private = Ownership { mode: ownership.mode & 0o700, ..ownership };
         let at_top = self.path(last_name.map_or(format!("file-{file}").into_bytes(), Vec::from));
         let mut failure =
             Error::unavailable(format!("there are {MOST_COPIES_OF_A_FILE} conflict copies of a file; remove some"));
-        for beside in [location, last_name.and_then(|_| self.path(opened_as)), at_top].into_iter().flatten() {
+        for (beside, ownership) in [(location, ownership), (opened_as, ownership), (at_top, private)] {
+            let Some(beside) = beside else { continue };
             for number in 1..=MOST_COPIES_OF_A_FILE {
                 let name = conflict_name(&beside.names, number);
                 let path = Some(Path { start: beside.start, names: name.clone().into() });
@@ -223,16 +214,7 @@ impl Client {
 
     /// The next fsync tells of it too.
     pub(crate) fn report_loss(&self, report: String) {
-        self.reports.lock().loss = Some(Error::new(ErrorKind::Conflict, &report));
-        self.report(report);
-    }
-
-    fn report(&self, report: String) {
         tracing::warn!("{}: {report}", self.config.name);
-        let Reports { untold, recent, .. } = &mut *self.reports.lock();
-        for (list, most) in [(untold, MOST_REPORTS), (recent, MOST_RECENT)] {
-            list.drain(..(list.len() + 1).saturating_sub(most));
-            list.push_back(report.clone());
-        }
+        self.reports.lock().add_loss(report);
     }
 }

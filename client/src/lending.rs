@@ -41,8 +41,10 @@ pub struct Needs {
     pub yields: bool,
     /// It moves lent names along, so their directories must be watched afterwards.
     pub watches: bool,
-    /// It will cache the file in any case, so an open must bring a lease if there can be one.
+    /// It will cache the file in any case, so an open must bring a lease if there can be one, and otherwise a callback.
     pub insists: bool,
+    /// The open is on behalf of a handle that exists, and so is not refused for a program that has begun since.
+    pub reopens: bool,
 }
 
 pub struct Loan<T> {

@@ -7,7 +7,7 @@
 //! The cache also holds the `leases`, the `queue` of changes made under them, and `advisory` locks; `leased` and
 //! `locking` make the calls that those need. `lending` lets a cache above this one, the kernel's, share in the leases.
 //! `closed` knows the files whose data must reach the server before a rename, a link or a removal does, and
-//! `interest` sends finished work early where other clients are looking.
+//! `interest` sends finished work early where other clients are looking. `reports` keeps the news of conflicts and losses.
 //!
 //! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
 //! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback
@@ -38,12 +38,13 @@ mod paging;
 mod pipeline;
 mod prefetch;
 mod queue;
+mod reports;
 mod session;
 mod traffic;
 pub mod transport;
 mod write_back;
 
-pub use cache::{CACHE_FLOOR, Negotiation, Rival};
+pub use cache::{CACHE_FLOOR, Negotiation, Origin, Rival};
 pub use client::Client;
 pub use config::{ClientConfig, Consistency, Policy, Prefetch, Replacement};
 pub use connector::Connector;

@@ -2,7 +2,7 @@
 
 use spritefs_common::limits::MAX_STRETCHES;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Lock, LockRequest};
+use spritefs_proto::{FileLock, Lock, LockRequest};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::advisory::{Advisory, Taken};
@@ -19,6 +19,10 @@ enum Hindrance {
 
 fn check(lock: &Lock) -> Result<()> {
     if lock.range().is_empty() { Err(Error::invalid("a lock must cover at least one byte")) } else { Ok(()) }
+}
+
+fn test(handle: &Handle, lock: Lock, waits: bool) -> LockRequest {
+    LockRequest { file: handle.file().0, test: Some(lock), waits, ..LockRequest::default() }
 }
 
 impl Client {
@@ -46,14 +50,27 @@ impl Client {
         }
     }
 
-    /// Returns when the lock may have become free, or after some seconds. It takes nothing.
-    pub async fn await_lock(&self, handle: &Handle, owner: u64, lock: Lock) -> Result<()> {
+    /// Returns when the lock may have become free, or after some seconds. It takes nothing. `holding` cannot end
+    /// before this wait does, and the result says whether other clients' waits for those make a deadlock.
+    pub async fn await_lock(
+        &self,
+        handle: &Handle,
+        owner: u64,
+        lock: Lock,
+        mut holding: Vec<FileLock>,
+    ) -> Result<bool> {
         let unlocked = handle.locks.unlocked.notified();
         if self.cache().advisory(handle.file()).conflict(owner, &lock).is_none() {
-            return self.test_at_server(handle, lock, true).await.map(drop);
+            holding.truncate(MAX_STRETCHES);
+            let request = LockRequest { holding, ..test(handle, lock, true) };
+            return Ok(self.persist(handle, false, || self.link.call(request.clone(), Manner::Waited)).await?.deadlock);
         }
         let _ = timeout(self.link.look(|state| state.term) / 2, unlocked).await;
-        Ok(())
+        Ok(false)
+    }
+
+    pub fn locks_of(&self, file: FileId, owner: u64) -> Vec<FileLock> {
+        self.cache().advisory(file).locks_of(owner).map(|lock| FileLock { file: file.0, lock: Some(lock) }).collect()
     }
 
     /// The owners on this client whose locks are in the way of this one.
@@ -158,8 +175,7 @@ impl Client {
     }
 
     async fn test_at_server(&self, handle: &Handle, lock: Lock, waits: bool) -> Result<Option<Lock>> {
-        let request = LockRequest { file: handle.file().0, test: Some(lock), waits, ..LockRequest::default() };
-        Ok(self.persist(handle, false, || self.link.call(request.clone(), Manner::Waited)).await?.conflict)
+        Ok(self.persist(handle, false, || self.link.call(test(handle, lock, waits), Manner::Waited)).await?.conflict)
     }
 }
 

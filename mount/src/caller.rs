@@ -51,26 +51,14 @@ impl Caller {
         self.read("comm").is_some_and(|name| name.trim_end() == "umount")
     }
 
-    /// Whether it is known to be in this system call. Only a mount that may trace it can tell.
-    pub fn is_calling(self, number: libc::c_long) -> bool {
-        self.call() == Some(number)
-    }
-
-    /// Whether it is known to be in a call that the kernel does not retry if the lookup of its new name gets ESTALE.
-    pub fn is_making_name(self) -> bool {
-        let calls = [libc::SYS_mkdirat, libc::SYS_mknodat, libc::SYS_linkat, libc::SYS_symlinkat, libc::SYS_bind];
-        #[cfg(target_arch = "x86_64")]
-        let calls = [&calls[..], &[libc::SYS_mkdir, libc::SYS_mknod, libc::SYS_link, libc::SYS_symlink]].concat();
-        self.call().is_some_and(|call| calls.contains(&call))
-    }
-
-    /// A request can arrive before its thread has gone to sleep, and until then the kernel only says "running".
-    fn call(self) -> Option<libc::c_long> {
+    /// The call that it is in. Only a mount that may trace it can tell.
+    pub fn system_call(self) -> Option<SystemCall> {
         let began = Instant::now();
         loop {
-            let call = self.read("syscall")?;
-            if !call.starts_with("running") || began.elapsed() > LONGEST_SETTLING {
-                return call.split(' ').next()?.parse().ok();
+            let line = self.read("syscall")?;
+            // A request can arrive before its thread has gone to sleep.
+            if !line.starts_with("running") || began.elapsed() > LONGEST_SETTLING {
+                return SystemCall::parse(&line);
             }
             std::thread::sleep(Duration::from_micros(100));
         }
@@ -83,6 +71,68 @@ impl Caller {
 
     fn read(self, file: &str) -> Option<String> {
         read(self.thread, file)
+    }
+}
+
+/// A call's number and arguments, and where in its program it was made.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SystemCall {
+    number: libc::c_long,
+    registers: [u64; 8],
+}
+
+impl SystemCall {
+    pub fn parse(line: &str) -> Option<SystemCall> {
+        let mut words = line.split_whitespace();
+        let number = words.next()?.parse().ok()?;
+        let registers = Option::<Vec<_>>::from_iter(words.map(|word| u64::from_str_radix(word.get(2..)?, 16).ok()))?;
+        Some(SystemCall { number, registers: registers.try_into().ok()? })
+    }
+
+    pub fn is_flock(&self) -> bool {
+        self.number == libc::SYS_flock
+    }
+
+    /// Such a lock belongs to an open file, which other threads can unlock while this one waits.
+    pub fn locks_for_open_file(&self) -> bool {
+        self.is_flock() || (self.number == libc::SYS_fcntl && self.registers[1] == libc::F_OFD_SETLKW as u64)
+    }
+
+    /// As `fstat` does. The kernel does not retry that.
+    pub fn describes_descriptor(&self) -> bool {
+        let has_no_path = |flags: usize| self.registers[flags] & libc::AT_EMPTY_PATH as u64 != 0;
+        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+        if self.number == libc::SYS_fstat || (self.number == libc::SYS_newfstatat && has_no_path(3)) {
+            return true;
+        }
+        self.number == libc::SYS_statx && has_no_path(2)
+    }
+
+    /// With `RWF_APPEND`, a flag that the kernel does not pass on.
+    pub fn appends(&self) -> bool {
+        self.number == libc::SYS_pwritev2 && self.registers[5] & libc::RWF_APPEND as u64 != 0
+    }
+
+    pub fn links(&self) -> bool {
+        let calls = [libc::SYS_linkat];
+        #[cfg(target_arch = "x86_64")]
+        let calls = [calls[0], libc::SYS_link];
+        calls.contains(&self.number)
+    }
+
+    pub fn renames(&self) -> bool {
+        let calls = [libc::SYS_renameat2];
+        #[cfg(target_arch = "x86_64")]
+        let calls = [calls[0], libc::SYS_renameat, libc::SYS_rename];
+        calls.contains(&self.number)
+    }
+
+    /// The kernel does not retry these if the lookup of the new name gets ESTALE.
+    pub fn makes_name(&self) -> bool {
+        let calls = [libc::SYS_mkdirat, libc::SYS_mknodat, libc::SYS_symlinkat, libc::SYS_bind];
+        #[cfg(target_arch = "x86_64")]
+        let calls = [&calls[..], &[libc::SYS_mkdir, libc::SYS_mknod, libc::SYS_symlink]].concat();
+        self.links() || calls.contains(&self.number)
     }
 }
 

@@ -232,7 +232,7 @@ fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::
 }
 
 async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
-    let (FileSystem { tree, kernel, recorder, .. }, mut lapses) = (&*file_system, Vec::new());
+    let (FileSystem { tree, kernel, recorder, relocator, .. }, mut lapses) = (&*file_system, Vec::new());
     for round in 1u64.. {
         let clients = tree.clients();
         let before = std::mem::replace(&mut lapses, Vec::from_iter(clients.iter().map(Client::lapses)));
@@ -240,7 +240,11 @@ async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
         if before.iter().zip(&lapses).any(|(before, now)| before.is_some() && before != now) {
             kernel.let_go_of_all().await;
         }
-        kernel.state().forget_expired(Instant::now());
+        if before.iter().zip(&lapses).any(|(before, now)| now.is_some() && before != now) {
+            let file_system = file_system.clone();
+            tokio::spawn(async move { file_system.guard_running_programs().await });
+        }
+        kernel.state().forget_expired(relocator.has_lock_holders(), Instant::now());
         kernel.drop_unvouched_pages(|node| tree.locate(node));
         recorder.flush();
         for client in &clients {

@@ -35,6 +35,22 @@ fn a_lock_that_has_lapsed_lets_nothing_be_written() {
 }
 
 #[test]
+fn a_running_program_is_guarded_again_after_a_lapse() {
+    let rig = rig!("--lease 1s");
+    let (a, b) = rig.pair();
+    a.run("cp /bin/bash tool; sync tool");
+    let mut command = Command::new(a.at("tool"));
+    let mut running = command.args(["-c", "read line"]).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let open = || errno(File::options().write(true).open(b.at("tool")));
+    assert_eq!(open(), Some(libc::ETXTBSY));
+    freeze(a.pid());
+    eventually("the lease has lapsed", || open().is_none());
+    signal(a.pid(), Signal::CONT);
+    eventually("it is guarded again", || open() == Some(libc::ETXTBSY));
+    running.wait().unwrap();
+}
+
+#[test]
 fn a_conflict_is_reported_by_fsync_and_status_and_its_copy_keeps_the_mode() {
     let rig = rig!("--lease 1s");
     let (a, b) = rig.pair();
@@ -53,6 +69,31 @@ fn a_conflict_is_reported_by_fsync_and_status_and_its_copy_keeps_the_mode() {
     assert_eq!([(); 2].map(|()| errno(ours.sync_all())), [Some(libc::EIO), None]);
     assert_eq!(b.run("stat -c '%a %u %g' f.conflict-1"), b.run("stat -c '%a %u %g' f"));
     assert!(rig.run("$SPRITEFS status a").contains("Conflict: "));
+}
+
+#[test]
+fn a_conflict_of_a_closed_file_waits_for_an_fsync_and_a_copy_of_a_replaced_one_stays_in_its_place() {
+    for flags in ["--consistency lease", "--consistency sprite"] {
+        let rig = rig!("--lease 1s");
+        // The mounts must not meet before the freeze, or the first would send its work early.
+        let (maker, owner) = (rig.mount("c", ""), if is_root() { "chown 1001:2000 d/* e/*" } else { "true" });
+        maker.run(&format!("mkdir d e; touch d/kept d/replaced e/orphan; chmod 664 d/* e/*; {owner}"));
+        let owner = maker.run("stat -c '%u %g' d/kept");
+        maker.stop();
+        let (a, b) = (rig.mount("a", &format!("{flags} --delay 1h")), rig.mount("b", ""));
+        a.run("for f in d/kept d/replaced e/orphan; do echo from a 1<> $f; done; chmod 640 d/replaced; sync d");
+        freeze(a.pid());
+        b.run("echo from b > d/kept; echo from b > d/new; mv d/new d/replaced; rm -r e; sync d/*");
+        signal(a.pid(), Signal::CONT);
+        eventually("status lists the copies", || a.status().conflicts.len() == 3);
+        a.run("cat d/kept; echo more >> d/kept");
+        assert_eq!([(); 2].map(|()| shell(&a.directory, "sync d/kept").code), [1, 0], "{flags}");
+        let copies = [("d/kept", 664), ("d/replaced", 640), ("orphan", 600)];
+        for (name, mode) in copies {
+            let found = b.run(&format!("cat {name}.conflict-1; stat -c '%a %u %g' {name}.conflict-1"));
+            assert_eq!(found, format!("from a\n{mode} {owner}"), "{flags}");
+        }
+    }
 }
 
 #[test]

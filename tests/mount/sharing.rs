@@ -2,14 +2,15 @@
 #![expect(unsafe_code, reason = "mapped files are only copied from, and fcntl is given a whole struct")]
 
 use std::fs::{self, File};
-use std::io::{Read, Seek, SeekFrom::End, Write};
+use std::io::{IoSlice, Read, Seek, SeekFrom::End, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use rustix::fs::*;
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 
 use crate::rig::{Mounted, both, errno, eventually, has, is_root, names, shell};
 use crate::{need, rig};
@@ -178,8 +179,10 @@ fn the_end_of_a_file_follows_another_mounts_truncation() {
 
 #[test]
 fn sendfile_sends_what_another_mount_has_written() {
-    let rig = rig!("");
-    let (a, b) = rig.pair();
+    on_pairs(sendfile_is_fresh)
+}
+
+fn sendfile_is_fresh(a: &Mounted, b: &Mounted) {
     b.put("f", [0; 500]);
     let (kept, (near, mut far), mut sent) = (File::open(a.at("f")).unwrap(), UnixStream::pair().unwrap(), [0; 500]);
     for version in 1..60 {
@@ -220,6 +223,18 @@ fn a_running_program_cannot_be_written_from_another_mount() {
 }
 
 #[test]
+fn a_writer_keeps_its_descriptor_when_another_mount_runs_the_file() {
+    on_pairs(|a, b| {
+        b.run("cp /bin/bash tool");
+        let mut writer = File::options().append(true).open(b.at("tool")).unwrap();
+        let mut command = Command::new(a.at("tool"));
+        let mut running = command.args(["-c", "read line; exit 42"]).stdin(Stdio::piped()).spawn().unwrap();
+        (0..200).try_for_each(|_| writer.write_all(b"x")).unwrap();
+        assert!(a.get("tool").ends_with(&[b'x'; 200]) && running.wait().unwrap().code() == Some(42));
+    })
+}
+
+#[test]
 fn a_directory_that_is_removed_while_open_is_empty_and_keeps_its_attributes() {
     on_pairs(|a, b| {
         for remover in [a, b] {
@@ -232,6 +247,21 @@ fn a_directory_that_is_removed_while_open_is_empty_and_keeps_its_attributes() {
             assert_eq!(linkat(CWD, a.at("f"), &open, "g", AtFlags::empty()), Err(Errno::NOENT));
             assert_eq!(fchmod(&open, Mode::RWXU).and_then(|()| seen()), Ok((0, 0o700)));
         }
+    })
+}
+
+#[test]
+fn a_removed_directory_refuses_a_link_or_a_rename_before_the_kernel_finds_another_reason() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        a.run("mkdir -p d/gone; touch d/gone/x d/f");
+        let gone = File::open(a.at("d/gone")).unwrap();
+        b.run("rm -r d/gone");
+        for name in ["x", "y"] {
+            assert_eq!(renameat(CWD, a.at("d"), &gone, name), Err(Errno::NOENT));
+            assert_eq!(linkat(CWD, a.at("d"), &gone, name, AtFlags::empty()), Err(Errno::NOENT));
+        }
+        assert_eq!(renameat(&gone, "../f", &gone, "../g").and(fstat(&gone).map(|found| found.st_nlink)), Ok(0));
     })
 }
 
@@ -307,7 +337,11 @@ fn a_birth_time_is_kept() {
 }
 
 fn lock_byte(file: &File, command: i32, byte: i64) -> Result<libc::flock, Option<i32>> {
-    let mut lock = libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: byte, l_len: 1, l_pid: 0 };
+    set_byte(file, command, libc::F_WRLCK, byte)
+}
+
+fn set_byte(file: &File, command: i32, kind: i32, byte: i64) -> Result<libc::flock, Option<i32>> {
+    let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: byte, l_len: 1, l_pid: 0 };
     // SAFETY: see the top of the file.
     let outcome = unsafe { libc::fcntl(file.as_raw_fd(), command, &mut lock) };
     if outcome == 0 { Ok(lock) } else { Err(std::io::Error::last_os_error().raw_os_error()) }
@@ -325,18 +359,101 @@ fn a_lock_query_names_a_holder_on_the_same_mount() {
     })
 }
 
+/// Each thread locks a byte, and then waits for the next one's. Returns the errors of those waits.
+fn wait_in_a_circle(mounts: &[&Mounted]) -> Vec<Option<i32>> {
+    let holding = &std::sync::Barrier::new(mounts.len());
+    let cross = |(byte, mount): (usize, &&Mounted)| {
+        // SAFETY: the thread uses only descriptors that it opens afterwards. With a table of its own, it owns its locks.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_FILES) }, 0);
+        let file = mount.open("f");
+        lock_byte(&file, libc::F_SETLKW, byte as i64).unwrap();
+        holding.wait();
+        std::thread::sleep(Duration::from_millis(50) * byte as u32);
+        lock_byte(&file, libc::F_SETLKW, ((byte + 1) % mounts.len()) as i64).err()
+    };
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(mounts.iter().enumerate().map(|part| scope.spawn(move || cross(part))));
+        threads.into_iter().filter_map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+/// The lease is so long that a circle which only a renewal of the waits finds would outlast the watchdog.
 #[test]
-fn of_two_crossed_lock_waits_one_is_refused() {
-    on_pairs(|a, _| {
-        let holding = std::sync::Barrier::new(2);
-        let mut outcomes = both([a, a], |side, mount| {
-            let file = mount.open("f");
-            lock_byte(&file, libc::F_OFD_SETLK, side as i64).unwrap();
-            holding.wait();
-            lock_byte(&file, libc::F_OFD_SETLKW, 1 - side as i64).err()
-        });
-        outcomes.sort();
-        assert_eq!(outcomes, [None, Some(Some(libc::EDEADLK))]);
+fn one_wait_in_a_circle_of_locks_is_refused_whichever_mounts_it_spans() {
+    for flags in PROTOCOLS {
+        let rig = rig!("--lease 10m");
+        let (a, b) = (&rig.mount("a", flags), &rig.mount("b", flags));
+        for mounts in [&[a, a][..], &[a, b], &[a, a, b], &[a, b, a], &[a, b, a, b]] {
+            assert_eq!(wait_in_a_circle(mounts), [Some(libc::EDEADLK)], "{flags}");
+        }
+    }
+}
+
+#[test]
+fn a_lock_of_an_open_file_makes_no_deadlock_since_another_thread_can_end_it() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        for other in [a, b] {
+            let (ours, theirs) = (a.open("f"), other.open("f"));
+            lock_byte(&ours, libc::F_OFD_SETLKW, 0).and(lock_byte(&theirs, libc::F_OFD_SETLKW, 1)).unwrap();
+            std::thread::scope(|scope| {
+                let first = scope.spawn(|| lock_byte(&ours, libc::F_OFD_SETLKW, 1).err());
+                let second = scope.spawn(move || lock_byte(&theirs, libc::F_OFD_SETLKW, 0).err());
+                std::thread::sleep(Duration::from_millis(200));
+                set_byte(&ours, libc::F_OFD_SETLK, libc::F_UNLCK, 0).unwrap();
+                assert_eq!([first, second].map(|wait| wait.join().unwrap()), [None; 2]);
+            });
+        }
+    })
+}
+
+#[test]
+fn fallocate_sets_the_time_even_if_it_has_nothing_to_do() {
+    on_pairs(|a, b| {
+        for (flags, offset) in
+            [(FallocateFlags::empty(), 0), (FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 9)]
+        {
+            a.run("echo text > f; touch -d @1 f");
+            fallocate(a.open("f"), flags, offset, 1).unwrap();
+            assert!(b.at("f").metadata().unwrap().mtime() > 1 && b.get("f") == b"text\n");
+        }
+    })
+}
+
+#[test]
+fn a_descriptor_for_a_path_shows_that_its_file_has_been_removed() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        for remover in [a, b] {
+            a.put("f", "text");
+            let path = open(a.at("f"), OFlags::PATH, Mode::empty()).unwrap();
+            remover.run("rm f");
+            assert_eq!(fstat(&path).map(|found| found.st_nlink), Ok(0));
+        }
+    })
+}
+
+#[test]
+fn a_working_directory_that_another_mount_has_removed_loses_its_path_once_it_is_used() {
+    on_pairs(|a, b| {
+        a.run("mkdir d");
+        let inside = open(a.at("d"), OFlags::PATH, Mode::empty()).unwrap();
+        b.run("rmdir d");
+        assert_eq!(statat(&inside, "f", AtFlags::empty()).err(), Some(Errno::NOENT));
+        let path = || fs::read_link(format!("/proc/self/fd/{}", inside.as_raw_fd())).unwrap();
+        eventually("the kernel knows", || path() == a.at("d (deleted)"));
+    })
+}
+
+#[test]
+fn an_append_by_flag_goes_to_the_true_end() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        let files = [a.open("f"), b.open("f")];
+        for (number, file) in files.iter().cycle().take(20).enumerate() {
+            assert_eq!(pwritev2(file, &[IoSlice::new(&[number as u8; 3000])], 0, ReadWriteFlags::APPEND), Ok(3000));
+        }
+        assert!(b.get("f") == Vec::from_iter((0..20).flat_map(|number| [number; 3000])));
     })
 }
 

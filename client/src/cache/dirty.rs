@@ -181,13 +181,13 @@ impl Cache {
     }
 
     pub fn note_directory(&mut self, id: FileId, directory: FileId) {
-        self.files.entry(id).and_modify(|file| file.directory = Some(directory));
+        self.files.entry(id).and_modify(|file| file.origin.directory = Some(directory));
     }
 
     /// Of a regular file, if that is known.
     pub fn directory(&self, id: FileId) -> Option<FileId> {
         let leased = self.leases.get(id).map(|held| held.parent).filter(|parent| parent.0 != 0);
-        leased.or(self.files.get(&id)?.directory)
+        leased.or(self.files.get(&id)?.origin.directory)
     }
 
     pub fn modified(&self, id: FileId) -> Time {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Version};
-use spritefs_proto::{Claim, Extent, Level, Request};
+use spritefs_proto::{Claim, Extent, Level, Ownership, Request};
 
 use super::{Cache, CachedFile};
 use crate::Cause;
@@ -11,10 +11,19 @@ use crate::Cause;
 /// Handles in one claim, so that a batch of claims fits a message.
 const HANDLES_PER_CLAIM: usize = 64;
 
+/// How a file was last opened for writing. If the file is gone, its conflict copy is made after this.
+#[derive(Clone, Default)]
+pub struct Origin {
+    pub path: Bytes,
+    /// Where the path begins, if it is a single name.
+    pub directory: Option<FileId>,
+    pub ownership: Option<Ownership>,
+}
+
 /// This client's version of a file, as far as it has it.
 #[derive(Default)]
 pub struct Stranded {
-    pub path: Bytes,
+    pub origin: Origin,
     pub size: u64,
     pub extents: Vec<Extent>,
 }
@@ -51,6 +60,10 @@ impl Cache {
     /// The server has ended every handle, lease and lock. Clean blocks stay, since the next open checks their version.
     pub fn lapse(&mut self) {
         self.lapses += 1;
+        // What a program has unlinked was private to it, and so is a copy.
+        for (id, _) in self.leases.iter().filter(|(_, held)| held.attributes.links == 0) {
+            self.files.entry(id).and_modify(|file| file.origin.path = Bytes::new());
+        }
         self.leases.lapse();
         self.relied_on.extend(self.queue.mentioned());
         for id in self.files.keys().copied().collect::<Vec<_>>() {
@@ -86,6 +99,10 @@ impl Cache {
         file.known_version = file.known_version.max(Version(version));
     }
 
+    pub fn note_origin(&mut self, id: FileId, origin: Origin) {
+        self.files.entry(id).and_modify(|file| file.origin = origin);
+    }
+
     pub fn stranded(&self, id: FileId) -> Stranded {
         let Some(file) = self.files.get(&id) else { return Stranded::default() };
         let extent = |(index, block): (&u64, &super::Block)| Extent {
@@ -100,7 +117,7 @@ impl Cache {
             }
         }
         extents.extend(file.blocks.iter().map(extent));
-        Stranded { path: file.path.clone(), size, extents }
+        Stranded { origin: file.origin.clone(), size, extents }
     }
 
     /// `requests` were made under `version` at the latest.

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
 use rangemap::RangeSet;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
@@ -291,7 +290,7 @@ impl Cache {
         if self.files.contains_key(&id) {
             self.remove_blocks_from(id, 0);
             let file = self.file(id);
-            (file.version, file.leased, file.path) = (None, Level::None, Bytes::new());
+            (file.version, file.leased, file.origin) = (None, Level::None, Default::default());
             self.linger(id);
         }
         self.births = 0;

@@ -22,18 +22,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use spritefs_proto::{EXTENT_RESERVATION, Level, Request};
 
 pub use access::{Fetched, Obstacle, blocks_of};
 pub use arbiter::{CACHE_FLOOR, Negotiation, Rival};
 pub use dirty::{Batch, Selection};
-pub use lapse::Stranded;
+pub use lapse::{Origin, Stranded};
 pub use leased::Unchanged;
 pub use placement::Victims;
 pub use queueing::{IDLE_LIMIT, Local};
 use spritefs_common::limits::BLOCK_SIZE;
-use spritefs_common::{ByteRanges, Clock, Error, FileId, Time, Version};
+use spritefs_common::{ByteRanges, Clock, FileId, Time, Version};
 
 use self::memory::Memory;
 use crate::advisory::Advisory;
@@ -86,10 +85,6 @@ pub struct FileLocks {
     /// Held while the file's advisory locks change. No call that waits for a callback is made under it.
     pub advisory: tokio::sync::Mutex<()>,
     pub unlocked: tokio::sync::Notify,
-    /// Each handle that may write holds a clone.
-    pub writers: Arc<()>,
-    /// For writers, until one of them has called fsync, or the last has closed.
-    pub conflict: parking_lot::Mutex<Option<Error>>,
 }
 
 #[derive(Default)]
@@ -118,10 +113,7 @@ struct CachedFile {
     /// How far a lease vouches for the blocks and the size.
     leased: Level,
     advisory: Advisory,
-    /// What it was last opened as for writing. A conflict copy goes beside that if the file is gone.
-    path: Bytes,
-    /// Where it was last opened by its name alone, as a mount does when it creates it.
-    directory: Option<FileId>,
+    origin: Origin,
     /// A write-back has told the server that we are clean, so being unclean no longer shows that we are up to date.
     renounced: bool,
     /// Its dirty data outlived a lease, and may not be sent until the server has said that nobody else wrote.

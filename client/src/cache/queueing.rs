@@ -100,7 +100,9 @@ impl Cache {
         if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
             return Ok(Local::Done);
         }
-        let is_local = self.are_sole(&[from.directory, to.directory, moved.id(), to.entry.unwrap_or(moved).id()])
+        // During a recall, a borrower's name could move to where the server believes that it has let go of all.
+        let is_local = !self.leases.withdrawn.contains(to.directory)
+            && self.are_sole(&[from.directory, to.directory, moved.id(), to.entry.unwrap_or(moved).id()])
             && (!moved.is_directory() || self.may_move(moved.id(), from.directory, to.directory))
             && (to.entry.is_none() || self.is_removable(to, moved.is_directory())?);
         if !is_local {

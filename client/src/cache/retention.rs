@@ -14,8 +14,9 @@ use crate::journal::{Change, Entry, Journal, MAX_PATH, Retained};
 
 fn describe(id: FileId, file: &CachedFile) -> Entry {
     // Only the name matters if the path is too long to keep.
-    let name_start = || file.path.iter().rposition(|byte| *byte == b'/').unwrap_or(0);
-    let path = file.path.slice(if file.path.len() > MAX_PATH { name_start() } else { 0 }..);
+    let path = &file.origin.path;
+    let name_start = || path.iter().rposition(|byte| *byte == b'/').unwrap_or(0);
+    let path = path.slice(if path.len() > MAX_PATH { name_start() } else { 0 }..);
     let path = path.slice(..path.len().min(MAX_PATH));
     Entry {
         number: file.size,
@@ -50,7 +51,7 @@ impl Cache {
         for (id, kept) in retained.files {
             let file = self.file(id);
             (file.size, file.modified, file.known_version) = (kept.size, kept.modified, Version(kept.version));
-            (file.path, file.unfinished_cut, file.stored) = (kept.path, kept.unfinished_cut, kept.size);
+            (file.origin.path, file.unfinished_cut, file.stored) = (kept.path, kept.unfinished_cut, kept.size);
             for (index, (span, data)) in kept.blocks {
                 let (key, mut block) =
                     (BlockKey { file: id, index }, Block { data, retained: span.clone(), ..Block::default() });

@@ -58,9 +58,14 @@ impl Cache {
         let file = self.file(id);
         file.opens += 1;
         if write && !path.is_empty() {
-            file.path = path.clone();
+            file.origin.path = path.clone();
         }
         self.opened += 1;
+        self.opened
+    }
+
+    /// The last number that [`Cache::begin_use`] gave.
+    pub fn last_handle(&self) -> u64 {
         self.opened
     }
 

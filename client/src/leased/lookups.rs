@@ -205,8 +205,7 @@ impl Client {
     }
 
     async fn ask_to_open(&self, file: FileId, write: bool, origin: &Path) -> Result<Handle> {
-        let (path, writes_through) = (Path::of_file(file), self.policy.writes_through());
-        let request = OpenRequest { path: Some(path.clone()), write, writes_through, ..OpenRequest::default() };
+        let (path, request) = (Path::of_file(file), self.request_to_open(file, write));
         let mut overtaken = 0;
         loop {
             let (cached_file, cached_version) =

@@ -12,6 +12,7 @@ use std::task::{Context, Poll, Waker};
 use fuser::{Errno, INodeNo, Request};
 use replies::{Answer, Refusable};
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
@@ -107,7 +108,7 @@ impl Adapter {
             return reply.refuse(Errno::ENOTCONN);
         }
         let (mark, is_retrying) = (stakes.step != Step::Unordered).then(|| file_system.hear_from(thread)).unzip();
-        let (lookup, is_retrying) = (mark.filter(|_| stakes.step == Step::Walk), is_retrying == Some(true));
+        let is_retrying = is_retrying == Some(true);
         let caller = Caller { thread, user, group, is_retrying };
         let work = work(file_system.clone(), caller);
         let mut work = Box::pin(async move {
@@ -130,7 +131,7 @@ impl Adapter {
             outcome
         });
         if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return self.answer(outcome, reply, lookup);
+            return self.answer(outcome, reply, mark);
         }
         let adapter = self.clone();
         tokio::spawn(async move {
@@ -147,8 +148,8 @@ impl Adapter {
             };
             drop(waiting);
             match outcome {
-                Some(outcome) => return adapter.answer(outcome, reply, lookup),
-                None => reply.refuse(Errno::EINTR),
+                Some(outcome) => return adapter.answer(outcome, reply, mark),
+                None => adapter.answer::<R, T>(Err(Errno::EINTR.into()), reply, mark),
             }
             // The client's calls must run to their end, and the kernel will not hear how this one went.
             if let Ok(unheard) = work.await {
@@ -160,7 +161,7 @@ impl Adapter {
         });
     }
 
-    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R, lookup: Option<Mark>) {
+    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R, request: Option<Mark>) {
         match outcome {
             _ if self.is_closed.load(Ordering::SeqCst) => reply.refuse(Errno::ENOTCONN),
             Ok(answer) => answer.send(reply),
@@ -169,6 +170,6 @@ impl Adapter {
                 reply.refuse(failure.errno)
             }
         }
-        lookup.inspect(|lookup| self.file_system.kernel.state().threads.note_answered(lookup));
+        request.inspect(|request| self.file_system.kernel.state().threads.note_answered(request, Instant::now()));
     }
 }

@@ -322,8 +322,8 @@ impl Filesystem for Adapter {
             needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.serve(request, Stakes { changes: true, ..Stakes::transferring(node) }, reply, |fs, _| async move {
-            fs.write(handle.0, writing).await
+        self.serve(request, Stakes { changes: true, ..Stakes::transferring(node) }, reply, |fs, caller| async move {
+            fs.write(caller, handle.0, writing).await
         })
     }
 

@@ -138,7 +138,7 @@ impl Kernel {
 
     /// For a file that has no name.
     pub fn introduce_nameless(&self, directory: NodeId, node: NodeId, attributes: Attributes) -> Named {
-        self.state().inodes.count_lookup(node, attributes, directory).is_nameless = true;
+        self.state().inodes.count_lookup(node, attributes, (directory, b"")).is_nameless = true;
         Named { file: Some(Described { node, attributes, term: Duration::ZERO }), term: Duration::ZERO }
     }
 
@@ -150,10 +150,6 @@ impl Kernel {
     /// This mount has changed the directory's entries.
     pub fn changed(&self, directory: NodeId) {
         self.state().inodes.directory(directory).into_iter().for_each(|directory| directory.changed());
-    }
-
-    pub fn may_yield(&self, thread: u32, directories: &[NodeId]) -> bool {
-        self.state().may_yield(thread, directories, Instant::now())
     }
 
     /// `None` if it is to yield at once. `moves` are from where and to where: one, or two for an exchange.

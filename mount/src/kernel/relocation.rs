@@ -63,11 +63,15 @@ impl Relocator {
         LockHolder(self)
     }
 
+    pub fn has_lock_holders(&self) -> bool {
+        self.lock_holders.load(Ordering::Relaxed) > 0
+    }
+
     /// Returns whether the kernel has looked `path` up. It gives up if only the caller's own thread can be in the way.
     pub async fn visit(self: &Arc<Relocator>, path: PathBuf) -> bool {
         let (deadline, mut idle_polls) = (Instant::now() + LONGEST_WAIT, 0);
         let mut is_hopeless = || {
-            idle_polls = if self.lock_holders.load(Ordering::Relaxed) > 0 { 0 } else { idle_polls + 1 };
+            idle_polls = if self.has_lock_holders() { 0 } else { idle_polls + 1 };
             idle_polls > IDLE_POLLS
         };
         while Instant::now() < deadline {

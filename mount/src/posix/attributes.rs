@@ -78,15 +78,17 @@ impl FileSystem {
         } else if last.kind() == Kind::Directory {
             return self.describe_directory(caller, &file).await;
         }
-        match self.describe_as(&file, true).await {
-            // The walk that has just found it needs no more than what it was told then.
-            Err(failure)
-                if failure.errno == Errno::ESTALE && self.kernel.state().has_just_found(caller.thread, node) =>
-            {
-                Ok(Described { node, attributes: last, term: Duration::ZERO })
-            }
-            described => described,
+        let failure = match self.describe_as(&file, true).await {
+            Err(failure) if failure.errno == Errno::ESTALE => failure,
+            described => return described,
+        };
+        // The kernel tells us nothing of a descriptor that is open with `O_PATH`, so its file is not kept.
+        if caller.system_call().is_some_and(|call| call.describes_descriptor()) {
+            return Ok(Described { node, attributes: Attributes { links: 0, ..last }, term: Duration::ZERO });
         }
+        // The walk that has just found it needs no more than what it was told then.
+        let has_just_found = self.kernel.state().has_just_found(caller.thread, node);
+        has_just_found.then_some(Described { node, attributes: last, term: Duration::ZERO }).ok_or(failure)
     }
 
     async fn describe_as(&self, file: &Located, may_lend: bool) -> Outcome<Described> {
@@ -152,6 +154,7 @@ impl FileSystem {
         }
         let described = self.describe_as(&file, false).await?;
         self.kernel.pages(node, |pages| pages.set_size(described.attributes.size));
+        self.note_origin(&file);
         Ok(Described { term: Duration::ZERO, ..described })
     }
 

@@ -1,7 +1,8 @@
 //! Reading, writing and syncing open files.
 
 use fuser::Errno;
-use spritefs_proto::Attributes;
+use spritefs_common::{Clock, Error, WallClock};
+use spritefs_proto::{Attributes, SetAttributesRequest};
 
 use super::FileSystem;
 use super::opening::OpenFile;
@@ -9,6 +10,10 @@ use crate::NodeId;
 use crate::caller::Caller;
 use crate::failure::Outcome;
 use crate::kernel::Pages;
+use crate::tree::Located;
+
+const UNVOUCHED_PAGES: &str = "a program maps or sends a file that another client may have open for writing, and can see \
+                               bytes that are a second old; `read` is never stale";
 
 pub struct Writing {
     /// For an append, only where the kernel believes the end to be.
@@ -31,6 +36,9 @@ impl FileSystem {
         // A mapping or `sendfile` will use these pages again without asking, so they need a callback to end them.
         if is_for_pages && !open.is_expected_read(offset..offset.saturating_add(length.into())) {
             open.file.client.try_caching(&*open.handle().await?).await?;
+            if open.file.edition().is_none() {
+                self.note_trouble(&Error::unavailable(UNVOUCHED_PAGES));
+            }
         }
         let edition = open.file.edition();
         let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;
@@ -41,8 +49,11 @@ impl FileSystem {
         Ok(data)
     }
 
-    pub async fn write(&self, handle: u64, writing: Writing) -> Outcome<u32> {
+    pub async fn write(&self, caller: Caller, handle: u64, mut writing: Writing) -> Outcome<u32> {
         let open = self.files.get(handle)?;
+        if !writing.appends && !writing.is_stored {
+            writing.appends = self.is_hidden_append(caller, &open.file, writing.offset);
+        }
         let (is_stored, outcome) = (writing.is_stored, self.write_to(&open, writing).await);
         if is_stored {
             self.kernel.pages(open.file.node, |Pages { stores, .. }| {
@@ -50,6 +61,14 @@ impl FileSystem {
             });
         }
         outcome
+    }
+
+    /// The kernel turns `RWF_APPEND` into a write at the end that it knows. That matters only if the true end may differ.
+    fn is_hidden_append(&self, caller: Caller, file: &Located, offset: u64) -> bool {
+        let may_be_elsewhere = file.client.contents(file.file).is_none_or(|contents| contents.size != offset);
+        may_be_elsewhere
+            && self.kernel.pages(file.node, |pages| pages.may_end_at(offset))
+            && caller.system_call().is_some_and(|call| call.appends())
     }
 
     async fn write_to(&self, open: &OpenFile, writing: Writing) -> Outcome<u32> {
@@ -122,13 +141,19 @@ impl FileSystem {
             self.drop_privileges(file).await?;
         }
         let size = file.attributes().await?.size;
-        if clears && offset < size {
+        let (makes_hole, lengthens) = (clears && offset < size, mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size);
+        if makes_hole {
             file.client.make_hole(&handle, offset..end.min(size)).await?;
         }
-        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size {
+        if lengthens {
             file.client.lengthen(&handle, end).await?;
             self.kernel.pages(file.node, |pages| pages.reached(end));
             self.recorder.truncated(&open.recorded, end);
+        }
+        // It counts as a write even if it has nothing to do.
+        if !makes_hole && !lengthens {
+            let modified = Some(WallClock.now().0);
+            self.set_attributes(file, SetAttributesRequest { modified, ..SetAttributesRequest::default() }).await?;
         }
         Ok(())
     }

@@ -7,7 +7,8 @@ use fuser::Errno;
 use parking_lot::Mutex;
 use spritefs_client::Handle;
 use spritefs_common::{Error, ErrorKind};
-use spritefs_proto::{Lock, LockPurpose};
+use spritefs_proto::{FileLock, Lock, LockPurpose};
+use tokio::sync::Notify;
 
 use super::FileSystem;
 use super::opening::OpenFile;
@@ -41,21 +42,38 @@ pub struct HeldLock {
 
 /// What the owners on this mount are waiting for, by their threads and handles.
 #[derive(Default)]
-pub struct Waits(Mutex<BTreeMap<(u32, u64), (Located, Locking)>>);
+pub struct Waits {
+    waits: Mutex<BTreeMap<(u32, u64), (Located, Locking)>>,
+    added: Notify,
+}
 
 struct Waiting<'a>(&'a Waits, (u32, u64));
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.0.0.lock().remove(&self.1);
+        self.0.waits.lock().remove(&self.1);
     }
 }
 
+fn in_way(file: &Located, wanted: &Locking) -> Vec<u64> {
+    file.client.owners_in_way(file.file, wanted.owner, wanted.lock)
+}
+
 impl Waits {
+    /// The owner, and those that are waiting for it, themselves or through others.
+    fn held_up_by(&self, owner: u64) -> BTreeSet<u64> {
+        let (waits, mut owners) = (self.waits.lock(), BTreeSet::from([owner]));
+        while let Some((_, wanted)) = waits.values().find(|(file, wanted)| {
+            !owners.contains(&wanted.owner) && in_way(file, wanted).iter().any(|holder| owners.contains(holder))
+        }) {
+            owners.insert(wanted.owner);
+        }
+        owners
+    }
+
     /// `None` if those in the way are waiting for this owner, themselves or through others.
     fn begin(&self, caller: Caller, file: &Located, locking: Locking) -> Option<Waiting<'_>> {
-        let in_way = |file: &Located, wanted: &Locking| file.client.owners_in_way(file.file, wanted.owner, wanted.lock);
-        let (mut waits, mut seen, mut next) = (self.0.lock(), BTreeSet::new(), in_way(file, &locking));
+        let (mut waits, mut seen, mut next) = (self.waits.lock(), BTreeSet::new(), in_way(file, &locking));
         while let Some(owner) = next.pop() {
             if owner == locking.owner {
                 return None;
@@ -65,6 +83,7 @@ impl Waits {
             }
         }
         waits.insert((caller.thread, locking.handle), (file.clone(), locking));
+        self.added.notify_waiters();
         Some(Waiting(self, (caller.thread, locking.handle)))
     }
 }
@@ -123,26 +142,54 @@ impl FileSystem {
             }
             // Unlike fcntl, flock gives up the lock that it has while it waits for the other kind.
             let holds_any = open.file.client.holds_locks(&*open.handle().await?, owner);
-            if waits && holds_any && caller.is_calling(libc::SYS_flock) {
+            let call = waits.then(|| caller.system_call()).flatten();
+            if holds_any && call.is_some_and(|call| call.is_flock()) {
                 self.unlock(locking).await?;
                 continue;
             }
-            let _waiting = match waits {
+            let can_deadlock = waits && !call.is_some_and(|call| call.locks_for_open_file());
+            let _waiting = match can_deadlock {
                 true => Some(self.lock_waits.begin(caller, &open.file, locking).ok_or(Errno::EDEADLK)?),
                 false => None,
             };
-            let open = open.clone();
+            let holding = if can_deadlock { self.held_behind(&open.file, owner) } else { Vec::new() };
+            let (more_is_held, open) =
+                (self.until_more_is_held_behind(&open.file, owner, holding.clone()), open.clone());
             // A task of its own, because the client's calls must run to their end.
             let freed = tokio::spawn(async move {
-                open.file.client.await_lock(&*open.handle().await?, owner, lock).await.map_err(refused)
+                open.file.client.await_lock(&*open.handle().await?, owner, lock, holding).await.map_err(refused)
             });
             tokio::select! {
-                freed = freed => freed.unwrap_or(Ok(()))?,
+                is_deadlock = freed => if is_deadlock.unwrap_or(Ok(false))? {
+                    return Err(Errno::EDEADLK.into());
+                },
+                () = more_is_held, if can_deadlock => {}
                 () = caller.gives_up(EndedBy::AnySignal), if waits => return Err(Errno::EINTR.into()),
                 () = tokio::time::sleep(LATE_RELEASE), if !waits => {}
             }
         }
         Ok(())
+    }
+
+    /// The locks on the server of `file` that cannot end while this owner waits.
+    fn held_behind(&self, file: &Located, owner: u64) -> Vec<FileLock> {
+        let (owners, mut lockers) = (self.lock_waits.held_up_by(owner), BTreeSet::new());
+        for open in self.files.all().into_iter().filter(|open| open.file.shares_server_with(file)) {
+            let here = open.lockers.lock();
+            lockers.extend(here.keys().filter(|owner| owners.contains(owner)).map(|owner| (open.file.file, *owner)));
+        }
+        lockers.into_iter().flat_map(|(locked, owner)| file.client.locks_of(locked, owner)).collect()
+    }
+
+    /// The server must hear of that, since it may close a circle.
+    async fn until_more_is_held_behind(&self, file: &Located, owner: u64, known: Vec<FileLock>) {
+        loop {
+            let added = self.lock_waits.added.notified();
+            if self.held_behind(file, owner).iter().any(|held| !known.contains(held)) {
+                return;
+            }
+            added.await;
+        }
     }
 
     pub async fn unlock(&self, Locking { handle, owner, lock, .. }: Locking) -> Outcome<()> {

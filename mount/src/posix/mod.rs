@@ -9,6 +9,7 @@ mod names;
 mod opening;
 mod places;
 mod readahead;
+mod removed;
 mod retries;
 mod space;
 
@@ -96,6 +97,10 @@ impl<T> Handles<T> {
 
     fn find_map<F>(&self, look: impl Fn(&T) -> Option<F>) -> Option<F> {
         self.open.lock().values().find_map(|open| look(open))
+    }
+
+    fn all(&self) -> Vec<Arc<T>> {
+        self.open.lock().values().cloned().collect()
     }
 
     fn take(&self, number: u64) -> Outcome<Arc<T>> {

@@ -26,7 +26,7 @@ pub struct New {
 impl FileSystem {
     /// The client, for a change to this directory's entries.
     pub(super) fn changer(&self, caller: Caller, directory: &Located) -> Client {
-        let yields = self.kernel.may_yield(caller.thread, &[directory.node]);
+        let yields = self.may_yield(caller, &[directory.node]);
         directory.client.needing(Needs { yields, ..Needs::default() })
     }
 
@@ -43,7 +43,10 @@ impl FileSystem {
                 None => self.kernel.miss(caller.thread, &directory, name),
             },
         };
-        named.file.inspect(|file| self.note_name(file.node, name));
+        match named.file {
+            Some(file) => self.note_name(file.node, name),
+            None => self.check_miss(caller, (directory.node, name))?,
+        }
         self.recorder.looked_up(caller, directory.node, name, named.file);
         Ok(named)
     }
@@ -89,7 +92,7 @@ impl FileSystem {
         if hazard.is_some() && self.relocator.is_walker(caller.thread) {
             // Its whole purpose is to have the kernel try the move.
             hazard = Some(Hazard::Moved);
-        } else if hazard.is_some() && caller.is_making_name() {
+        } else if hazard.is_some() && caller.system_call().is_some_and(|call| call.makes_name()) {
             hazard = Some(Hazard::Unmovable);
         } else if hazard == Some(Hazard::Stale) {
             self.kernel.expect_retry(caller.thread, also.as_slice(), false).await;
@@ -180,6 +183,7 @@ impl FileSystem {
         let (client, inside) = (self.changer(caller, &directory), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
         self.unless_yielded(caller, removed, &inside).await?;
+        self.kernel.state().inodes.put((directory.node, name), None);
         self.note_change(&directory, name).await;
         self.recorder.removed(caller, directory.node, name, is_directory);
         Ok(())
@@ -197,12 +201,11 @@ impl FileSystem {
         if !here.shares_server_with(&there) {
             return Err(Errno::EXDEV.into());
         }
-        let (inside, yields) =
-            (self.subdirectories(&[from, to]), self.kernel.may_yield(caller.thread, &[from.0, to.0]));
+        let (inside, yields) = (self.subdirectories(&[from, to]), self.may_yield(caller, &[from.0, to.0]));
         let moving = self.kernel.begin_rename(&[[from, to], [to, from]][..1 + usize::from(is_exchange)], yields);
         let renamed = match &moving {
             Some(moving) => {
-                let client = here.client.needing(Needs { yields, watches: moving.moves_lent_name, insists: false });
+                let client = here.client.needing(Needs { yields, watches: moving.moves_lent_name, ..Needs::default() });
                 client.rename_to(from.1, &there.client, to.1, renaming).await
             }
             None => Err(Error::new(ErrorKind::Yielded, "the rename waits for its name to be taken back")),

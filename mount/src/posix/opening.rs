@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use fuser::Errno;
 use parking_lot::Mutex;
-use spritefs_client::{Handle, OpenMode};
+use spritefs_client::{Handle, OpenMode, Origin};
 use spritefs_common::{Clock, ErrorKind, Result, WallClock};
 use spritefs_proto::{Attributes, Kind, Lock, LockPurpose, Ownership};
 use tokio::sync::{RwLock, RwLockReadGuard};
@@ -32,6 +32,7 @@ pub struct OpenFile {
     /// The thread that opened it.
     pub opener: u32,
     is_mappable: bool,
+    is_running: bool,
     /// Shared by the requests in progress, and taken by the close.
     handle: RwLock<Option<Handle>>,
     pub readahead: Readahead,
@@ -66,6 +67,11 @@ pub(super) async fn despite_late_release<F: Future<Output = Result<Handle>>>(ope
     open().await
 }
 
+/// Keeps other clients from opening the file for writing.
+async fn mark_running(file: &Located, handle: &Handle) -> Result<()> {
+    file.client.lock(handle, handle.id(), Lock::for_purpose(LockPurpose::Running), false).await.map(drop)
+}
+
 pub struct Opened {
     pub handle: u64,
     /// What the kernel has cached is still good.
@@ -82,9 +88,8 @@ impl FileSystem {
     pub async fn open(&self, caller: Caller, node: NodeId, flags: i32) -> Outcome<Opened> {
         let (file, mode) = (self.tree.locate(node), if writes(flags) { OpenMode::Write } else { OpenMode::Read });
         let handle = despite_late_release(|| file.client.open_for(caller.thread.into(), "", mode)).await?;
-        let running = Lock::for_purpose(LockPurpose::Running);
         if flags & FOR_RUNNING != 0
-            && let Err(error) = file.client.lock(&handle, handle.id(), running, false).await
+            && let Err(error) = mark_running(&file, &handle).await
         {
             return file.client.close(handle).await.and(Err(error)).map_err(Into::into);
         }
@@ -165,6 +170,9 @@ impl FileSystem {
             return Err(failure);
         }
         let (access, may_write) = (flags & libc::O_ACCMODE, handle.may_write());
+        if may_write {
+            self.note_origin(&file);
+        }
         // The kernel would split an append at a page's end, and would copy what a mere writer never reads.
         let (only_writes, appends) = (access == libc::O_WRONLY, flags & libc::O_APPEND != 0);
         let bypasses_cache = match self.abilities().mixes_direct_and_cached {
@@ -175,10 +183,29 @@ impl FileSystem {
             (access == libc::O_RDWR, self.recorder.opened(caller, file.node, may_write, truncates));
         let (keeps_cache, readahead) = (self.kernel.opened(&file, is_mappable) && !truncates, Readahead::default());
         let (opener, handle) = (caller.thread, RwLock::new(Some(handle)));
-        let (expected_read, lockers) = Default::default();
-        let open =
-            OpenFile { file, may_write, opener, is_mappable, handle, readahead, expected_read, lockers, recorded };
+        let (is_running, (expected_read, lockers)) = (flags & FOR_RUNNING != 0, Default::default());
+        let open = OpenFile {
+            file,
+            may_write,
+            opener,
+            is_mappable,
+            is_running,
+            handle,
+            readahead,
+            expected_read,
+            lockers,
+            recorded,
+        };
         Ok(Opened { handle: self.files.add(open), keeps_cache, bypasses_cache })
+    }
+
+    /// Tells the client what it would need for a conflict copy, if another client removed or replaced the file.
+    pub(super) fn note_origin(&self, file: &Located) {
+        let known = self.kernel.with(file.node, |inode| (inode.parent(), inode.name().clone(), inode.attributes()));
+        if let Some((parent, path, attributes)) = known.filter(|(.., attributes)| attributes.kind() == Kind::File) {
+            let directory = Some(self.tree.locate(parent).file);
+            file.client.note_origin(file.file, Origin { path, directory, ownership: attributes.ownership });
+        }
     }
 
     async fn empty(&self, file: &Located, handle: &Handle, drops_privileges: bool) -> Outcome<()> {
@@ -188,6 +215,17 @@ impl FileSystem {
         file.client.truncate(handle, 0).await?;
         self.kernel.pages(file.node, |pages| pages.offer_size(0));
         Ok(())
+    }
+
+    /// After a lapse, which has ended all locks.
+    pub async fn guard_running_programs(&self) {
+        for open in self.files.all().into_iter().filter(|open| open.is_running) {
+            if let Ok(handle) = open.handle().await
+                && let Err(error) = mark_running(&open.file, &handle).await
+            {
+                self.note_trouble(&error.at("a running program is no longer safe from other clients' writes"));
+            }
+        }
     }
 
     /// At each close of a descriptor.

@@ -8,6 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use bytes::Bytes;
 use fuser::Errno;
 use spritefs_common::{Error, FileId};
 use tokio::time::Instant;
@@ -22,9 +23,16 @@ use crate::{NodeId, mount_table};
 /// No path has more names.
 const MOST_ANCESTORS: usize = 2048;
 
+/// A server older than 0.2 gives no parent with a directory's attributes.
+async fn ask_for_parent(directory: &Located) -> Option<Located> {
+    let parent = FileId(directory.client.describe("..", true).await.ok()?.attributes?.file);
+    (parent != directory.file).then(|| directory.beside(parent))
+}
+
 impl FileSystem {
     pub(super) async fn describe_directory(&self, caller: Caller, directory: &Located) -> Outcome<Described> {
         let (node, now) = (directory.node, Instant::now());
+        self.check_not_doomed(caller, node)?;
         let chores = self.kernel.state().chores(caller.thread, node, now);
         if !chores.to_drain.is_empty() {
             self.kernel.drain_for_certain(&chores.to_drain).await;
@@ -52,6 +60,8 @@ impl FileSystem {
             if is_misplaced {
                 self.relocate(directory).await;
             }
+        } else if may_wait && attributes.links == 0 {
+            self.unlink_in_kernel(node);
         }
         Ok(self.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
     }
@@ -88,8 +98,7 @@ impl FileSystem {
     /// If it fails, the next use of the directory tries again.
     async fn relocate(&self, directory: &Located) {
         let Some(steps) = self.find_way(directory).await else { return };
-        let inside = PathBuf::from_iter(steps.iter().rev().map(|((_, name), _)| OsStr::from_bytes(name)));
-        let Some(path) = self.identity.device.get().and_then(|device| mount_table::path_to(device, &inside)) else {
+        let Some(path) = self.path_to(steps.iter().map(|((_, name), _)| name)) else {
             let hidden =
                 "a directory has been moved, and this mount cannot reach its own mount point; `..` is wrong there";
             return self.note_trouble(&Error::invalid(hidden));
@@ -100,6 +109,21 @@ impl FileSystem {
         }
     }
 
+    /// Has the kernel look up the old name of a removed directory, so that `getcwd` fails there. No call waits for that.
+    fn unlink_in_kernel(&self, directory: NodeId) {
+        let Some(inside) = self.kernel.state().inodes.vacate(directory) else { return };
+        if let Some(path) = self.path_to(inside.iter()) {
+            let relocator = self.relocator.clone();
+            tokio::spawn(async move { relocator.visit(path).await });
+        }
+    }
+
+    /// Through this mount's own mount point. `names` begin with the last.
+    fn path_to<'a>(&self, names: impl DoubleEndedIterator<Item = &'a Bytes>) -> Option<PathBuf> {
+        let inside = PathBuf::from_iter(names.rev().map(|name| OsStr::from_bytes(name)));
+        mount_table::path_to(self.identity.device.get()?, &inside)
+    }
+
     /// The true places of the directory and of all above it. `None` if another change has been in the way.
     async fn find_way(&self, directory: &Located) -> Option<Vec<(Place, NodeId)>> {
         let (mut steps, mut at) = (Vec::<(Place, NodeId)>::new(), directory.clone());
@@ -107,12 +131,10 @@ impl FileSystem {
             let (found, known) = (self.stat(&at).await.ok()?, self.kernel.state().inodes.place(at.node));
             let place = match FileId(found.parent) {
                 _ if found.attributes?.links == 0 => return None,
-                FileId(0) => self
-                    .borders
-                    .lock()
-                    .iter()
-                    .find(|(_, node)| **node == at.node)
-                    .map(|((parent, name), _)| (*parent, name.clone().into())),
+                FileId(0) => match (self.border_at(at.node), ask_for_parent(&at).await) {
+                    (None, Some(parent)) => Some(self.find_name(&parent, &at, known).await?),
+                    (border, _) => border,
+                },
                 parent => Some(self.find_name(&at.beside(parent), &at, known).await?),
             };
             let Some(place) = place else {
@@ -127,6 +149,12 @@ impl FileSystem {
             steps.push((place, std::mem::replace(&mut at, parent).node));
         }
         Some(steps)
+    }
+
+    /// The name at which another server's part begins with this directory.
+    fn border_at(&self, directory: NodeId) -> Option<Place> {
+        let borders = self.borders.lock();
+        borders.iter().find(|(_, node)| **node == directory).map(|((parent, name), _)| (*parent, name.clone().into()))
     }
 
     /// `known` is where the kernel has it, which saves listing the parent if it is right.

@@ -36,7 +36,16 @@ impl FileSystem {
                 )
             });
         }
-        self.kernel.expect_retry(caller.thread, directories, is_of_change).await
+        self.kernel.expect_retry(caller.thread, directories, is_of_change).await;
+        let call = caller.system_call();
+        self.kernel.state().threads.note_call(caller.thread, call);
+    }
+
+    /// Whether the caller's change to these directories can be given ESTALE.
+    pub(super) fn may_yield(&self, caller: Caller, directories: &[NodeId]) -> bool {
+        let (call, mut state) = (caller.is_retrying.then(|| caller.system_call()).flatten(), self.kernel.state());
+        call.inspect(|call| state.threads.end_other_call(caller.thread, *call));
+        state.may_yield(caller.thread, directories, Instant::now())
     }
 
     /// What the name stands for. For a retry, a regular file is held open.

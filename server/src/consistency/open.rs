@@ -99,7 +99,7 @@ impl Server {
             return Err(Error::new(ErrorKind::Exists, "another client has opened the file for writing since"));
         }
         self.check_leases_for_handle(caller, file, request.write)?;
-        if request.write && request.unchanged_since.is_none() {
+        if request.write && request.unchanged_since.is_none() && !request.reopens {
             self.leases.lock().check_not_running(file, caller.client)?;
         }
         let plan = self.sharing.lock().plan_open(file, caller.client, request.write, last_writer);
@@ -131,7 +131,8 @@ impl Server {
             self.set_last_writer(leases, namespace.transaction, &mut inode, may_be_dirty.then_some(caller.client));
             let (attributes, stamp) = (Some(inode.attributes), self.sessions.next_stamp());
             // Within the transaction, so that a close cannot find the client idle and strike it as last writer.
-            self.sharing.lock().open(file, caller.client, caller.call.sequence, request.write, plan.cacheable);
+            let caching = plan.cacheable || request.wants_callback;
+            self.sharing.lock().open(file, caller.client, caller.call.sequence, request.write, caching);
             Ok(OpenReply { attributes, valid_version, cacheable: plan.cacheable, stamp, ..OpenReply::default() })
         })
     }

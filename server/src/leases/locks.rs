@@ -10,6 +10,7 @@ use spritefs_proto::{Demand, Level, Lock, LockPurpose, LockReply, LockRequest};
 use tokio::time::{Instant, timeout_at};
 
 use super::Leases;
+use super::deadlocks::{LockWait, Verdict};
 use crate::caller::Caller;
 use crate::server::Server;
 
@@ -30,6 +31,10 @@ impl Locks {
 
     fn conflict(&self, file: FileId, client: ClientId, wanted: &[Lock]) -> Option<Lock> {
         self.of_others(file, client).find(|theirs| wanted.iter().any(|ours| ours.conflicts_with(theirs))).copied()
+    }
+
+    pub(super) fn is_in_way(&self, file: FileId, holder: ClientId, wanted: &Lock) -> bool {
+        self.held.get(&(file, holder)).is_some_and(|locks| locks.iter().any(|theirs| wanted.conflicts_with(theirs)))
     }
 
     pub fn allow(&self, file: FileId, client: ClientId, level: Level) -> bool {
@@ -90,16 +95,49 @@ impl Leases {
     }
 }
 
+/// Keeps a wait in the table that deadlocks are found in, until it is dropped.
+struct Waiting<'a>(&'a Server, u64);
+
+impl Waiting<'_> {
+    fn begin(server: &Server, wait: LockWait) -> Waiting<'_> {
+        let Leases { locks, lock_waits, .. } = &mut *server.leases.lock();
+        let (number, concerns_others) = lock_waits.begin(wait, locks);
+        if concerns_others {
+            server.unlocked.notify_waiters();
+        }
+        Waiting(server, number)
+    }
+
+    fn verdict(&self) -> Verdict {
+        self.0.leases.lock().lock_waits.verdict(self.1)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.leases.lock().lock_waits.end(self.1);
+    }
+}
+
 impl Server {
     /// Setting never waits, since the client holds its file's locks still meanwhile, and a recall needs them.
     pub(crate) async fn lock(&self, caller: &Caller, request: LockRequest) -> Result<LockReply> {
-        let deadline = Instant::now() + self.config.lease / 2;
+        let (deadline, mut waiting) = (Instant::now() + self.config.lease / 2, None);
         loop {
             let unlocked = self.unlocked.notified();
             let reply = self.view(caller, |_| self.try_lock(caller, &request))?;
-            let waits = reply.conflict.is_some() && request.waits && request.test.is_some();
-            if !waits || timeout_at(deadline, unlocked).await.is_err() {
+            let Some(wanted) = request.test.filter(|_| reply.conflict.is_some() && request.waits) else {
                 return Ok(reply);
+            };
+            if waiting.is_none() && !request.holding.is_empty() {
+                let (file, holding) = (FileId(request.file), request.holding.clone());
+                waiting = Some(Waiting::begin(self, LockWait { client: caller.client, file, wanted, holding }));
+            }
+            match waiting.as_ref().map(Waiting::verdict) {
+                Some(Verdict::Deadlocked) => return Ok(LockReply { deadlock: true, ..reply }),
+                Some(Verdict::MustAskAgain) => return Ok(reply),
+                _ if timeout_at(deadline, unlocked).await.is_err() => return Ok(reply),
+                _ => {}
             }
         }
     }
@@ -108,7 +146,7 @@ impl Server {
         self.sessions.check_current(caller)?;
         let (file, client, mut leases) = (FileId(request.file), caller.client, self.leases.lock());
         let wanted = request.test.as_ref().map_or(&request.locks[..], std::slice::from_ref);
-        if wanted.len() > MAX_STRETCHES {
+        if wanted.len().max(request.holding.len()) > MAX_STRETCHES {
             return Err(Error::invalid(format!("a client can hold {MAX_STRETCHES} locks on a file")));
         } else if !wanted.is_empty() && !self.may_lock(&leases, file, client) {
             return Err(Error::lapsed());
@@ -122,7 +160,7 @@ impl Server {
             leases.locks.replace(file, client, wanted)?;
             self.unlocked.notify_waiters();
         }
-        Ok(LockReply { conflict, needs_test })
+        Ok(LockReply { conflict, needs_test, deadlock: false })
     }
 
     pub(super) fn may_lock(&self, leases: &Leases, file: FileId, client: ClientId) -> bool {

@@ -9,6 +9,7 @@
 //! - No client has a lease under which it could take a lock that conflicts with another's.
 
 mod apply;
+mod deadlocks;
 mod debt;
 mod grant;
 mod heat;
@@ -26,6 +27,7 @@ pub use grant::Purpose;
 pub use recall::Dealings;
 pub use waits::Waits;
 
+use self::deadlocks::LockWaits;
 use self::debt::Debts;
 use self::heat::Heat;
 use self::history::History;
@@ -46,5 +48,6 @@ pub struct Leases {
     heat: Heat,
     history: History,
     locks: Locks,
+    lock_waits: LockWaits,
     told: Told,
 }

@@ -112,7 +112,10 @@ impl Server {
             (trail.changed, trail.entries, trail.made, trail.destroyed) = Default::default();
         }
         let (mut leases, mut dealings) = (self.leases.lock(), caller.dealings());
-        dealings.changing = std::mem::take(&mut trail.entries);
+        // A transaction that an earlier check has stopped is checked once more, with an empty trail.
+        if !dealings.is_stopped() {
+            dealings.changing = std::mem::take(&mut trail.entries);
+        }
         // A redo was checked when it was first made.
         if leases.table.total() > 0 && caller.client != ClientId(0) && !caller.call.redo {
             // Past the first obstacle, the walk may have gone astray.

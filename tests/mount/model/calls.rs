@@ -3,14 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{IoSlice, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use memmap2::{Mmap, MmapMut, MmapOptions};
 use rustix::fs::*;
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 
 use crate::support::noise;
 
@@ -54,6 +54,7 @@ pub enum Call {
     Open(Slot, Place, OFlags),
     Read(Slot, u64, usize),
     Write(Slot, Data),
+    Append(Slot, Data),
     Truncate(Slot, u64),
     Allocate(Slot, FallocateFlags, u64, u64),
     Describe(Slot),
@@ -173,6 +174,10 @@ impl Side {
         (!path.to_string_lossy().ends_with("(deleted)")).then_some(path)
     }
 
+    pub fn size_of(&self, slot: Slot) -> u64 {
+        self.open[&slot].metadata().unwrap().len()
+    }
+
     pub fn make(&mut self, call: &Call) -> Outcome {
         match *call {
             Call::Open(slot, ref place, flags) => {
@@ -260,6 +265,10 @@ impl Side {
                 file(slot).read_at(&mut data, offset).map_err(errno).map(|length| digest(&data[..length]))
             }
             Call::Write(slot, data) => write(file(slot), data),
+            Call::Append(slot, Data { seed, length, .. }) => {
+                let data = noise(seed, length);
+                pwritev2(file(slot), &[IoSlice::new(&data)], 0, ReadWriteFlags::APPEND).map(|length| length.to_string())
+            }
             Call::Truncate(slot, size) => ftruncate(file(slot), size).map(done),
             Call::Allocate(slot, flags, offset, length) => fallocate(file(slot), flags, offset, length).map(done),
             Call::Describe(slot) => {

@@ -73,7 +73,9 @@ impl Chooser {
     }
 
     fn place(&mut self, mount: usize, local: &Side, files: bool, directories: bool) -> Place {
-        let bases = self.slots_of(mount, &[Held::Directory, Held::WorkingDirectory]);
+        let mut bases = self.slots_of(mount, &[Held::Directory, Held::WorkingDirectory]);
+        // In a removed directory, only a mount that may trace its callers always gives the same one of two errors.
+        bases.retain(|base| crate::rig::is_root() || local.path_of(*base).is_some());
         if bases.is_empty() || self.random.u8(..4) > 0 {
             return Place(None, self.path(files, directories));
         }
@@ -150,6 +152,8 @@ impl Chooser {
                 None => Call::Describe(slot),
             },
             (Held::File, ..18) => Call::Read(slot, self.size() * self.random.u64(..2), self.size() as usize * 8),
+            // Only a mount that may trace its callers can tell this from a plain write.
+            (Held::File, 18) if crate::rig::is_root() => Call::Append(slot, self.data()),
             (Held::File, ..26) => Call::Write(slot, self.data()),
             (Held::File, ..29) => Call::Truncate(slot, self.size()),
             (Held::File, ..32) => Call::End(slot),
@@ -163,7 +167,10 @@ impl Chooser {
             (Held::File, 36) => {
                 let flags =
                     self.pick(&[FallocateFlags::empty(), FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE]);
-                Call::Allocate(slot, flags, self.size(), self.size() + 1)
+                // Whether a hole past the end sets the file's time depends on the local kernel's version.
+                let (offset, size) = (self.size(), local.size_of(slot));
+                let flags = if offset < size { flags } else { FallocateFlags::empty() };
+                Call::Allocate(slot, flags, offset, self.size() + 1)
             }
             (Held::File, 37) => Call::Name(slot, self.place(mount, local, false, false)),
             (Held::File, 38) if self.random.bool() => Call::ReadKeptMapping(slot),
@@ -190,7 +197,7 @@ impl Chooser {
             ..32 => Call::Rename(file, any, renaming),
             ..35 => Call::Rename(directory, new, renaming),
             ..37 => Call::Rename(directory, self.place(mount, local, false, true), renaming),
-            ..39 => Call::Link(file, new),
+            ..39 => Call::Link(if self.random.u8(..4) == 0 && crate::rig::is_root() { any } else { file }, new),
             39 => {
                 Call::Symlink(new, (0..self.random.u8(1..3)).map(|_| self.pick(&NAMES)).collect::<Vec<_>>().join("/"))
             }

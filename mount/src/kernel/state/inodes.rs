@@ -20,6 +20,7 @@ pub struct Inode {
     lookups: u64,
     /// For a directory, where the kernel has it. For another file, where it was last looked up.
     parent: NodeId,
+    name: Bytes,
     /// The last that the kernel was told.
     attributes: Attributes,
     lent_until: Option<Instant>,
@@ -37,7 +38,6 @@ pub struct Inode {
 
 #[derive(Default)]
 pub struct Directory {
-    name: Bytes,
     /// Another client may have renamed it.
     pub is_in_doubt: bool,
     /// The kernel has been shown it under another parent, and is not known to have moved it there, nor to have failed.
@@ -99,6 +99,10 @@ impl Inode {
 
     pub fn parent(&self) -> NodeId {
         self.parent
+    }
+
+    pub fn name(&self) -> &Bytes {
+        &self.name
     }
 
     pub fn directory(&mut self) -> Option<&mut Directory> {
@@ -173,11 +177,16 @@ impl Inodes {
         self.get_mut(node)?.directory()
     }
 
-    pub fn count_lookup(&mut self, node: NodeId, attributes: Attributes, parent: NodeId) -> &mut Inode {
+    pub fn count_lookup(
+        &mut self,
+        node: NodeId,
+        attributes: Attributes,
+        (parent, name): (NodeId, &[u8]),
+    ) -> &mut Inode {
         let inode = self.by_node.entry(node).or_insert_with(|| Inode::new(attributes, parent));
-        inode.lookups += 1;
-        if inode.directory.is_none() {
-            inode.parent = parent;
+        (inode.lookups, inode.remains) = (inode.lookups + 1, None);
+        if inode.directory.is_none() && (inode.parent, &inode.name[..]) != (parent, name) {
+            (inode.parent, inode.name) = (parent, Bytes::copy_from_slice(name));
         }
         inode
     }
@@ -196,8 +205,7 @@ impl Inodes {
     }
 
     pub fn place(&self, directory: NodeId) -> Option<Place> {
-        let inode = self.get(directory)?;
-        Some((inode.parent, inode.directory.as_ref()?.name.clone()))
+        self.get(directory).filter(|inode| inode.directory.is_some()).map(|inode| (inode.parent, inode.name.clone()))
     }
 
     /// Whether the kernel may have this directory under another parent than `parent`.
@@ -225,6 +233,14 @@ impl Inodes {
         }
     }
 
+    /// Takes a removed directory out of its place, if it is still there. Returns the names that led to it, the last first.
+    pub fn vacate(&mut self, directory: NodeId) -> Option<Vec<Bytes>> {
+        self.place(directory).filter(|(parent, name)| self.subdirectory(*parent, name) == Some(directory))?;
+        self.leave_place(directory);
+        let way = [directory].into_iter().chain(self.ancestors(directory)).filter(|node| *node != ROOT);
+        way.map(|node| Some(self.place(node)?.1)).collect()
+    }
+
     /// The kernel has `occupant` under this name, if that is a directory; and no other directory any longer.
     pub fn put(&mut self, (parent, name): (NodeId, &[u8]), occupant: Option<NodeId>) {
         let earlier = self.subdirectory(parent, name);
@@ -237,8 +253,7 @@ impl Inodes {
             let name = Bytes::copy_from_slice(name);
             self.leave_place(node);
             self.directory(parent).map(|parent| parent.subdirectories.insert(name.clone(), node));
-            self.get_mut(node).into_iter().for_each(|inode| inode.parent = parent);
-            self.directory(node).into_iter().for_each(|directory| directory.name = name.clone());
+            self.get_mut(node).into_iter().for_each(|inode| (inode.parent, inode.name) = (parent, name.clone()));
         }
         self.directory(node).into_iter().for_each(|directory| directory.is_in_doubt = false);
     }

@@ -13,6 +13,8 @@ mod inodes;
 mod model;
 mod names;
 mod pages;
+#[cfg(test)]
+mod tests;
 mod threads;
 
 use std::time::Duration;
@@ -28,6 +30,7 @@ pub use threads::{MOMENT, Mark, Place, Threads, UNKNOWN};
 use tokio::time::Instant;
 
 use crate::NodeId;
+use crate::caller::SystemCall;
 
 /// The kernel takes an answer when its caller next runs, which may be this much after we have given it.
 const SLACK: Duration = Duration::from_secs(1);
@@ -117,6 +120,20 @@ impl State {
             .is_some_and(|thread| matches!(thread.previous, Answer::Found(_, found) if found == node))
     }
 
+    pub fn has_just_refused(&self, thread: u32, (directory, name): (NodeId, &[u8])) -> bool {
+        self.threads.get(thread).is_some_and(
+            |thread| matches!(&thread.previous, Answer::Refused(place) if (place.0, &place.1[..]) == (directory, name)),
+        )
+    }
+
+    /// The call that has doomed itself by a lookup in this directory, if the thread can still be in it.
+    pub fn take_doom(&mut self, thread: u32, directory: NodeId) -> Option<SystemCall> {
+        let thread = self.threads.known_mut(thread)?;
+        let (_, call) = thread.doomed.take_if(|(removed, _)| *removed == directory)?;
+        let has_just_missed = matches!(thread.previous, Answer::Missed((missed_in, _)) if missed_in == directory);
+        (has_just_missed || thread.retry.is_some()).then_some(call)
+    }
+
     pub fn refuse_lookup(&mut self, thread: u32, (directory, name): (NodeId, &[u8]), now: Instant) {
         self.threads.get_mut(thread, now).current = Answer::Refused((directory, Bytes::copy_from_slice(name)));
     }
@@ -136,7 +153,7 @@ impl State {
         let has_moved = node.is_some_and(|node| self.inodes.has_moved(node, place.0));
         self.inodes.put(place, node.filter(|_| was_known && !has_moved));
         if let Some(file) = offer.file {
-            self.inodes.count_lookup(file.node, file.attributes, place.0);
+            self.inodes.count_lookup(file.node, file.attributes, place);
             if !was_known {
                 self.inodes.put(place, node);
             }
@@ -220,7 +237,7 @@ impl State {
         chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
         // The kernel may have given ESTALE by itself.
         if !chores.moved.is_empty() {
-            thread.retry.get_or_insert_default();
+            thread.retry.get_or_insert_default().call = None;
         }
         let retry = thread.retry.as_mut().filter(|retry| retry.must_drain && retry.directories.contains(&directory));
         if let Some(retry) = retry {
@@ -261,8 +278,13 @@ impl State {
         is_gone
     }
 
-    pub fn forget_expired(&mut self, now: Instant) {
+    /// More often than once in a [`MOMENT`]. `locks_are_held` says whether a request holds any directory's lock.
+    pub fn forget_expired(&mut self, locks_are_held: bool, now: Instant) {
         self.names.forget_expired(now);
-        self.threads.forget_idle(now);
+        for directory in self.threads.forget_idle(locks_are_held, now) {
+            if self.is_barred(directory, now) {
+                self.bar(directory, now);
+            }
+        }
     }
 }

@@ -464,7 +464,9 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
     let directory = Attributes { kind: Kind::Directory.into(), ..Attributes::default() };
     let mount = |_| {
         let mut state = State::new(directory, true);
-        DIRECTORIES.into_iter().for_each(|node| _ = state.inodes.count_lookup(node, directory, crate::tree::ROOT));
+        DIRECTORIES
+            .into_iter()
+            .for_each(|node| _ = state.inodes.count_lookup(node, directory, (crate::tree::ROOT, b"")));
         Mount {
             state,
             dentries: BTreeMap::new(),

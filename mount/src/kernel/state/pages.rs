@@ -154,6 +154,10 @@ impl Pages {
         self.writes += 1;
     }
 
+    pub fn may_end_at(&self, offset: u64) -> bool {
+        (self.least_size..=self.most_size).contains(&offset)
+    }
+
     pub fn may_be_shorter(&self, size: u64) -> bool {
         self.least_size < size
     }

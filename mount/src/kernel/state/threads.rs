@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::SLACK;
 use crate::NodeId;
+use crate::caller::SystemCall;
 
 /// As in [`Caller`](crate::caller::Caller). All threads outside the mount's PID namespace are this one.
 pub const UNKNOWN: u32 = 0;
@@ -62,6 +63,8 @@ pub struct Retry {
     pub is_of_change: bool,
     /// Their names are to go before the thread locks them, so it is held up when it next asks about one of them.
     pub must_drain: bool,
+    /// The system call and its arguments, if the mount may see those.
+    pub call: Option<SystemCall>,
 }
 
 pub struct Thread {
@@ -77,6 +80,8 @@ pub struct Thread {
     pub retry: Option<Retry>,
     /// Directories that it has looked up in new places. The kernel may have failed to move them there.
     pub moved: Vec<(Place, NodeId)>,
+    /// A removed directory in which this call has looked a name up, so that it must fail.
+    pub doomed: Option<(NodeId, SystemCall)>,
 }
 
 #[derive(Default)]
@@ -103,6 +108,10 @@ impl Threads {
         self.by_id.get(&id)
     }
 
+    pub fn known_mut(&mut self, id: u32) -> Option<&mut Thread> {
+        self.by_id.get_mut(&id)
+    }
+
     pub fn get_mut(&mut self, id: u32, now: Instant) -> &mut Thread {
         let (earlier, previous, current, retry, moved) = Default::default();
         let thread = self.by_id.entry(id).or_insert(Thread {
@@ -115,6 +124,7 @@ impl Threads {
             current,
             retry,
             moved,
+            doomed: None,
         });
         thread.at = now;
         thread
@@ -132,8 +142,10 @@ impl Threads {
         mark.at + SLACK <= now || (has_gone_on && mark.thread != UNKNOWN)
     }
 
-    pub fn note_answered(&mut self, mark: &Mark) {
-        self.by_id.entry(mark.thread).and_modify(|thread| thread.answered = thread.answered.max(mark.serial));
+    pub fn note_answered(&mut self, mark: &Mark, now: Instant) {
+        self.by_id
+            .entry(mark.thread)
+            .and_modify(|thread| (thread.answered, thread.at) = (thread.answered.max(mark.serial), now));
     }
 
     pub fn is_answered(&self, mark: &Mark) -> bool {
@@ -172,10 +184,37 @@ impl Threads {
 
     /// The system call has done what its walk was for.
     pub fn end_call(&mut self, id: u32) {
-        self.by_id.entry(id).and_modify(|thread| (thread.retry, thread.moved) = Default::default());
+        self.by_id.entry(id).and_modify(|thread| (thread.retry, thread.moved, thread.doomed) = Default::default());
     }
 
-    pub fn forget_idle(&mut self, now: Instant) {
-        self.by_id.retain(|_, thread| thread.at + MOMENT > now);
+    /// The call that is about to be retried.
+    pub fn note_call(&mut self, id: u32, call: Option<SystemCall>) {
+        self.by_id
+            .get_mut(&id)
+            .and_then(|thread| thread.retry.as_mut())
+            .into_iter()
+            .for_each(|retry| retry.call = call);
+    }
+
+    /// The thread is in this call, so a retry of any other has ended with no sign, as one of `stat` does.
+    pub fn end_other_call(&mut self, id: u32, call: SystemCall) {
+        let retried = self.get(id).and_then(|thread| thread.retry.as_ref()?.call);
+        if retried.is_some_and(|retried| retried != call) {
+            self.end_call(id);
+        }
+    }
+
+    /// Forgets the threads that have gone quiet. One that waits for an answer has not. Nor has a retry while `locks_are_held`
+    /// by any request, since it may be waiting in the kernel for that. Returns the directories of the retries that wait.
+    pub fn forget_idle(&mut self, locks_are_held: bool, now: Instant) -> Vec<NodeId> {
+        let mut directories = Vec::new();
+        self.by_id.retain(|_, thread| {
+            if thread.answered < thread.serial || (locks_are_held && thread.retry.is_some()) {
+                thread.at = now;
+                directories.extend(thread.retry.iter().flat_map(|retry| &retry.directories));
+            }
+            thread.at + MOMENT > now
+        });
+        directories
     }
 }

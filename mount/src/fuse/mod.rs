@@ -89,6 +89,11 @@ impl Stakes {
     }
 }
 
+/// For the log: the handler that the work was written in.
+fn request_name<Work>() -> Option<&'static str> {
+    std::any::type_name::<Work>().rsplit("::").find(|part| !part.starts_with('{'))
+}
+
 impl Adapter {
     fn serve<R, T, F>(
         &self,
@@ -110,13 +115,12 @@ impl Adapter {
         let (mark, is_retrying) = (stakes.step != Step::Unordered).then(|| file_system.hear_from(thread)).unzip();
         let is_retrying = is_retrying == Some(true);
         let caller = Caller { thread, user, group, is_retrying };
+        tracing::debug!(thread, is_retrying, node = stakes.node, request = request_name::<F>(), "a request");
         let work = work(file_system.clone(), caller);
         let mut work = Box::pin(async move {
             let outcome = work.await;
             let is_stale = outcome.as_ref().is_err_and(|failure| failure.errno == Errno::ESTALE);
-            if is_stale {
-                tracing::debug!(thread, is_retrying, "ESTALE in {}", std::any::type_name::<F>());
-            }
+            tracing::debug!(thread, errno = outcome.as_ref().err().map(|failure| failure.errno.code()), "an answer");
             match (stakes.step, stakes.locked) {
                 (Step::Unordered, _) => {}
                 (_, Locked::Directories(directories)) if is_stale => {

@@ -65,7 +65,7 @@ impl Located {
         let loan = self.client.lend_attributes(self.file).map(|loan| (loan.lent, loan.term));
         let (attributes, term) = loan.or(asked.map(|asked| (asked, Duration::ZERO)))?;
         let term = if may_lend && !self.is_stand_in() { term } else { Duration::ZERO };
-        Some(Described { node: self.node, attributes, term })
+        Some(Described { term, ..Described::unlent(self.node, attributes) })
     }
 }
 
@@ -139,7 +139,7 @@ impl Kernel {
     /// For a file that has no name.
     pub fn introduce_nameless(&self, directory: NodeId, node: NodeId, attributes: Attributes) -> Named {
         self.state().inodes.count_lookup(node, attributes, (directory, b"")).is_nameless = true;
-        Named { file: Some(Described { node, attributes, term: Duration::ZERO }), term: Duration::ZERO }
+        Named { file: Some(Described::unlent(node, attributes)), term: Duration::ZERO }
     }
 
     /// At an unmount the kernel forgets everything, without saying so.

@@ -74,7 +74,7 @@ impl FileSystem {
         let (file, last) = (self.tree.locate(node), self.kernel.last_attributes(node));
         // If this failed, `umount` would go on without the statfs that makes it wait.
         if node == ROOT && self.kernel.describe(&file, None, false).is_none() && caller.is_unmounting() {
-            return Ok(Described { node, attributes: last, term: Duration::ZERO });
+            return Ok(Described::unlent(node, last));
         } else if last.kind() == Kind::Directory {
             return self.describe_directory(caller, &file).await;
         }
@@ -84,11 +84,11 @@ impl FileSystem {
         };
         // The kernel tells us nothing of a descriptor that is open with `O_PATH`, so its file is not kept.
         if caller.system_call().is_some_and(|call| call.describes_descriptor()) {
-            return Ok(Described { node, attributes: Attributes { links: 0, ..last }, term: Duration::ZERO });
+            return Ok(Described::unlent(node, Attributes { links: 0, ..last }));
         }
         // The walk that has just found it needs no more than what it was told then.
         let has_just_found = self.kernel.state().has_just_found(caller.thread, node);
-        has_just_found.then_some(Described { node, attributes: last, term: Duration::ZERO }).ok_or(failure)
+        has_just_found.then_some(Described::unlent(node, last)).ok_or(failure)
     }
 
     async fn describe_as(&self, file: &Located, may_lend: bool) -> Outcome<Described> {
@@ -116,7 +116,7 @@ impl FileSystem {
         let other_time =
             |pages: &mut Pages| pages.take_shortening(before, asked.size).then(|| pages.other_time(asked.modified));
         if let Some(modified) = self.kernel.pages(node, other_time) {
-            return Ok(Described { node, attributes: Attributes { modified, ..asked }, term: Duration::ZERO });
+            return Ok(Described::unlent(node, Attributes { modified, ..asked }));
         } else if self.kernel.has_old_pages(&file) {
             self.kernel.drop_pages(node).await;
         }

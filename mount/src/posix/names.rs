@@ -99,9 +99,15 @@ impl FileSystem {
             self.kernel.state().refuse_lookup(caller.thread, place, Instant::now());
             return Err(Errno::ESTALE.into());
         }
+        hazard
+            .as_ref()
+            .inspect(|hazard| tracing::debug!(thread = caller.thread, node = file.node, ?hazard, "a lookup"));
         let file = if hazard == Some(Hazard::Unmovable) { self.tree.stand_in_for(file) } else { file };
         let attributes = found.attributes.unwrap_or_default();
-        let named = self.kernel.introduce(Some(caller.thread), (directory, name), &file, attributes, Lends::Both);
+        // A retry must ask about a directory before it locks it.
+        let must_ask = caller.is_retrying && attributes.kind() == Kind::Directory;
+        let lends = if must_ask { Lends::Name } else { Lends::Both };
+        let named = self.kernel.introduce(Some(caller.thread), (directory, name), &file, attributes, lends);
         if !found.target.is_empty() {
             self.kernel.with(file.node, |inode| inode.target = Bytes::copy_from_slice(&found.target));
         }
@@ -183,7 +189,7 @@ impl FileSystem {
         let (client, inside) = (self.changer(caller, &directory), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
         self.unless_yielded(caller, removed, &inside).await?;
-        self.kernel.state().inodes.put((directory.node, name), None);
+        self.kernel.state().inodes.remove((directory.node, name));
         self.note_change(&directory, name).await;
         self.recorder.removed(caller, directory.node, name, is_directory);
         Ok(())

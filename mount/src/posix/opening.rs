@@ -124,7 +124,11 @@ impl FileSystem {
             // The kernel then looks again, and checks the caller's right to that file itself.
             Err(_) if !caller.is_retrying => return Err(Errno::ESTALE.into()),
             Err(_) => {
-                let handle = directory.client.open_as(process, name, OpenMode::Create, new.ownership).await?;
+                let handle = directory
+                    .client
+                    .open_as(process, name, OpenMode::Create, new.ownership)
+                    .await
+                    .map_err(in_directory)?;
                 let file = directory.beside(handle.file());
                 match file.attributes().await.map_err(Into::into).and_then(|found| permitted(caller, found, flags)) {
                     Ok(found) => {

@@ -35,6 +35,7 @@ impl FileSystem {
         self.check_not_doomed(caller, node)?;
         let chores = self.kernel.state().chores(caller.thread, node, now);
         if !chores.to_drain.is_empty() {
+            tracing::debug!(thread = caller.thread, directories = ?chores.to_drain, "a drain");
             self.kernel.drain_for_certain(&chores.to_drain).await;
         }
         let may_wait = !self.relocator.is_walker(caller.thread);

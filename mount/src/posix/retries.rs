@@ -45,7 +45,9 @@ impl FileSystem {
     pub(super) fn may_yield(&self, caller: Caller, directories: &[NodeId]) -> bool {
         let (call, mut state) = (caller.is_retrying.then(|| caller.system_call()).flatten(), self.kernel.state());
         call.inspect(|call| state.threads.end_other_call(caller.thread, *call));
-        state.may_yield(caller.thread, directories, Instant::now())
+        let may_yield = state.may_yield(caller.thread, directories, Instant::now());
+        tracing::debug!(thread = caller.thread, ?directories, may_yield, "a change");
+        may_yield
     }
 
     /// What the name stands for. For a retry, a regular file is held open.

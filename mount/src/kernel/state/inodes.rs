@@ -18,6 +18,8 @@ use crate::tree::ROOT;
 #[derive(Default)]
 pub struct Inode {
     lookups: u64,
+    /// The kernel replaces its inode when this changes.
+    generation: u32,
     /// For a directory, where the kernel has it. For another file, where it was last looked up.
     parent: NodeId,
     name: Bytes,
@@ -99,6 +101,10 @@ impl Inode {
 
     pub fn parent(&self) -> NodeId {
         self.parent
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.generation
     }
 
     pub fn name(&self) -> &Bytes {
@@ -231,6 +237,15 @@ impl Inodes {
         {
             self.directory(parent).map(|parent| parent.subdirectories.remove(&name));
         }
+    }
+
+    /// This mount has removed or replaced what had this name, so the kernel takes its directory there for dead. If another
+    /// client had just swapped that for another, it lives on, and needs a new inode in the kernel.
+    pub fn remove(&mut self, place: (NodeId, &[u8])) {
+        if let Some(inode) = self.subdirectory(place.0, place.1).and_then(|node| self.get_mut(node)) {
+            inode.generation = inode.generation.wrapping_add(1);
+        }
+        self.put(place, None);
     }
 
     /// Takes a removed directory out of its place, if it is still there. Returns the names that led to it, the last first.

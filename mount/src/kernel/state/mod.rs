@@ -24,7 +24,7 @@ pub use inodes::{Inode, Inodes};
 pub use names::{Names, Notice};
 pub use pages::{Busy, Pages};
 use spritefs_client::Edition;
-use spritefs_proto::Attributes;
+use spritefs_proto::{Attributes, Kind};
 use threads::Answer;
 pub use threads::{MOMENT, Mark, Place, Threads, UNKNOWN};
 use tokio::time::Instant;
@@ -39,8 +39,15 @@ const SLACK: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub struct Described {
     pub node: NodeId,
+    pub generation: u32,
     pub attributes: Attributes,
     pub term: Duration,
+}
+
+impl Described {
+    pub fn unlent(node: NodeId, attributes: Attributes) -> Described {
+        Described { node, generation: 0, attributes, term: Duration::ZERO }
+    }
 }
 
 /// What a name stands for, if anything, and for how long.
@@ -88,7 +95,8 @@ impl State {
     pub fn describe(&mut self, offer: Described, edition: Option<Edition>, now: Instant) -> Option<Described> {
         let inode = self.inodes.get_mut(offer.node)?;
         let has_good_pages = inode.pages.are_good(edition);
-        Some(Described { term: inode.tell(offer.attributes, offer.term, has_good_pages, now), ..offer })
+        let term = inode.tell(offer.attributes, offer.term, has_good_pages, now);
+        Some(Described { term, generation: inode.generation(), ..offer })
     }
 
     pub fn check_lookup(&self, thread: u32, (directory, name): (NodeId, &[u8]), node: NodeId) -> Option<Hazard> {
@@ -171,6 +179,8 @@ impl State {
                 thread.moved.truncate(1);
                 thread.moved.insert(0, (place.clone(), node));
             }
+            let directory = offer.file.filter(|file| file.attributes.kind() == Kind::Directory).map(|file| file.node);
+            thread.retry.iter_mut().for_each(|retry| retry.found.extend(directory));
             thread.current = match node {
                 Some(node) => Answer::Found(place, node),
                 None => Answer::Missed(place),
@@ -191,6 +201,8 @@ impl State {
         directories.iter().for_each(|directory| self.bar(*directory, now));
         let retry = self.threads.get_mut(thread, now).retry.get_or_insert_default();
         retry.directories.extend(Vec::from_iter(directories.iter().filter(|new| !retry.directories.contains(new))));
+        retry.found.clear();
+        retry.passed = Vec::from_iter(retry.directories.iter().flat_map(|directory| self.inodes.ancestors(*directory)));
         // Of unknown threads, one that asks may be another that holds the lock.
         (retry.must_drain, retry.is_of_change) = (thread != UNKNOWN, is_of_change);
     }
@@ -208,13 +220,14 @@ impl State {
     }
 
     /// Whether the thread's change to these directories can be given ESTALE. A retry can end with no sign, as when it
-    /// finds that a name is taken. So a change to other directories than the retry's is taken for a later call.
+    /// finds that a name is taken. So a change to directories that the retry cannot have reached is taken for a later call.
     pub fn may_yield(&self, thread: u32, directories: &[NodeId], now: Instant) -> bool {
         let retry = self.threads.get(thread).and_then(|thread| thread.retry.as_ref());
         retry.is_none_or(|retry| {
             let is_prepared =
                 |directory: &NodeId| retry.directories.contains(directory) && self.is_barred(*directory, now);
-            retry.is_of_change && !directories.iter().all(is_prepared)
+            let may_be_retrys = |directory: &NodeId| is_prepared(directory) || retry.found.contains(directory);
+            retry.is_of_change && !directories.iter().all(may_be_retrys)
         })
     }
 
@@ -239,13 +252,27 @@ impl State {
         if !chores.moved.is_empty() {
             thread.retry.get_or_insert_default().call = None;
         }
-        let retry = thread.retry.as_mut().filter(|retry| retry.must_drain && retry.directories.contains(&directory));
-        if let Some(retry) = retry {
-            chores.to_drain = retry.directories.clone();
-            chores.to_drain.iter().for_each(|directory| self.bar(*directory, now));
-            self.threads.get_mut(id, now).retry.iter_mut().for_each(|retry| retry.must_drain = false);
-        }
+        chores.to_drain = self.prepare_for_retry(id, directory, now);
         chores
+    }
+
+    /// The directories whose names must go before the thread's retry steps into this one.
+    fn prepare_for_retry(&mut self, id: u32, directory: NodeId, now: Instant) -> Vec<NodeId> {
+        let Some(retry) = self.threads.get(id).and_then(|thread| thread.retry.as_ref()) else { return Vec::new() };
+        let is_expected = retry.directories.contains(&directory);
+        // Only a walk asks about a directory straight after finding it, and a walk holds no lock.
+        let is_detour = id != UNKNOWN && self.has_just_found(id, directory) && !retry.passed.contains(&directory);
+        let to_drain = match is_expected {
+            true if retry.must_drain => retry.directories.clone(),
+            false if is_detour => vec![directory],
+            _ => return Vec::new(),
+        };
+        to_drain.iter().for_each(|directory| self.bar(*directory, now));
+        if let Some(retry) = &mut self.threads.get_mut(id, now).retry {
+            retry.must_drain &= !is_expected;
+            retry.directories.extend((!is_expected).then_some(directory));
+        }
+        to_drain
     }
 
     /// The directories that must ask before they are next used, if these names change: they or one above may move.
@@ -265,6 +292,9 @@ impl State {
     pub fn renamed(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
         let [moved, replaced] = [from, to].map(|(directory, name)| self.inodes.subdirectory(directory, name));
         self.threads.forget_finds(from);
+        if !is_exchange {
+            self.inodes.remove(to);
+        }
         self.inodes.put(to, moved);
         self.inodes.put(from, replaced.filter(|_| is_exchange));
     }

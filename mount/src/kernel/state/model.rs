@@ -226,7 +226,7 @@ impl Actor {
             }
             let is_leased = !is_wanted && node.is_none_or(|node| node < STAND_IN);
             mount.leases.extend(is_leased.then_some((name.0, Lease::Read)));
-            let file = node.map(|node| Described { node, attributes: Attributes::default(), term: Duration::ZERO });
+            let file = node.map(|node| Described::unlent(node, Attributes::default()));
             let offer = Named { file, term: if is_leased { TERM } else { Duration::ZERO } };
             let is_valid = !mount.state.name(Some(self.thread), place, offer, None, now).term.is_zero();
             world.serials += 1;

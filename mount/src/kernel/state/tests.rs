@@ -1,6 +1,4 @@
-//! The rules that depend on time passing, which the model's clock does not do.
-
-use spritefs_proto::Kind;
+//! The rules that the model cannot reach, since its clock and its directories stand still.
 
 use super::*;
 use crate::tree::ROOT;
@@ -21,7 +19,7 @@ fn wait_ten_seconds(state: &mut State, locks_are_held: bool, from: Instant) -> I
 #[test]
 fn a_slow_second_lookup_of_a_rename_is_still_checked_against_the_first() {
     let (mut state, now) = start();
-    let file = Some(Described { node: FILE, attributes: Attributes::default(), term: Duration::ZERO });
+    let file = Some(Described::unlent(FILE, Attributes::default()));
     state.threads.heard(THREAD, now);
     state.name(Some(THREAD), (ROOT, b"old"), Named { file, term: Duration::ZERO }, None, now);
     state.threads.heard(THREAD, now);
@@ -52,4 +50,36 @@ fn a_call_after_a_retry_that_ended_unseen_may_yield() {
         state.threads.end_other_call(THREAD, call);
         assert_eq!(state.may_yield(THREAD, &[ROOT], now), may_yield);
     }
+}
+
+#[test]
+fn a_retry_whose_path_leads_to_another_directory_drains_that_and_does_not_yield() {
+    let ((mut state, now), [top, first, second]) = (start(), [2, 3, 4]);
+    let attributes = Attributes { kind: Kind::Directory.into(), ..Attributes::default() };
+    let step = |state: &mut State, parent, node| {
+        let file = Some(Described::unlent(node, attributes));
+        state.threads.heard(THREAD, now);
+        state.name(Some(THREAD), (parent, b"name"), Named { file, term: Duration::ZERO }, None, now);
+        state.threads.heard(THREAD, now);
+        state.chores(THREAD, node, now).to_drain
+    };
+    assert_eq!([step(&mut state, ROOT, top), step(&mut state, top, first)], [[]; 2]);
+    state.expect_retry(THREAD, &[first], true, now);
+    assert!(state.may_yield(THREAD, &[second], now));
+    assert_eq!([step(&mut state, ROOT, top), step(&mut state, top, second)], [vec![], vec![second]]);
+    assert!(!state.may_yield(THREAD, &[second], now));
+}
+
+#[test]
+fn a_directory_that_the_kernel_takes_for_removed_comes_back_as_a_new_inode() {
+    let (mut state, now) = start();
+    let file = Some(Described::unlent(2, Attributes { kind: Kind::Directory.into(), ..Attributes::default() }));
+    let find = |state: &mut State, name: &[u8]| {
+        state.name(None, (ROOT, name), Named { file, term: Duration::ZERO }, None, now).file.unwrap().generation
+    };
+    assert_eq!([find(&mut state, b"a"), find(&mut state, b"b")], [0, 0]);
+    state.inodes.remove((ROOT, b"b"));
+    assert_eq!([find(&mut state, b"c"), find(&mut state, b"c")], [1, 1]);
+    state.renamed((ROOT, b"other"), (ROOT, b"c"), false);
+    assert_eq!(find(&mut state, b"d"), 2);
 }

@@ -59,7 +59,11 @@ pub struct Retry {
     pins: u8,
     /// Those that it is known to use.
     pub directories: Vec<NodeId>,
-    /// It changes no others, since it is of a change that has been seen.
+    /// The directories that it has looked up. Its paths may lead elsewhere than the first time, but only to these.
+    pub found: Vec<NodeId>,
+    /// Those that the first try only passed through. They keep their names.
+    pub passed: Vec<NodeId>,
+    /// It changes no others than all those, since it is of a change that has been seen.
     pub is_of_change: bool,
     /// Their names are to go before the thread locks them, so it is held up when it next asks about one of them.
     pub must_drain: bool,

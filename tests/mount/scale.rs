@@ -1,10 +1,11 @@
 //! Very many files, and little memory.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::rig::{Mounted, PROGRAM, eventually, has, is_root, kernel_version, memory, names, scaled};
+use crate::rig::{Mounted, PROGRAM, Rig, eventually, has, is_root, kernel_version, memory, names, scaled};
 use crate::support::noise;
 use crate::{need, rig};
 
@@ -58,6 +59,19 @@ fn resident(process: u32) -> u64 {
     memory(process, "RssAnon:")
 }
 
+/// A server's buffers fill between checkpoints, so its memory can only be compared just after one.
+fn resident_after_checkpoint(rig: &Rig) -> u64 {
+    let (manifest, filler) = (|| fs::read(rig.path("store/checkpoints/current")).ok(), rig.mount("filler", ""));
+    let (before, file) = (manifest(), filler.open("filler"));
+    eventually("the server has taken a checkpoint", || {
+        file.write_all_at(&[1; 1 << 20], 0).and_then(|()| file.sync_all()).unwrap();
+        manifest() != before
+    });
+    drop(file);
+    filler.stop();
+    resident(rig.server_pid())
+}
+
 #[test]
 fn memory_levels_off_under_ever_more_files() {
     let rig = rig!("--max-leases 1024 --index-cache 1MiB --read-cache 1MiB");
@@ -65,7 +79,7 @@ fn memory_levels_off_under_ever_more_files() {
     let [half, whole] = [0..count / 2, count / 2..count].map(|numbers| {
         create(&a, numbers, "x");
         a.flush();
-        (resident(a.pid()), resident(rig.server_pid()), a.status())
+        (resident(a.pid()), resident_after_checkpoint(&rig), a.status())
     });
     println!(
         "resident at half: {:?}; at the end: {:?}; nodes: {}",
@@ -78,8 +92,8 @@ fn memory_levels_off_under_ever_more_files() {
     if kernel_version() >= [6, 18] {
         assert!(whole.2.nodes <= 4096 && whole.0 < half.0 + (8 << 20), "the mount's has not");
     }
-    // The server's buffers fill until its first checkpoints, which a small run does not get past.
-    assert!(whole.1 < half.1 + (24 << 20), "the server's has not");
+    // It returns memory only at the very end of a checkpoint.
+    eventually("the server's has levelled off", || resident(rig.server_pid()) < half.1 + (24 << 20));
 }
 
 #[test]

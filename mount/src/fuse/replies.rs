@@ -14,6 +14,8 @@ use crate::NodeId;
 use crate::kernel::{Described, Named};
 use crate::posix::{FileSystem, HeldLock, Listed, Locking, Opened, Page, Space};
 
+/// File numbers are never used twice.
+const GENERATION: Generation = Generation(0);
 /// Programs size their buffers by it, and each write is a request.
 const PREFERRED_TRANSFER: u32 = 128 * KIB as u32;
 /// What the server reckons for a new file.
@@ -140,8 +142,7 @@ impl Answer<ReplyLseek> for Offset {
 impl Answer<ReplyEntry> for Named {
     fn send(self, reply: ReplyEntry) {
         let attributes_term = self.file.map_or(Duration::ZERO, |file| file.term);
-        let generation = Generation(self.file.map_or(0, |file| file.generation.into()));
-        reply.entry_with_ttls(&attributes_term, &self.term, &self.attr(), generation)
+        reply.entry_with_ttls(&attributes_term, &self.term, &self.attr(), GENERATION)
     }
 
     async fn take_back(self, file_system: &FileSystem) {
@@ -169,7 +170,7 @@ impl Answer<ReplyOpen> for OpenedDirectory {
 
 impl Answer<ReplyCreate> for (Named, Opened) {
     fn send(self, reply: ReplyCreate) {
-        reply.created(&Duration::ZERO, &self.0.attr(), Generation(0), FileHandle(self.1.handle), self.1.flags(false))
+        reply.created(&Duration::ZERO, &self.0.attr(), GENERATION, FileHandle(self.1.handle), self.1.flags(false))
     }
 
     async fn take_back(self, file_system: &FileSystem) {

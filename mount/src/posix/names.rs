@@ -82,14 +82,17 @@ impl FileSystem {
         let (mut hazard, mut also) = (self.kernel.state().check_lookup(caller.thread, place, file.node), None);
         if let Some(Hazard::SeenAs((other, other_name))) = hazard {
             let there = self.find(&self.tree.locate(other), &other_name).await?;
-            hazard = match there.is_some_and(|(there, _)| there.node == file.node) {
+            let is_directory = found.attributes.is_some_and(|found| found.kind() == Kind::Directory);
+            hazard = match !is_directory && there.is_some_and(|(there, _)| there.node == file.node) {
                 true => None,
                 false if caller.is_retrying => Some(Hazard::Unmovable),
                 false => Some(Hazard::Stale),
             };
             also = Some(other);
         }
-        if hazard.is_some() && self.relocator.is_walker(caller.thread) {
+        if hazard == Some(Hazard::Dead) {
+            hazard = Some(Hazard::Unmovable);
+        } else if hazard.is_some() && self.relocator.is_walker(caller.thread) {
             // Its whole purpose is to have the kernel try the move.
             hazard = Some(Hazard::Moved);
         } else if hazard.is_some() && caller.system_call().is_some_and(|call| call.makes_name()) {
@@ -189,7 +192,7 @@ impl FileSystem {
         let (client, inside) = (self.changer(caller, &directory), self.subdirectories(&[(directory.node, name)]));
         let removed = if is_directory { client.remove_directory(name).await } else { client.remove_file(name).await };
         self.unless_yielded(caller, removed, &inside).await?;
-        self.kernel.state().inodes.remove((directory.node, name));
+        self.kernel.state().removed(caller.thread, (directory.node, name));
         self.note_change(&directory, name).await;
         self.recorder.removed(caller, directory.node, name, is_directory);
         Ok(())
@@ -217,7 +220,7 @@ impl FileSystem {
             None => Err(Error::new(ErrorKind::Yielded, "the rename waits for its name to be taken back")),
         };
         self.unless_yielded(caller, renamed, &inside).await?;
-        self.kernel.state().renamed(from, to, is_exchange);
+        self.kernel.state().renamed(caller.thread, from, to, is_exchange);
         [from.0, to.0].into_iter().for_each(|directory| self.kernel.changed(directory));
         // It may hold the lock of a stand-in's real directory, so it cannot wait for notices there.
         if here.is_stand_in() || there.is_stand_in() {

@@ -34,11 +34,12 @@ impl FileSystem {
         let (node, now) = (directory.node, Instant::now());
         self.check_not_doomed(caller, node)?;
         let chores = self.kernel.state().chores(caller.thread, node, now);
-        if !chores.to_drain.is_empty() {
+        // The thread that a walker works for may hold any lock.
+        let may_wait = !self.relocator.is_walker(caller.thread);
+        if may_wait && !chores.to_drain.is_empty() {
             tracing::debug!(thread = caller.thread, directories = ?chores.to_drain, "a drain");
             self.kernel.drain_for_certain(&chores.to_drain).await;
         }
-        let may_wait = !self.relocator.is_walker(caller.thread);
         for moved in chores.moved.into_iter().filter(|_| may_wait) {
             self.relocate(&self.tree.locate(moved)).await;
         }
@@ -52,7 +53,8 @@ impl FileSystem {
         }
         let found = self.stat(directory).await?;
         let attributes = found.attributes.unwrap_or_default();
-        if may_wait && node != ROOT && !directory.is_stand_in() && attributes.links > 0 {
+        let is_movable = node != ROOT && !directory.is_stand_in() && !self.kernel.state().inodes.is_dead(node);
+        if may_wait && is_movable && attributes.links > 0 {
             let is_misplaced = self.is_misplaced(directory, FileId(found.parent))
                 || self.kernel.state().inodes.has_doubtful_ancestor(node)
                 || (!was_lent && attributes.changed != last.changed && self.has_been_renamed(node).await)

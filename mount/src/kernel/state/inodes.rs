@@ -18,8 +18,6 @@ use crate::tree::ROOT;
 #[derive(Default)]
 pub struct Inode {
     lookups: u64,
-    /// The kernel replaces its inode when this changes.
-    generation: u32,
     /// For a directory, where the kernel has it. For another file, where it was last looked up.
     parent: NodeId,
     name: Bytes,
@@ -44,6 +42,8 @@ pub struct Directory {
     pub is_in_doubt: bool,
     /// The kernel has been shown it under another parent, and is not known to have moved it there, nor to have failed.
     pub is_adrift: bool,
+    /// The kernel believes that it has removed it, and lists nothing in it.
+    pub is_dead: bool,
     /// A parent to which the kernel cannot be made to move it, since the mount does not reach there.
     pub lost_in: NodeId,
     subdirectories: BTreeMap<Bytes, NodeId>,
@@ -101,10 +101,6 @@ impl Inode {
 
     pub fn parent(&self) -> NodeId {
         self.parent
-    }
-
-    pub fn generation(&self) -> u32 {
-        self.generation
     }
 
     pub fn name(&self) -> &Bytes {
@@ -239,13 +235,8 @@ impl Inodes {
         }
     }
 
-    /// This mount has removed or replaced what had this name, so the kernel takes its directory there for dead. If another
-    /// client had just swapped that for another, it lives on, and needs a new inode in the kernel.
-    pub fn remove(&mut self, place: (NodeId, &[u8])) {
-        if let Some(inode) = self.subdirectory(place.0, place.1).and_then(|node| self.get_mut(node)) {
-            inode.generation = inode.generation.wrapping_add(1);
-        }
-        self.put(place, None);
+    pub fn is_dead(&self, directory: NodeId) -> bool {
+        self.get(directory).and_then(|inode| inode.directory.as_ref()).is_some_and(|own| own.is_dead)
     }
 
     /// Takes a removed directory out of its place, if it is still there. Returns the names that led to it, the last first.

@@ -39,14 +39,13 @@ const SLACK: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub struct Described {
     pub node: NodeId,
-    pub generation: u32,
     pub attributes: Attributes,
     pub term: Duration,
 }
 
 impl Described {
     pub fn unlent(node: NodeId, attributes: Attributes) -> Described {
-        Described { node, generation: 0, attributes, term: Duration::ZERO }
+        Described { node, attributes, term: Duration::ZERO }
     }
 }
 
@@ -69,6 +68,8 @@ pub enum Hazard {
     Moved,
     /// Any of these, in a call that cannot afford to fail. The answer is to be a stand-in.
     Unmovable,
+    /// The kernel takes this directory for removed. The answer is to be a stand-in, until it has forgotten the inode.
+    Dead,
 }
 
 /// What is to be done before a thread gets a directory's attributes. It holds no lock then that this needs.
@@ -96,7 +97,7 @@ impl State {
         let inode = self.inodes.get_mut(offer.node)?;
         let has_good_pages = inode.pages.are_good(edition);
         let term = inode.tell(offer.attributes, offer.term, has_good_pages, now);
-        Some(Described { term, generation: inode.generation(), ..offer })
+        Some(Described { term, ..offer })
     }
 
     pub fn check_lookup(&self, thread: u32, (directory, name): (NodeId, &[u8]), node: NodeId) -> Option<Hazard> {
@@ -111,6 +112,7 @@ impl State {
         };
         match before {
             Answer::Refused(place) if is_here(place) => Some(Hazard::Stale),
+            _ if self.inodes.is_dead(node) => Some(Hazard::Dead),
             _ if !has_moved && self.inodes.subdirectory(directory, name) == Some(node) => None,
             Answer::Found(place, found) if *found == node && !is_here(place) => Some(Hazard::SeenAs(place.clone())),
             _ if !has_moved => None,
@@ -181,6 +183,7 @@ impl State {
             }
             let directory = offer.file.filter(|file| file.attributes.kind() == Kind::Directory).map(|file| file.node);
             thread.retry.iter_mut().for_each(|retry| retry.found.extend(directory));
+            thread.note_lookup(&place, directory);
             thread.current = match node {
                 Some(node) => Answer::Found(place, node),
                 None => Answer::Missed(place),
@@ -288,15 +291,31 @@ impl State {
         names.iter().filter_map(|name| self.names.recall(directory, name, &self.threads, now)).collect()
     }
 
-    /// This mount has renamed the one to the other, or exchanged them.
-    pub fn renamed(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
+    /// The thread has renamed the one to the other, or exchanged them.
+    pub fn renamed(&mut self, thread: u32, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
         let [moved, replaced] = [from, to].map(|(directory, name)| self.inodes.subdirectory(directory, name));
+        // Another thread's lookup may have found something else since, with no effect on the names that the rename holds.
+        for (place, known) in [(from, moved), (to, replaced)] {
+            let found = self.threads.directory_found_at(thread, place).filter(|found| *found != known);
+            for directory in found.into_iter().flat_map(|found| [found, known]).flatten() {
+                self.inodes.directory(directory).into_iter().for_each(|own| own.is_adrift = true);
+            }
+        }
         self.threads.forget_finds(from);
         if !is_exchange {
-            self.inodes.remove(to);
+            self.removed(thread, to);
         }
         self.inodes.put(to, moved);
         self.inodes.put(from, replaced.filter(|_| is_exchange));
+    }
+
+    /// The thread has removed or replaced what had this name, so the kernel takes its directory there for dead. If another
+    /// client had just swapped that for another, it lives on.
+    pub fn removed(&mut self, thread: u32, place: (NodeId, &[u8])) {
+        let victim =
+            self.inodes.subdirectory(place.0, place.1).or(self.threads.directory_found_at(thread, place).flatten());
+        victim.and_then(|victim| self.inodes.directory(victim)).into_iter().for_each(|own| own.is_dead = true);
+        self.inodes.put(place, None);
     }
 
     /// Returns whether the kernel now has nothing of it.

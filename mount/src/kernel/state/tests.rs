@@ -70,16 +70,42 @@ fn a_retry_whose_path_leads_to_another_directory_drains_that_and_does_not_yield(
     assert!(!state.may_yield(THREAD, &[second], now));
 }
 
+/// The thread looks the name up, and finds this directory.
+fn find(state: &mut State, thread: u32, place: (NodeId, &[u8]), node: NodeId, now: Instant) -> Option<Hazard> {
+    let file = Some(Described::unlent(node, Attributes { kind: Kind::Directory.into(), ..Attributes::default() }));
+    state.threads.heard(thread, now);
+    let hazard = state.check_lookup(thread, place, node);
+    state.name(Some(thread), place, Named { file, term: Duration::ZERO }, None, now);
+    hazard
+}
+
 #[test]
-fn a_directory_that_the_kernel_takes_for_removed_comes_back_as_a_new_inode() {
+fn a_directory_that_the_kernel_takes_for_removed_is_not_shown_to_it_again_until_it_is_forgotten() {
     let (mut state, now) = start();
-    let file = Some(Described::unlent(2, Attributes { kind: Kind::Directory.into(), ..Attributes::default() }));
-    let find = |state: &mut State, name: &[u8]| {
-        state.name(None, (ROOT, name), Named { file, term: Duration::ZERO }, None, now).file.unwrap().generation
-    };
-    assert_eq!([find(&mut state, b"a"), find(&mut state, b"b")], [0, 0]);
-    state.inodes.remove((ROOT, b"b"));
-    assert_eq!([find(&mut state, b"c"), find(&mut state, b"c")], [1, 1]);
-    state.renamed((ROOT, b"other"), (ROOT, b"c"), false);
-    assert_eq!(find(&mut state, b"d"), 2);
+    assert_eq!(find(&mut state, 1, (ROOT, b"a"), 2, now), None);
+    state.removed(1, (ROOT, b"a"));
+    assert_eq!(find(&mut state, 2, (ROOT, b"b"), 2, now), Some(Hazard::Dead));
+    assert!(state.forget(2, 2));
+    assert_eq!(find(&mut state, 3, (ROOT, b"b"), 2, now), None);
+}
+
+#[test]
+fn a_call_that_leaves_a_moved_directory_unused_counts_as_retried() {
+    let (mut state, now) = start();
+    [(b"a", 2), (b"b", 3), (b"c", 4), (b"d", 5)]
+        .into_iter()
+        .for_each(|(name, node)| _ = find(&mut state, 1, (ROOT, name), node, now));
+    assert_eq!(find(&mut state, THREAD, (2, b"x"), 4, now), Some(Hazard::Moved));
+    assert_eq!(find(&mut state, THREAD, (ROOT, b"b"), 3, now), None);
+    assert_eq!(find(&mut state, THREAD, (3, b"x"), 5, now), Some(Hazard::Unmovable));
+}
+
+#[test]
+fn a_rename_moves_the_directory_that_its_own_lookup_found() {
+    let (mut state, now) = start();
+    find(&mut state, 1, (ROOT, b"there"), 2, now);
+    find(&mut state, 1, (ROOT, b"old"), 3, now);
+    find(&mut state, 2, (ROOT, b"new"), 3, now);
+    state.renamed(1, (ROOT, b"old"), (2, b"moved"), false);
+    assert_eq!(find(&mut state, 3, (ROOT, b"new"), 3, now), Some(Hazard::Moved));
 }

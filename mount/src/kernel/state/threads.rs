@@ -22,6 +22,8 @@ pub const MOMENT: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: u16 = 1024;
 /// A walk can look its last name up three times, and some calls have two paths.
 const PINS_PER_RETRY: u8 = 8;
+/// A rename looks each of its names up twice at most.
+const RECENT_LOOKUPS: usize = 4;
 
 /// One request.
 #[derive(Clone, Copy)]
@@ -86,6 +88,20 @@ pub struct Thread {
     pub moved: Vec<(Place, NodeId)>,
     /// A removed directory in which this call has looked a name up, so that it must fail.
     pub doomed: Option<(NodeId, SystemCall)>,
+    /// Its last lookups, the newest first, each with the directory that it found, if any.
+    lookups: Vec<(Place, Option<NodeId>)>,
+}
+
+impl Thread {
+    pub fn note_lookup(&mut self, place: &Place, directory: Option<NodeId>) {
+        self.lookups.truncate(RECENT_LOOKUPS - 1);
+        self.lookups.insert(0, (place.clone(), directory));
+    }
+
+    /// Whether it has gone on from a moved directory without using it. The kernel may then have given ESTALE by itself.
+    fn has_left_a_move(&self) -> bool {
+        self.moved.first().is_some_and(|(place, node)| self.previous != Answer::Found(place.clone(), *node))
+    }
 }
 
 #[derive(Default)]
@@ -101,11 +117,23 @@ impl Threads {
         let (serial, thread) = (self.requests, self.get_mut(id, now));
         thread.serial = serial;
         thread.earlier = std::mem::replace(&mut thread.previous, std::mem::take(&mut thread.current));
-        thread.retry.take_if(|retry| {
+        let is_over = |retry: &mut Retry| {
             retry.requests += 1;
             retry.requests > LONGEST_RETRY
-        });
+        };
+        if thread.retry.take_if(is_over).is_some() {
+            thread.moved.clear();
+        }
+        if thread.has_left_a_move() {
+            thread.retry.get_or_insert_default().call = None;
+        }
         thread.retry.is_some()
+    }
+
+    /// `None` if the thread has not just looked there.
+    pub fn directory_found_at(&self, id: u32, (parent, name): (NodeId, &[u8])) -> Option<Option<NodeId>> {
+        let mut recent = self.get(id)?.lookups.iter();
+        recent.find(|(place, _)| (place.0, &place.1[..]) == (parent, name)).map(|(_, directory)| *directory)
     }
 
     pub fn get(&self, id: u32) -> Option<&Thread> {
@@ -129,6 +157,7 @@ impl Threads {
             retry,
             moved,
             doomed: None,
+            lookups: Vec::new(),
         });
         thread.at = now;
         thread
@@ -188,7 +217,9 @@ impl Threads {
 
     /// The system call has done what its walk was for.
     pub fn end_call(&mut self, id: u32) {
-        self.by_id.entry(id).and_modify(|thread| (thread.retry, thread.moved, thread.doomed) = Default::default());
+        self.by_id
+            .entry(id)
+            .and_modify(|thread| (thread.retry, thread.moved, thread.doomed, thread.lookups) = Default::default());
     }
 
     /// The call that is about to be retried.

@@ -52,7 +52,7 @@ fn system_calls_cost_no_more_requests_than_these() {
         ("make a file", cost(&a, |number| fs::write(path(number), [1; 5000]).unwrap()), (7, 0)),
         ("read it", cost(&a, read), (5, 0)),
         ("read it again", cost(&a, read), (4, 0)),
-        ("ask for the birth time", cost(&a, |number| drop(fs::metadata(path(number)).unwrap())), (1, 0)),
+        ("ask for the birth time", cost(&a, |number| _ = fs::metadata(path(number)).unwrap()), (1, 0)),
         ("stat", cost(&a, |_| assert!(fs::metadata(path(0)).unwrap().is_file())), (0, 0)),
         ("miss a name", cost(&a, |_| assert!(!a.at("d/none").exists())), (0, 0)),
         ("list", cost(&a, |_| assert_eq!(fs::read_dir(a.at("d")).unwrap().count(), 200)), (2, 0)),

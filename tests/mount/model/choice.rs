@@ -183,35 +183,35 @@ impl Chooser {
             .map(|(files, directories)| self.place(mount, local, files, directories));
         let renaming = self.pick(&[0, 0, 0, 1, 2].map(RenameFlags::from_bits_retain));
         match self.random.u8(..80) {
-            ..6 => Call::Put(
+            0..6 => Call::Put(
                 new,
                 self.writing() | OFlags::CREATE | self.pick(&[OFlags::empty(), OFlags::EXCL]),
                 self.data(),
             ),
-            ..12 => Call::Put(file, self.writing(), self.data()),
-            ..19 => Call::Get(file),
-            ..21 => Call::GetByHoles(file),
-            ..23 => Call::GetMapped(file),
-            ..25 => Call::PutMapped(file, self.data()),
-            ..29 => Call::Rename(any, new, renaming),
-            ..32 => Call::Rename(file, any, renaming),
-            ..35 => Call::Rename(directory, new, renaming),
-            ..37 => Call::Rename(directory, self.place(mount, local, false, true), renaming),
-            ..39 => Call::Link(if self.random.u8(..4) == 0 && crate::rig::is_root() { any } else { file }, new),
+            6..12 => Call::Put(file, self.writing(), self.data()),
+            12..19 => Call::Get(file),
+            19..21 => Call::GetByHoles(file),
+            21..23 => Call::GetMapped(file),
+            23..25 => Call::PutMapped(file, self.data()),
+            25..29 => Call::Rename(any, new, renaming),
+            29..32 => Call::Rename(file, any, renaming),
+            32..35 => Call::Rename(directory, new, renaming),
+            35..37 => Call::Rename(directory, self.place(mount, local, false, true), renaming),
+            37..39 => Call::Link(if self.random.u8(..4) == 0 && crate::rig::is_root() { any } else { file }, new),
             39 => {
                 Call::Symlink(new, (0..self.random.u8(1..3)).map(|_| self.pick(&NAMES)).collect::<Vec<_>>().join("/"))
             }
             40 => Call::ReadLink(file),
-            ..46 => Call::MakeDirectory(new),
-            ..49 => Call::Remove(directory, AtFlags::REMOVEDIR),
-            ..55 => Call::Remove(file, AtFlags::empty()),
-            ..57 => Call::Chmod(any, self.mode()),
-            ..59 => Call::SetTime(any, self.random.i64(0..LONG_AGO)),
-            ..65 => Call::Stat(any, self.pick(&[AtFlags::empty(), AtFlags::SYMLINK_NOFOLLOW])),
-            ..69 => Call::Stat(new, AtFlags::empty()),
-            ..73 => Call::List(directory),
-            ..75 => Call::List(Place(None, ".".into())),
-            ..78 => {
+            41..46 => Call::MakeDirectory(new),
+            46..49 => Call::Remove(directory, AtFlags::REMOVEDIR),
+            49..55 => Call::Remove(file, AtFlags::empty()),
+            55..57 => Call::Chmod(any, self.mode()),
+            57..59 => Call::SetTime(any, self.random.i64(0..LONG_AGO)),
+            59..65 => Call::Stat(any, self.pick(&[AtFlags::empty(), AtFlags::SYMLINK_NOFOLLOW])),
+            65..69 => Call::Stat(new, AtFlags::empty()),
+            69..73 => Call::List(directory),
+            73..75 => Call::List(Place(None, ".".into())),
+            75..78 => {
                 let (length, flags) = (self.random.usize(..50), XattrFlags::from_bits_retain(self.pick(&[0, 0, 1, 2])));
                 Call::SetExtended(
                     self.path(true, true),

@@ -63,7 +63,7 @@ fn a_retry_whose_path_leads_to_another_directory_drains_that_and_does_not_yield(
         state.threads.heard(THREAD, now);
         state.chores(THREAD, node, now).to_drain
     };
-    assert_eq!([step(&mut state, ROOT, top), step(&mut state, top, first)], [[]; 2]);
+    assert!(step(&mut state, ROOT, top).is_empty() && step(&mut state, top, first).is_empty());
     state.expect_retry(THREAD, &[first], true, now);
     assert!(state.may_yield(THREAD, &[second], now));
     assert_eq!([step(&mut state, ROOT, top), step(&mut state, top, second)], [vec![], vec![second]]);

@@ -108,6 +108,11 @@ impl SystemCall {
         self.number == libc::SYS_statx && has_no_path(2)
     }
 
+    /// The descriptor of an `lseek` from the file's end.
+    pub fn seeks_end_of(&self) -> Option<u64> {
+        (self.number == libc::SYS_lseek && self.registers[2] == libc::SEEK_END as u64).then_some(self.registers[0])
+    }
+
     /// With `RWF_APPEND`, a flag that the kernel does not pass on.
     pub fn appends(&self) -> bool {
         self.number == libc::SYS_pwritev2 && self.registers[5] & libc::RWF_APPEND as u64 != 0

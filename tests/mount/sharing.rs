@@ -177,6 +177,27 @@ fn the_end_of_a_file_follows_another_mounts_truncation() {
     })
 }
 
+/// The reader's requests bring notices, which make the kernel ignore the answer to the seek.
+#[test]
+fn the_end_follows_a_truncation_while_another_thread_reads() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        a.put("f", [1; 10_000]);
+        let (mut theirs, reader, ours) = (b.open("f"), b.open("f"), a.open("f"));
+        std::thread::scope(|scope| {
+            let seeker = scope.spawn(move || {
+                for size in (1..100).rev().map(|step| step * 100) {
+                    ours.write_at(b"a", 0).and_then(|_| ours.set_len(size)).unwrap();
+                    assert_eq!(theirs.seek(End(0)).unwrap(), size);
+                }
+            });
+            while !seeker.is_finished() {
+                reader.read_at(&mut [0; 10], 0).unwrap();
+            }
+        });
+    })
+}
+
 #[test]
 fn sendfile_sends_what_another_mount_has_written() {
     on_pairs(sendfile_is_fresh)

@@ -99,8 +99,8 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
-            Some(handle) => self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
-                fs.shown(fs.describe_for_reading(node.0, handle.0).await)
+            Some(handle) => self.serve(request, Stakes::on_open(node), reply, |fs, caller| async move {
+                fs.shown(fs.describe_for_reading(caller, node.0, handle.0).await)
             }),
             None => self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
                 fs.shown(fs.describe(caller, node.0).await)

@@ -1,7 +1,8 @@
 //! Making the kernel follow a directory that another client has moved.
 //!
 //! The kernel finds `..` and the working directory's path in its own tree of names, and no notice can move a name there.
-//! Only a lookup of the new name does. So the mount looks that name up itself, through its own mount point.
+//! Only a lookup of the new name does. So the mount looks that name up itself, through its own mount point. No
+//! notice can shorten a file either, so it makes the kernel ask for a size in the same way.
 #![expect(unsafe_code, reason = "neither std nor rustix offers close_range")]
 
 use std::collections::BTreeSet;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
@@ -22,6 +24,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const POLL_PERIOD: Duration = Duration::from_millis(1);
 /// A lock is held a little longer than the request that it was taken for.
 const IDLE_POLLS: u32 = 8;
+/// Each is a request, and fails only if yet another notice overtakes it.
+const MOST_REFRESHES: u32 = 1000;
 
 #[derive(Default)]
 pub struct Relocator {
@@ -75,8 +79,8 @@ impl Relocator {
             idle_polls > IDLE_POLLS
         };
         while Instant::now() < deadline {
-            let walker = Arc::new(AtomicU32::new(0));
-            let mut walk = std::pin::pin!(self.walk(path.clone(), walker.clone()));
+            let (walker, path) = (Arc::new(AtomicU32::new(0)), path.clone());
+            let mut walk = std::pin::pin!(self.walk(walker.clone(), move || rustix::fs::lstat(&path).map(drop)));
             let outcome = loop {
                 tokio::select! {
                     outcome = &mut walk => break outcome,
@@ -99,11 +103,26 @@ impl Relocator {
         false
     }
 
-    fn walk(
+    /// Has the kernel ask for the file's size until it has taken an answer. Returns whether it has.
+    pub async fn refresh_size(self: &Arc<Relocator>, path: PathBuf) -> bool {
+        let refresh = move || {
+            let size = |flags| statx(CWD, &path, flags, StatxFlags::SIZE).map(|found| found.stx_size);
+            for _ in 0..MOST_REFRESHES {
+                if size(AtFlags::STATX_FORCE_SYNC)? >= size(AtFlags::STATX_DONT_SYNC)? {
+                    return Ok(());
+                }
+            }
+            Err(rustix::io::Errno::AGAIN)
+        };
+        self.walk(Arc::default(), refresh).await.is_ok()
+    }
+
+    /// Makes the calls on a thread of their own, whose number it puts in `walker`.
+    fn walk<Calls: FnOnce() -> rustix::io::Result<()> + Send + 'static>(
         self: &Arc<Relocator>,
-        path: PathBuf,
         walker: Arc<AtomicU32>,
-    ) -> impl Future<Output = io::Result<()>> + use<> {
+        calls: Calls,
+    ) -> impl Future<Output = io::Result<()>> + use<Calls> {
         let relocator = self.clone();
         let walk = move || {
             let thread = rustix::thread::gettid().as_raw_nonzero().get().unsigned_abs();
@@ -111,9 +130,9 @@ impl Relocator {
             relocator.walkers.lock().insert(thread);
             // Where that is not allowed, a kill at this moment takes `umount -f` to finish.
             _ = leave_descriptors();
-            let outcome = rustix::fs::lstat(&path);
+            let outcome = calls();
             relocator.walkers.lock().remove(&thread);
-            Ok(outcome.map(drop)?)
+            Ok(outcome?)
         };
         let failed = || io::Error::other("the thread has failed");
         let joined = spawn_blocking(move || std::thread::Builder::new().spawn(walk)?.join().map_err(|_| failed())?);

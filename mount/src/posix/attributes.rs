@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::Errno;
-use spritefs_common::{Clock, ErrorKind, Result, WallClock};
+use spritefs_common::{Clock, Error, ErrorKind, Result, WallClock};
 use spritefs_proto::{Attributes, Kind, SetAttributesRequest, StatReply};
 
 use super::FileSystem;
@@ -100,7 +100,7 @@ impl FileSystem {
     }
 
     /// The kernel asks this before it reads from its pages or seeks to the end, unless its attributes are still good.
-    pub async fn describe_for_reading(&self, node: NodeId, handle: u64) -> Outcome<Described> {
+    pub async fn describe_for_reading(&self, caller: Caller, node: NodeId, handle: u64) -> Outcome<Described> {
         let (file, _undisturbed) = (self.tree.locate(node), self.kernel.occupy(node, Busy::Description));
         self.files.get(handle)?.expect_read();
         let before = self.kernel.pages(node, |pages| pages.size_now());
@@ -113,6 +113,7 @@ impl FileSystem {
             }
             (None, None) => file.attributes().await?,
         };
+        self.insist_on_shortening(caller, node, asked.size).await;
         let other_time =
             |pages: &mut Pages| pages.take_shortening(before, asked.size).then(|| pages.other_time(asked.modified));
         if let Some(modified) = self.kernel.pages(node, other_time) {
@@ -122,6 +123,16 @@ impl FileSystem {
         }
         let described = self.kernel.describe(&file, Some(asked), true).ok_or(Errno::ESTALE)?;
         self.insist_on_size(&file, handle, described.attributes.size).await.map(|()| described)
+    }
+
+    /// Any notice can make the kernel ignore our answer. A read finds the true end by itself, but a seek would use the old.
+    async fn insist_on_shortening(&self, caller: Caller, node: NodeId, size: u64) {
+        if self.kernel.pages(node, |pages| pages.may_be_longer(size))
+            && let Some(descriptor) = caller.system_call().and_then(|call| call.seeks_end_of())
+            && !self.relocator.refresh_size(format!("/proc/{}/fd/{descriptor}", caller.thread).into()).await
+        {
+            self.note_trouble(&Error::unavailable("a seek may have missed that another client has shortened its file"));
+        }
     }
 
     /// The kernel ignores attributes that any notice has overtaken, and would then end the read at the old size.

@@ -51,12 +51,14 @@ pub struct Pages {
     /// The kernel's size lies between these, since it does not take every answer.
     least_size: u64,
     most_size: u64,
+    /// `most_size` is lowered on trust. This is not.
+    highest_size: u64,
     writes: u64,
 }
 
 impl Pages {
     pub fn of_size(size: u64) -> Pages {
-        Pages { least_size: size, most_size: size, ..Pages::default() }
+        Pages { least_size: size, most_size: size, highest_size: size, ..Pages::default() }
     }
 
     fn count(&self, busy: Busy) -> u32 {
@@ -141,16 +143,18 @@ impl Pages {
     /// The kernel is told a size that it may ignore.
     pub fn offer_size(&mut self, size: u64) {
         (self.least_size, self.most_size) = (self.least_size.min(size), self.most_size.max(size));
+        self.highest_size = self.highest_size.max(size);
     }
 
     /// The kernel is told a size that it takes.
     pub fn set_size(&mut self, size: u64) {
-        (self.least_size, self.most_size) = (size, size);
+        (self.least_size, self.most_size, self.highest_size) = (size, size, size);
     }
 
     /// The kernel takes the file to reach at least this far.
     pub fn reached(&mut self, end: u64) {
         (self.least_size, self.most_size) = (self.least_size.max(end), self.most_size.max(end));
+        self.highest_size = self.highest_size.max(end);
         self.writes += 1;
     }
 
@@ -160,6 +164,10 @@ impl Pages {
 
     pub fn may_be_shorter(&self, size: u64) -> bool {
         self.least_size < size
+    }
+
+    pub fn may_be_longer(&self, size: u64) -> bool {
+        size < self.highest_size
     }
 
     pub fn size_now(&self) -> SizeBefore {

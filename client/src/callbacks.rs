@@ -52,7 +52,7 @@ impl Client {
                 self.obey(order).await
             }
             (_, Some(borrower)) => {
-                let _withdrawal = self.withdraw(&files, &order.callback.names).await;
+                let _withdrawal = self.withdraw(&files, order.callback.names()).await;
                 let answer = self.obey(order).await;
                 // A mapping may have brought pages in again meanwhile.
                 borrower.let_go(&files).await;

@@ -118,6 +118,11 @@ impl Callback {
     pub fn of(file: FileId, demand: Demand) -> Callback {
         Callback { file: file.0, demand: demand.into(), ..Callback::default() }
     }
+
+    /// The directory's entries that are about to change. With none, any may.
+    pub fn names(&self) -> &[Bytes] {
+        self.changing.as_ref().map_or(&[], |changing| &changing.names)
+    }
 }
 
 impl Name {

@@ -13,7 +13,7 @@ use crate::access::Secrets;
 use crate::caller::Caller;
 use crate::consistency::{MAX_HANDLES, Sharing};
 use crate::leases::{Leases, MAX_LEASES, Waits};
-use crate::namespace::{Namespace, Removed};
+use crate::namespace::Namespace;
 use crate::prefixes::{Borders, PrefixTable};
 use crate::sessions::Sessions;
 use crate::status::Counts;
@@ -71,7 +71,6 @@ pub struct State {
     pub(crate) sharing: Mutex<Sharing>,
     pub(crate) leases: SlowMutex<Leases>,
     pub(crate) waits: Waits,
-    pub(crate) removed: Mutex<Removed>,
     pub(crate) unlocked: Notify,
     pub(crate) borders: OnceLock<Borders>,
     pub(crate) counts: Counts,
@@ -102,7 +101,6 @@ impl Server {
             sharing: Mutex::default(),
             leases: SlowMutex::default(),
             waits: Waits::default(),
-            removed: Mutex::default(),
             unlocked: Notify::new(),
             borders: OnceLock::new(),
             counts: Counts::default(),

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -32,6 +32,19 @@ fn a_lock_that_has_lapsed_lets_nothing_be_written() {
     let ours = a.open("f");
     ours.lock().unwrap();
     assert_eq!(a.get("f"), b"from b");
+}
+
+#[test]
+fn an_open_directory_that_was_removed_keeps_its_last_attributes_over_a_restart() {
+    let mut rig = rig!("");
+    let (a, b) = rig.pair();
+    a.run("mkdir d");
+    let open = File::open(a.at("d")).unwrap();
+    b.run("chmod 711 d; touch -d @1000 d; rmdir d; ls; sync .");
+    assert_eq!(names(a.at("")), [""; 0]);
+    rig.restart_server();
+    let last = open.metadata().unwrap();
+    assert_eq!((last.nlink(), last.mode() & 0o777, last.mtime()), (0, 0o711, 1000));
 }
 
 #[test]

@@ -1,9 +1,10 @@
 //! Names, links and attributes, through a real client.
 
 use spritefs_client::OpenMode;
-use spritefs_common::{ErrorKind, Result, Time};
+use spritefs_common::{ErrorKind, FileId, Result, Time};
 use spritefs_proto::{Kind, SetAttributesRequest};
 
+use crate::stage::Stage;
 use crate::support::{Cluster, get, put};
 
 fn kind<T>(result: Result<T>) -> Option<ErrorKind> {
@@ -21,6 +22,26 @@ async fn a_file_lasts_while_it_has_a_name() {
     assert_eq!((get(&client, "g").await.unwrap(), client.traffic().deleted), (b"shared".to_vec(), 0));
     client.remove_file("g").await.unwrap();
     assert_eq!(client.traffic().deleted, 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_latest_removed_files_are_described_also_after_a_restart() {
+    let mut stage = Stage::start();
+    let (a, b) = (stage.client("a").await, stage.client("b").await);
+    let mut links = Vec::new();
+    for _ in 0..100 {
+        a.symlink("x".repeat(4000), "link").await.unwrap();
+        links.push(FileId(b.describe("link", true).await.unwrap().attributes.unwrap().file));
+        a.remove_file("link").await.unwrap();
+        assert_eq!(kind(b.describe("link", true).await), Some(ErrorKind::NotFound));
+    }
+    stage.restart();
+    let mut targets = Vec::new();
+    for link in links {
+        targets.push(b.within(link).describe_start().await.map(|last| last.target.len()).map_err(|error| error.kind()));
+    }
+    // 64 of these make up the 256 KiB that the server spends.
+    assert_eq!(targets, [vec![Err(ErrorKind::Stale); 36], vec![Ok(4000); 64]].concat());
 }
 
 #[tokio::test]

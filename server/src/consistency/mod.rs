@@ -114,7 +114,7 @@ impl Server {
             let (mut inode, is_told, location) = self.view(caller, |view| {
                 let mut inode = match namespace::find(view, &caller.visit, &path, !request.no_follow) {
                     Err(error) if error.kind() == ErrorKind::Stale && request.even_removed && path.names.is_empty() => {
-                        let removed = self.removed.lock().get(FileId(path.start));
+                        let removed = namespace::removed::last_state(view, FileId(path.start))?;
                         removed.filter(|inode| caller.visit.contains(view, inode) == Ok(true)).ok_or(error)?
                     }
                     found => found?,

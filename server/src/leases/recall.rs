@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
-use spritefs_proto::{AnswerRequest, Callback, Demand, Grants, Kind, Level};
+use spritefs_proto::{AnswerRequest, Callback, Demand, Grants, Kind, Level, Names};
 
 use super::Leases;
 use super::table::{Holding, Need};
@@ -134,9 +134,8 @@ impl Server {
             };
             trail.changed.iter().map(meet).fold(Ok(()), Result::and)?;
         }
-        for inode in trail.destroyed.drain(..) {
-            leases.forget_file(inode.id());
-            self.removed.lock().add(inode);
+        for file in trail.destroyed.drain(..) {
+            leases.forget_file(file);
         }
         for directory in caller.watches().filter(|directory| dealings.names_changing_in(*directory).next().is_some()) {
             dealings.names_changing_in(directory).for_each(|name| leases.told.outdate(directory, caller.client, name));
@@ -226,19 +225,21 @@ impl Server {
         holds_data: bool,
     ) -> Result<Option<AnswerRequest>> {
         let file = FileId(callback.file);
+        let mut names = BTreeSet::new();
         if holder != caller.client && callback.demand() == Demand::Return {
-            callback.names = Vec::from_iter(BTreeSet::from_iter(caller.dealings().names_changing_in(file).cloned()));
+            names.extend(caller.dealings().names_changing_in(file).cloned());
         }
-        if callback.names.is_empty() {
+        if names.is_empty() {
             return self.call_back(caller, holder, callback, holds_data).await;
         }
+        callback.changing = Some(Names { names: Vec::from_iter(names) });
         let may_yield = caller.terms.as_ref().is_some_and(|terms| terms.yields);
         let yielded = || Error::new(ErrorKind::Yielded, "another client's change is waiting for this one to end");
         let wait = self.waits.begin(caller.client, holder, may_yield).ok_or_else(yielded)?;
         {
             let told = &mut self.leases.lock().told;
             let teller = *caller.dealings().teller.get_or_insert_with(|| told.begin());
-            told.add(teller, file, holder, &callback.names);
+            told.add(teller, file, holder, callback.names());
         }
         tokio::select! {
             biased;

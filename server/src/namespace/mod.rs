@@ -4,7 +4,7 @@
 //! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
 
 mod contents;
-mod removed;
+pub mod removed;
 mod scope;
 mod visit;
 mod walk;
@@ -12,7 +12,6 @@ mod walk;
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-pub use removed::Removed;
 pub use scope::Scope;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::walk::{Place, fault};
@@ -178,7 +177,8 @@ impl Namespace<'_, '_> {
         if inode.attributes.links > 0 || (self.in_use)(inode) {
             return Ok(None);
         }
-        self.visit.trail().destroyed.push(inode.clone());
+        self.visit.trail().destroyed.push(file);
+        removed::remember(self.transaction, inode)?;
         if inode.kind() == Kind::Directory && self.transaction.get::<u64>(&Tag::Held.key(file.0))?.is_some() {
             self.transaction.delete(Tag::Held.key(file.0));
         }

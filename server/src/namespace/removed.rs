@@ -1,36 +1,47 @@
 //! The last state of directories and special files that were removed lately.
 //!
 //! Only regular files are held open at the server, but a program can keep any kind open, and ask about it after another
-//! client has removed it. A restart forgets these, and the client then answers with what it saw last.
+//! client has removed it. They are in the table so that the answer outlasts a restart. The oldest make way for new ones.
 
-use lru::LruCache;
-use spritefs_common::FileId;
+use prost::Message;
+use spritefs_common::{FileId, Result};
 use spritefs_proto::Kind;
 
-use crate::store::schema::Inode;
+use crate::store::Transaction;
+use crate::store::schema::{Inode, RemovalQueue, Tag};
 
-/// About 1 MiB, or 32 MiB if all have the longest targets and extended attributes.
-const MOST_KEPT: usize = 4096;
+/// About 3,000 plain directories.
+const MOST_BYTES: u64 = 256 << 10;
+/// What the two keys of a removed file take, and the value that keeps its turn.
+const OVERHEAD: u64 = 32;
 
-pub struct Removed(LruCache<FileId, Inode>);
-
-impl Default for Removed {
-    fn default() -> Removed {
-        Removed(LruCache::unbounded())
+pub fn remember(transaction: &mut Transaction, inode: &Inode) -> Result<()> {
+    if inode.kind() == Kind::File || last_state(transaction, inode.id())?.is_some() {
+        return Ok(());
     }
+    // The bound makes this safe, and a full store must still let files go.
+    transaction.mark_essential();
+    let mut queue: RemovalQueue = transaction.get(&Tag::Removed.key(0))?.unwrap_or_default();
+    transaction.put(Tag::Removed.key(inode.id().0), inode);
+    transaction.put(Tag::RemovalOrder.key(queue.end), &inode.id().0);
+    (queue.end, queue.bytes) = (queue.end.saturating_add(1), queue.bytes.saturating_add(cost(inode)));
+    while queue.bytes > MOST_BYTES
+        && let Some(oldest) = transaction.get::<u64>(&Tag::RemovalOrder.key(queue.start))?
+    {
+        let freed = last_state(transaction, FileId(oldest))?.as_ref().map_or(0, cost);
+        transaction.delete(Tag::Removed.key(oldest));
+        transaction.delete(Tag::RemovalOrder.key(queue.start));
+        (queue.start, queue.bytes) = (queue.start.saturating_add(1), queue.bytes.saturating_sub(freed));
+    }
+    transaction.put(Tag::Removed.key(0), &queue);
+    Ok(())
 }
 
-impl Removed {
-    pub fn add(&mut self, inode: Inode) {
-        if inode.kind() != Kind::File {
-            self.0.put(inode.id(), inode);
-        }
-        if self.0.len() > MOST_KEPT {
-            self.0.pop_lru();
-        }
-    }
+pub fn last_state(view: &Transaction, file: FileId) -> Result<Option<Inode>> {
+    // No file has this number, and the queue is kept under it.
+    if file.0 == 0 { Ok(None) } else { view.get(&Tag::Removed.key(file.0)) }
+}
 
-    pub fn get(&mut self, file: FileId) -> Option<Inode> {
-        self.0.get(&file).cloned()
-    }
+fn cost(inode: &Inode) -> u64 {
+    inode.encoded_len() as u64 + OVERHEAD
 }

@@ -9,7 +9,6 @@ use spritefs_common::{Error, FileId};
 use spritefs_proto::Path;
 
 use super::Scope;
-use crate::store::schema::Inode;
 
 /// Of one transaction.
 #[derive(Default)]
@@ -24,7 +23,7 @@ pub struct Trail {
     /// Entries that were added or removed, each with its directory.
     pub entries: Vec<(FileId, Bytes)>,
     pub made: Option<FileId>,
-    pub destroyed: Vec<Inode>,
+    pub destroyed: Vec<FileId>,
     pub resume: Option<Path>,
 }
 

@@ -18,6 +18,8 @@ pub enum Tag {
     Entry = b'D' as isize,
     /// File, the offset at which the extent ends: [`Extent`]. Keyed by its end, so that a search only goes forward.
     Extent = b'E' as isize,
+    /// File: the last [`Inode`] of a directory or special file that is gone. 0: [`RemovalQueue`].
+    Removed = b'G' as isize,
     /// Directory: the client whose NVRAM may hold changes to it.
     Held = b'H' as isize,
     /// File: [`Inode`].
@@ -26,6 +28,8 @@ pub enum Tag {
     Key = b'K' as isize,
     /// File: nothing. It has no name left, but was open.
     Orphan = b'O' as isize,
+    /// A turn in the [`RemovalQueue`]: the file.
+    RemovalOrder = b'Q' as isize,
     /// Client, the number of its call: what that call changed, for as long as it may be sent again.
     Reply = b'R' as isize,
     /// File: the offset from which its extents are still to be removed.
@@ -122,6 +126,18 @@ impl Inode {
     pub fn kind(&self) -> Kind {
         self.attributes.kind()
     }
+}
+
+/// The removed files that are remembered have the turns in `start..end`.
+#[derive(Clone, PartialEq, Message)]
+pub struct RemovalQueue {
+    #[prost(uint64, tag = "1")]
+    pub start: u64,
+    #[prost(uint64, tag = "2")]
+    pub end: u64,
+    /// About what they take in the table.
+    #[prost(uint64, tag = "3")]
+    pub bytes: u64,
 }
 
 /// How far a client's queue has got.

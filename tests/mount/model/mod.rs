@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use calls::{Call, Side};
-use choice::{Chooser, Held};
+use choice::Chooser;
 use parking_lot::Mutex;
 
 use crate::rig;
@@ -132,13 +132,10 @@ impl Run {
             ["the server is killed".into(), "connections are cut".into(), format!("m{mount} restarts")][kind as usize]
                 .clone(),
         );
-        // A restarted server has forgotten the last attributes of the directories that were removed.
-        for (slot, (owner, held)) in self.chooser.slots.clone() {
-            match kind {
-                0 if held != Held::File && self.local.path_of(slot).is_none() => self.call(owner, &Call::Close(slot)),
-                2 if owner == mount => self.call(owner, &Call::Close(slot)),
-                _ => true,
-            };
+        for (slot, (owner, _)) in self.chooser.slots.clone() {
+            if kind == 2 && owner == mount {
+                self.call(owner, &Call::Close(slot));
+            }
         }
         match kind {
             0 => self.rig.restart_server(),

@@ -132,6 +132,23 @@ impl SystemCall {
         calls.contains(&self.number)
     }
 
+    /// An open that may create its file.
+    pub fn creates(&self) -> bool {
+        let has_flag = |flags: usize| self.registers[flags] & libc::O_CREAT as u64 != 0;
+        #[cfg(target_arch = "x86_64")]
+        if self.number == libc::SYS_creat || (self.number == libc::SYS_open && has_flag(1)) {
+            return true;
+        }
+        self.number == libc::SYS_openat && has_flag(2)
+    }
+
+    /// These lock their file, and only then ask for its attributes.
+    pub fn locks_its_target(&self) -> bool {
+        use libc::*;
+        let setting = [SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr, SYS_utimensat];
+        setting.contains(&self.number) || [SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr].contains(&self.number)
+    }
+
     /// The kernel does not retry these if the lookup of the new name gets ESTALE.
     pub fn makes_name(&self) -> bool {
         let calls = [libc::SYS_mkdirat, libc::SYS_mknodat, libc::SYS_symlinkat, libc::SYS_bind];

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use fastrand::Rng;
 use libc::{EEXIST, EINVAL, EISDIR, ELOOP, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::fs::{CWD, Mode, RenameFlags, XattrFlags, chmod, renameat_with, setxattr};
 
 use crate::rig;
 use crate::rig::{Mounted, names, seeds, shortened};
@@ -323,7 +323,7 @@ fn any_calls_on_a_few_names_leave_all_mounts_with_one_tree() {
     let work = |worker: &mut Worker| {
         for _ in 0..80 {
             let [one, other] = [(); 2].map(|()| worker.directory.join(PATHS[worker.random.usize(..PATHS.len())]));
-            let call = worker.random.u8(..14);
+            let call = worker.random.u8(..16);
             let outcome = match call {
                 0..3 => fs::create_dir(&one),
                 3 => fs::remove_dir(&one),
@@ -334,6 +334,8 @@ fn any_calls_on_a_few_names_leave_all_mounts_with_one_tree() {
                 10 => fs::hard_link(&one, &other),
                 11 => fs::read(&one).map(drop),
                 12 => fs::read_dir(&one).and_then(|mut entries| entries.try_for_each(|entry| entry.map(drop))),
+                13 => setxattr(&one, "user.k", b"v", XattrFlags::empty()).map_err(Into::into),
+                14 => chmod(&one, Mode::RWXU).map_err(Into::into),
                 _ => fs::symlink_metadata(&one).map(drop),
             };
             let is_possible = |error: &io::Error| POSSIBLE.contains(&error.raw_os_error().unwrap());

@@ -299,6 +299,13 @@ impl Mounted {
         eventually(&format!("it logs {words:?}"), || self.log.lock().contains(words))
     }
 
+    /// Stops the mount. Only for calls made one at a time: on a busy machine, another thread's lock can look the same.
+    #[track_caller]
+    pub fn assert_never_waited_for_itself(mut self) {
+        signal(self.pid(), Signal::TERM);
+        assert!(!self.ended().err.contains("a call has waited for a"));
+    }
+
     /// With no fault, no call may have waited for a timer.
     #[track_caller]
     pub fn assert_met_no_deadline(&self) {

@@ -442,6 +442,33 @@ fn fallocate_sets_the_time_even_if_it_has_nothing_to_do() {
 }
 
 #[test]
+fn a_link_to_a_file_that_another_mount_has_removed_does_not_wait_for_its_own_lock() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    b.run("mkdir d; touch d/f d/other; sync d");
+    let path = open(a.at("d/f"), OFlags::PATH, Mode::empty()).unwrap();
+    b.run("rm d/f; sync d");
+    a.run("for again in 1 2 3; do ls -l d; done");
+    let source = format!("/proc/self/fd/{}", path.as_raw_fd());
+    assert_eq!(linkat(CWD, source, CWD, a.at("d/g"), AtFlags::SYMLINK_FOLLOW), Err(Errno::NOENT));
+    drop(path);
+    a.assert_never_waited_for_itself();
+}
+
+#[test]
+fn a_call_that_locks_a_directory_just_after_a_retry_does_not_wait_for_its_own_lock() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    b.run("mkdir -p old/d new/target; touch new/target/f; sync .");
+    a.run("ls -lR; ls -lR");
+    b.run("mv old/d new/d; sync .");
+    // The kernel retries this, and then refuses it without a word to the mount.
+    assert_eq!(rename(a.at("new/d"), a.at("new")), Err(Errno::NOTEMPTY));
+    setxattr(a.at("new/target"), "user.k", b"v", XattrFlags::empty()).unwrap();
+    a.assert_never_waited_for_itself();
+}
+
+#[test]
 fn a_descriptor_for_a_path_shows_that_its_file_has_been_removed() {
     need!(is_root(), "root, to see which call a thread is in");
     on_pairs(|a, b| {

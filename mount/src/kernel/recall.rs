@@ -147,6 +147,11 @@ impl Kernel {
         self.send(directories.iter().flat_map(|directory| state.names.drain(*directory, &state.threads, now)).collect())
     }
 
+    pub fn has_doubts(&self, directories: &[NodeId]) -> bool {
+        let (state, now) = (self.state(), Instant::now());
+        directories.iter().any(|directory| !state.names.doubts(*directory, &state.threads, now).is_empty())
+    }
+
     /// Returns once the kernel has no names of these directories, in which none are being lent.
     pub async fn drain_for_certain(self: &Arc<Kernel>, directories: &[NodeId]) {
         let mut progress = BTreeMap::new();

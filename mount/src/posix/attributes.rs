@@ -82,8 +82,9 @@ impl FileSystem {
             Err(failure) if failure.errno == Errno::ESTALE => failure,
             described => return described,
         };
-        // The kernel tells us nothing of a descriptor that is open with `O_PATH`, so its file is not kept.
-        if caller.system_call().is_some_and(|call| call.describes_descriptor()) {
+        // The kernel tells us nothing of a descriptor that is open with `O_PATH`, so its file is not kept. A link
+        // asks under its directory's lock, and goes on after ESTALE as if it had got no answer.
+        if caller.system_call().is_some_and(|call| call.describes_descriptor() || call.links()) {
             return Ok(Described::unlent(node, Attributes { links: 0, ..last }));
         }
         // The walk that has just found it needs no more than what it was told then.

@@ -80,9 +80,13 @@ impl FileSystem {
     ) -> Outcome<Named> {
         let place = (directory.node, name);
         let (mut hazard, mut also) = (self.kernel.state().check_lookup(caller.thread, place, file.node), None);
-        if let Some(Hazard::SeenAs((other, other_name))) = hazard {
+        let is_directory = found.attributes.is_some_and(|found| found.kind() == Kind::Directory);
+        // Refused a name that it had, such an open keeps the directory's lock and goes on to make the name.
+        let creates = hazard.is_some() && caller.system_call().is_some_and(|call| call.creates());
+        if creates && !is_directory {
+            hazard = None;
+        } else if let Some(Hazard::SeenAs((other, other_name))) = hazard {
             let there = self.find(&self.tree.locate(other), &other_name).await?;
-            let is_directory = found.attributes.is_some_and(|found| found.kind() == Kind::Directory);
             hazard = match !is_directory && there.is_some_and(|(there, _)| there.node == file.node) {
                 true => None,
                 false if caller.is_retrying => Some(Hazard::Unmovable),
@@ -95,7 +99,9 @@ impl FileSystem {
         } else if hazard.is_some() && self.relocator.is_walker(caller.thread) {
             // Its whole purpose is to have the kernel try the move.
             hazard = Some(Hazard::Moved);
-        } else if hazard.is_some() && caller.system_call().is_some_and(|call| call.makes_name()) {
+        } else if (creates && hazard == Some(Hazard::Stale))
+            || (hazard.is_some() && caller.system_call().is_some_and(|call| call.makes_name()))
+        {
             hazard = Some(Hazard::Unmovable);
         } else if hazard == Some(Hazard::Stale) {
             self.kernel.expect_retry(caller.thread, also.as_slice(), false).await;

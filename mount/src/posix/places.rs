@@ -37,8 +37,7 @@ impl FileSystem {
         // The thread that a walker works for may hold any lock.
         let may_wait = !self.relocator.is_walker(caller.thread);
         if may_wait && !chores.to_drain.is_empty() {
-            tracing::debug!(thread = caller.thread, directories = ?chores.to_drain, "a drain");
-            self.kernel.drain_for_certain(&chores.to_drain).await;
+            self.drain_for_retry(caller, &chores.to_drain).await;
         }
         for moved in chores.moved.into_iter().filter(|_| may_wait) {
             self.relocate(&self.tree.locate(moved)).await;

@@ -5,10 +5,11 @@
 //! cannot vanish again.
 
 use std::sync::Once;
+use std::time::Duration;
 
 use spritefs_common::ErrorKind;
 use spritefs_proto::{Kind, StatReply};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::FileSystem;
 use crate::NodeId;
@@ -16,6 +17,10 @@ use crate::caller::Caller;
 use crate::failure::Outcome;
 use crate::kernel::{MOMENT, Mark, UNKNOWN};
 use crate::tree::Located;
+
+/// A drain that is stuck for this many looks, behind a lock that no request explains, is stuck behind its own caller.
+const IDLE_LOOKS: u32 = 25;
+const LOOK_PERIOD: Duration = Duration::from_millis(10);
 
 impl FileSystem {
     /// At a request that the thread waits for. Also returns whether it is retrying.
@@ -39,6 +44,27 @@ impl FileSystem {
         self.kernel.expect_retry(caller.thread, directories, is_of_change).await;
         let call = caller.system_call();
         self.kernel.state().threads.note_call(caller.thread, call);
+    }
+
+    /// Holds a retry up until the kernel has no names of these directories. That needs their locks, and nothing says for
+    /// certain that the caller holds none: the kernel ignores some ESTALEs, and a retry can end with no sign.
+    pub(super) async fn drain_for_retry(&self, caller: Caller, directories: &[NodeId]) {
+        tracing::debug!(thread = caller.thread, ?directories, "a drain");
+        if caller.system_call().is_some_and(|call| call.locks_its_target()) {
+            // It changes no name, so it needs no drain.
+            return self.kernel.state().threads.forget_drains_of(caller.thread, directories);
+        }
+        let (mut drained, mut idle_looks) = (std::pin::pin!(self.kernel.drain_for_certain(directories)), 0);
+        while idle_looks < IDLE_LOOKS {
+            tokio::select! {
+                biased;
+                () = &mut drained => return,
+                () = sleep(LOOK_PERIOD) => {}
+            }
+            let is_explained = self.relocator.has_lock_holders() || self.kernel.has_doubts(directories);
+            idle_looks = if is_explained { 0 } else { idle_looks + 1 };
+        }
+        tracing::info!("a call has waited for a directory's lock that it may hold itself");
     }
 
     /// Whether the caller's change to these directories can be given ESTALE.
@@ -72,7 +98,7 @@ impl FileSystem {
                 Ok(handle) => {
                     let client = file.client.clone();
                     tokio::spawn(async move {
-                        tokio::time::sleep(MOMENT).await;
+                        sleep(MOMENT).await;
                         client.close(handle).await
                     });
                     break;

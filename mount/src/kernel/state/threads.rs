@@ -215,6 +215,13 @@ impl Threads {
             .for_each(|retry| retry.directories.retain(|other| *other != directory));
     }
 
+    /// The thread's retry has not drained these after all.
+    pub fn forget_drains_of(&mut self, id: u32, directories: &[NodeId]) {
+        if let Some(retry) = self.by_id.get_mut(&id).and_then(|thread| thread.retry.as_mut()) {
+            retry.directories.retain(|directory| !directories.contains(directory));
+        }
+    }
+
     /// The system call has done what its walk was for.
     pub fn end_call(&mut self, id: u32) {
         self.by_id

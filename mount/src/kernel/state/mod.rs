@@ -177,7 +177,8 @@ impl State {
             let (thread, place) = (self.threads.get_mut(id, now), (place.0, Bytes::copy_from_slice(place.1)));
             if let Some(node) = node.filter(|_| has_moved) {
                 self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = true);
-                // A rename has two names.
+                // A rename has two names, and may look each up twice.
+                thread.moved.retain(|(earlier, _)| *earlier != place);
                 thread.moved.truncate(1);
                 thread.moved.insert(0, (place.clone(), node));
             }
@@ -205,6 +206,7 @@ impl State {
         let retry = self.threads.get_mut(thread, now).retry.get_or_insert_default();
         retry.directories.extend(Vec::from_iter(directories.iter().filter(|new| !retry.directories.contains(new))));
         retry.found.clear();
+        retry.unconfirmed.clear();
         retry.passed = Vec::from_iter(retry.directories.iter().flat_map(|directory| self.inodes.ancestors(*directory)));
         // Of unknown threads, one that asks may be another that holds the lock.
         (retry.must_drain, retry.is_of_change) = (thread != UNKNOWN, is_of_change);
@@ -226,7 +228,7 @@ impl State {
     /// finds that a name is taken. So a change to directories that the retry cannot have reached is taken for a later call.
     pub fn may_yield(&self, thread: u32, directories: &[NodeId], now: Instant) -> bool {
         let retry = self.threads.get(thread).and_then(|thread| thread.retry.as_ref());
-        retry.is_none_or(|retry| {
+        retry.filter(|retry| retry.unconfirmed.is_empty()).is_none_or(|retry| {
             let is_prepared =
                 |directory: &NodeId| retry.directories.contains(directory) && self.is_barred(*directory, now);
             let may_be_retrys = |directory: &NodeId| is_prepared(directory) || retry.found.contains(directory);
@@ -250,11 +252,10 @@ impl State {
             self.inodes.put((parent, &name), Some(node));
             self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = false);
         }
-        chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
-        // The kernel may have given ESTALE by itself.
-        if !chores.moved.is_empty() {
-            thread.retry.get_or_insert_default().call = None;
+        if thread.moved.iter().any(|(place, _)| place.0 == directory) {
+            thread.suspect_retry();
         }
+        chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
         chores.to_drain = self.prepare_for_retry(id, directory, now);
         chores
     }

@@ -101,6 +101,21 @@ fn a_call_that_leaves_a_moved_directory_unused_counts_as_retried() {
 }
 
 #[test]
+fn a_call_that_has_moved_a_directory_may_yield_unless_it_looks_that_up_again() {
+    for is_retried in [false, true] {
+        let (mut state, now) = start();
+        [(b"a", 2), (b"b", 3)].into_iter().for_each(|(name, node)| _ = find(&mut state, 1, (ROOT, name), node, now));
+        (0..2).for_each(|_| assert_eq!(find(&mut state, THREAD, (2, b"x"), 3, now), Some(Hazard::Moved)));
+        state.threads.heard(THREAD, now);
+        assert_eq!(state.chores(THREAD, 2, now).moved, [3]);
+        if is_retried {
+            find(&mut state, THREAD, (2, b"x"), 3, now);
+        }
+        assert_eq!(state.may_yield(THREAD, &[2], now), !is_retried);
+    }
+}
+
+#[test]
 fn a_rename_moves_the_directory_that_its_own_lookup_found() {
     let (mut state, now) = start();
     find(&mut state, 1, (ROOT, b"there"), 2, now);

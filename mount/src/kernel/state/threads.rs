@@ -71,6 +71,9 @@ pub struct Retry {
     pub must_drain: bool,
     /// The system call and its arguments, if the mount may see those.
     pub call: Option<SystemCall>,
+    /// It is only suspected, since the kernel may have failed to move the directories with these names. A real one looks
+    /// them up again. Until then, the call is still on its first try.
+    pub unconfirmed: Vec<Bytes>,
 }
 
 pub struct Thread {
@@ -94,8 +97,17 @@ pub struct Thread {
 
 impl Thread {
     pub fn note_lookup(&mut self, place: &Place, directory: Option<NodeId>) {
+        if let Some(retry) = self.retry.as_mut().filter(|retry| retry.unconfirmed.contains(&place.1)) {
+            retry.unconfirmed.clear();
+        }
         self.lookups.truncate(RECENT_LOOKUPS - 1);
         self.lookups.insert(0, (place.clone(), directory));
+    }
+
+    /// The kernel may have given ESTALE by itself, for one of the directories that it had to move.
+    pub fn suspect_retry(&mut self) {
+        let unconfirmed = || self.moved.iter().map(|((_, name), _)| name.clone()).collect();
+        self.retry.get_or_insert_with(|| Retry { unconfirmed: unconfirmed(), ..Retry::default() }).call = None;
     }
 
     /// Whether it has gone on from a moved directory without using it. The kernel may then have given ESTALE by itself.
@@ -125,7 +137,7 @@ impl Threads {
             thread.moved.clear();
         }
         if thread.has_left_a_move() {
-            thread.retry.get_or_insert_default().call = None;
+            thread.suspect_retry();
         }
         thread.retry.is_some()
     }

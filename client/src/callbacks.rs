@@ -37,9 +37,11 @@ impl Client {
             Err(error) => AnswerRequest { failure: error.to_string(), ..AnswerRequest::default() },
         };
         let answer = AnswerRequest { stamp: order.callback.stamp, ..answer };
-        if let Err(error) = self.link.call(answer, Manner::Waited).await {
+        let ticket = self.link.ticket().about(FileId(order.callback.file));
+        if let Err(error) = self.link.call_as(&ticket, answer, Manner::Waited).await {
             tracing::warn!("{}: cannot answer a callback: {error}", self.config.name);
         }
+        drop(ticket);
         self.sweep();
     }
 

@@ -99,8 +99,11 @@ impl Client {
             cache.check_journal()?;
         }
         let is_leasing = config.leases();
-        let (link, cache, reports) =
-            (Link::new(transport, policy.uses_nvram(), is_leasing), Mutex::new(cache), Mutex::new(reports));
+        let (link, cache, reports) = (
+            Link::new(transport, policy.uses_nvram(), is_leasing, config.by_file.clone()),
+            Mutex::new(cache),
+            Mutex::new(reports),
+        );
         let prefetcher = Prefetcher::new(&config).filter(|_| policy != Policy::NoCache).map(Mutex::new);
         let (prefetch_due, demand_reads, fetching_ahead, window, batching) = Default::default();
         let state = State {
@@ -233,6 +236,12 @@ impl Client {
     /// How many files the client keeps any state for.
     pub fn known_files(&self) -> usize {
         self.cache().known_files()
+    }
+
+    /// Whether the client could move any of the file's bytes without another open of it.
+    pub fn knows(&self, file: FileId) -> bool {
+        let is_cached = self.cache().knows(file);
+        is_cached || self.prefetcher.as_ref().is_some_and(|prefetcher| prefetcher.lock().may_wish_for(file))
     }
 
     pub fn queued_changes(&self) -> usize {

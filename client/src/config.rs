@@ -8,7 +8,7 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::MIB;
 use spritefs_common::{Clock, FileId, WallClock, fresh_random};
 
-use crate::{ModelledLink, Negotiation, Pipeline};
+use crate::{ByFile, ModelledLink, Negotiation, Pipeline};
 
 /// When dirty data leaves the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -148,6 +148,8 @@ pub struct ClientConfig {
     pub min_chance: f32,
     /// Where calls take no time on `clock`: says which prefetches would have come late.
     pub modelled_link: Option<ModelledLink>,
+    /// Where traffic is also counted for each file.
+    pub by_file: Option<Arc<ByFile>>,
     pub clock: Arc<dyn Clock>,
     pub seed: u64,
     /// Tells this process from every other that ever attaches. Not 0.
@@ -179,6 +181,7 @@ impl ClientConfig {
             lookahead: 1,
             min_chance: 0.3,
             modelled_link: None,
+            by_file: None,
             clock: Arc::new(WallClock),
             seed: 0,
             process: fresh_random() | 1,

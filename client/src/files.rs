@@ -229,9 +229,9 @@ impl Client {
             self.clear_leftovers(file).await?;
             self.send_write(file, offset.map(|offset| offset + *done as u64), data, Manner::Waited).await?;
             *done += data.len();
-            let traffic = &mut self.cache().traffic;
-            traffic.written += data.len() as u64;
-            traffic.sent[Cause::Uncached as usize] += data.len() as u64;
+            let mut cache = self.cache();
+            cache.traffic.written += data.len() as u64;
+            cache.count_sent(file, Cause::Uncached, data.len() as u64);
         }
         Ok(())
     }
@@ -297,7 +297,7 @@ impl Client {
         }
         let mut data = reply?.data;
         data.truncate(length as usize);
-        self.cache().traffic.fetched[why as usize] += data.len() as u64;
+        self.cache().count_fetched(file, why, data.len() as u64);
         Ok(data)
     }
 

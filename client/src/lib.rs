@@ -15,6 +15,7 @@
 
 mod advisory;
 mod backoff;
+mod by_file;
 mod cache;
 mod callbacks;
 mod client;
@@ -44,6 +45,7 @@ mod traffic;
 pub mod transport;
 mod write_back;
 
+pub use by_file::{ByFile, FileCounts, Flows};
 pub use cache::{CACHE_FLOOR, Negotiation, Origin, Rival};
 pub use client::Client;
 pub use config::{ClientConfig, Consistency, Policy, Prefetch, Replacement};

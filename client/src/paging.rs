@@ -111,9 +111,9 @@ impl Client {
             self.send_write(handle.file(), Some(page * BLOCK_SIZE), data, manner).await
         };
         self.persist(handle, true, attempt).await?;
-        let traffic = &mut self.cache().traffic;
-        traffic.sent[Cause::Paging as usize] += data.len() as u64;
-        traffic.page_outs += 1;
+        let mut cache = self.cache();
+        cache.count_sent(handle.file(), Cause::Paging, data.len() as u64);
+        cache.traffic.page_outs += 1;
         Ok(())
     }
 }

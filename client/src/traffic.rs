@@ -94,8 +94,9 @@ pub struct Traffic {
     /// By applications.
     pub read: u64,
     pub written: u64,
-    pub(crate) sent: [u64; Cause::ALL.len()],
-    pub(crate) fetched: [u64; Fetch::ALL.len()],
+    /// By [`Cause`], and by [`Fetch`].
+    pub sent: [u64; Cause::ALL.len()],
+    pub fetched: [u64; Fetch::ALL.len()],
     /// Dirty bytes that never had to be sent.
     pub overwritten: u64,
     pub deleted: u64,
@@ -144,31 +145,43 @@ impl Traffic {
     pub fn balances(&self) -> bool {
         self.written + self.sent(Cause::Paging) == self.to_server() + self.overwritten + self.deleted
     }
+
+    /// Applies `each` to every count and its counterpart, as for a sum or a difference.
+    pub fn combine(self, other: Traffic, each: impl Fn(u64, u64) -> u64) -> Traffic {
+        let nanoseconds = |traffic: Traffic| u64::try_from(traffic.prefetch.waited.as_nanos()).unwrap_or(u64::MAX);
+        Traffic {
+            read: each(self.read, other.read),
+            written: each(self.written, other.written),
+            sent: std::array::from_fn(|cause| each(self.sent[cause], other.sent[cause])),
+            fetched: std::array::from_fn(|why| each(self.fetched[why], other.fetched[why])),
+            overwritten: each(self.overwritten, other.overwritten),
+            deleted: each(self.deleted, other.deleted),
+            hits: each(self.hits, other.hits),
+            misses: each(self.misses, other.misses),
+            round_trips: each(self.round_trips, other.round_trips),
+            waits: each(self.waits, other.waits),
+            waited_bytes: each(self.waited_bytes, other.waited_bytes),
+            page_ins: each(self.page_ins, other.page_ins),
+            page_outs: each(self.page_outs, other.page_outs),
+            prefetch: PrefetchCounts {
+                predictions: each(self.prefetch.predictions, other.prefetch.predictions),
+                correct: each(self.prefetch.correct, other.prefetch.correct),
+                used: each(self.prefetch.used, other.prefetch.used),
+                late: each(self.prefetch.late, other.prefetch.late),
+                waited: Duration::from_nanos(each(nanoseconds(self), nanoseconds(other))),
+            },
+            trades: Trades {
+                cache_asks: each(self.trades.cache_asks, other.trades.cache_asks),
+                cache_grants: each(self.trades.cache_grants, other.trades.cache_grants),
+                rival_asks: each(self.trades.rival_asks, other.trades.rival_asks),
+                rival_grants: each(self.trades.rival_grants, other.trades.rival_grants),
+            },
+        }
+    }
 }
 
 impl AddAssign for Traffic {
     fn add_assign(&mut self, other: Traffic) {
-        self.read += other.read;
-        self.written += other.written;
-        self.sent.iter_mut().zip(other.sent).for_each(|(sum, bytes)| *sum += bytes);
-        self.fetched.iter_mut().zip(other.fetched).for_each(|(sum, bytes)| *sum += bytes);
-        self.overwritten += other.overwritten;
-        self.deleted += other.deleted;
-        self.hits += other.hits;
-        self.misses += other.misses;
-        self.round_trips += other.round_trips;
-        self.waits += other.waits;
-        self.waited_bytes += other.waited_bytes;
-        self.page_ins += other.page_ins;
-        self.page_outs += other.page_outs;
-        self.prefetch.predictions += other.prefetch.predictions;
-        self.prefetch.correct += other.prefetch.correct;
-        self.prefetch.used += other.prefetch.used;
-        self.prefetch.late += other.prefetch.late;
-        self.prefetch.waited = self.prefetch.waited.saturating_add(other.prefetch.waited);
-        self.trades.cache_asks += other.trades.cache_asks;
-        self.trades.cache_grants += other.trades.cache_grants;
-        self.trades.rival_asks += other.trades.rival_asks;
-        self.trades.rival_grants += other.trades.rival_grants;
+        *self = self.combine(other, u64::saturating_add);
     }
 }

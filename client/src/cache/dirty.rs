@@ -114,7 +114,7 @@ impl Cache {
     }
 
     pub fn batch_arrived(&mut self, batch: &Batch, cause: Cause, next_call: u64) {
-        self.traffic.sent[cause as usize] += batch.bytes;
+        self.count_sent(batch.file, cause, batch.bytes);
         for &index in &batch.blocks {
             let key = BlockKey { file: batch.file, index };
             if let Some(block) = self.block_mut(key) {

@@ -146,6 +146,7 @@ impl Cache {
     pub fn saved_elsewhere(&mut self, id: FileId, next_call: u64) {
         let deleted = self.traffic.deleted;
         self.forget(id, 0, next_call);
-        self.traffic.sent[Cause::Recall as usize] += std::mem::replace(&mut self.traffic.deleted, deleted) - deleted;
+        let saved = std::mem::replace(&mut self.traffic.deleted, deleted) - deleted;
+        self.count_sent(id, Cause::Recall, saved);
     }
 }

@@ -40,7 +40,7 @@ use crate::closed::ClosedFiles;
 use crate::interest::Interest;
 use crate::leases::Leases;
 use crate::queue::Queue;
-use crate::{ClientConfig, Journal, Pipeline, Policy, Replacement, Traffic};
+use crate::{ByFile, Cause, ClientConfig, Fetch, Journal, Pipeline, Policy, Replacement, Traffic};
 
 /// Without NVRAM: about 30,000 changes.
 const QUEUE_BYTES: u64 = 4 << 20;
@@ -204,6 +204,7 @@ pub struct Cache {
     opened: u64,
     pub journal: Option<Journal>,
     pub traffic: Traffic,
+    by_file: Option<Arc<ByFile>>,
     /// The arrivals and sizes of prefetched blocks that reads under way have used.
     pub first_uses: Vec<(Time, u64)>,
 }
@@ -243,6 +244,7 @@ impl Cache {
             opened: 0,
             journal: None,
             traffic: Traffic::default(),
+            by_file: config.by_file.clone(),
             first_uses: Vec::new(),
         }
     }
@@ -271,6 +273,20 @@ impl Cache {
                 self.linger(id);
             }
         }
+    }
+
+    pub fn count_sent(&mut self, file: FileId, cause: Cause, bytes: u64) {
+        self.traffic.sent[cause as usize] += bytes;
+        self.by_file.iter().for_each(|by_file| by_file.count(Some(file), |flows| flows.sent[cause as usize] += bytes));
+    }
+
+    pub fn count_fetched(&mut self, file: FileId, why: Fetch, bytes: u64) {
+        self.traffic.fetched[why as usize] += bytes;
+        self.by_file.iter().for_each(|by_file| by_file.count(Some(file), |flows| flows.fetched[why as usize] += bytes));
+    }
+
+    pub fn knows(&self, file: FileId) -> bool {
+        self.files.contains_key(&file) || self.leases.get(file).is_some()
     }
 
     pub fn known_files(&self) -> usize {

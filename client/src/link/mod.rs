@@ -12,12 +12,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use spritefs_common::{Error, ErrorKind, Moment, Result};
+use spritefs_common::{Error, ErrorKind, FileId, Moment, Result};
 use spritefs_proto::{Call, Grants, OpenRequest, Reply, Request, Terms, Transport, Unary};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub use self::state::{Phase, State};
+use crate::by_file::{ByFile, subject_of};
 
 /// The server may wait two terms each for the end of its grace, for a file's turn and for a callback.
 const ATTEMPT_TERMS: u32 = 6;
@@ -44,6 +45,7 @@ pub struct Link {
     always_sync: bool,
     /// Whether calls that carry data are enclosed too, and so compressed.
     compresses: bool,
+    by_file: Option<Arc<ByFile>>,
     state: Mutex<State>,
     /// Not a `watch`, which wakes in a random order.
     changed: Notify,
@@ -55,6 +57,8 @@ pub struct Ticket<'a> {
     pub number: u64,
     answered_in: AtomicU64,
     terms: Option<Terms>,
+    /// The file that the call is for, where its request does not say.
+    subject: Option<FileId>,
     grants: Mutex<Grants>,
 }
 
@@ -69,6 +73,11 @@ struct Answered {
 impl Ticket<'_> {
     pub fn with(mut self, terms: Terms) -> Self {
         self.terms = Some(terms);
+        self
+    }
+
+    pub fn about(mut self, file: FileId) -> Self {
+        self.subject = Some(file);
         self
     }
 
@@ -102,8 +111,13 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Link {
-    pub fn new(transport: Arc<dyn Transport>, always_sync: bool, compresses: bool) -> Link {
-        Link { transport, always_sync, compresses, state: Mutex::default(), changed: Notify::new() }
+    pub fn new(
+        transport: Arc<dyn Transport>,
+        always_sync: bool,
+        compresses: bool,
+        by_file: Option<Arc<ByFile>>,
+    ) -> Link {
+        Link { transport, always_sync, compresses, by_file, state: Mutex::default(), changed: Notify::new() }
     }
 
     pub fn look<T>(&self, look: impl FnOnce(&State) -> T) -> T {
@@ -159,7 +173,14 @@ impl Link {
         state.last_call += 1;
         let number = state.last_call;
         state.unfinished.insert(number);
-        Ticket { link: self, number, answered_in: AtomicU64::new(0), terms: None, grants: Mutex::default() }
+        Ticket {
+            link: self,
+            number,
+            answered_in: AtomicU64::new(0),
+            terms: None,
+            subject: None,
+            grants: Mutex::default(),
+        }
     }
 
     pub fn next_call(&self) -> u64 {
@@ -206,7 +227,12 @@ impl Link {
                 Ok(Answered { reply, grants, bytes }) => {
                     ticket.answered_in.store(generation, Ordering::Relaxed);
                     *ticket.grants.lock() = grants;
-                    self.state.lock().count(manner, bytes);
+                    // Under one lock, so that nobody sees the round trip in one count and not in the other.
+                    let mut state = self.state.lock();
+                    state.count(manner, bytes);
+                    if let Some(by_file) = self.by_file.as_ref().filter(|_| manner != Manner::Upkeep) {
+                        by_file.count(ticket.subject.or_else(|| subject_of(&request)), |flows| flows.round_trips += 1);
+                    }
                     return reply;
                 }
             }

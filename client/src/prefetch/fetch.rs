@@ -134,6 +134,11 @@ impl Client {
         let files = hints.iter().map(|path| Wanted { path: Some(path.clone()), spans: Vec::new() }).collect();
         self.demand_reads_done().await;
         let reply = self.link.call(PrefetchRequest { call: None, files }, Manner::Background).await?;
+        for (path, found) in hints.iter().zip(&reply.files) {
+            if let Some((by_file, found)) = self.config.by_file.as_ref().zip(found.attributes) {
+                by_file.note_hinted(FileId(found.file), path.names.clone());
+            }
+        }
         let found = reply.files.into_iter().filter_map(|found| found.attributes);
         let whole = |size: u64| vec![blocks_of(&(0..size))];
         Ok(found
@@ -187,10 +192,10 @@ impl Client {
         let request = PrefetchRequest { call: None, files: batch.iter().map(wanted).collect() };
         let ticket = self.link.ticket();
         let reply = self.link.call_as(&ticket, request, Manner::Background).await?;
-        let bytes = reply.files.iter().flat_map(|file| &file.extents).map(|extent| extent.data.len() as u64).sum();
-        self.cache().traffic.fetched[Fetch::Prefetch as usize] += bytes;
-        let arrival = self.arrival_of(bytes);
+        let size = |file: &Prefetched| file.extents.iter().map(|extent| extent.data.len() as u64).sum::<u64>();
+        let arrival = self.arrival_of(reply.files.iter().map(size).sum());
         for ((file, _), prefetched) in batch.iter().zip(reply.files) {
+            self.cache().count_fetched(*file, Fetch::Prefetch, size(&prefetched));
             self.take_in(*file, prefetched, ticket.number, arrival);
         }
         drop(ticket);

@@ -167,6 +167,10 @@ impl Prefetcher {
         }
     }
 
+    pub fn may_wish_for(&self, file: FileId) -> bool {
+        self.footprints.contains(&file) || self.hinted.iter().any(|wish| wish.file == file)
+    }
+
     /// Arcs to the file stay until they age, but wish for nothing.
     pub fn forget(&mut self, file: FileId) {
         self.footprints.pop(&file);

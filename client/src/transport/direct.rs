@@ -11,7 +11,7 @@ use spritefs_proto::{AttachRequest, Callbacks, Reply, Request, Transport};
 use super::WireMeter;
 
 /// gRPC's prefix to each message: a flag and a length.
-const PREFIX: usize = 5;
+pub(super) const PREFIX: usize = 5;
 
 pub struct Direct {
     pub server: Arc<dyn Transport>,

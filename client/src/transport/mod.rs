@@ -5,10 +5,12 @@ mod direct;
 mod grpc;
 mod health;
 mod roaming;
+mod shaped;
 
 pub use credentials::{CredentialFiles, Credentials, check_address};
 pub use direct::Direct;
 pub use grpc::Grpc;
 pub use health::check_health;
 pub use roaming::Roaming;
+pub use shaped::Shaped;
 pub use spritefs_proto::WireMeter;

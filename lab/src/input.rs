@@ -16,6 +16,7 @@ const MUCH: u64 = 10;
 /// A longer trace more likely has its times in another unit.
 const LONGEST_LIKELY_SPAN: Duration = Duration::from_secs(90 * 86_400);
 
+#[derive(Clone)]
 pub struct Input {
     /// None, if the workload was generated.
     pub files: Vec<(String, Format)>,

@@ -9,6 +9,7 @@ pub mod mount;
 pub mod mounted;
 mod network;
 mod progress;
+mod ranges;
 mod reading;
 pub mod replay;
 pub mod rescue;

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::support::{ServerProcess, free_address, spritefs, spritefs_in};
+use crate::breakdowns::assert_sums;
+use crate::support::{ServerProcess, free_address, spritefs, spritefs_in, trace_of};
 
 fn generate(folder: &Path) {
     assert_eq!(spritefs_in(folder, "trace generate --clients 4 --duration 6m -o t.csv", b"").code, 0);
@@ -13,6 +14,12 @@ fn generate(folder: &Path) {
 
 fn replay(folder: &Path, flags: &str) -> Vec<Value> {
     spritefs_in(folder, &format!("replay t.csv --json {flags}"), b"").json()["runs"].as_array().unwrap().clone()
+}
+
+/// The answer to a callback may be counted just before a boundary or just after, so round trips are left out.
+fn bytes_by(run: &Value) -> Vec<[&Value; 2]> {
+    let lists = run["by"].as_object().into_iter().flat_map(|by| by.values());
+    lists.flat_map(|list| list.as_array().unwrap()).map(|row| [&row["key"], &row["why"]]).collect()
 }
 
 #[test]
@@ -24,6 +31,7 @@ fn agents_count_what_a_direct_replay_does() {
         .map(|flags| ServerProcess::agent("127.0.0.1:0", &flags));
     for flags in [
         "--cache 512K --nvram 64K",
+        "--policy delayed --consistency sprite,lease,nfs --by time,client,file,directory --warm-up 1m",
         "--policy unified --replacement omniscient --nvram 64K --memory 6M --prefetch auto",
     ] {
         let through_agents =
@@ -32,6 +40,7 @@ fn agents_count_what_a_direct_replay_does() {
             for key in ["app", "to_server", "from_server", "absorbed", "cache", "round_trips", "verified"] {
                 assert_eq!(direct[key], remote[key], "{key} under {}", direct["config"]);
             }
+            assert_eq!((&direct["stale"], bytes_by(direct)), (&remote["stale"], bytes_by(remote)));
             let [one, other] = [0, 1].map(|agent| remote["agents"][agent]["to_server"].as_u64().unwrap());
             assert!(one > 0 && other > 0 && remote["wire"]["to_server"] == one + other);
         }
@@ -60,7 +69,9 @@ fn clients_side_by_side_still_have_every_read_checked() {
     let (agent, lockstep) =
         (ServerProcess::agent("127.0.0.1:0", ""), replay(folder.path(), "--policy delayed").remove(0));
     for route in ["--transport grpc".into(), format!("--agents {}", agent.address)] {
-        let run = replay(folder.path(), &format!("--policy delayed --speed 100000 {route}")).remove(0);
+        let run =
+            replay(folder.path(), &format!("--policy delayed --speed 100000 --by time,client,file {route}")).remove(0);
+        assert_sums(&run);
         assert_eq!((&run["app"], &run["verified"]), (&lockstep["app"], &lockstep["verified"]));
         let latency = |name| run["pace"]["latency_seconds"][name].as_f64().unwrap();
         assert!(
@@ -89,7 +100,10 @@ fn replay_while_killing(policy: &str, kills: usize) -> Value {
     let mut agent = start();
     std::thread::scope(|scope| {
         let replaying = scope.spawn(|| {
-            replay(folder.path(), &format!("--policy {policy} --server {} --agents {address}", server.address))
+            replay(
+                folder.path(),
+                &format!("--policy {policy} --by time,file --server {} --agents {address}", server.address),
+            )
         });
         for _ in 0..kills {
             while crate::support::metric(&metrics, "spritefs_client_call_seconds_count{call=\"write\"}") < 10.0 {
@@ -109,12 +123,31 @@ fn replay_while_killing(policy: &str, kills: usize) -> Value {
 fn an_nvram_client_goes_on_where_it_was_killed() {
     let run = replay_while_killing("unified", 4);
     assert!(run["restarts"].as_u64() >= Some(4) && run["verified"]["mismatches"] == 0, "{run}");
+    assert_sums(&run);
 }
 
 #[test]
 fn a_run_whose_volatile_client_was_killed_is_made_again() {
     let run = replay_while_killing("delayed", 1);
     assert_eq!((&run["restarts"], &run["verified"]["mismatches"]), (&0.into(), &0.into()));
+}
+
+/// A busy machine can only make a link slower. tests/cluster/shape.sh checks how close it comes.
+#[test]
+fn a_shaped_link_is_no_faster_than_it_was_asked_to_be() {
+    let agent = ServerProcess::agent("127.0.0.1:0", "");
+    for route in [String::new(), format!("--agents {}", agent.address)] {
+        let pace = |rows: &str, flags: &str| {
+            let command = format!("replay - --json --speed 1000 --shape --rtt 20ms --bandwidth 10Mbit {flags} {route}");
+            spritefs(&command, trace_of(rows)).json()["runs"][0]["pace"].take()
+        };
+        let seconds = |pace: Value, name: &str| pace["latency_seconds"][name].as_f64().unwrap();
+        assert!(seconds(pace("0,a,1,stat,/x,,, 0,a,1,stat,/y,,,", "--policy delayed"), "p50") >= 0.020);
+        for (op, flags) in [("read", "--policy delayed"), ("write", "--policy no-cache"), ("read", "--consistency nfs")]
+        {
+            assert!(seconds(pace(&format!("0,a,1,{op},/f,0,250000,"), flags), "max") >= 0.2, "{op} {flags}");
+        }
+    }
 }
 
 #[test]

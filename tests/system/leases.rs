@@ -6,7 +6,7 @@ use spritefs_client::transport::{Direct, WireMeter};
 use spritefs_client::{Cause, Client, ClientConfig, Consistency, OpenMode, Policy};
 use spritefs_common::units::MIB;
 use spritefs_common::{ErrorKind, Result};
-use spritefs_lab::replay::Settings;
+use spritefs_lab::replay::{Protocol, Settings};
 use spritefs_proto::{Attributes, SetAttributesRequest};
 
 use crate::stage::{Stage, plant, round_trips, walk};
@@ -133,7 +133,7 @@ fn taking_turns_costs_little_more_than_without_leases() {
         };
         let rows = (2..102).flat_map(|number| turn[number % 2].split(' ').map(move |step| row(number, step)));
         let rows = "0,a,,exists,/d/f,,9000, ".to_owned() + &rows.collect::<String>();
-        let [sprite, lease] = Consistency::ALL.map(|consistency| {
+        let [sprite, lease] = [Protocol::Sprite, Protocol::Lease].map(|consistency| {
             replay_rows(&rows, Settings { consistency, ..Settings::of(policy) }).counts.traffic.round_trips
         });
         assert!(lease * 10 <= sprite * 12, "{turn:?} under {policy:?}: {lease} against {sprite}");

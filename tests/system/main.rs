@@ -3,20 +3,24 @@
 
 mod agents;
 mod borrowers;
+mod breakdowns;
 mod cases;
 mod command_line;
 mod consistency;
+mod figures;
 mod generator;
 mod images;
 mod kills;
 mod leases;
 mod locks;
 mod namespace;
+mod nfs;
 mod paging;
 mod pipelines;
 mod policies;
 mod prefetching;
 mod prefixes;
+mod questions;
 mod random_traces;
 mod requests;
 mod scenarios;

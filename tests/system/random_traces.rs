@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use spritefs_client::{Consistency, Policy, Prefetch, Replacement, Traffic};
-use spritefs_lab::replay::{Route, Settings};
+use spritefs_client::{Flows, Policy, Prefetch, Replacement, Traffic};
+use spritefs_lab::model::Survey;
+use spritefs_lab::replay::{Counting, Counts, Dimension, Options, Protocol, Route, Settings};
+use spritefs_lab::trace::Trace;
 
-use crate::support::{HEADER, parse, replay_trace};
+use crate::support::{HEADER, parse, replay_trace, replay_with};
 
 fn row() -> impl Strategy<Value = (u32, String)> {
     let file = || prop::sample::select(vec!["/f", "/f", "/g", "/d/f", "/d/g", "/e/f"]);
@@ -39,13 +41,18 @@ fn row() -> impl Strategy<Value = (u32, String)> {
         .prop_map(|(pause, client, pid, action)| (pause, format!("{client},{pid},{action}")))
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 160, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+fn trace_of(rows: &[(u32, String)]) -> Trace {
+    let mut time = 0;
+    let rows = rows.iter().map(|(pause, row)| {
+        time += pause;
+        format!("{time},{row}\n")
+    });
+    parse(HEADER.to_owned() + &rows.collect::<String>()).unwrap()
+}
 
-    /// `replay_trace` checks every read, lookup and listing against the model, and the books of every run.
-    #[test]
-    fn every_policy_matches_the_model_on_both_transports(
-        rows in prop::collection::vec(row(), 1..120),
+prop_compose! {
+    /// Every policy, and the NFS model, under the same random settings.
+    fn runs()(
         cache in prop_oneof![0..10u64, Just(2048)],
         nvram in 0..8u64,
         replacement in prop::sample::select(Replacement::ALL.to_vec()),
@@ -53,15 +60,9 @@ proptest! {
         prefetch in prop::sample::select(Prefetch::ALL.to_vec()),
         memory in prop::option::of((8..20u64, any::<bool>())),
         penalty in 0..30u64,
-        consistency in prop::sample::select(Consistency::ALL.to_vec()),
+        consistency in prop::sample::select(vec![Protocol::Sprite, Protocol::Lease]),
         ordered in any::<bool>(),
-    ) {
-        let mut time = 0;
-        let rows = rows.iter().map(|(pause, row)| {
-            time += pause;
-            format!("{time},{row}\n")
-        });
-        let trace = parse(HEADER.to_owned() + &rows.collect::<String>()).unwrap();
+    ) -> Vec<Settings> {
         let (cache, nvram) = (cache * 4096, nvram * 4096);
         let runs = Policy::ALL.map(|policy| Settings { consistency, ordered, cache, nvram, replacement, server_nvram, prefetch, vm_penalty: Duration::from_secs(penalty), ..Settings::of(policy) });
         let runs = runs.map(|run| match memory {
@@ -69,11 +70,64 @@ proptest! {
             Some((frames, true)) => run.paging((32 + frames) * 4096, None),
             Some((frames, false)) => run.paging(cache + frames * 4096, Some(cache)),
         });
+        runs.into_iter().chain([Settings { consistency: Protocol::Nfs, cache, ..Settings::of(Policy::WriteOnClose) }]).collect()
+    }
+}
+
+fn sum<'a>(parts: impl Iterator<Item = &'a Flows>) -> Flows {
+    let mut sum = Flows::default();
+    parts.for_each(|part| sum += *part);
+    sum
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 160, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    /// `replay_trace` checks every read, lookup and listing against the model, and the books of every run.
+    #[test]
+    fn every_policy_matches_the_model_on_both_transports(rows in prop::collection::vec(row(), 1..120), runs in runs()) {
+        let trace = trace_of(&rows);
         let (direct, grpc) = (replay_trace(&trace, &runs, Route::Direct), replay_trace(&trace, &runs, Route::Grpc));
         let application = |traffic: Traffic| (traffic.read, traffic.written);
         for (one, other) in direct.iter().zip(&grpc) {
             prop_assert_eq!(one.counts.traffic, other.counts.traffic, "{:?}", one.settings);
             prop_assert_eq!(application(one.counts.traffic), application(direct[0].counts.traffic));
         }
+    }
+
+    #[test]
+    fn every_breakdown_sums_to_the_totals_and_changes_no_count(
+        rows in prop::collection::vec(row(), 1..120),
+        runs in runs(),
+        top in prop_oneof![1..4usize, Just(1000)],
+        interval in 1..90u64,
+        warm_up_share in prop_oneof![Just(0), 0..=10u32],
+    ) {
+        let trace = trace_of(&rows);
+        let (start, end) = Survey::of(&trace).unwrap().span;
+        let (interval, warm_up) = (Duration::from_secs(interval), end.since(start) * warm_up_share / 10);
+        let options = Options { seed: 1, counting: Counting { by: Dimension::ALL.into(), interval, top, warm_up }, ..Options::default() };
+        for (plain, outcome) in replay_trace(&trace, &runs, Route::Direct).iter().zip(replay_with(&trace, &runs, &options)) {
+            let Counts { traffic, by, .. } = &outcome.counts;
+            prop_assert_eq!(traffic.combine(outcome.counts.warm_up.traffic, u64::saturating_add), plain.counts.traffic);
+            prop_assert_eq!(sum(by.time.as_ref().unwrap().flows.iter()), Flows::of(traffic));
+            prop_assert_eq!(by.rankings.len(), 3);
+            for (dimension, ranking) in &by.rankings {
+                prop_assert_eq!(sum(ranking.rows().map(|(_, flows)| flows)), Flows::of(traffic), "{:?}", dimension);
+                // The last row is what the others leave, so they must leave nothing when all are there.
+                prop_assert!(ranking.top.len() == top || (ranking.top.len() < top && ranking.others.is_none()));
+                let is_nameless = |(key, flows): &(String, Flows)| key == "/" && flows.bytes() > 0;
+                prop_assert!(*dimension != Dimension::File || !ranking.top.iter().any(is_nameless), "{:?}", outcome.settings);
+            }
+        }
+    }
+
+    /// With no other client to be stale against, any wrong byte or name would be a mismatch.
+    #[test]
+    fn one_nfs_client_is_never_stale(rows in prop::collection::vec(row(), 1..200), cache in prop_oneof![0..10u64, Just(2048)]) {
+        let alone = Vec::from_iter(rows.into_iter().map(|(pause, row)| (pause, format!("a{}", &row[1..]))));
+        let run = Settings { consistency: Protocol::Nfs, cache: cache * 4096, ..Settings::of(Policy::WriteOnClose) };
+        let nfs = replay_trace(&trace_of(&alone), &[run], Route::Direct)[0].counts.nfs;
+        prop_assert_eq!([nfs.stale_reads, nfs.stale_bytes, nfs.stale_lookups, nfs.lost_bytes], [0; 4]);
     }
 }

@@ -68,16 +68,23 @@ pub fn parse(text: impl Into<Vec<u8>>) -> Result<Trace> {
 
 /// Every run is checked for mismatches and for its books.
 pub fn replay_trace(trace: &Trace, runs: &[Settings], route: Route) -> Vec<Outcome> {
-    let options = Options { route, seed: 1, ..Options::default() };
-    let outcomes = replay(trace, &Survey::of(trace).unwrap(), runs, &options, &Progress::default()).unwrap();
+    replay_with(trace, runs, &Options { route, seed: 1, ..Options::default() })
+}
+
+pub fn replay_with(trace: &Trace, runs: &[Settings], options: &Options) -> Vec<Outcome> {
+    let outcomes = replay(trace, &Survey::of(trace).unwrap(), runs, options, &Progress::default()).unwrap();
     outcomes.iter().for_each(|outcome| assert_eq!(outcome.fault(), None, "{:?}", outcome.settings));
     outcomes
 }
 
 /// `rows` are separated by spaces or newlines.
 pub fn replay_rows(rows: &str, settings: Settings) -> Outcome {
-    let text = HEADER.to_owned() + &rows.split_whitespace().collect::<Vec<_>>().join("\n");
-    replay_trace(&parse(text).unwrap(), &[settings], Route::Direct).remove(0)
+    replay_trace(&parse(trace_of(rows)).unwrap(), &[settings], Route::Direct).remove(0)
+}
+
+/// The text of a trace whose rows are separated by spaces or newlines.
+pub fn trace_of(rows: &str) -> String {
+    HEADER.to_owned() + &rows.split_whitespace().collect::<Vec<_>>().join("\n") + "\n"
 }
 
 /// A server in memory, on a clock of its own.

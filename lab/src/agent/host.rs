@@ -20,7 +20,7 @@ use spritefs_server::net::metrics::{Latencies, Scrape};
 use tokio::time::{Instant, timeout};
 
 use super::ledger::Ledger;
-use super::{Answer, Ask, Ticket};
+use super::{Answer, Ask, Report, Ticket};
 use crate::model::Tree;
 use crate::replay::workstation::{Order, Workstation};
 use crate::replay::{RESTART_PATIENCE, Settings};
@@ -113,9 +113,14 @@ impl Agent {
         let (mut latency, nothing) = (None, Tree::default());
         match ask {
             Ask::Start => {}
-            Ask::Leave => return Ok(Answer::Left(Box::new(workstation.leave().await?))),
+            Ask::Leave => {
+                return workstation.leave().await.map(|(summary, charges)| Answer::Left(Box::new(summary), charges));
+            }
             Ask::Abandon => return Ok(Answer::Lost),
             Ask::Obey(first, orders) => {
+                if first == ledger.mark.orders {
+                    ledger.unconfirmed.clear();
+                }
                 for order in orders.iter().skip(ledger.mark.orders.saturating_sub(first) as usize) {
                     let event = if let Order::Perform(job) = order { Some(&job.event) } else { None };
                     *place = event.map(|event| event.slot);
@@ -134,7 +139,9 @@ impl Agent {
                 }
             }
         }
-        Ok(Answer::Done(workstation.standing(), latency))
+        ledger.unconfirmed.extend(workstation.take_charges());
+        let (standing, counted, charges) = (workstation.standing(), workstation.counted(), ledger.unconfirmed.clone());
+        Ok(Answer::Done(Box::new(Report { standing, latency, counted, charges })))
     }
 
     fn files_of(&self, id: u64) -> Option<[PathBuf; 2]> {

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use spritefs_common::nvram::{MappedNvram, Nvram};
 use spritefs_common::{FileId, Result};
 
-use crate::replay::Driver;
 use crate::replay::workstation::{Summary, Witness};
+use crate::replay::{Charges, Driver};
 
 /// Room for about 4,000 open files.
 const HALF: usize = 64 << 10;
@@ -31,6 +31,8 @@ pub struct Mark {
 pub struct Ledger {
     file: Option<MappedNvram>,
     pub mark: Mark,
+    /// Those of the last batch, which is sent again if its answer is lost. They do not survive a kill.
+    pub unconfirmed: Charges,
     half: usize,
 }
 
@@ -48,7 +50,7 @@ impl Ledger {
         let mark = postcard::from_bytes(&file.bytes()[WORD + half * HALF..][..HALF])
             .ok()
             .filter(|mark: &Mark| mark.boot == file.boot())?;
-        Some(Ledger { file: Some(file), mark, half })
+        Some(Ledger { file: Some(file), mark, unconfirmed: Charges::new(), half })
     }
 
     pub fn save(&mut self, driver: &Driver, books: &dyn Fn() -> Summary) {

@@ -15,10 +15,12 @@ pub use remote::Remote;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use service::serve;
+use spritefs_client::Flows;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
 use spritefs_proto::Sealed;
 
+use crate::replay::Charges;
 use crate::replay::workstation::{Order, Setup, Standing, Summary};
 use crate::trace::Slot;
 
@@ -43,11 +45,22 @@ enum Ask {
     Abandon,
 }
 
+/// How a client stands after a batch of orders.
+#[derive(Clone, Serialize, Deserialize)]
+struct Report {
+    standing: Standing,
+    /// How long the last order's calls took.
+    latency: Option<Duration>,
+    /// Since its warm-up.
+    counted: Flows,
+    /// Of this batch.
+    charges: Charges,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 enum Answer {
-    /// With how long the last order's calls took.
-    Done(Standing, Option<Duration>),
-    Left(Box<Summary>),
+    Done(Box<Report>),
+    Left(Box<Summary>, Charges),
     Failed(Option<Slot>, String),
     /// The agent has restarted, and the client did not survive that.
     Lost,

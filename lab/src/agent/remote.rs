@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use spritefs_client::Flows;
 use spritefs_client::transport::Credentials;
 use spritefs_common::text::printable;
 use spritefs_common::{Error, ErrorKind, Result, fresh_random};
@@ -13,7 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::{Answer, Ask, MAX_MESSAGE, Ticket, seal, unseal};
 use crate::replay::workstation::{Order, Setup, Standing, Summary};
-use crate::replay::{Options, RESTART_PATIENCE};
+use crate::replay::{Charges, Options, RESTART_PATIENCE};
 use crate::trace::Trace;
 
 const BATCH: usize = 256;
@@ -28,6 +29,9 @@ pub struct Remote {
     done: u64,
     queued: Vec<Order>,
     pub standing: Standing,
+    pub counted: Flows,
+    /// The seat takes them after each batch.
+    pub charges: Charges,
 }
 
 /// An order may rightly take minutes, so only pings can tell a dead connection.
@@ -52,6 +56,8 @@ impl Remote {
             done: 0,
             queued: Vec::new(),
             standing: Standing::default(),
+            counted: Flows::default(),
+            charges: Charges::new(),
         };
         remote.ask(&Ask::Start, RESTART_PATIENCE, None).await.map(|_| remote)
     }
@@ -69,18 +75,16 @@ impl Remote {
             return Ok(None);
         }
         self.done += orders.len() as u64;
-        let Answer::Done(standing, latency) =
-            self.ask(&Ask::Obey(first, orders), RESTART_PATIENCE, Some(trace)).await?
-        else {
+        let Answer::Done(report) = self.ask(&Ask::Obey(first, orders), RESTART_PATIENCE, Some(trace)).await? else {
             return Err(self.confused());
         };
-        self.standing = standing;
-        Ok(latency)
+        (self.standing, self.counted, self.charges) = (report.standing, report.counted, report.charges);
+        Ok(report.latency)
     }
 
-    pub async fn leave(&self) -> Result<Summary> {
+    pub async fn leave(&self) -> Result<(Summary, Charges)> {
         match self.ask(&Ask::Leave, RESTART_PATIENCE, None).await? {
-            Answer::Left(summary) => Ok(*summary),
+            Answer::Left(summary, charges) => Ok((*summary, charges)),
             _ => Err(self.confused()),
         }
     }

@@ -17,7 +17,7 @@ use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
 pub use step::{Anomaly, NameChange, Opened, Step};
 pub use survey::Survey;
-pub use tree::{Node, NodeId, Stamp, Tree};
+pub use tree::{Node, NodeId, Stamp, Tree, Writers};
 
 use self::tree::Walk;
 use crate::trace::limits::{OPEN_FILES, check_count};
@@ -228,6 +228,9 @@ impl Model {
 
     fn use_open(&mut self, opened: Opened, action: &Action) -> Result<()> {
         let node = opened.node;
+        if matches!(action.op, Op::Write { .. } | Op::Truncate { .. }) {
+            self.tree.node_mut(node).writers.add(action.client);
+        }
         match action.op {
             Op::Read { .. } if self.tree.is_directory(node) => return Err(not_a_file(&action.path)),
             Op::Fsync if !self.tree.is_directory(node) => self.steps.push(Step::Fsync { opened }),

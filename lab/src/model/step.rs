@@ -79,6 +79,27 @@ pub enum Step {
 }
 
 impl Step {
+    /// The open that it makes or goes through.
+    pub fn opened(&self) -> Option<Opened> {
+        use Step::*;
+        match self {
+            Open { opened, .. } | Close { opened, .. } | Fsync { opened } | Truncate { opened, .. } => Some(*opened),
+            Read { opened, .. } | Write { opened, .. } => Some(*opened),
+            FailedOpen { .. } | Stat { .. } | List { .. } | Name { .. } | Died { .. } | Gone { .. } => None,
+        }
+    }
+
+    /// The path that it walks; of a rename or a link, the first.
+    pub fn path(&self) -> Option<&str> {
+        use Step::*;
+        match self {
+            Open { path, .. } | FailedOpen { path } | Stat { path, .. } | List { path, .. } | Name { path, .. } => {
+                Some(path)
+            }
+            _ => None,
+        }
+    }
+
     pub fn moved(&self) -> Moved {
         match *self {
             Step::Read { returned, .. } => Moved { read: returned, written: 0 },

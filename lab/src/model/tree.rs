@@ -21,12 +21,32 @@ pub struct Stamp {
     pub time: Option<Time>,
 }
 
+/// The clients that have written or truncated a file.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Writers {
+    #[default]
+    None,
+    One(u32),
+    Several,
+}
+
+impl Writers {
+    pub fn has_other_than(self, client: u32) -> bool {
+        self != Writers::None && self != Writers::One(client)
+    }
+
+    pub fn add(&mut self, client: u32) {
+        *self = if self.has_other_than(client) { Writers::Several } else { Writers::One(client) };
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct Node {
     /// Set for a directory.
     pub entries: Option<BTreeMap<String, NodeId>>,
     pub size: u64,
     pub contents: RangeMap<u64, Stamp>,
+    pub writers: Writers,
     /// Names and opens.
     pub references: u64,
 }
@@ -65,6 +85,11 @@ impl Default for Tree {
 impl Tree {
     pub const ROOT: NodeId = NodeId(0);
 
+    /// Without even a root.
+    pub fn empty() -> Tree {
+        Tree { nodes: BTreeMap::new(), made: 0, live_bytes: 0 }
+    }
+
     pub fn node(&self, id: NodeId) -> &Node {
         &self.nodes[&id]
     }
@@ -84,11 +109,11 @@ impl Tree {
             Step::List { node, .. } => Some((node?, 0..0, true)),
             _ => None,
         });
-        let mut excerpt = Tree { nodes: BTreeMap::new(), made: 0, live_bytes: 0 };
+        let mut excerpt = Tree::empty();
         for (id, bytes, lists) in needs.chain(program.map(|program| (program, 0..u64::MAX, false))) {
             let Some(whole) = self.nodes.get(&id) else { continue };
             let part = excerpt.nodes.entry(id).or_default();
-            part.size = whole.size;
+            (part.size, part.writers) = (whole.size, whole.writers);
             part.entries = whole.entries.as_ref().map(|entries| if lists { entries.clone() } else { BTreeMap::new() });
             part.contents.extend(whole.contents.overlapping(&bytes).map(|(range, stamp)| (range.clone(), *stamp)));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use spritefs_client::transport::{Credentials, Direct, Grpc, WireMeter};
 use spritefs_client::{Client, ClientConfig, Policy};
 use spritefs_common::units::{MIB, show_size};
-use spritefs_common::{Error, FileId, ManualClock, Result, fresh_random};
+use spritefs_common::{Clock, Error, FileId, ManualClock, Result, Time, fresh_random};
 use spritefs_proto::{Kind, Transport};
 use spritefs_server::net::Door;
 use spritefs_server::store::{Devices, StoreConfig};
@@ -34,7 +34,9 @@ enum Way {
 }
 
 pub struct Cluster {
-    pub clock: Arc<ManualClock>,
+    clock: Arc<ManualClock>,
+    /// The NFS model tells a change to a directory by its time, so no two events may have the same.
+    has_distinct_times: bool,
     /// Of set-up and read-back.
     pub uncounted: Arc<WireMeter>,
     /// Unless somebody else runs it.
@@ -82,6 +84,7 @@ impl Cluster {
         let credentials = if server.is_none() { options.credentials.clone() } else { Credentials::default() };
         Ok(Cluster {
             clock,
+            has_distinct_times: settings.is_nfs(),
             uncounted: Arc::default(),
             server,
             way,
@@ -90,6 +93,12 @@ impl Cluster {
             credentials,
             _scratch,
         })
+    }
+
+    /// Of the run's own server.
+    pub fn set_time(&self, now: Time) {
+        let next = self.clock.now().after(Duration::from_nanos(1));
+        self.clock.set(if self.has_distinct_times { now.max(next) } else { now });
     }
 
     pub fn address(&self) -> Option<&str> {

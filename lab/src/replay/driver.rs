@@ -11,7 +11,7 @@ use spritefs_common::{Error, ErrorKind, FileId, Result};
 use spritefs_proto::Kind;
 
 use super::foresight::blocks;
-use crate::model::{NameChange, Node, NodeId, Opened, Step, Tree};
+use crate::model::{NameChange, Node, NodeId, Opened, Step, Tree, Writers};
 use crate::trace::Slot;
 
 /// Read-back reads through holes up to this size, and looks at the edges of larger ones.
@@ -28,7 +28,7 @@ pub struct Verified {
 }
 
 impl Verified {
-    pub(super) fn add(&mut self, other: Verified) {
+    pub(crate) fn add(&mut self, other: Verified) {
         if self.mismatches == 0 || other.first_at.zip(self.first_at).is_some_and(|(theirs, ours)| theirs < ours) {
             (self.first_mismatch, self.first_at) = (other.first_mismatch, other.first_at);
         }
@@ -44,10 +44,12 @@ pub struct Driver {
     is_in_doubt: bool,
     pub verified: Verified,
     pub handles: BTreeMap<u64, Handle>,
+    /// If set, wrong bytes of a file that several clients wrote are counted here, and are no mismatch.
+    pub lost_bytes: Option<u64>,
 }
 
 /// Cuts a transfer at multiples of the largest call, so that no block is split and memory stays small.
-fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+pub fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let mut start = range.start;
     std::iter::from_fn(move || {
         let end = range.end.min((start / MAX_TRANSFER + 1) * MAX_TRANSFER);
@@ -55,12 +57,18 @@ fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     })
 }
 
+/// Those that are missing or too many count too.
+pub fn differing_bytes(got: &[u8], expected: &[u8]) -> u64 {
+    let wrong = if got == expected { 0 } else { got.iter().zip(expected).filter(|(got, right)| got != right).count() };
+    (wrong + got.len().abs_diff(expected.len())) as u64
+}
+
 fn process_number(pid: &str) -> u64 {
     pid.bytes().fold(0, |hash: u64, byte| hash.wrapping_mul(1_000_003) ^ u64::from(byte))
 }
 
 /// Tells a refusal that a file system may give from a failure of this one.
-fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
     use ErrorKind::*;
     match result {
         Err(error) if matches!(error.kind(), NotFound | Exists | NotDirectory | IsDirectory | NotEmpty | Invalid) => {
@@ -72,7 +80,14 @@ fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
 
 impl Driver {
     pub fn new(seed: u64) -> Driver {
-        Driver { seed, at: None, is_in_doubt: false, verified: Verified::default(), handles: BTreeMap::new() }
+        Driver {
+            seed,
+            at: None,
+            is_in_doubt: false,
+            verified: Verified::default(),
+            handles: BTreeMap::new(),
+            lost_bytes: None,
+        }
     }
 
     /// Opens again what an earlier process had open, as far as it still exists.
@@ -213,7 +228,9 @@ impl Driver {
             let got = client.read(handle, start, end - start).await?;
             let expected = node.bytes(self.seed, start, end.min(node.size).saturating_sub(start));
             self.verified.bytes += got.len() as u64;
-            self.check(got == expected, || {
+            let lost = self.lost_bytes.as_mut().filter(|_| node.writers == Writers::Several);
+            let is_excused = lost.map(|lost| *lost += differing_bytes(&got, &expected)).is_some();
+            self.check(is_excused || got == expected, || {
                 match got.iter().zip(&expected).position(|(got, expected)| got != expected) {
                     Some(index) => format!("byte {} is wrong", start + index as u64),
                     None => format!("a read at {start} gave {} bytes, not {}", got.len(), expected.len()),
@@ -253,7 +270,7 @@ impl Driver {
         self.handles.get(&opened.number).ok_or_else(lost_handle)
     }
 
-    fn check(&mut self, holds: bool, describe: impl FnOnce() -> String) {
+    pub fn check(&mut self, holds: bool, describe: impl FnOnce() -> String) {
         if !holds {
             self.verified.first_at = self.verified.first_at.or(self.at);
             self.verified.mismatches += 1;

@@ -7,6 +7,7 @@ use spritefs_client::CLEANER_PERIOD;
 use spritefs_common::{Result, Time};
 
 use super::Usage;
+use super::calendar::Calendar;
 use super::cluster::Cluster;
 use super::script::Script;
 use super::seat::Seat;
@@ -26,10 +27,10 @@ pub async fn play(
     script: &mut Script<'_>,
     seats: &mut Seats<'_>,
     cluster: &Cluster,
-    start: Time,
+    calendar: &mut Calendar<'_>,
     mut usage: Option<&mut Usage>,
 ) -> Result<()> {
-    let (mut look, mut busy) = (start, None);
+    let (start, mut look, mut busy) = (calendar.start, calendar.start, None);
     while let Some(job) = script.next_job()? {
         let (client, now) = (job.event.action.client, job.event.slot.time);
         if let Some(other) =
@@ -37,8 +38,9 @@ pub async fn play(
         {
             other.settle().await?;
         }
-        look = look_until(now, look, seats, cluster, &script.model.tree).await?;
-        cluster.clock.set(now);
+        look = look_until(now, look, seats, cluster, calendar, &script.model.tree).await?;
+        advance(now, seats, busy, calendar).await?;
+        cluster.set_time(now);
         if let Some(usage) = &mut usage {
             let mean =
                 || seats.values().map(|seat| seat.standing().cached_bytes).sum::<u64>() / seats.len().max(1) as u64;
@@ -55,10 +57,30 @@ pub async fn play(
     }
 }
 
+/// Reads every client's counts if a boundary lies before `now`. The `busy` one's calls can still add to the others'.
+async fn advance(now: Time, seats: &mut Seats<'_>, busy: Option<u32>, calendar: &mut Calendar<'_>) -> Result<()> {
+    let Some(boundary) = calendar.advance(now) else { return Ok(()) };
+    if let Some(busy) = busy.and_then(|busy| seats.get_mut(&busy)) {
+        busy.settle().await?;
+    }
+    for seat in seats.values_mut() {
+        seat.pass(boundary).await?;
+    }
+    calendar.pass(boundary).await
+}
+
 /// Lets the cleaners look at every period up to `time`, passing over those at which none has work. Returns the next.
-async fn look_until(time: Time, mut look: Time, seats: &mut Seats<'_>, cluster: &Cluster, tree: &Tree) -> Result<Time> {
+async fn look_until(
+    time: Time,
+    mut look: Time,
+    seats: &mut Seats<'_>,
+    cluster: &Cluster,
+    calendar: &mut Calendar<'_>,
+    tree: &Tree,
+) -> Result<Time> {
     while look <= time && look < Time(i64::MAX) {
-        cluster.clock.set(look);
+        advance(look, seats, None, calendar).await?;
+        cluster.set_time(look);
         for seat in seats.values_mut().filter(|seat| seat.standing().next_write_back.is_some_and(|due| due <= look)) {
             seat.give(Order::Tick(look), tree).await?;
             seat.settle().await?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use spritefs_client::{CACHE_FLOOR, Client, Handle, ModelledLink, Negotiation};
 use spritefs_common::limits::BLOCK_SIZE;
-use spritefs_common::{Result, Time};
+use spritefs_common::{FileId, Result, Time};
 
 use super::driver::Driver;
 use super::foresight::blocks;
@@ -117,6 +117,18 @@ impl Machine {
             response.waited(around.now, around.client.traffic().stall(self.link).saturating_sub(self.stall));
         }
         Ok(())
+    }
+
+    /// Forgets the faults and the waits so far.
+    pub fn start_counting(&mut self) {
+        self.pager().faults = Default::default();
+        for response in self.responses.values_mut() {
+            *response = Response::new(&response.client, &response.pid, &response.program);
+        }
+    }
+
+    pub fn swap_files(&self) -> impl Iterator<Item = FileId> {
+        self.swap_files.values().map(Handle::file)
     }
 
     /// Ends the processes that the trace left running.

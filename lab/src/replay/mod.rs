@@ -1,7 +1,10 @@
 //! Replays a trace through the real client and server, once for each of several settings, on all cores.
 
+mod breakdown;
+mod calendar;
 mod cluster;
 mod conflicts;
+mod counts;
 mod driver;
 mod foresight;
 mod lockstep;
@@ -20,23 +23,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+pub(crate) use breakdown::Charges;
+pub use breakdown::{Breakdown, Counting, Dimension, OTHERS, Ranking, Timeline};
 pub(crate) use cluster::RESTART_PATIENCE;
-pub(crate) use driver::Driver;
+pub(crate) use counts::combine_disks;
+pub use counts::{Counts, Outcome, Tally, Wire};
 pub use driver::Verified;
+pub(crate) use driver::{Driver, differing_bytes, pieces, refusal};
 pub use paced::{PERCENTILES, Pace};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
-use serde::{Deserialize, Serialize};
-pub use settings::{Chance, Memory, Settings, Sweep};
-use spritefs_client::transport::{Credentials, WireMeter};
-use spritefs_client::{Replacement, Traffic};
+pub use settings::{Chance, MOST_RUNS, Memory, Protocol, Settings, Sweep};
+use spritefs_client::Replacement;
+use spritefs_client::transport::Credentials;
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::StatisticsReply;
 pub use usage::{Response, SAMPLES_PER_STEP, Usage};
 
 use self::foresight::Foresight;
 use crate::model::Survey;
-use crate::trace::{Moved, Trace};
+use crate::trace::Trace;
 
 /// A run's runtime, listener and temporary files, with plenty to spare.
 const OTHER_DESCRIPTORS: usize = 32;
@@ -70,6 +75,7 @@ pub struct Options {
     pub wait: Duration,
     /// Trace seconds to a real one. With none, events go in lockstep.
     pub speed: Option<f64>,
+    pub counting: Counting,
 }
 
 impl Options {
@@ -109,71 +115,6 @@ impl Progress {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Wire {
-    pub to_server: u64,
-    pub from_server: u64,
-}
-
-impl std::ops::AddAssign for Wire {
-    fn add_assign(&mut self, other: Wire) {
-        (self.to_server, self.from_server) = (self.to_server + other.to_server, self.from_server + other.from_server);
-    }
-}
-
-impl Wire {
-    fn of(meter: &WireMeter) -> Wire {
-        Wire { to_server: meter.sent_bytes(), from_server: meter.received_bytes() }
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Counts {
-    pub traffic: Traffic,
-    pub wire: Wire,
-    /// Set-up and read-back.
-    pub uncounted: Wire,
-    pub disk: StatisticsReply,
-    pub verified: Verified,
-    /// Empty without a pager.
-    pub usage: Usage,
-    /// `wire`, by agent.
-    pub agents: Vec<(String, Wire)>,
-    /// Clients that went on from their NVRAM files. Each sends again what it had there, so the books cannot balance.
-    pub restarts: u64,
-    pub pace: Option<Pace>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Outcome {
-    pub settings: Settings,
-    pub events: u64,
-    /// What applications must move, by the model.
-    pub expected: Moved,
-    pub at_socket: bool,
-    pub counts: Counts,
-}
-
-impl Outcome {
-    /// How long applications would wait on the modelled link.
-    pub fn stall_seconds(&self) -> f64 {
-        self.counts.traffic.stall(self.settings.link()).as_secs_f64()
-    }
-
-    /// What is wrong with the run, if anything.
-    pub fn fault(&self) -> Option<String> {
-        let Verified { mismatches, first_mismatch, .. } = &self.counts.verified;
-        let mismatch = first_mismatch.as_ref().map(|first| format!("{mismatches} mismatches; the first: {first}"));
-        let Counts { traffic, restarts, .. } = &self.counts;
-        let moved = Moved { read: traffic.read, written: traffic.written };
-        mismatch.or_else(|| match () {
-            () if *restarts > 0 => None,
-            () if moved != self.expected => Some("applications moved other bytes than the input has".into()),
-            () => (!traffic.balances()).then(|| "written bytes are not all accounted for".into()),
-        })
-    }
-}
-
 struct Replay<'a> {
     trace: &'a Trace,
     survey: &'a Survey,
@@ -191,6 +132,7 @@ pub fn replay(
     progress: &Progress,
 ) -> Result<Vec<Outcome>> {
     runs.iter().try_for_each(Settings::check)?;
+    options.counting.check(survey.span.1.since(survey.span.0))?;
     if let Some(excess) = survey.touched.excess.as_ref().filter(|_| runs.iter().any(|run| run.memory.is_some())) {
         return Err(excess.clone());
     }
@@ -206,6 +148,8 @@ pub fn replay(
         let settings = Settings { server_nvram: counts.disk.nvram_size, ..*settings };
         Outcome {
             settings,
+            seed: options.seed,
+            warm_up: options.counting.warm_up,
             events: trace.events,
             expected: survey.moved,
             at_socket: options.route != Route::Direct,
@@ -267,7 +211,7 @@ impl Replay<'_> {
         loop {
             match on_one_thread(run::run(self, settings, server)) {
                 Err(error) if error.kind() == ErrorKind::Lapsed && attempt < MOST_ATTEMPTS => {
-                    tracing::warn!("starting the run under {} again: {error}", settings.policy.name());
+                    tracing::warn!("starting the run under {} again: {error}", settings.name());
                     attempt += 1;
                 }
                 counts => return counts,

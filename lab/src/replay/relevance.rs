@@ -40,13 +40,19 @@ macro_rules! setting {
 
 const CACHING: &str = "a policy that caches";
 const NVRAM: &str = "a policy with NVRAM: write-aside, unified or hybrid";
+const OURS: &str = "a policy that caches, under --consistency sprite or lease";
+const NFS: &str = "--consistency nfs";
 const TUNED: &str = "--prefetch on or rescue";
 
 fn caches(run: &Settings) -> bool {
     run.policy != Policy::NoCache
 }
 
-const SETTINGS: [Setting; 10] = [
+fn may_prefetch(run: &Settings) -> bool {
+    caches(run) && !run.is_nfs()
+}
+
+const SETTINGS: [Setting; 12] = [
     setting!(consistency, Never, CACHING, caches),
     setting!(ordered, Never, "a policy that keeps data past a close", |run| run.policy.uses_timer()
         || run.policy.uses_nvram()),
@@ -55,9 +61,11 @@ const SETTINGS: [Setting; 10] = [
     setting!(delay, InSweeps, "the policy delayed or hybrid", |run| run.policy.uses_timer()),
     setting!(replacement, Never, NVRAM, |run| run.policy.uses_nvram()),
     setting!(vm_penalty, InSweeps, "--memory, and without --cache", Settings::is_negotiated),
-    setting!(prefetch, Never, CACHING, caches),
-    setting!(lookahead, InSweeps, TUNED, |run| caches(run) && run.prefetch.is_tuned()),
-    setting!(min_chance, InSweeps, TUNED, |run| caches(run) && run.prefetch.is_tuned()),
+    setting!(prefetch, Never, OURS, may_prefetch),
+    setting!(lookahead, InSweeps, TUNED, |run| may_prefetch(run) && run.prefetch.is_tuned()),
+    setting!(min_chance, InSweeps, TUNED, |run| may_prefetch(run) && run.prefetch.is_tuned()),
+    setting!(min_attribute_timeout, InSweeps, NFS, Settings::is_nfs),
+    setting!(max_attribute_timeout, InSweeps, NFS, Settings::is_nfs),
 ];
 
 impl Setting {
@@ -73,7 +81,8 @@ pub fn essence(mut run: Settings) -> Settings {
         }
     }
     // Response times and late prefetches are priced as the run goes.
-    let link = if run.memory.is_some() || run.prefetch >= Prefetch::On { run } else { Settings::of(run.policy) };
+    let uses_link = run.is_shaped || run.memory.is_some() || run.prefetch >= Prefetch::On;
+    let link = if uses_link { run } else { Settings::of(run.policy) };
     Settings { rtt: link.rtt, bandwidth: link.bandwidth, ..run }
 }
 

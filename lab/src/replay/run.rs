@@ -1,12 +1,15 @@
 //! One run: set up, replay, drain, count, read back.
 
+use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use spritefs_client::Client;
 use spritefs_common::Result;
-use spritefs_proto::StatisticsReply;
 
+use super::breakdown::Collector;
+use super::calendar::Calendar;
 use super::cluster::Cluster;
 use super::driver::Driver;
 use super::lockstep::{self, Seats};
@@ -23,6 +26,7 @@ struct Run<'a> {
     cluster: &'a Cluster,
     script: Script<'a>,
     seats: Seats<'a>,
+    collector: &'a RefCell<Collector>,
 }
 
 /// On `server`, or else on one of its own.
@@ -31,9 +35,11 @@ pub async fn run(replay: &Replay<'_>, settings: Settings, server: Option<&str>) 
     let mut cluster = Cluster::start(replay.options, server, settings, live_bytes).await?;
     let counts = match cluster.claim_directory().await {
         Ok(()) => {
-            Run { replay, settings, cluster: &cluster, script: Script::new(replay, settings), seats: Seats::new() }
-                .complete()
-                .await
+            let (script, seats, (start, end)) = (Script::new(replay, settings), Seats::new(), replay.survey.span);
+            let collector = RefCell::new(Collector::new(&replay.options.counting, end.since(start)));
+            let counts =
+                Run { replay, settings, cluster: &cluster, script, seats, collector: &collector }.complete().await;
+            counts.and_then(|counts| Ok(Counts { by: Arc::new(collector.into_inner().finish()?), ..counts }))
         }
         Err(error) => Err(error),
     };
@@ -64,8 +70,10 @@ impl Run<'_> {
                 seed: options.seed,
                 rank,
                 root: cluster.root,
+                warms_up: !options.counting.warm_up.is_zero(),
+                counts_by_file: options.counting.needs_files(),
             };
-            self.seats.insert(*number, Seat::take(self.replay, cluster, setup).await?);
+            self.seats.insert(*number, Seat::take(self.replay, cluster, self.collector, setup).await?);
         }
         let mut driver = Driver::new(options.seed);
         driver
@@ -73,34 +81,36 @@ impl Run<'_> {
             .await
             .map_err(|error| error.at("creating the files that exist beforehand"))?;
         cluster.server.iter().try_for_each(|server| server.settle())?;
-        let before = observer.server_statistics().await?;
 
         let ((start, end), mut counts) = (survey.span, Counts::default());
+        let calendar = &mut Calendar::begin(start, &options.counting, observer).await?;
         counts.usage = Usage::over(end.since(start));
         match options.speed {
             Some(speed) => {
                 counts.pace =
-                    Some(paced::play(&mut self.script, &mut self.seats, cluster, start, speed, progress).await?)
+                    Some(paced::play(&mut self.script, &mut self.seats, cluster, calendar, speed, progress).await?)
             }
             None => {
                 lockstep::play(
                     &mut self.script,
                     &mut self.seats,
                     cluster,
-                    start,
+                    calendar,
                     settings.memory.map(|_| &mut counts.usage),
                 )
                 .await?
             }
         }
         self.finish_clients().await.map_err(|error| error.at("at the end of the trace"))?;
-        counts.disk = growth(before, observer.server_statistics().await?);
+        counts.disk = calendar.disk_counts().await?;
         self.collect(&mut counts).await?;
 
+        driver.lost_bytes = settings.is_nfs().then_some(0);
         driver
             .read_back(observer, &self.script.model.tree)
             .await
             .map_err(|error| error.at("reading the files back"))?;
+        counts.nfs.lost_bytes = driver.lost_bytes.unwrap_or(0);
         counts.verified.add(driver.verified);
         if let Some((first, slot)) = counts.verified.first_mismatch.as_mut().zip(counts.verified.first_at) {
             *first = format!("{}: {first}", trace.place(slot));
@@ -122,7 +132,7 @@ impl Run<'_> {
         }
         if let Some((server, due)) = self.cluster.server.as_ref().and_then(|server| Some((server, server.next_sync()?)))
         {
-            self.cluster.clock.set(due);
+            self.cluster.set_time(due);
             server.tick()?;
         }
         Ok(())
@@ -134,8 +144,9 @@ impl Run<'_> {
         for (number, rank) in self.replay.survey.active_clients.iter().zip(0..) {
             let Some(seat) = self.seats.get_mut(number) else { continue };
             let summary = seat.leave().await?;
-            counts.traffic += summary.traffic;
-            counts.wire += summary.wire;
+            let counted = summary.counted();
+            counts.set_tally(counts.tally().combine(counted, u64::saturating_add));
+            counts.warm_up = counts.warm_up.combine(summary.warm_up.unwrap_or_default(), u64::saturating_add);
             counts.verified.add(summary.verified);
             counts.usage.add(summary.usage);
             counts.restarts += summary.restarts;
@@ -144,18 +155,8 @@ impl Run<'_> {
                 .iter_mut()
                 .find(|(agent, _)| Some(&agent[..]) == options.agent_of(rank))
                 .into_iter()
-                .for_each(|(_, wire)| *wire += summary.wire);
+                .for_each(|(_, wire)| *wire += counted.wire);
         }
         Ok(())
-    }
-}
-
-fn growth(before: StatisticsReply, after: StatisticsReply) -> StatisticsReply {
-    StatisticsReply {
-        full_segments: after.full_segments.saturating_sub(before.full_segments),
-        partial_segments: after.partial_segments.saturating_sub(before.partial_segments),
-        segment_bytes: after.segment_bytes.saturating_sub(before.segment_bytes),
-        nvram_syncs: after.nvram_syncs.saturating_sub(before.nvram_syncs),
-        ..after
     }
 }

@@ -1,10 +1,14 @@
 //! Where a trace's client works: in this process, or at an agent.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spritefs_client::Flows;
 use spritefs_common::Result;
 
+use super::breakdown::Collector;
+use super::calendar::Boundary;
 use super::cluster::Cluster;
 use super::workstation::{Order, Setup, Standing, Summary, Workstation};
 use super::{Progress, Replay};
@@ -23,11 +27,23 @@ pub struct Seat<'a> {
     place: Place,
     /// Of the last event with any calls.
     latency: Option<Duration>,
+    name: String,
+    collector: &'a RefCell<Collector>,
+    /// The interval that the client is in, and what it had counted before that.
+    interval: u64,
+    counted: Flows,
+    is_counting: bool,
 }
 
 impl<'a> Seat<'a> {
-    pub(super) async fn take(replay: &Replay<'a>, cluster: &Cluster, setup: Setup) -> Result<Seat<'a>> {
+    pub(super) async fn take(
+        replay: &Replay<'a>,
+        cluster: &Cluster,
+        collector: &'a RefCell<Collector>,
+        setup: Setup,
+    ) -> Result<Seat<'a>> {
         let (Replay { trace, options, progress, .. }, meter) = (replay, Arc::default());
+        let (name, is_counting) = (setup.name.clone(), !setup.warms_up);
         let place = match options.agent_of(setup.rank).zip(cluster.address()) {
             Some((agent, server)) => {
                 Place::Away(Box::new(progress.unless_cancelled(Remote::start(agent, server, options, setup)).await?))
@@ -36,7 +52,17 @@ impl<'a> Seat<'a> {
                 Workstation::start(&setup, cluster.transport(Arc::clone(&meter))?, meter, None).await?,
             )),
         };
-        Ok(Seat { trace, progress, place, latency: None })
+        Ok(Seat {
+            trace,
+            progress,
+            place,
+            latency: None,
+            name,
+            collector,
+            interval: 0,
+            counted: Flows::default(),
+            is_counting,
+        })
     }
 
     /// An agent's orders may wait for [`Seat::settle`].
@@ -48,6 +74,7 @@ impl<'a> Seat<'a> {
                     Order::Perform(job) => error.at(self.trace.place(job.event.slot)),
                     _ => error,
                 })?;
+                self.collector.borrow_mut().add_charges(workstation.take_charges())?;
             }
             Place::Away(remote) => {
                 if let Order::Perform(job) = &mut order {
@@ -65,8 +92,33 @@ impl<'a> Seat<'a> {
     pub async fn settle(&mut self) -> Result<Option<Duration>> {
         if let Place::Away(remote) = &mut self.place {
             self.latency = self.progress.unless_cancelled(remote.flush(self.trace)).await?;
+            self.collector.borrow_mut().add_charges(std::mem::take(&mut remote.charges))?;
         }
         Ok(self.latency)
+    }
+
+    /// Ends the interval that the client is in, or its warm-up.
+    pub async fn pass(&mut self, boundary: Boundary) -> Result<()> {
+        let order = if boundary.ends_warm_up { Order::EndWarmUp } else { Order::Count };
+        self.give(order, &Tree::empty()).await?;
+        self.settle().await?;
+        self.end_interval(match &self.place {
+            Place::Here(workstation) => workstation.counted(),
+            Place::Away(remote) => remote.counted,
+        });
+        (self.interval, self.is_counting) = (boundary.interval, true);
+        Ok(())
+    }
+
+    fn end_interval(&mut self, counted: Flows) {
+        let flows = counted.since(self.counted);
+        self.collector.borrow_mut().add_to_interval(self.interval, flows);
+        self.counted += flows;
+    }
+
+    /// Whether its warm-up is over.
+    pub fn is_counting(&self) -> bool {
+        self.is_counting
     }
 
     /// An agent's is as of its last order. Others' calls can only have put its next write-back off since.
@@ -78,10 +130,14 @@ impl<'a> Seat<'a> {
     }
 
     pub async fn leave(&mut self) -> Result<Summary> {
-        match &mut self.place {
-            Place::Here(workstation) => workstation.leave().await,
-            Place::Away(remote) => self.progress.unless_cancelled(remote.leave()).await,
-        }
+        let (summary, charges) = match &mut self.place {
+            Place::Here(workstation) => workstation.leave().await?,
+            Place::Away(remote) => self.progress.unless_cancelled(remote.leave()).await?,
+        };
+        self.end_interval(Flows::of(&summary.counted().traffic));
+        let mut collector = self.collector.borrow_mut();
+        collector.add_client(&self.name, self.counted);
+        collector.add_charges(charges).map(|()| summary)
     }
 
     /// Whatever is still dirty.

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spritefs_client::{CACHE_FLOOR, Consistency, ModelledLink, Policy, Prefetch, Replacement};
+use spritefs_client::{CACHE_FLOOR, ModelledLink, Policy, Prefetch, Replacement};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::quoted;
-use spritefs_common::units::{KIB, MIB, spell_size};
+use spritefs_common::units::{KIB, MIB, spell_duration, spell_size};
 use spritefs_common::{Error, Result};
 
 use super::relevance;
@@ -35,6 +35,23 @@ impl Chance {
     }
 }
 
+/// How a run's clients keep their caches coherent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Protocol {
+    Sprite,
+    Lease,
+    /// Not ours, but [a model](crate::nfs) of Linux's NFS client.
+    Nfs,
+}
+
+impl Protocol {
+    pub const ALL: [Protocol; 3] = [Protocol::Sprite, Protocol::Lease, Protocol::Nfs];
+
+    pub fn name(self) -> &'static str {
+        ["sprite", "lease", "nfs"][self as usize]
+    }
+}
+
 /// What each client has for its cache and its pager together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Memory {
@@ -46,7 +63,7 @@ pub struct Memory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Settings {
     pub policy: Policy,
-    pub consistency: Consistency,
+    pub consistency: Protocol,
     /// The data of closed files goes ahead of later renames, links and removals.
     pub ordered: bool,
     /// If the memory is negotiated, all of it.
@@ -64,6 +81,11 @@ pub struct Settings {
     pub rtt: Duration,
     /// In bits a second.
     pub bandwidth: u64,
+    /// The link really has that round trip and bandwidth.
+    pub is_shaped: bool,
+    /// For how long the NFS model trusts a file's attributes.
+    pub min_attribute_timeout: Duration,
+    pub max_attribute_timeout: Duration,
 }
 
 impl Settings {
@@ -71,7 +93,7 @@ impl Settings {
     pub fn of(policy: Policy) -> Settings {
         Settings {
             policy,
-            consistency: Consistency::Sprite,
+            consistency: Protocol::Sprite,
             ordered: false,
             cache: 8 * MIB,
             nvram: if policy.uses_nvram() { MIB } else { 0 },
@@ -85,6 +107,9 @@ impl Settings {
             min_chance: Chance::percent(30),
             rtt: Duration::from_millis(1),
             bandwidth: 100_000_000,
+            is_shaped: false,
+            min_attribute_timeout: Duration::from_secs(3),
+            max_attribute_timeout: Duration::from_secs(60),
         }
     }
 
@@ -97,6 +122,15 @@ impl Settings {
         Settings { prefetch: Prefetch::Off, ..self }
     }
 
+    /// Of its policy. The NFS model is never shown as if it were measured.
+    pub fn name(&self) -> &'static str {
+        if self.is_nfs() { "NFS model" } else { self.policy.name() }
+    }
+
+    pub fn is_nfs(&self) -> bool {
+        self.consistency == Protocol::Nfs
+    }
+
     pub fn is_negotiated(&self) -> bool {
         self.memory.is_some_and(|memory| memory.is_negotiated)
     }
@@ -106,6 +140,15 @@ impl Settings {
     }
 
     pub fn check(&self) -> Result<()> {
+        if self.is_nfs() && self.memory.is_some() {
+            return Err(Error::invalid("the NFS model has no pager; in place of --memory, give it --cache 8MiB, say"));
+        } else if self.is_nfs() && self.min_attribute_timeout > self.max_attribute_timeout {
+            let [least, most] = [self.min_attribute_timeout, self.max_attribute_timeout].map(spell_duration);
+            return Err(Error::invalid(format!(
+                "the least attribute timeout, {least}, is above the greatest, {most}; give them like \
+                 --min-attribute-timeout 3s --max-attribute-timeout 60s"
+            )));
+        }
         let cache = if self.is_negotiated() { CACHE_FLOOR * BLOCK_SIZE } else { self.cache };
         let least = cache.saturating_add(LEAST_FRAMES * BLOCK_SIZE);
         if let Some(Memory { size, .. }) = self.memory.filter(|memory| memory.size < least) {
@@ -132,8 +175,8 @@ impl Settings {
 
     /// Sprite's 30 s policy, on the same volatile cache, with no prefetching.
     pub fn baseline(self) -> Settings {
-        let Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, .. } = self;
-        Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, ..Settings::of(Policy::Delayed) }
+        let Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, is_shaped, .. } = self;
+        Settings { cache, server_nvram, memory, vm_penalty, rtt, bandwidth, is_shaped, ..Settings::of(Policy::Delayed) }
     }
 }
 
@@ -141,7 +184,7 @@ impl Settings {
 #[derive(Clone, Debug, Default)]
 pub struct Sweep {
     pub policy: Vec<Policy>,
-    pub consistency: Vec<Consistency>,
+    pub consistency: Vec<Protocol>,
     pub ordered: Vec<bool>,
     pub cache: Vec<u64>,
     pub nvram: Vec<u64>,
@@ -155,19 +198,25 @@ pub struct Sweep {
     pub min_chance: Vec<Chance>,
     pub rtt: Vec<Duration>,
     pub bandwidth: Vec<u64>,
+    pub min_attribute_timeout: Vec<Duration>,
+    pub max_attribute_timeout: Vec<Duration>,
+    pub is_shaped: bool,
 }
 
 /// They follow the others in the default comparison.
 const LEASED_BY_DEFAULT: [Policy; 2] = [Policy::Delayed, Policy::Unified];
 
 /// A day's work for a large machine, and a bound on what a slip of the hand can start.
-const MOST_RUNS: usize = 10_000;
+pub const MOST_RUNS: usize = 10_000;
 
 impl Sweep {
     /// Every combination as its result may show it, and a warning for each list that has no effect.
     pub fn runs(&self) -> Result<(Vec<Settings>, Vec<String>)> {
         let mut runs = self.combinations()?;
-        let warnings = relevance::remove_unused(self, &mut runs);
+        let mut warnings = relevance::remove_unused(self, &mut runs);
+        if !self.policy.is_empty() && runs.iter().all(Settings::is_nfs) {
+            warnings.push("--policy has no effect here; the NFS model always writes back at close".into());
+        }
         Ok((runs, warnings))
     }
 
@@ -188,10 +237,16 @@ impl Sweep {
         let mut runs: Vec<_> = policies.iter().copied().map(Settings::of).collect();
         if self.policy.is_empty() && self.consistency.is_empty() {
             runs.extend(
-                LEASED_BY_DEFAULT.map(|policy| Settings { consistency: Consistency::Lease, ..Settings::of(policy) }),
+                LEASED_BY_DEFAULT.map(|policy| Settings { consistency: Protocol::Lease, ..Settings::of(policy) }),
             );
         }
         vary(&mut runs, &self.consistency, |settings| &mut settings.consistency);
+        // NFS has a policy of its own, so it is one run beside all of ours.
+        let mut has_nfs = false;
+        runs.retain(|run| !run.is_nfs() || !std::mem::replace(&mut has_nfs, true));
+        for run in runs.iter_mut().filter(|run| run.is_nfs()) {
+            *run = Settings { consistency: Protocol::Nfs, ..Settings::of(Policy::WriteOnClose) };
+        }
         vary(&mut runs, &self.ordered, |settings| &mut settings.ordered);
         vary(&mut runs, &self.cache, |settings| &mut settings.cache);
         vary(&mut runs, &self.nvram, |settings| &mut settings.nvram);
@@ -210,6 +265,9 @@ impl Sweep {
         vary(&mut runs, &self.min_chance, |settings| &mut settings.min_chance);
         vary(&mut runs, &self.rtt, |settings| &mut settings.rtt);
         vary(&mut runs, &self.bandwidth, |settings| &mut settings.bandwidth);
+        vary(&mut runs, &self.min_attribute_timeout, |settings| &mut settings.min_attribute_timeout);
+        vary(&mut runs, &self.max_attribute_timeout, |settings| &mut settings.max_attribute_timeout);
+        vary(&mut runs, &[self.is_shaped], |settings| &mut settings.is_shaped);
         if runs.len() > MOST_RUNS {
             return Err(Error::invalid(format!("the lists make over {MOST_RUNS} combinations; shorten them")));
         }

@@ -5,17 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spritefs_client::transport::WireMeter;
-use spritefs_client::{Client, ClientConfig, Journal, Retained, Traffic};
+use spritefs_client::transport::{Shaped, WireMeter};
+use spritefs_client::{ByFile, Client, ClientConfig, Consistency, FileCounts, Flows, Journal, Policy, Retained};
 use spritefs_common::{FileId, ManualClock, Result, Time};
 use spritefs_proto::Transport;
 use tokio::time::Instant;
 
+use super::breakdown::{Charges, Paths};
 use super::cluster::RESTART_PATIENCE;
 use super::driver::Driver;
 use super::machine::{Machine, Surroundings};
-use super::{Settings, Usage, Verified, Wire};
+use super::{Protocol, Settings, Tally, Usage, Verified, Wire};
 use crate::model::{NodeId, Step, Tree};
+use crate::nfs::{Calls, NfsClient, Switch};
 use crate::trace::{Event, Op};
 
 /// The replay has just reached the server, so a client that cannot is likely to be set up wrongly.
@@ -29,6 +31,9 @@ pub struct Setup {
     /// Among the trace's clients.
     pub rank: u64,
     pub root: FileId,
+    /// Nothing counts until [`Order::EndWarmUp`].
+    pub warms_up: bool,
+    pub counts_by_file: bool,
 }
 
 /// An event, with what the model made of it.
@@ -57,6 +62,9 @@ pub enum Order {
     Perform(Box<Job>),
     /// The cleaner looks.
     Tick(Time),
+    /// Brings the counts by file up to date with what other clients' calls have caused.
+    Count,
+    EndWarmUp,
     Drain,
     /// Ends the processes, and closes what they left open.
     Finish(Vec<Step>),
@@ -70,12 +78,21 @@ pub struct Standing {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Summary {
-    pub traffic: Traffic,
-    pub wire: Wire,
+    /// From the start.
+    pub tally: Tally,
+    /// The part of that which was the warm-up. `None` until that is over.
+    pub warm_up: Option<Tally>,
     pub verified: Verified,
     pub usage: Usage,
     /// How often its process was replaced.
     pub restarts: u64,
+}
+
+impl Summary {
+    /// What came after the warm-up.
+    pub fn counted(&self) -> Tally {
+        self.tally.combine(self.warm_up.unwrap_or(self.tally), u64::saturating_sub)
+    }
 }
 
 /// Hears of each step as it is done.
@@ -91,14 +108,43 @@ pub trait Witness: Send {
 impl Witness for () {}
 
 pub struct Workstation {
+    /// Under the NFS model, this only carries its calls.
     pub client: Client,
     pub driver: Driver,
-    /// What earlier processes counted.
+    /// What earlier processes counted, and the warm-up.
     pub inherited: Summary,
+    nfs: Option<Box<NfsClient>>,
     clock: Arc<ManualClock>,
     meter: Arc<WireMeter>,
     machine: Option<Machine>,
     usage: Usage,
+    by_file: Option<Arc<ByFile>>,
+    paths: Paths,
+}
+
+fn config_of(setup: &Setup) -> ClientConfig {
+    let Settings { policy, ordered, cache, nvram, delay, replacement, prefetch, lookahead, .. } = setup.settings;
+    let plain =
+        ClientConfig { root: setup.root, seed: setup.seed ^ setup.rank, ..ClientConfig::new(&setup.name, policy) };
+    let consistency = match setup.settings.consistency {
+        Protocol::Sprite => Consistency::Sprite,
+        Protocol::Lease => Consistency::Lease,
+        Protocol::Nfs => return ClientConfig { policy: Policy::NoCache, ..plain },
+    };
+    let (min_chance, modelled_link) = (setup.settings.min_chance.fraction() as f32, Some(setup.settings.link()));
+    ClientConfig {
+        consistency,
+        ordered,
+        cache,
+        nvram,
+        delay,
+        replacement,
+        prefetch,
+        lookahead,
+        min_chance,
+        modelled_link,
+        ..plain
+    }
 }
 
 impl Workstation {
@@ -111,107 +157,195 @@ impl Workstation {
     ) -> Result<Workstation> {
         let (settings, clock) = (setup.settings, Arc::new(ManualClock::default()));
         settings.check()?;
-        let Settings { policy, cache, nvram, delay, replacement, prefetch, lookahead, .. } = settings;
         let (machine, negotiation) = settings.memory.map(|memory| Machine::new(&setup.name, memory, settings)).unzip();
         let is_heir = nvram_file.as_ref().is_some_and(|(_, retained)| retained.identity.is_some());
+        let by_file = setup.counts_by_file.then(Arc::<ByFile>::default);
         let config = ClientConfig {
-            root: setup.root,
-            consistency: settings.consistency,
-            ordered: settings.ordered,
-            cache,
             negotiation: negotiation.flatten(),
-            nvram,
-            delay,
-            replacement,
-            prefetch,
-            lookahead,
-            min_chance: settings.min_chance.fraction() as f32,
-            modelled_link: Some(settings.link()),
+            by_file: by_file.clone().filter(|_| !settings.is_nfs()),
             clock: clock.clone(),
-            seed: setup.seed ^ setup.rank,
             attach_patience: if is_heir { RESTART_PATIENCE } else { FIRST_PATIENCE },
-            ..ClientConfig::new(&setup.name, policy)
+            ..config_of(setup)
         };
-        let (client, driver) = (Client::resume(transport, config, nvram_file).await?, Driver::new(setup.seed));
-        Ok(Workstation {
-            client,
-            driver,
-            inherited: Summary::default(),
-            clock,
-            meter,
-            machine,
-            usage: Usage::default(),
-        })
+        let link = if settings.is_shaped {
+            Arc::new(Shaped::new(transport.clone(), settings.link()))
+        } else {
+            transport.clone()
+        };
+        let (client, nfs) = if settings.is_nfs() {
+            let switch = Arc::new(Switch::new(link, transport));
+            let client = Client::attach(switch.clone(), config).await?;
+            let calls = Calls::new(client.clone(), switch, meter.clone(), by_file.clone());
+            (client, Some(Box::new(NfsClient::mount(calls, &settings).await?)))
+        } else {
+            (Client::resume(link, config, nvram_file).await?, None)
+        };
+        let inherited = Summary { warm_up: (!setup.warms_up).then(Tally::default), ..Summary::default() };
+        let (driver, (usage, paths)) = (Driver::new(setup.seed), Default::default());
+        Ok(Workstation { client, driver, inherited, nfs, clock, meter, machine, usage, by_file, paths })
     }
 
     pub fn standing(&self) -> Standing {
-        Standing { next_write_back: self.client.next_write_back(), cached_bytes: self.client.cached_bytes() }
+        match &self.nfs {
+            Some(nfs) => Standing { next_write_back: nfs.next_write_back(), cached_bytes: nfs.cached_bytes() },
+            None => {
+                Standing { next_write_back: self.client.next_write_back(), cached_bytes: self.client.cached_bytes() }
+            }
+        }
+    }
+
+    fn set_time(&mut self, now: Time) {
+        self.clock.set(now);
+        self.nfs.iter_mut().for_each(|nfs| nfs.set_time(now));
     }
 
     /// `tree` is the model's, for a job without an excerpt. Returns how long an event's calls took, if it had any.
     pub async fn obey(&mut self, order: &Order, tree: &Tree, witness: &mut dyn Witness) -> Result<Option<Duration>> {
-        match order {
-            Order::Perform(job) => return self.perform(job, job.excerpt.as_ref().unwrap_or(tree), witness).await,
-            Order::Tick(time) => {
-                self.clock.set(*time);
-                self.client.tick().await?;
-            }
-            Order::Drain => self.client.drain().await?,
-            Order::Finish(closes) => {
+        // What other clients' calls have caused since the last order.
+        self.charge((None, None));
+        match (order, &mut self.nfs) {
+            (Order::Perform(job), _) => return self.perform(job, job.excerpt.as_ref().unwrap_or(tree), witness).await,
+            (Order::Tick(time), _) => self.tick(*time).await?,
+            (Order::Count, _) => {}
+            (Order::EndWarmUp, _) => self.end_warm_up(),
+            (Order::Drain, Some(nfs)) => nfs.drain().await?,
+            (Order::Drain, None) => self.client.drain().await?,
+            (Order::Finish(closes), _) => {
                 let Workstation { client, driver, usage, .. } = self;
                 if let Some(machine) = self.machine.take() {
                     machine.finish(&mut Surroundings { client, driver, tree, usage, now: Time(0) }).await?;
                 }
                 for step in closes {
-                    driver.perform(client, "", tree, step, &[]).await?;
+                    self.take_step(None, tree, step).await?;
                 }
             }
         }
+        self.charge((None, None));
         Ok(None)
+    }
+
+    async fn tick(&mut self, now: Time) -> Result<()> {
+        self.set_time(now);
+        match &mut self.nfs {
+            Some(nfs) => nfs.tick().await,
+            None => self.client.tick().await,
+        }
     }
 
     async fn perform(&mut self, job: &Job, tree: &Tree, witness: &mut dyn Witness) -> Result<Option<Duration>> {
         let (Event { slot, action }, started) = (&job.event, Instant::now());
-        self.clock.set(slot.time);
+        self.set_time(slot.time);
         self.driver.at = Some(*slot);
-        let Workstation { client, driver, usage, machine, meter, inherited, .. } = self;
-        let around = &mut Surroundings { client, driver, tree, usage, now: slot.time };
-        if let Some(machine) = machine {
-            machine.begin_event(around).await?;
+        if let Workstation { client, driver, usage, machine: Some(machine), .. } = self {
+            machine.begin_event(&mut Surroundings { client, driver, tree, usage, now: slot.time }).await?;
         }
         for (index, step) in job.steps.iter().enumerate().skip(witness.steps_done()) {
-            around.driver.perform(client, &action.pid, tree, step, &job.foreseen).await?;
-            witness.step_done(index, around.driver, &|| books(inherited, client, meter, around.driver));
+            self.take_step(Some(job), tree, step).await?;
+            witness.step_done(index, &self.driver, &|| self.books());
         }
         if action.op == Op::Hint {
-            client.hint(&action.path);
+            self.client.hint(&action.path);
         }
-        if let Some(machine) = machine {
+        if let Workstation { client, driver, usage, machine: Some(machine), .. } = self {
+            let around = &mut Surroundings { client, driver, tree, usage, now: slot.time };
             machine.end_event(action, &job.steps, around).await?;
             usage.largest_cache = usage.largest_cache.max(client.cached_bytes());
         }
         let time = (!job.steps.is_empty()).then(|| started.elapsed());
         if !job.has_more_hints {
-            client.prefetch().await?;
+            self.client.prefetch().await?;
         }
+        self.charge((Some(&action.path[..]).filter(|path| !path.is_empty()), None));
+        self.paths.sweep(|file| self.nfs.as_ref().map_or_else(|| self.client.knows(file), |nfs| nfs.knows(file)));
         Ok(time)
     }
 
+    /// A step with no job is a close at the end of the trace.
+    async fn take_step(&mut self, job: Option<&Job>, tree: &Tree, step: &Step) -> Result<()> {
+        let (client, pid, foreseen) =
+            job.map_or((0, "", &[][..]), |job| (job.event.action.client, &job.event.action.pid, &job.foreseen));
+        let file_before = self.file_of(step);
+        match &mut self.nfs {
+            Some(nfs) => nfs.perform(client, tree, step, &mut self.driver).await?,
+            None => self.driver.perform(&self.client, pid, tree, step, foreseen).await?,
+        }
+        if self.by_file.is_some() {
+            let file = file_before.or_else(|| self.file_of(step));
+            file.zip(step.path()).into_iter().for_each(|(file, path)| self.paths.name(file, path));
+            self.charge((step.path(), file));
+            self.paths.follow(step);
+        }
+        Ok(())
+    }
+
+    /// The file that is open for the step, if traffic is counted by file.
+    fn file_of(&self, step: &Step) -> Option<FileId> {
+        let opened = self.by_file.as_ref().and(step.opened())?;
+        match &self.nfs {
+            Some(nfs) => nfs.file_of(opened.number),
+            None => self.driver.handles.get(&opened.number).map(|handle| handle.file()),
+        }
+    }
+
+    /// Puts paths to the client's latest counts by file. See [`Paths::charge`].
+    fn charge(&mut self, subject: (Option<&str>, Option<FileId>)) {
+        let Some(counts) = self.by_file.as_deref().map(ByFile::take).filter(FileCounts::has_any) else { return };
+        self.machine.iter().flat_map(Machine::swap_files).for_each(|file| self.paths.name_swap(file));
+        self.paths.charge(counts, subject);
+    }
+
+    /// The traffic by path since this was last called.
+    pub fn take_charges(&mut self) -> Charges {
+        let charges = self.paths.take_charges();
+        if self.inherited.warm_up.is_some() { charges } else { Charges::new() }
+    }
+
+    /// The tally, at a moment when all of it has been charged for. A callback may be adding to both meanwhile.
+    fn charged_tally(&mut self) -> Tally {
+        loop {
+            let tally = self.tally();
+            self.charge((None, None));
+            if self.tally().traffic == tally.traffic {
+                return tally;
+            }
+        }
+    }
+
+    fn end_warm_up(&mut self) {
+        self.inherited.warm_up = Some(self.charged_tally());
+        self.paths.take_charges();
+        self.usage = Usage::default();
+        self.machine.iter_mut().for_each(Machine::start_counting);
+    }
+
+    fn tally(&self) -> Tally {
+        let own = match self.nfs.as_deref().map(NfsClient::calls) {
+            Some(calls) => Tally { traffic: calls.traffic, wire: calls.wire, nfs: calls.counts },
+            None => Tally { traffic: self.client.traffic(), wire: Wire::of(&self.meter), ..Tally::default() },
+        };
+        own.combine(self.inherited.tally, u64::saturating_add)
+    }
+
+    /// What has crossed the link since the warm-up.
+    pub fn counted(&self) -> Flows {
+        let since = |warm_up: &Tally| Flows::of(&self.tally().traffic).since(Flows::of(&warm_up.traffic));
+        self.inherited.warm_up.as_ref().map(since).unwrap_or_default()
+    }
+
     pub fn books(&self) -> Summary {
-        books(&self.inherited, &self.client, &self.meter, &self.driver)
+        Summary {
+            tally: self.tally(),
+            verified: self.driver.verified.clone(),
+            usage: Usage::default(),
+            ..self.inherited
+        }
     }
 
     /// The detach is on the wire, and in no other count.
-    pub async fn leave(&mut self) -> Result<Summary> {
-        let traffic = self.books().traffic;
+    pub async fn leave(&mut self) -> Result<(Summary, Charges)> {
+        let (traffic, charges) = (self.charged_tally().traffic, self.take_charges());
         self.client.detach().await?;
-        Ok(Summary { traffic, usage: std::mem::take(&mut self.usage), ..self.books() })
+        let (tally, usage) = (Tally { traffic, ..self.tally() }, std::mem::take(&mut self.usage));
+        Ok((Summary { tally, usage, ..self.books() }, charges))
     }
-}
-
-fn books(inherited: &Summary, client: &Client, meter: &WireMeter, driver: &Driver) -> Summary {
-    let mut books = Summary { verified: driver.verified.clone(), usage: Usage::default(), ..*inherited };
-    books.traffic += client.traffic();
-    books.wire += Wire::of(meter);
-    books
 }

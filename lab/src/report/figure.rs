@@ -5,6 +5,7 @@ use spritefs_common::text::printable;
 use spritefs_common::units::{show_count, show_size};
 
 use super::Provenance;
+use super::estimate::Estimate;
 use super::grid::Grid;
 
 const TEXT_WIDTH: usize = 110;
@@ -15,14 +16,29 @@ pub enum Unit {
     Bytes,
     Count,
     Seconds,
+    /// Bytes a second.
+    Rate,
 }
 
 impl Unit {
+    pub fn name(self) -> &'static str {
+        ["percent", "bytes", "count", "seconds", "bytes_per_second"][self as usize]
+    }
+
+    /// As `8.90 MiB ± 412 KiB`.
+    pub fn show_estimate(self, Estimate { mean, margin }: Estimate) -> String {
+        match margin.filter(|margin| *margin > 0.0 && mean.is_finite()) {
+            Some(margin) => format!("{} ± {}", self.show(mean), self.show(margin)),
+            None => self.show(mean),
+        }
+    }
+
     pub fn show(self, value: f64) -> String {
         match self {
             _ if !value.is_finite() => "n/a".into(),
             Unit::Percent => format!("{value:.1}%"),
             Unit::Bytes => show_size(value as u64),
+            Unit::Rate => format!("{}/s", show_size(value.round() as u64)),
             Unit::Count => show_count(value.round() as u64),
             Unit::Seconds => format!("{value:.*} s", if value < 1.0 { 3 } else { 1 }),
         }
@@ -35,6 +51,8 @@ pub enum Source {
     Paper,
     /// One edge of the paper's range. The other is the next series, or the one before.
     PaperRange,
+    /// Of a stack of our bars. Only its interval is drawn.
+    Total,
 }
 
 pub struct Series {
@@ -44,11 +62,30 @@ pub struct Series {
     pub hue: usize,
     /// One for each column; NaN where there is none.
     pub values: Vec<f64>,
+    /// How far each value's 95% interval reaches to each side. Empty without several seeds.
+    pub margins: Vec<f64>,
 }
 
 impl Series {
     pub fn ours(name: impl Into<String>, hue: usize, values: impl IntoIterator<Item = f64>) -> Series {
-        Series { name: name.into(), source: Source::Ours, hue, values: values.into_iter().collect() }
+        Series {
+            name: name.into(),
+            source: Source::Ours,
+            hue,
+            values: values.into_iter().collect(),
+            margins: Vec::new(),
+        }
+    }
+
+    pub fn estimated(name: &str, hue: usize, estimates: impl Iterator<Item = Estimate>) -> Series {
+        let (values, margins): (Vec<_>, Vec<_>) = estimates.map(|each| (each.mean, each.margin)).unzip();
+        Series { margins: Option::from_iter(margins).unwrap_or_default(), ..Series::ours(name, hue, values) }
+    }
+
+    /// The upper edge of the intervals for a `side` of 1, and the lower for -1.
+    pub fn edge(&self, side: f64) -> Vec<f64> {
+        let margins = self.margins.iter().chain(std::iter::repeat(&0.0));
+        self.values.iter().zip(margins).map(|(value, margin)| value + side * margin).collect()
     }
 
     pub fn paper(name: &str, hue: usize, values: impl IntoIterator<Item = f64>) -> Series {
@@ -63,11 +100,22 @@ impl Series {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Linear,
+    Logarithmic,
+    /// Each column lasts for `width`, and each series is stacked on those before it.
+    Steps {
+        width: f64,
+    },
+}
+
 pub enum Shape {
     Lines {
         /// Of each column, along the axis.
         places: Vec<f64>,
         columns_per_label: usize,
+        kind: Kind,
     },
     Bars,
     StackedBars,
@@ -75,22 +123,36 @@ pub enum Shape {
 
 impl Shape {
     pub fn linear(values: impl IntoIterator<Item = u64>) -> Shape {
-        Shape::Lines { places: values.into_iter().map(|value| value as f64).collect(), columns_per_label: 1 }
+        Shape::curve(values, Kind::Linear)
     }
 
     pub fn logarithmic(values: impl IntoIterator<Item = u64>) -> Shape {
-        Shape::Lines { places: values.into_iter().map(|value| (value as f64).ln_1p()).collect(), columns_per_label: 1 }
+        Shape::curve(values, Kind::Logarithmic)
+    }
+
+    fn curve(values: impl IntoIterator<Item = u64>, kind: Kind) -> Shape {
+        Shape::Lines { places: values.into_iter().map(|value| value as f64).collect(), columns_per_label: 1, kind }
+    }
+
+    /// The same chart, with its places in a larger unit.
+    pub fn in_units_of(mut self, unit: f64) -> Shape {
+        if let Shape::Lines { places, .. } = &mut self {
+            places.iter_mut().for_each(|place| *place /= unit);
+        }
+        self
     }
 }
 
 pub struct Figure {
-    /// For programs.
-    pub id: &'static str,
+    /// For programs, and as a file's name.
+    pub id: String,
     /// What is measured.
     pub title: String,
     /// One sentence, worked out from the numbers.
     pub finding: String,
+    /// What the columns are, and what the values are.
     pub axis: &'static str,
+    pub measure: &'static str,
     pub columns: Vec<String>,
     pub shape: Shape,
     pub unit: Unit,
@@ -125,6 +187,14 @@ impl Table {
 }
 
 impl Figure {
+    pub fn is_curve(&self) -> bool {
+        matches!(self.shape, Shape::Lines { .. })
+    }
+
+    pub fn has_markers(&self) -> bool {
+        matches!(self.shape, Shape::Lines { columns_per_label: 1, .. })
+    }
+
     /// The columns that get a tick and a number.
     pub fn labelled_columns(&self) -> impl Iterator<Item = usize> + Clone + use<> {
         let step = if let Shape::Lines { columns_per_label, .. } = self.shape { columns_per_label } else { 1 };
@@ -137,11 +207,13 @@ impl Figure {
             .into_iter()
             .chain(self.labelled_columns().map(|column| self.columns[column].clone()));
         let row = |series: &Series| {
-            let values = self.labelled_columns().map(|column| self.unit.show(series.values[column]));
+            let estimate =
+                |column: usize| Estimate { mean: series.values[column], margin: series.margins.get(column).copied() };
+            let values = self.labelled_columns().map(|column| self.unit.show_estimate(estimate(column)));
             [series.name.clone()].into_iter().chain(values).collect()
         };
         let mut rows: Vec<Vec<String>> = [header.collect()].into_iter().chain(self.series.iter().map(row)).collect();
-        if !matches!(self.shape, Shape::Lines { .. }) {
+        if !self.is_curve() {
             rows = (0..rows[0].len()).map(|column| rows.iter().map(|row| row[column].clone()).collect()).collect();
         }
         Table { title: self.title.clone(), rows }
@@ -187,7 +259,7 @@ pub fn sections_json(provenance: Provenance, sections: &[Section]) -> String {
             "finding": figure.finding,
             "axis": figure.axis,
             "columns": figure.columns,
-            "unit": (["percent", "bytes", "count", "seconds"][figure.unit as usize]),
+            "unit": figure.unit.name(),
             "series": figure.series.iter().map(series).collect::<Value>(),
         })
     };

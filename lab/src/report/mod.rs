@@ -1,7 +1,10 @@
 //! Results for people and for programs.
 
+mod breakdowns;
 mod chart;
+mod estimate;
 pub mod figure;
+mod figures_folder;
 mod grid;
 mod page;
 mod provenance;
@@ -11,16 +14,18 @@ mod result_file;
 mod results_folder;
 mod rows;
 mod status;
+mod sweeps;
 mod table;
 mod workload;
 
+pub use figures_folder::FiguresFolder;
 pub use page::page;
 pub use provenance::Provenance;
 pub use records::{replay_csv, replay_json};
 pub use replay_page::{cache_sizes, replay_section};
 pub use result_file::ResultFile;
 pub use results_folder::ResultsFolder;
-pub use rows::references;
+pub use rows::{Replayed, Trial, references};
 pub use status::{ServerStatus, activity_text, status_json, status_text, with_activity};
 pub use table::replay_table;
 pub use workload::{stats_json, stats_table};

@@ -5,13 +5,15 @@ use spritefs_common::Result;
 use spritefs_common::text::printable;
 
 use super::Provenance;
-use super::chart::{self, PALE};
-use super::figure::{Figure, Section, Series, Shape, Source, Table};
+use super::chart::{self, Key, Mark};
+use super::figure::{Figure, Kind, Section, Shape, Table};
 
 /// A cell longer than this may break into lines.
 const LONGEST_NUMBER: usize = 16;
+/// A table with more rows, or the numbers of a chart with more bars, starts folded.
+const MOST_ROWS_SHOWN: usize = 12;
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     let entities = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")];
     entities.iter().fold(printable(text), |text, (sign, entity)| text.replace(sign, entity))
 }
@@ -41,30 +43,25 @@ fn section(section: &Section) -> Result<String> {
 }
 
 fn figure(figure: &Figure) -> Result<String> {
-    let (finding, title) = (escape(&figure.finding), escape(&figure.title));
-    let svg = chart::svg(figure)?.replacen("<svg ", &format!("<svg role=\"img\" aria-label=\"{title}\" "), 1);
-    let keys: String = figure.series.iter().filter_map(|series| legend_key(figure, series)).collect();
+    let (finding, title, svg) = (escape(&figure.finding), escape(&figure.title), chart::for_page(figure)?);
+    let keys: String = chart::keys(figure).iter().map(legend_key).collect();
+    // A few samples of a timeline would only mislead.
+    let is_timeline = matches!(figure.shape, Shape::Lines { kind: Kind::Steps { .. }, .. });
     Ok(format!(
         "<figure id=\"{}\">\n<figcaption><h3>{finding}</h3><p>{title}</p></figcaption>\n<ul class=\"legend\">{keys}</ul>\n\
          <div class=\"scrolls\">{svg}</div>\n{}</figure>\n",
         figure.id,
-        table(&figure.numbers())
+        if is_timeline { String::new() } else { table(&figure.numbers()) }
     ))
 }
 
-fn legend_key(figure: &Figure, series: &Series) -> Option<String> {
-    let (name, mark, opacity) = match (series.source, &figure.shape) {
-        (Source::PaperRange, _) => (series.name.strip_suffix(", lowest")?, "block", PALE / 2.0),
-        (Source::Ours, Shape::Lines { .. }) => (&series.name[..], "line", 1.0),
-        (Source::Paper, Shape::Lines { .. }) => (&series.name[..], "dashes", 1.0),
-        (Source::Ours, _) => (&series.name[..], "block", 1.0),
-        (Source::Paper, _) => (&series.name[..], "block", PALE),
+fn legend_key(Key { name, mark, colour: RGBColor(red, green, blue), opacity }: &Key) -> String {
+    let class = match mark {
+        Mark::Block => "block",
+        Mark::Line(_) => "line",
+        Mark::Dashes => "dashes",
     };
-    let RGBColor(red, green, blue) = chart::colour(series);
-    Some(format!(
-        "<li><i class=\"{mark}\" style=\"color:rgba({red},{green},{blue},{opacity})\"></i>{}</li>",
-        escape(name)
-    ))
+    format!("<li><i class=\"{class}\" style=\"color:rgba({red},{green},{blue},{opacity})\"></i>{}</li>", escape(name))
 }
 
 fn table(table: &Table) -> String {
@@ -79,8 +76,13 @@ fn table(table: &Table) -> String {
         let class = if row[0].starts_with("paper:") { " class=\"paper\"" } else { "" };
         format!("<tr{class}>{}</tr>\n", row.iter().enumerate().map(cell).collect::<String>())
     };
-    let rows: String = rows.iter().map(row).collect();
-    format!(
+    let (count, rows) = (rows.len(), rows.iter().map(row).collect::<String>());
+    let whole = format!(
         "<div class=\"scrolls\"><table>\n<thead><tr>{header}</tr></thead>\n<tbody>\n{rows}</tbody>\n</table></div>\n"
-    )
+    );
+    if count > MOST_ROWS_SHOWN {
+        format!("<details><summary>Show the {count} rows</summary>\n{whole}</details>\n")
+    } else {
+        whole
+    }
 }

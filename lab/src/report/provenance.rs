@@ -1,6 +1,7 @@
 //! Where a result came from: the version, the command and the input. Every form of a result carries it.
 
-use serde_json::{Map, Value, json};
+use serde::Serialize;
+use serde_json::{Value, json};
 use spritefs_common::text::printable;
 use spritefs_common::units::{show_count, show_duration, show_size};
 
@@ -16,7 +17,7 @@ const FILES_SHOWN: usize = 5;
 pub struct Provenance<'a> {
     /// The arguments, without the program's name.
     pub command: &'a [String],
-    /// None for studies that generate their own workloads.
+    /// None where the workloads are generated, and there are several.
     pub input: Option<&'a Input>,
 }
 
@@ -35,11 +36,19 @@ impl Provenance<'_> {
     }
 
     /// `result` is an object. Scripts depend on every key: add, never rename.
-    pub fn json(self, result: Value) -> String {
-        let mut all = Map::from_iter([("version".into(), VERSION.into()), ("command".into(), json!(self.command))]);
-        all.extend(self.input.map(|input| ("input".into(), input_json(input))));
-        all.extend(if let Value::Object(members) = result { members } else { Map::new() });
-        format!("{:#}\n", Value::Object(all))
+    pub fn json(self, result: impl Serialize) -> String {
+        #[derive(Serialize)]
+        struct Whole<'a, T> {
+            version: &'static str,
+            command: &'a [String],
+            #[serde(skip_serializing_if = "Option::is_none")]
+            input: Option<Value>,
+            #[serde(flatten)]
+            result: T,
+        }
+        let whole = Whole { version: VERSION, command: self.command, input: self.input.map(input_json), result };
+        // Only a key that is no string could fail.
+        serde_json::to_string_pretty(&whole).unwrap_or_default() + "\n"
     }
 
     /// The names and values of the columns that end each row of a CSV. The items of a list have `; ` between them.
@@ -118,7 +127,7 @@ impl Provenance<'_> {
     }
 }
 
-fn input_json(input: &Input) -> Value {
+pub(super) fn input_json(input: &Input) -> Value {
     let dropped = |Dropped { why, rows, bytes, other_bytes }: &Dropped| {
         let Moved { read, written } = bytes;
         json!({ "why": why, "rows": rows, "read": read, "written": written, "other": other_bytes })

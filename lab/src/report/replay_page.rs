@@ -1,93 +1,107 @@
 //! Replay results as figures.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use spritefs_client::{Cause, Fetch, Policy, Replacement};
-use spritefs_common::units::{show_size, spell_duration, spell_size};
+use spritefs_client::{Cause, Fetch, Policy, Traffic};
+use spritefs_common::units::{show_size, spell_duration};
 
-use super::figure::{Figure, Section, Series, Shape, Unit};
-use super::rows::{Row, file_bytes, rows};
-use super::{compared, percent, share, table};
-use crate::replay::{Outcome, SAMPLES_PER_STEP, Settings, Usage};
-use crate::study::published::{NVRAM_SIZES, TRACE_7_BY_REPLACEMENT};
+use super::figure::{Figure, Kind, Section, Series, Shape, Source, Unit};
+use super::rows::{Replayed, Row, distinct, sent};
+use super::sweeps::Sweeps;
+use super::{breakdowns, compared, percent, table};
+use crate::replay::{Dimension, SAMPLES_PER_STEP, Usage};
 
 /// More lines than hues cannot be told apart.
 const MOST_LINES: usize = 8;
 const PROCESSES_SHOWN: usize = 10;
+/// With more runs than this, only one has its breakdowns drawn.
+const MOST_BROKEN_DOWN: usize = 2;
 
-/// `workload` names what was replayed.
-pub fn replay_section(workload: &str, outcomes: &[Outcome], references: &[Outcome]) -> Section {
-    let (rows, common) = rows(outcomes, references);
-    let heading = rows.first().map(table::heading).unwrap_or_default();
-    let paged: Vec<_> = rows.iter().map(|row| (row.label.clone(), &row.outcome.counts.usage)).collect();
-    Section {
-        name: "replay",
-        title: workload.into(),
-        about: format!("{heading} Settings: {common}. {}", table::verdict(&rows)),
-        figures: [sent(&rows), by_nvram(&rows), fetched(&rows), cache_sizes(&paged)].into_iter().flatten().collect(),
-        tables: [table::traffic(&rows)].into_iter().chain(table::details(&rows, PROCESSES_SHOWN)).collect(),
+pub fn replay_section(title: &str, replayed: &Replayed) -> Section {
+    let (all, common) = replayed.rows();
+    let (sweeps, rows) = (Sweeps::of(&all), distinct(all.iter().cloned()));
+    let (featured, mut figures) = (sweeps.featured(), sweeps.figures(replayed.is_generated()));
+    let paged: Vec<_> = featured.iter().map(|row| (row.label.clone(), &row.outcome.counts.usage)).collect();
+    figures.extend([why_sent(&featured), why_fetched(&featured), cache_sizes(&paged)].into_iter().flatten());
+    for dimension in Dimension::ALL {
+        figures.extend(broken_down(&featured).into_iter().filter_map(|row| match dimension {
+            Dimension::Time => breakdowns::over_time(&table::name_of_run(row), row),
+            _ => breakdowns::heaviest(&table::name_of_run(row), dimension, row),
+        }));
+    }
+    number_repeats(&mut figures);
+
+    let mut about = rows.first().map(|row| table::heading(row, replayed)).unwrap_or_default();
+    about.extend([format!("Settings: {common}."), table::verdict(&rows)]);
+    if rows.iter().any(|row| row.outcome.settings.is_nfs()) {
+        about.push("The NFS model imitates Linux's client for NFS version 3; it is no measurement of one.".into());
+    }
+    let peaks = Some(breakdowns::peaks(&rows)).filter(|peaks| peaks.rows.len() > 1);
+    let tables = [table::traffic(&rows)].into_iter().chain(peaks).chain(table::details(&rows, PROCESSES_SHOWN));
+    Section { name: "replay", title: title.into(), about: about.join(" "), figures, tables: tables.collect() }
+}
+
+/// All of a few runs, or else the usual policy's.
+fn broken_down<'r>(rows: &'r [Row<'r>]) -> Vec<&'r Row<'r>> {
+    let usual = rows.iter().find(|row| row.outcome.settings.policy == Policy::Delayed).or(rows.first());
+    if rows.len() <= MOST_BROKEN_DOWN { rows.iter().collect() } else { usual.into_iter().collect() }
+}
+
+/// An id is also a file's name, so the second figure with one gets `-2`.
+fn number_repeats(figures: &mut [Figure]) {
+    let mut seen = BTreeMap::<String, usize>::new();
+    for figure in figures {
+        let count = *seen.entry(figure.id.clone()).and_modify(|count| *count += 1).or_insert(1);
+        figure.id.extend((count > 1).then(|| format!("-{count}")));
     }
 }
 
+/// `total` gets its interval drawn, where there are several seeds.
 fn stacked(
-    id: &'static str,
-    title: &str,
+    (id, title, measure): (&str, &str, &'static str),
     finding: String,
     rows: &[Row],
     series: impl Iterator<Item = Series>,
+    total: fn(&Traffic) -> u64,
 ) -> Option<Figure> {
-    let series: Vec<Series> = series.filter(|series| series.values.iter().any(|bytes| *bytes > 0.0)).collect();
-    let (title, columns, shape) =
-        (title.into(), rows.iter().map(|row| row.label.clone()).collect(), Shape::StackedBars);
-    (!series.is_empty()).then_some(Figure {
-        id,
-        title,
-        finding,
-        axis: "Run",
-        columns,
-        shape,
-        unit: Unit::Bytes,
-        series,
-    })
+    let mut series: Vec<Series> = series.filter(|series| series.values.iter().any(|bytes| *bytes > 0.0)).collect();
+    series.first()?;
+    let totals = rows.iter().map(|row| row.estimate(|outcome| total(&outcome.counts.traffic) as f64));
+    let totals = Series { source: Source::Total, ..Series::estimated("total, with its 95% interval", 6, totals) };
+    series.extend(Some(totals).filter(|totals| !totals.margins.is_empty()));
+    let (columns, shape, unit) = (rows.iter().map(|row| row.label.clone()).collect(), Shape::StackedBars, Unit::Bytes);
+    Some(Figure { id: id.into(), title: title.into(), finding, axis: "Run", measure, columns, shape, unit, series })
 }
 
 fn under(best: &Row, rows: &[Row]) -> String {
     format!("{} {}", if rows.len() > 1 { "At best, under" } else { "Under" }, best.label)
 }
 
-fn sent(rows: &[Row]) -> Option<Figure> {
+fn why_sent(rows: &[Row]) -> Option<Figure> {
     let least = rows.iter().min_by_key(|row| row.traffic().to_server())?;
-    let (traffic, usual) = (least.traffic(), least.baseline.counts.traffic.to_server());
-    let mut finding = format!(
-        "{}, clients send {}, {} under the 30 s policy",
-        under(least, rows),
-        show_size(traffic.to_server()),
-        compared(traffic.to_server() as f64, usual as f64),
-    );
+    let (traffic, usual) = (least.traffic(), &least.baseline.counts.traffic);
+    let mut finding = format!("{}, clients send {}", under(least, rows), show_size(traffic.to_server()));
+    if least.outcome.settings.essence() != least.baseline.settings.essence() {
+        finding +=
+            &format!(", {} under the 30 s policy", compared(traffic.to_server() as f64, usual.to_server() as f64));
+    }
+    if least.drain_decides() {
+        let [ours, usual] = [traffic, usual].map(|traffic| (traffic.to_server() - traffic.sent(Cause::Drain)) as f64);
+        finding += &format!(" ({} that before the final drain)", compared(ours, usual));
+    }
     if traffic.written > 0 {
-        finding += &format!(
-            "; of what applications wrote, {} reaches the server",
-            percent(file_bytes(traffic).0, traffic.written)
-        );
+        finding += &format!("; that is {} of what applications wrote", percent(sent(traffic), traffic.written));
     }
     let series = Cause::ALL.map(|cause| {
         Series::ours(cause.name(), cause as usize, rows.iter().map(|row| row.traffic().sent(cause) as f64))
     });
-    let absorbed = Series::ours(
-        "never sent",
-        8,
-        rows.iter().map(|row| (row.traffic().overwritten + row.traffic().deleted) as f64),
-    );
-    stacked(
-        "to-server",
-        "Bytes to the server, by why they left",
-        finding + ".",
-        rows,
-        series.into_iter().chain([absorbed]),
-    )
+    let absorbed = rows.iter().map(|row| (row.traffic().overwritten + row.traffic().deleted) as f64);
+    let series = series.into_iter().chain([Series::ours("never sent", 8, absorbed)]);
+    let names = ("to-server", "Bytes to the server, by why they left", "To the server");
+    stacked(names, finding + ".", rows, series, Traffic::to_server)
 }
 
-fn fetched(rows: &[Row]) -> Option<Figure> {
+fn why_fetched(rows: &[Row]) -> Option<Figure> {
     let least = rows.iter().min_by_key(|row| row.traffic().from_server())?;
     let finding = format!(
         "{}, clients fetch {}, where applications read {}.",
@@ -98,46 +112,8 @@ fn fetched(rows: &[Row]) -> Option<Figure> {
     let series = Fetch::ALL.into_iter().zip([0, 1, 2, 5, 6]);
     let series = series
         .map(|(why, hue)| Series::ours(why.name(), hue, rows.iter().map(|row| row.traffic().fetched(why) as f64)));
-    stacked("from-server", "Bytes from the server, by why they came", finding, rows, series)
-}
-
-/// The paper's experiment, as far as the runs repeat it.
-fn by_nvram(rows: &[Row]) -> Option<Figure> {
-    let mut lines = BTreeMap::<Settings, (String, BTreeMap<u64, f64>)>::new();
-    let unified = rows.iter().filter(|row| row.outcome.settings.policy == Policy::Unified && row.traffic().written > 0);
-    for row in unified.filter(|row| row.outcome.settings.nvram > 0) {
-        let settings = row.outcome.settings;
-        let label = row.label.replace(&format!(", NVRAM {}", spell_size(settings.nvram)), "");
-        let (_, points) = lines.entry(Settings { nvram: 0, ..settings }).or_insert((label, BTreeMap::new()));
-        points.insert(settings.nvram, share(file_bytes(row.traffic()).0, row.traffic().written));
-    }
-    let (first, (label, points)) = lines.first_key_value()?;
-    let (size, sent) = points.last_key_value()?;
-    let finding =
-        format!("With {} of NVRAM, {sent:.1}% of written bytes reach the server under {label}.", spell_size(*size));
-    let sizes: BTreeSet<u64> = points.keys().copied().chain(NVRAM_SIZES).collect();
-    let along = |points: &BTreeMap<u64, f64>| {
-        Vec::from_iter(sizes.iter().map(|size| points.get(size).copied().unwrap_or(f64::NAN)))
-    };
-    let ours = lines
-        .values()
-        .take(MOST_LINES)
-        .enumerate()
-        .map(|(hue, (label, points))| Series::ours(label, hue, along(points)));
-    let published = TRACE_7_BY_REPLACEMENT[Replacement::ALL.iter().position(|each| *each == first.replacement)?];
-    let paper = along(&NVRAM_SIZES.into_iter().zip(published).collect());
-    Some(Figure {
-        id: "nvram-size",
-        title: "Share of written bytes that reach the server, by the size of unified NVRAM".into(),
-        finding,
-        axis: "NVRAM",
-        columns: sizes.iter().copied().map(spell_size).collect(),
-        shape: Shape::logarithmic(sizes.iter().copied()),
-        unit: Unit::Percent,
-        series: ours
-            .chain([Series::paper(&format!("Sprite's trace 7, {}", first.replacement.name()), 0, paper)])
-            .collect(),
-    })
+    let names = ("from-server", "Bytes from the server, by why they came", "From the server");
+    stacked(names, finding, rows, series, Traffic::from_server)
 }
 
 pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
@@ -156,13 +132,15 @@ pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
         Series::ours(label, hue, usage.cache_sizes.iter().map(|size| *size as f64))
     };
     Some(Figure {
-        id: "cache-size",
+        id: "cache-size".into(),
         title: "What a client's volatile cache holds, on average over the clients".into(),
         finding: format!("Under {label}, the cache grows to {} and {then}.", show_size(peak)),
         axis: "Time",
+        measure: "Cached",
         columns: (0..samples).map(|sample| spell_duration(usage.sample_period * sample)).collect(),
         shape: Shape::Lines {
-            places: (0..samples).map(f64::from).collect(),
+            places: (0..samples).map(|sample| (usage.sample_period * sample).as_secs_f64()).collect(),
+            kind: Kind::Linear,
             columns_per_label: SAMPLES_PER_STEP as usize,
         },
         unit: Unit::Bytes,

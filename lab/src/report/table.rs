@@ -1,36 +1,79 @@
 //! Replay results to read at a glance.
 
-use spritefs_client::{Cause, Fetch, Trades};
-use spritefs_common::units::{show_count, show_size};
+use spritefs_client::{Cause, Fetch, Trades, Traffic};
+use spritefs_common::units::{show_count, show_size, spell_duration};
 
+use super::estimate::Estimate;
 use super::figure::{Table, Unit};
-use super::rows::{Row, file_bytes, rows};
-use super::{Provenance, percent, share};
-use crate::replay::{Outcome, Response};
+use super::rows::{Replayed, Row, distinct, fetched, sent, sent_before_drain};
+use super::{Provenance, breakdowns, percent, share};
+use crate::nfs::Procedure;
+use crate::replay::{Dimension, Response};
 
 /// Of each run, those that waited longest.
 const PROCESSES_SHOWN: usize = 3;
 
-/// `references` are the outcomes of [`super::references`].
-pub fn replay_table(provenance: Provenance, outcomes: &[Outcome], references: &[Outcome]) -> String {
-    let (rows, common) = rows(outcomes, references);
+pub fn replay_table(command: &[String], replayed: &Replayed) -> String {
+    let ((rows, common), provenance) = (replayed.rows(), Provenance { command, input: replayed.common_input() });
+    let rows = distinct(rows);
     let Some(first) = rows.first() else { return String::new() };
     let fates = if first.traffic().written == 0 { "Nothing was written.\n".into() } else { fates(&rows).text() };
-    let mut parts = vec![format!("{}{}\n{common}\n", provenance.text(), heading(first)), traffic(&rows).text(), fates];
+    let heading = heading(first, replayed).join("\n");
+    let mut parts = vec![format!("{}{heading}\n{common}\n", provenance.text()), traffic(&rows).text(), fates];
     parts.extend(details(&rows, PROCESSES_SHOWN).iter().map(Table::text));
+    for dimension in &replayed.by {
+        let tables = rows.iter().filter_map(|row| breakdowns::table(&name_of_run(row), *dimension, row));
+        let peaks =
+            Some(breakdowns::peaks(&rows)).filter(|peaks| *dimension == Dimension::Time && peaks.rows.len() > 1);
+        parts.extend(tables.chain(peaks).map(|table| table.text()));
+    }
     parts.push(verdict(&rows) + "\n");
     parts.join("\n")
 }
 
-pub(super) fn heading(row: &Row) -> String {
-    let (read, written) = (show_size(row.traffic().read), show_size(row.traffic().written));
-    format!("{} events. Applications wrote {written} and read {read}.", show_count(row.outcome.events))
+/// For what is shown of one seed only.
+pub(super) fn name_of_run(row: &Row) -> String {
+    let seed = if row.seeds.len() > 1 { format!(", seed {}", row.outcome.seed) } else { String::new() };
+    format!("under {}{seed}", row.label)
+}
+
+/// The sentences that say what the figures are of.
+pub(super) fn heading(row: &Row, replayed: &Replayed) -> Vec<String> {
+    let sizes = |traffic: &Traffic| (show_size(traffic.read), show_size(traffic.written));
+    let ((read, written), seeds) = (sizes(row.traffic()), row.seeds.len());
+    let events = show_count(row.estimate(|outcome| outcome.events as f64).mean.round() as u64);
+    let mut sentences = vec![format!("{events} events. Applications wrote {written} and read {read}.")];
+    if !row.outcome.warm_up.is_zero() {
+        let ((read, written), time) = (sizes(&row.outcome.counts.warm_up.traffic), spell_duration(row.outcome.warm_up));
+        sentences.push(format!("That is after a warm-up of {time}, in which they wrote {written} and read {read}."));
+    }
+    if seeds > 1 {
+        let of = if replayed.is_generated() { " of the built-in workload" } else { "" };
+        sentences.push(format!("Figures are means over {seeds} seeds{of}, and ± gives the 95% confidence interval."));
+    }
+    sentences
 }
 
 /// The tables that have anything to say of these runs.
 pub(super) fn details(rows: &[Row], processes_shown: usize) -> Vec<Table> {
-    let tables =
-        [prefetching(rows), paging(rows), trades(rows), processes(rows, processes_shown), costs(rows), paces(rows)];
+    let of_one_seed = [paging(rows), trades(rows), processes(rows, processes_shown), paces(rows)].map(|mut table| {
+        if let Some(row) = rows.first().filter(|row| row.seeds.len() > 1) {
+            table.rows[0][0] += &format!(", seed {}", row.outcome.seed);
+        }
+        table
+    });
+    let [paging, trades, processes, paces] = of_one_seed;
+    let tables = [
+        drains(rows),
+        staleness(rows),
+        procedures(rows),
+        prefetching(rows),
+        paging,
+        trades,
+        processes,
+        costs(rows),
+        paces,
+    ];
     tables.into_iter().filter(|table| table.rows.len() > 1).collect()
 }
 
@@ -47,23 +90,63 @@ fn change(bytes: u64, baseline: u64) -> String {
     }
 }
 
+/// The bytes, and how they compare with the baseline's.
+fn against_baseline(row: &Row, measure: fn(&Traffic) -> u64) -> [String; 2] {
+    let bytes = Unit::Bytes.show_estimate(row.estimate(|outcome| measure(&outcome.counts.traffic) as f64));
+    match row.change(measure) {
+        Estimate { mean, margin: Some(margin) } if margin >= 0.05 => [bytes, format!("{mean:+.1}% ± {margin:.1}")],
+        _ => [bytes, change(measure(row.traffic()), measure(&row.baseline.counts.traffic))],
+    }
+}
+
 pub(super) fn traffic(rows: &[Row]) -> Table {
     let header = ["File bytes", "to server", "of written", "vs 30 s", "from server", "of read", "vs 30 s"];
     let row = |row: &Row| {
-        let ((up, down), (usual_up, usual_down)) =
-            (file_bytes(row.traffic()), file_bytes(&row.baseline.counts.traffic));
-        let (of_written, of_read) = (percent(up, row.traffic().written), percent(down, row.traffic().read));
-        [
-            row.label.clone(),
-            show_size(up),
-            of_written,
-            change(up, usual_up),
-            show_size(down),
-            of_read,
-            change(down, usual_down),
-        ]
+        let ([up, up_change], [down, down_change]) = (against_baseline(row, sent), against_baseline(row, fetched));
+        let traffic = row.traffic();
+        let (of_written, of_read) = (percent(sent(traffic), traffic.written), percent(fetched(traffic), traffic.read));
+        [row.label.clone(), up, of_written, up_change, down, of_read, down_change]
     };
     Table::new("Against what applications moved, and against the 30 s policy", header, rows.iter().map(row))
+}
+
+/// What is dirty when a trace ends is sent then. A longer trace might have overwritten it, or sent it anyway.
+fn drains(rows: &[Row]) -> Table {
+    let header = ["Without the final drain", "drain", "of to server", "to server before it", "vs 30 s", "with it"];
+    let row = |row: &Row| {
+        let (drain, [before, change]) = (row.traffic().sent(Cause::Drain), against_baseline(row, sent_before_drain));
+        let [_, with_it] = against_baseline(row, sent);
+        [row.label.clone(), show_size(drain), percent(drain, sent(row.traffic())), before, change, with_it]
+    };
+    Table::new(
+        "Where the final drain decides the comparison",
+        header,
+        rows.iter().filter(|row| row.drain_decides()).map(row),
+    )
+}
+
+fn staleness(rows: &[Row]) -> Table {
+    let header = ["Stale answers", "reads", "wrong bytes", "lookups", "bytes lost"];
+    let row = |row: &Row| {
+        let nfs = row.outcome.counts.nfs;
+        let [reads, lookups] = [nfs.stale_reads, nfs.stale_lookups].map(show_count);
+        [row.label.clone(), reads, show_size(nfs.stale_bytes), lookups, show_size(nfs.lost_bytes)]
+    };
+    let title = "What the NFS model gets wrong, as the real client would";
+    Table::new(title, header, rows.iter().filter(|row| row.outcome.settings.is_nfs()).map(row))
+}
+
+fn procedures(rows: &[Row]) -> Table {
+    let rows = Vec::from_iter(rows.iter().filter(|row| row.outcome.settings.is_nfs()));
+    let used = |procedure: &usize| rows.iter().any(|row| row.outcome.counts.nfs.calls[*procedure] > 0);
+    let used = Vec::from_iter((0..Procedure::NAMES.len()).filter(used));
+    let line = |first: &str, cell: &dyn Fn(usize) -> String| {
+        [first.into()].into_iter().chain(used.iter().copied().map(cell)).collect()
+    };
+    let counts =
+        rows.iter().map(|row| line(&row.label, &|procedure| show_count(row.outcome.counts.nfs.calls[procedure])));
+    let header = line("NFS calls", &|procedure| Procedure::NAMES[procedure].into());
+    Table { title: "The NFS model's calls".into(), rows: [header].into_iter().chain(counts).collect() }
 }
 
 fn fates(rows: &[Row]) -> Table {
@@ -98,7 +181,7 @@ fn prefetching(rows: &[Row]) -> Table {
 fn paging(rows: &[Row]) -> Table {
     let header = ["Paging", "page-ins", "page-outs", "bytes", "of all bytes", "swap-outs", "largest cache"];
     let row = |row: &Row| {
-        let (traffic, usage) = (row.traffic(), &row.outcome.counts.usage);
+        let (traffic, usage) = (&row.seeds[0].0.counts.traffic, &row.outcome.counts.usage);
         let bytes = traffic.sent(Cause::Paging) + traffic.fetched(Fetch::Paging);
         let [ins, outs, swaps] =
             [traffic.page_ins, traffic.page_outs, usage.faults.processes_swapped_out].map(show_count);
@@ -110,7 +193,7 @@ fn paging(rows: &[Row]) -> Table {
 
 fn trades(rows: &[Row]) -> Table {
     let row = |row: &Row| {
-        let Trades { cache_asks, cache_grants, rival_asks, rival_grants } = row.traffic().trades;
+        let Trades { cache_asks, cache_grants, rival_asks, rival_grants } = row.seeds[0].0.counts.traffic.trades;
         let [a, b, c, d] = [cache_asks, cache_grants, rival_asks, rival_grants].map(show_count);
         [row.label.clone(), a, b, c, d]
     };
@@ -134,15 +217,11 @@ fn processes(rows: &[Row], shown: usize) -> Table {
 fn costs(rows: &[Row]) -> Table {
     let wire = if rows.iter().any(|row| row.outcome.at_socket) { "at socket" } else { "in messages" };
     let header = ["All costs", wire, "round trips", "stall", "full segments", "partial", "buffer syncs"];
-    let row = |Row { label, outcome, .. }: &Row| {
+    let row = |row @ Row { label, outcome, .. }: &Row| {
         let (counts, stall) = (&outcome.counts, Unit::Seconds.show(outcome.stall_seconds()));
-        let [trips, full, partial, syncs] = [
-            counts.traffic.round_trips,
-            counts.disk.full_segments,
-            counts.disk.partial_segments,
-            counts.disk.nvram_syncs,
-        ]
-        .map(show_count);
+        let trips = Unit::Count.show_estimate(row.estimate(|outcome| outcome.counts.traffic.round_trips as f64));
+        let [full, partial, syncs] =
+            [counts.disk.full_segments, counts.disk.partial_segments, counts.disk.nvram_syncs].map(show_count);
         [label.clone(), show_size(counts.wire.to_server + counts.wire.from_server), trips, stall, full, partial, syncs]
     };
     Table::new("The link and the server's disk", header, rows.iter().map(row))
@@ -151,12 +230,12 @@ fn costs(rows: &[Row]) -> Table {
 fn paces(rows: &[Row]) -> Table {
     let header = ["In real time", "took", "operations/s", "bytes/s", "p50", "p90", "p99", "p99.9", "max", "behind"];
     let row = |row: &Row| {
-        let pace = row.outcome.counts.pace.as_ref()?;
+        let (pace, traffic) = (row.outcome.counts.pace.as_ref()?, row.seeds[0].0.counts.traffic);
         let a_second = |amount: u64| (amount as f64 / pace.elapsed.as_secs_f64()) as u64;
         let [p50, p90, p99, p999, max] = pace.latencies.map(|time| format!("{:.2} ms", time.as_secs_f64() * 1e3));
         let [took, behind] = [pace.elapsed, pace.most_behind].map(|time| Unit::Seconds.show(time.as_secs_f64()));
         let (operations, bytes) =
-            (show_count(a_second(pace.operations)), show_size(a_second(row.traffic().read + row.traffic().written)));
+            (show_count(a_second(pace.operations)), show_size(a_second(traffic.read + traffic.written)));
         Some([row.label.clone(), took, operations, bytes, p50, p90, p99, p999, max, behind])
     };
     Table::new("Throughput and latency", header, rows.iter().filter_map(row))
@@ -168,8 +247,10 @@ pub(super) fn verdict(rows: &[Row]) -> String {
         verified.fold((0, 0), |sums, verified| (sums.0 + verified.bytes, sums.1 + verified.mismatches));
     let restarted = rows.iter().any(|row| row.outcome.counts.restarts > 0);
     let caveat = if restarted { "Clients were restarted, so counts are higher than usual. " } else { "" };
+    let is_stale = |row: &Row| row.outcome.counts.nfs.stale_reads > 0 || row.outcome.counts.nfs.lost_bytes > 0;
+    let aside = if rows.iter().any(is_stale) { ", apart from what is stale in the NFS model" } else { "" };
     match mismatches {
-        0 => format!("{caveat}Checked {} of reads: no mismatch.", show_size(bytes)),
+        0 => format!("{caveat}Checked {} of reads: no mismatch{aside}.", show_size(bytes)),
         _ => format!("Checked {} of reads: {} MISMATCHES.", show_size(bytes), show_count(mismatches)),
     }
 }

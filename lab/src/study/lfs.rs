@@ -28,13 +28,14 @@ pub fn run(plan: &Plan) -> Result<Section> {
         .map(|buffer| [0, 1].map(|workload| share(disks[workload][buffer].partial_segments, writes(workload, buffer))));
     let saved = [0, 1].map(|workload| 100.0 - share(writes(workload, 1), writes(workload, 0)));
 
-    let bars = |id, title: &str, finding, series| {
+    let bars = |id: &str, title: &str, finding, series| {
         let columns = WORKLOADS.map(String::from).into();
         Figure {
-            id,
+            id: id.into(),
             title: title.into(),
             finding,
             axis: "Workload",
+            measure: "Share of segment writes",
             columns,
             shape: Shape::Bars,
             unit: Unit::Percent,

@@ -94,7 +94,7 @@ fn against_typical_days(ours: [f64; 6], [lowest, highest]: [[f64; 6]; 2]) -> Vec
 fn lifetimes(results: &Results) -> Figure {
     let ours = by_delay(results);
     Figure {
-        id: "lifetimes",
+        id: "lifetimes".into(),
         title: "Share of written bytes that reach the server, by write-back delay, with an ample cache".into(),
         finding: format!(
             "A delay of 30 s absorbs {:.0}% of written bytes, and one of 8 hours {:.0}%.",
@@ -102,6 +102,7 @@ fn lifetimes(results: &Results) -> Figure {
             100.0 - ours[5]
         ),
         axis: "Delay",
+        measure: "Of written bytes, sent",
         columns: DELAYS.map(spell_seconds).into(),
         shape: Shape::logarithmic(DELAYS),
         unit: Unit::Percent,
@@ -116,7 +117,7 @@ fn fates(results: &Results) -> Figure {
         [traffic.overwritten, traffic.deleted, traffic.sent(Cause::Recall), traffic.sent(Cause::Uncached), remaining];
     let ours = ours.map(|bytes| share(bytes, traffic.written));
     Figure {
-        id: "fates",
+        id: "fates".into(),
         title: "The fate of written bytes, with ample NVRAM".into(),
         finding: format!(
             "With ample NVRAM, {:.0}% of written bytes die on the client, and other clients call back {:.0}%.",
@@ -124,6 +125,7 @@ fn fates(results: &Results) -> Figure {
             ours[2]
         ),
         axis: "Fate",
+        measure: "Share of written bytes",
         columns: ["overwritten", "deleted", "called back", "write-shared", "remaining"].map(String::from).into(),
         shape: Shape::Bars,
         unit: Unit::Percent,
@@ -133,7 +135,17 @@ fn fates(results: &Results) -> Figure {
 
 fn over_sizes(id: &'static str, title: &str, finding: String, series: Vec<Series>) -> Figure {
     let (columns, shape) = (NVRAM_SIZES.map(spell_size).into(), Shape::logarithmic(NVRAM_SIZES));
-    Figure { id, title: title.into(), finding, axis: "NVRAM", columns, shape, unit: Unit::Percent, series }
+    Figure {
+        id: id.into(),
+        title: title.into(),
+        finding,
+        axis: "NVRAM",
+        measure: "Of written bytes, sent",
+        columns,
+        shape,
+        unit: Unit::Percent,
+        series,
+    }
 }
 
 fn sizes(results: &Results) -> Figure {
@@ -177,13 +189,14 @@ fn over_added(
         [Series::ours(name, hue, ours), Series::paper(&format!("trace 7, {name}"), hue, *paper)]
     };
     Figure {
-        id,
+        id: id.into(),
         title: format!(
             "Share of all bytes read and written that cross the link, as memory is added to a cache of {}",
             spell_size(cache)
         ),
         finding,
         axis: "Added",
+        measure: "Of all bytes, moved",
         columns: ADDED.map(spell_size).into(),
         shape: Shape::linear(ADDED),
         unit: Unit::Percent,

@@ -79,7 +79,7 @@ fn by_cache(results: &Results) -> Figure {
     let doubled =
         Series::ours("off, with twice the cache", 8, CACHES.map(|cache| misses(results, 2 * cache, Prefetch::Off)));
     Figure {
-        id: "misses-by-cache",
+        id: "misses-by-cache".into(),
         title: "Blocks that miss the cache, by its size; in the paper, on does as well as off with twice the cache"
             .into(),
         finding: format!(
@@ -88,6 +88,7 @@ fn by_cache(results: &Results) -> Figure {
             compared(auto, lru)
         ),
         axis: "Cache",
+        measure: "Misses",
         columns: CACHES.map(spell_size).into(),
         shape: Shape::logarithmic(CACHES),
         unit: Unit::Count,
@@ -120,10 +121,11 @@ fn tuning(
         best(&series[1])
     );
     Figure {
-        id,
+        id: id.into(),
         title: format!("Misses as a share of LRU's, by {name}"),
         finding,
         axis,
+        measure: "Of LRU's misses",
         columns,
         shape,
         unit: Unit::Percent,
@@ -162,13 +164,14 @@ fn accuracy(results: &Results) -> Figure {
     };
     let ((columns, shape), (chance, published)) = (chance_axis(), ACCURACY_AT_CHANCE);
     Figure {
-        id: "accuracy",
+        id: "accuracy".into(),
         title: "Share of predictions that come true, by minimum chance".into(),
         finding: format!(
             "At a minimum chance of {chance}%, the accuracy is {}; the paper's was {published}%.",
             Unit::Percent.show(accuracy(chance))
         ),
         axis: "Minimum chance",
+        measure: "Accuracy",
         columns,
         shape,
         unit: Unit::Percent,
@@ -187,10 +190,11 @@ fn fates(results: &Results) -> Figure {
     let [on, auto] =
         [Prefetch::On, Prefetch::Auto].map(|prefetch| show_size(run_with(results, HEADLINE_CACHE, prefetch).wasted()));
     Figure {
-        id: "prefetched-bytes",
+        id: "prefetched-bytes".into(),
         title: "What became of prefetched bytes, on a link of 1 ms and 100 Mbit".into(),
         finding: format!("In 800 KiB, the paper's graph wastes {on}, and auto {auto}."),
         axis: "Run",
+        measure: "Prefetched",
         columns: runs.iter().map(|(cache, prefetch)| format!("{}, {}", spell_size(*cache), prefetch.name())).collect(),
         shape: Shape::StackedBars,
         unit: Unit::Bytes,

@@ -66,10 +66,11 @@ fn fixed_caches(results: &Results) -> Figure {
     let best = (0..runs.len()).min_by_key(|run| total(runs[*run]) as u64).unwrap_or(0);
     let (size, bytes) = (spell_size(FIXED_CACHES[best]), show_size(total(runs[best]) as u64));
     Figure {
-        id: "ecd-fixed",
+        id: "ecd-fixed".into(),
         title: "Edit-compile-debug in 12 MiB: bytes on the link, by the size of a fixed cache".into(),
         finding: format!("The best fixed cache is {size}, and moves {bytes}; the paper's best was 512KiB."),
         axis: "Cache",
+        measure: "Traffic",
         columns: FIXED_CACHES.map(spell_size).into(),
         shape: Shape::logarithmic(FIXED_CACHES),
         unit: Unit::Bytes,
@@ -83,7 +84,17 @@ fn fixed_caches(results: &Results) -> Figure {
 
 fn over_memories(id: &'static str, title: &str, finding: String, series: Vec<Series>) -> Figure {
     let (columns, shape) = (ECD_MEMORIES.map(|memory| spell_size(memory * MIB)).into(), Shape::linear(ECD_MEMORIES));
-    Figure { id, title: title.into(), finding, axis: "Memory", columns, shape, unit: Unit::Bytes, series }
+    Figure {
+        id: id.into(),
+        title: title.into(),
+        finding,
+        axis: "Memory",
+        measure: "Bytes",
+        columns,
+        shape,
+        unit: Unit::Bytes,
+        series,
+    }
 }
 
 fn variable_cache(results: &Results) -> Figure {
@@ -152,17 +163,19 @@ fn interactive(counts: &Counts) -> Response {
 
 fn ifs_figures(by_sleep: &[[Response; 6]]) -> [Figure; 3] {
     let (page_ins, seconds) = (|run: &Response| run.page_ins as f64, |run: &Response| run.mean().as_secs_f64());
-    let over_sleeps = |id, title: &str, finding, unit, measure: &dyn Fn(&Response) -> f64, paper: [[f64; 4]; 2]| {
-        let pair = |(hue, (name, penalty)): (usize, (&str, usize))| {
-            [
-                Series::ours(name, hue, by_sleep.iter().map(|runs| measure(&runs[penalty]))),
-                Series::paper(name, hue, paper[hue]),
-            ]
+    let over_sleeps =
+        |id: &str, title: &str, finding, unit: Unit, measure: &dyn Fn(&Response) -> f64, paper: [[f64; 4]; 2]| {
+            let pair = |(hue, (name, penalty)): (usize, (&str, usize))| {
+                [
+                    Series::ours(name, hue, by_sleep.iter().map(|runs| measure(&runs[penalty]))),
+                    Series::paper(name, hue, paper[hue]),
+                ]
+            };
+            let series = [("no penalty", 0), ("120 s penalty", 5)].into_iter().enumerate().flat_map(pair).collect();
+            let (columns, shape) = (IFS_SLEEPS.map(spell_seconds).into(), Shape::logarithmic(IFS_SLEEPS));
+            let measure = if unit == Unit::Count { "Page-ins" } else { "Wait" };
+            Figure { id: id.into(), title: title.into(), finding, axis: "Sleep", measure, columns, shape, unit, series }
         };
-        let series = [("no penalty", 0), ("120 s penalty", 5)].into_iter().enumerate().flat_map(pair).collect();
-        let (columns, shape) = (IFS_SLEEPS.map(spell_seconds).into(), Shape::logarithmic(IFS_SLEEPS));
-        Figure { id, title: title.into(), finding, axis: "Sleep", columns, shape, unit, series }
-    };
     let sleepy = &by_sleep[3];
     let [without, with] = [&sleepy[0], &sleepy[5]];
     let faults = format!(
@@ -193,7 +206,7 @@ fn ifs_figures(by_sleep: &[[Response; 6]]) -> [Figure; 3] {
             IFS_RESPONSE_SECONDS,
         ),
         Figure {
-            id: "ifs-penalty",
+            id: "ifs-penalty".into(),
             title: "The same, with 30 s sleeps: its page-ins, by penalty".into(),
             finding: format!(
                 "A penalty of {} s is enough to bring them down to {}.",
@@ -201,6 +214,7 @@ fn ifs_figures(by_sleep: &[[Response; 6]]) -> [Figure; 3] {
                 show_count(sleepy[fewest].page_ins)
             ),
             axis: "Penalty",
+            measure: "Page-ins",
             columns: PENALTIES.map(spell_seconds).into(),
             shape: Shape::linear(PENALTIES),
             unit: Unit::Count,

@@ -5,7 +5,7 @@ use std::io::Write;
 use serde_json::{Value, json};
 use spritefs_client::Policy;
 use spritefs_lab::replay::{Route, Settings};
-use spritefs_lab::report::{Provenance, replay_json};
+use spritefs_lab::report::{Replayed, Trial, replay_json};
 use spritefs_lab::study::Subject;
 use spritefs_lab::trace::{Moved, ReadOptions, Trace};
 
@@ -35,8 +35,8 @@ fn counted_plus_dropped_is_the_input_in_every_format() {
             let Subject { trace, input, .. } =
                 Subject::read(Trace::parse("t", &*sample.text, options).unwrap()).unwrap();
             let outcomes = replay_trace(&trace, &[Settings::of(Policy::ALL[seed as usize % 7])], Route::Direct);
-            let result: Value =
-                replay_json(Provenance { command: &[], input: Some(&input) }, &outcomes).parse().unwrap();
+            let trials = vec![Trial { input, outcomes, references: Vec::new() }];
+            let result: Value = replay_json(&[], &Replayed { trials, by: Vec::new() }).parse().unwrap();
             assert_eq!(result["input"]["files"][0]["format"], format.name());
             (balance(&result, sample.input), trace)
         };

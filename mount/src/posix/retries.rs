@@ -55,13 +55,16 @@ impl FileSystem {
             return self.kernel.state().threads.forget_drains_of(caller.thread, directories);
         }
         let (mut drained, mut idle_looks) = (std::pin::pin!(self.kernel.drain_for_certain(directories)), 0);
+        let mut lent = usize::MAX;
         while idle_looks < IDLE_LOOKS {
             tokio::select! {
                 biased;
                 () = &mut drained => return,
                 () = sleep(LOOK_PERIOD) => {}
             }
-            let is_explained = self.relocator.has_lock_holders() || self.kernel.has_doubts(directories);
+            let left = directories.iter().map(|directory| self.kernel.state().names.count(*directory)).sum();
+            let has_moved_on = std::mem::replace(&mut lent, left) != left;
+            let is_explained = has_moved_on || self.relocator.has_lock_holders() || self.kernel.has_doubts(directories);
             idle_looks = if is_explained { 0 } else { idle_looks + 1 };
         }
         tracing::info!("a call has waited for a directory's lock that it may hold itself");

@@ -156,6 +156,11 @@ impl Names {
         }
     }
 
+    /// How many of the directory's names are still to be taken back, at most.
+    pub fn count(&self, directory: NodeId) -> usize {
+        self.directories.get(&directory).map_or(0, |directory| directory.lent.len())
+    }
+
     pub fn has_any(&self, directory: NodeId, now: Instant) -> bool {
         self.directories.get(&directory).is_some_and(|directory| directory.lent.values().any(|lent| lent.until > now))
     }

@@ -1,5 +1,6 @@
 #!/bin/bash
-# check.sh [FOLDER]: compares the NFS model with Linux's own client and server, in QEMU on Debian's kernel 6.1.
+# check.sh [FOLDER]: compares the NFS model with Linux's own client and server, in QEMU on Debian's kernel 6.12,
+# or on the one that SPRITEFS_KERNEL names.
 # It records three workloads, makes their calls on real mounts, and replays them at the times at which those were made.
 # FOLDER keeps the traces and the counts. Traces that are there already are used in place of the recorded ones.
 # It needs what tests/mount/kernels.sh does, and Debian's nfs-kernel-server, strace and sqlite3. It needs no root.
@@ -21,7 +22,7 @@ mkdir -p "$root"/{traces,counts,export,mnt/0,mnt/1,run/rpcbind,var/lib/nfs}
 cp "$folder"/*.csv "$root/traces"
 cp /etc/{netconfig,services,protocols} "$root/etc"
 printf '%s\n' root:x:0:0::/: _rpc:x:0:0::/: >"$root/etc/passwd"
-modules="loop sunrpc grace lockd nfs_acl auth_rpcgss nfsd netfs fscache nfs nfsv3"
+modules="loop sunrpc grace lockd nfs_acl auth_rpcgss nfs_localio nfsd netfs fscache nfs nfsv3"
 cat >"$root/init" <<END
 #!/bin/bash
 /busybox/busybox --install -s /busybox
@@ -30,7 +31,7 @@ export PATH=/bin:/busybox
     set -e
     mount -t proc proc /proc
     mount -t devtmpfs dev /dev
-    for module in $modules; do insmod /modules/\$module.ko; done
+    for module in $modules; do [ ! -e /modules/\$module.ko ] || insmod /modules/\$module.ko; done
     ip link set lo up
     truncate -s 1G /disk
     mke2fs -q -t ext4 -O ^has_journal /disk
@@ -62,6 +63,6 @@ echo "the guest's status is \$?"
 poweroff -f
 END
 chmod +x "$root/init"
-boot 6.1 "$modules" -serial "file:$work/counts"
+boot "${SPRITEFS_KERNEL:-6.12}" "$modules" -serial "file:$work/counts"
 tr -d '\r' <"$work/counts" | base64 -d | tar xz --no-same-owner -C "$folder"
 python3 bench/nfs/compare.py "$spritefs" "$folder"

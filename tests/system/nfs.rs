@@ -83,6 +83,15 @@ fn a_write_to_a_cached_page_sends_all_of_it_and_can_undo_another_clients() {
 }
 
 #[test]
+fn a_writer_keeps_its_pages_over_anothers_write_until_it_opens_the_file_anew() {
+    let run = replay(
+        "0,a,1,exists,/f,,8192, 0,a,1,open,/f,,,rw 0,a,1,read,/f,0,8192, 1,b,1,write,/f,0,4096, 9,a,1,read,/f,0,4096,
+         10,a,1,close,/f,,, 11,a,1,read,/f,0,4096,",
+    );
+    assert_eq!([&run["stale"]["reads"], &run["from_server"]["total"]], [1, 16_384]);
+}
+
+#[test]
 fn a_file_that_stays_open_is_written_back_after_30_seconds_and_committed() {
     let run = replay("0,a,1,open,/f,,,w 0,a,1,write,/f,0,3000000, 40,a,1,write,/f,0,4096, 41,a,1,fsync,/f,,,");
     assert_eq!([&run["to_server"]["timer"], &run["to_server"]["fsync"]], [3_000_000, 4096]);

@@ -7,7 +7,7 @@ use spritefs_client::{Cause, Fetch};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 
-use super::pages::{PAGE, Pages};
+use super::pages::{PAGE, Pages, Stretch};
 use super::readahead::{Readahead, Window};
 use super::{Mount, Procedure};
 use crate::model::Opened;
@@ -66,6 +66,7 @@ impl Files {
     pub fn open(&mut self, mount: &mut Mount, Opened { number, access, .. }: Opened, file: FileId, is_new: bool) {
         self.opens.insert(number, OpenFile { file, access, is_new, readahead: Readahead::default() });
         mount.inodes.update(file, |inode| {
+            inode.has_old_pages |= inode.opens == 0 && std::mem::take(&mut inode.drops_pages_at_open);
             (inode.opens, inode.write_opens) = (inode.opens + 1, inode.write_opens + u64::from(access.writes()));
         });
     }
@@ -272,7 +273,8 @@ impl Files {
         self.flush_pages(mount, file, EVERY_PAGE, cause).await
     }
 
-    /// A lone WRITE that an application waits for is made durable at once. Any others are followed by COMMIT.
+    /// WRITEs that an application waits for are each made durable at once, unless a run of pages needs several of them.
+    /// Any others are followed by COMMIT.
     async fn flush_pages(&mut self, mount: &mut Mount, file: FileId, pages: Range<u64>, cause: Cause) -> Result<()> {
         let stretches = self.pages.take_dirty(file, pages);
         if stretches.is_empty() {
@@ -292,7 +294,10 @@ impl Files {
             mount.calls.count_sent(file, cause, stretch.data.len() as u64);
             mount.calls.counts.padding += stretch.data.len() as u64 - stretch.written;
         }
-        match stretches.len() == 1 && is_awaited {
+        let shares_a_run = |pair: &[Stretch]| {
+            (pair[0].offset + pair[0].data.len() as u64).div_ceil(BLOCK_SIZE) == pair[1].offset / BLOCK_SIZE
+        };
+        match is_awaited && !stretches.windows(2).any(shares_a_run) {
             true => client.fsync(&handle).await?,
             false => mount.calls.count((Procedure::Commit, Some(file), is_awaited), client.fsync(&handle)).await?,
         }

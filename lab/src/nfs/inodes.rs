@@ -22,6 +22,8 @@ pub struct Inode {
     pub has_access: bool,
     /// Another client has changed the file since its pages were cached.
     pub has_old_pages: bool,
+    /// It did so while this client was writing the file, so the pages are kept until the file is next opened anew.
+    pub drops_pages_at_open: bool,
     pub is_dirty: bool,
     /// A name that is known to be missing has `None`.
     pub names: BTreeMap<String, Option<FileId>>,
@@ -93,6 +95,7 @@ impl Inodes {
                 has_access: false,
                 // Pages may be left from before the inode was dropped.
                 has_old_pages: true,
+                drops_pages_at_open: false,
                 is_dirty: false,
                 names: BTreeMap::new(),
                 is_listed: false,
@@ -105,7 +108,7 @@ impl Inodes {
         });
         if inode.change != change_of(attributes) {
             (inode.change, inode.timeout) = (change_of(attributes), least);
-            // Linux takes any change to a file that it is writing for its own.
+            inode.drops_pages_at_open |= inode.write_opens > 0;
             if inode.write_opens == 0 {
                 (inode.has_old_pages, inode.has_access, inode.is_listed) = (true, false, false);
                 inode.names.clear();

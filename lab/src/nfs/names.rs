@@ -83,6 +83,8 @@ impl Names {
             let is_left_to_the_call = intent == Intent::Make && names.peek().is_none() && trusts;
             is_just_found = known.is_none();
             let file = match known {
+                // Linux does not refuse or replace a name on the word of its cache.
+                Some(Some(_)) if is_left_to_the_call => look_up(mount, directory, name).await?,
                 Some(file) => file,
                 None if is_left_to_the_call => None,
                 None => look_up(mount, directory, name).await?,

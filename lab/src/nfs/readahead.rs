@@ -1,4 +1,4 @@
-//! How much Linux 6.1 reads ahead, for one open file. All numbers are in pages.
+//! How much Linux reads ahead, for one open file. All numbers are in pages.
 //!
 //! A read that looks sequential fetches a window, in which one page is marked. Reading the marked page fetches the next
 //! window, which is larger, while the application goes on.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use spritefs_client::{Cause, Fetch, Flows};
 use spritefs_common::units::{show_count, show_size, spell_duration};
 
+use super::chart::hue_of_cause;
 use super::figure::{Figure, Kind, Series, Shape, Table, Unit};
 use super::percent;
 use super::rows::Row;
@@ -14,14 +15,12 @@ use crate::replay::{Dimension, OTHERS, Ranking, Timeline};
 const MOST_LABELS: usize = 8;
 /// In a chart. The tables of `--by` have all that `--top` asks for.
 const MOST_BARS: usize = 40;
-/// A chart has this many hues, so the rarest causes share the last.
-const MOST_CAUSES: usize = 8;
 
 /// Each reason for which bytes move, in words, with its bytes.
-fn causes(flows: &Flows) -> impl Iterator<Item = (String, u64)> {
+fn causes(flows: &Flows) -> impl Iterator<Item = (String, u64)> + use<> {
     let sent = Cause::ALL.map(|cause| (format!("sent: {}", cause.name()), flows.sent[cause as usize]));
     let fetched = Fetch::ALL.map(|why| (format!("fetched: {}", why.name()), flows.fetched[why as usize]));
-    fetched.into_iter().chain(sent)
+    sent.into_iter().chain(fetched)
 }
 
 fn main_cause(flows: &Flows) -> String {
@@ -113,7 +112,7 @@ pub fn over_time(run: &str, row: &Row) -> Option<Figure> {
             spell_duration(timeline.interval)
         ),
         finding: format!(
-            "Traffic peaks at {} from {}, which is {:.1} times its mean.",
+            "Traffic {run} peaks at {} from {}, which is {:.1} times its mean.",
             Unit::Rate.show(peak),
             show_moment(start),
             peak / mean_rate(timeline)
@@ -138,11 +137,13 @@ pub fn heaviest(run: &str, dimension: Dimension, row: &Row) -> Option<Figure> {
         Dimension::File => ("file", "files", "File"),
         Dimension::Client | Dimension::Time => ("client", "clients", "Client"),
     };
-    let (cause, _) = causes(flows).max_by_key(|(_, bytes)| *bytes)?;
-    let mut finding = format!(
-        "The heaviest {noun}, {first}, moves {} of all bytes, mostly as \"{cause}\"",
-        percent(flows.bytes(), all)
-    );
+    let (share, is_like_first) = (percent(flows.bytes(), all), |bytes: u64| bytes >= flows.bytes() / 20 * 19);
+    let mut finding = match shown.len() {
+        count @ 2.. if shown.iter().all(|(_, flows)| is_like_first(flows.bytes())) => {
+            format!("No {noun} stands out {run}: {count} of them move about {share} of all bytes each")
+        }
+        _ => format!("The heaviest {noun} {run} is {first}, with {share} of all bytes ({})", main_cause(flows)),
+    };
     let together = shown.iter().map(|(_, flows)| flows.bytes()).sum();
     if together < all && shown.len() > 1 {
         finding += &format!("; these {} {plural} move {}", shown.len(), percent(together, all));
@@ -156,27 +157,16 @@ pub fn heaviest(run: &str, dimension: Dimension, row: &Row) -> Option<Figure> {
         columns: shown.iter().map(|(key, _)| key.clone()).collect(),
         shape: Shape::StackedBars,
         unit: Unit::Bytes,
-        series: by_cause(
-            &Vec::from_iter(shown.iter().map(|(_, flows)| *flows)),
-            &Flows::of(&row.seeds.first()?.0.counts.traffic),
-        ),
+        series: by_cause(&Vec::from_iter(shown.iter().map(|(_, flows)| *flows))),
     })
 }
 
-/// Hues follow the causes' shares of the whole run, so that a cause looks the same in each of the run's figures.
-fn by_cause(bars: &[Flows], whole: &Flows) -> Vec<Series> {
-    let mut ranked = Vec::from_iter(causes(whole).enumerate());
-    ranked.sort_by_key(|(_, (_, bytes))| std::cmp::Reverse(*bytes));
-    let mut series = Vec::<Series>::new();
-    for (rank, (place, (name, _))) in ranked.into_iter().enumerate() {
+fn by_cause(bars: &[Flows]) -> Vec<Series> {
+    let series = causes(&Flows::default()).enumerate().map(|(place, (name, _))| {
         let bytes = bars.iter().map(|flows| causes(flows).nth(place).map_or(0.0, |(_, bytes)| bytes as f64));
-        match series.get_mut(MOST_CAUSES) {
-            Some(rest) => rest.values.iter_mut().zip(bytes).for_each(|(sum, bytes)| *sum += bytes),
-            None => series.push(Series::ours(if rank == MOST_CAUSES { "other causes" } else { &name }, rank, bytes)),
-        }
-    }
-    series.retain(|series| series.values.iter().any(|bytes| *bytes > 0.0));
-    series
+        Series::ours(name, hue_of_cause(place), bytes)
+    });
+    series.filter(|series| series.values.iter().any(|bytes| *bytes > 0.0)).collect()
 }
 
 #[cfg(test)]

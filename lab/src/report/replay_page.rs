@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use spritefs_client::{Cause, Fetch, Policy, Traffic};
 use spritefs_common::units::{show_size, spell_duration};
 
+use super::chart::hue_of_cause;
 use super::figure::{Figure, Kind, Section, Series, Shape, Source, Unit};
 use super::rows::{Replayed, Row, distinct, sent};
 use super::sweeps::Sweeps;
@@ -93,7 +94,11 @@ fn why_sent(rows: &[Row]) -> Option<Figure> {
         finding += &format!("; that is {} of what applications wrote", percent(sent(traffic), traffic.written));
     }
     let series = Cause::ALL.map(|cause| {
-        Series::ours(cause.name(), cause as usize, rows.iter().map(|row| row.traffic().sent(cause) as f64))
+        Series::ours(
+            cause.name(),
+            hue_of_cause(cause as usize),
+            rows.iter().map(|row| row.traffic().sent(cause) as f64),
+        )
     });
     let absorbed = rows.iter().map(|row| (row.traffic().overwritten + row.traffic().deleted) as f64);
     let series = series.into_iter().chain([Series::ours("never sent", 8, absorbed)]);
@@ -109,7 +114,7 @@ fn why_fetched(rows: &[Row]) -> Option<Figure> {
         show_size(least.traffic().from_server()),
         show_size(least.traffic().read),
     );
-    let series = Fetch::ALL.into_iter().zip([0, 1, 2, 5, 6]);
+    let series = Fetch::ALL.into_iter().zip((Cause::ALL.len()..).map(hue_of_cause));
     let series = series
         .map(|(why, hue)| Series::ours(why.name(), hue, rows.iter().map(|row| row.traffic().fetched(why) as f64)));
     let names = ("from-server", "Bytes from the server, by why they came", "From the server");

@@ -34,7 +34,7 @@ pub fn replay_table(command: &[String], replayed: &Replayed) -> String {
 /// For what is shown of one seed only.
 pub(super) fn name_of_run(row: &Row) -> String {
     let seed = if row.seeds.len() > 1 { format!(", seed {}", row.outcome.seed) } else { String::new() };
-    format!("under {}{seed}", row.label)
+    format!("under {}{}{seed}", if row.outcome.settings.is_nfs() { "the " } else { "" }, row.label)
 }
 
 /// The sentences that say what the figures are of.

@@ -180,8 +180,8 @@ impl Breakdown {
     }
 }
 
-/// Fewer bytes, fewer round trips, and a later key make a row lighter.
-type Weight = (Reverse<(u64, u64)>, String);
+/// Fewer bytes, fewer round trips, and a longer or later key make a row lighter. So `rank2` comes before `rank10`.
+type Weight = (Reverse<(u64, u64)>, usize, String);
 
 /// Keeps the heaviest of the rows that it is shown.
 struct Contest {
@@ -197,7 +197,7 @@ impl Contest {
     }
 
     fn enter(&mut self, key: String, flows: Flows) {
-        self.kept.push(((Reverse((flows.bytes(), flows.round_trips)), key), flows));
+        self.kept.push(((Reverse((flows.bytes(), flows.round_trips)), key.len(), key), flows));
         if self.kept.len() > self.most {
             self.kept.pop();
             self.dropped += 1;
@@ -206,7 +206,7 @@ impl Contest {
 
     /// An agent that was killed takes its latest counts by file with it. They are then among the others.
     fn finish(self, total: Flows) -> Ranking {
-        let top = Vec::from_iter(self.kept.into_sorted_vec().into_iter().map(|((_, key), flows)| (key, flows)));
+        let top = Vec::from_iter(self.kept.into_sorted_vec().into_iter().map(|((.., key), flows)| (key, flows)));
         let rest = top.iter().fold(total, |rest, (_, flows)| rest.since(*flows));
         Ranking { top, others: (self.dropped > 0 || rest != Flows::default()).then_some((self.dropped, rest)) }
     }

@@ -44,7 +44,8 @@ pub fn draw(area: &Area, figure: &Figure, places: &[f64], kind: Kind) -> Drawn {
     let mut scale = Scale::new(figure.unit, heights.iter().flatten().copied());
     // Lines that all lie high would otherwise lie on top of each other.
     let least = heights.iter().flatten().fold(f64::MAX, |least, value| least.min(*value)) / scale.divisor;
-    let bottom = if (scale.top / 2.0..scale.top).contains(&least) && !is_stacked { 0.9 * least } else { 0.0 };
+    let is_crowded = figure.series.len() > 1 && !is_stacked && (scale.top / 2.0..scale.top).contains(&least);
+    let bottom = if is_crowded { 0.9 * least } else { 0.0 };
     // Room for the peak's label.
     scale.top *= if is_stacked { 1.1 } else { 1.0 };
 

@@ -6,6 +6,7 @@ mod lines;
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
+use spritefs_client::{Cause, Fetch};
 use spritefs_common::units::{GIB, KIB, MIB};
 use spritefs_common::{Error, ErrorKind, Result};
 
@@ -25,6 +26,22 @@ pub const HUES: [RGBColor; 9] = [
     RGBColor(200, 185, 40),
     RGBColor(170, 170, 170),
 ];
+/// Why bytes were sent, in warm colours, and then why they were fetched, in cool ones. Their hues follow those above.
+const CAUSE_HUES: [RGBColor; Cause::ALL.len() + Fetch::ALL.len()] = [
+    RGBColor(213, 94, 0),
+    RGBColor(240, 215, 66),
+    RGBColor(204, 121, 167),
+    RGBColor(235, 165, 40),
+    RGBColor(140, 45, 20),
+    RGBColor(250, 175, 150),
+    RGBColor(120, 50, 120),
+    RGBColor(70, 70, 70),
+    RGBColor(0, 114, 178),
+    RGBColor(0, 158, 115),
+    RGBColor(110, 190, 235),
+    RGBColor(20, 50, 110),
+    RGBColor(150, 215, 185),
+];
 const INK: RGBColor = RGBColor(50, 55, 62);
 const RULE: RGBColor = RGBColor(228, 231, 235);
 const PAGE_WIDTH: u32 = 860;
@@ -41,7 +58,12 @@ type Drawn = std::result::Result<(), Box<dyn std::error::Error>>;
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 fn colour(series: &Series) -> RGBColor {
-    HUES[series.hue % HUES.len()]
+    HUES.into_iter().chain(CAUSE_HUES).nth(series.hue).unwrap_or(INK)
+}
+
+/// A cause looks the same in every chart. `place` counts through [`Cause::ALL`], and on through [`Fetch::ALL`].
+pub fn hue_of_cause(place: usize) -> usize {
+    HUES.len() + place
 }
 
 /// At least what the text takes, in pixels.

@@ -9,7 +9,8 @@ fn with_no_arguments_replay_compares_every_policy() {
     let finished = spritefs("replay", "");
     assert_eq!(finished.code, 0, "{}", finished.err);
     for policy in spritefs_client::Policy::ALL {
-        let rows = || finished.out.lines().filter(|line| line.starts_with(policy.name()));
+        let tables = || finished.out.split("\n\n").filter(|table| !table.starts_with("Without the final drain"));
+        let rows = || tables().flat_map(str::lines).filter(|line| line.starts_with(policy.name()));
         let leased = if ["delayed", "unified"].contains(&policy.name()) { 3 } else { 0 };
         let counts = (rows().count(), rows().filter(|row| row.contains("lease")).count());
         assert_eq!(counts, (3 + leased, leased), "{}", finished.out);
@@ -32,7 +33,8 @@ fn lists_run_every_combination_and_the_link_changes_no_count() {
     assert_eq!(runs.len(), 8);
     let config = json!({"policy": "unified", "consistency": "sprite", "cache": 8_388_608, "nvram": 16_384, "delay": 30.0,
         "replacement": "lru", "server_nvram": 524_288, "rtt": 0.011, "bandwidth": 12_500_000.0, "memory": null,
-        "vm_penalty": 1200.0, "prefetch": "off", "lookahead": 1, "min_chance": 0.3, "ordered": false});
+        "vm_penalty": 1200.0, "prefetch": "off", "lookahead": 1, "min_chance": 0.3, "ordered": false, "seed": 1,
+        "shape": false, "min_attribute_timeout": 3.0, "max_attribute_timeout": 60.0});
     assert_eq!((&runs[1]["config"], &runs[0]["to_server"]), (&config, &runs[1]["to_server"]));
     // An open, two evictions and a close are waited for; the drain is not.
     let stall = |run: usize| runs[run]["stall_seconds"].as_f64().unwrap();

@@ -92,6 +92,16 @@ fn a_writer_keeps_its_pages_over_anothers_write_until_it_opens_the_file_anew() {
 }
 
 #[test]
+fn many_writes_that_are_under_way_together_cost_a_file_its_cached_pages() {
+    let fetched = |flushes: usize| {
+        let flush = "1,a,1,write,/f,0,4096, 1,a,1,write,/f,8192,4096, 1,a,1,fsync,/f,,, ".repeat(flushes);
+        replay(&format!("0,a,1,open,/f,,,w {flush} 2,a,1,close,/f,,, 3,a,1,read,/f,0,12288,"))["from_server"]["total"]
+            .take()
+    };
+    assert_eq!([19, 20].map(fetched), [4096, 12_288]);
+}
+
+#[test]
 fn a_file_that_stays_open_is_written_back_after_30_seconds_and_committed() {
     let run = replay("0,a,1,open,/f,,,w 0,a,1,write,/f,0,3000000, 40,a,1,write,/f,0,4096, 41,a,1,fsync,/f,,,");
     assert_eq!([&run["to_server"]["timer"], &run["to_server"]["fsync"]], [3_000_000, 4096]);

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use async_trait::async_trait;
 use spritefs_client::transport::WireMeter;
@@ -21,12 +21,14 @@ pub struct Switch {
     link: Arc<dyn Transport>,
     shortcut: Arc<dyn Transport>,
     is_aside: AtomicBool,
+    /// Of the messages over the link, both ways. Unlike the wire, it is the same on every transport.
+    bytes: AtomicU64,
 }
 
 impl Switch {
     /// `link` is `shortcut`, perhaps shaped.
     pub fn new(link: Arc<dyn Transport>, shortcut: Arc<dyn Transport>) -> Switch {
-        Switch { link, shortcut, is_aside: AtomicBool::new(true) }
+        Switch { link, shortcut, is_aside: AtomicBool::new(true), bytes: AtomicU64::new(0) }
     }
 }
 
@@ -37,7 +39,12 @@ impl Transport for Switch {
     }
 
     async fn call(&self, request: Request) -> Result<Reply> {
-        if self.is_aside.load(Ordering::Relaxed) { &self.shortcut } else { &self.link }.call(request).await
+        if self.is_aside.load(Ordering::Relaxed) {
+            return self.shortcut.call(request).await;
+        }
+        let (sent, reply) = (request.encoded_len(), self.link.call(request).await);
+        self.bytes.fetch_add((sent + reply.as_ref().map_or(0, Reply::encoded_len)) as u64, Ordering::Relaxed);
+        reply
     }
 }
 
@@ -81,14 +88,14 @@ impl Calls {
         self.switch.is_aside.store(false, Ordering::Relaxed);
         let outcome = call.await;
         self.switch.is_aside.store(true, Ordering::Relaxed);
-        let moved = Wire::of(&self.meter).combine(before, u64::saturating_sub);
-        self.wire += moved;
+        let bytes = self.switch.bytes.swap(0, Ordering::Relaxed);
+        self.wire += Wire::of(&self.meter).combine(before, u64::saturating_sub);
         self.counts.calls[procedure as usize] += 1;
         self.traffic.round_trips += 1;
         self.note(file, |flows| flows.round_trips += 1);
         if is_awaited {
             self.traffic.waits += 1;
-            self.traffic.waited_bytes += moved.to_server + moved.from_server;
+            self.traffic.waited_bytes += bytes;
         }
         outcome
     }

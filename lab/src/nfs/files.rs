@@ -7,13 +7,16 @@ use spritefs_client::{Cause, Fetch};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 
-use super::pages::{PAGE, Pages, Stretch};
+use super::pages::{PAGE, Pages};
 use super::readahead::{Readahead, Window};
 use super::{Mount, Procedure};
 use crate::model::Opened;
 use crate::trace::Access;
 
 const EVERY_PAGE: Range<u64> = 0..u64::MAX;
+/// When the replies to WRITEs that are under way together cross, Linux can take its own change for another client's. That
+/// is a matter of chance. This is about how many it takes, as measured on small writes.
+const OVERLAPS_PER_DOUBT: u64 = 20;
 
 struct OpenFile {
     file: FileId,
@@ -273,8 +276,7 @@ impl Files {
         self.flush_pages(mount, file, EVERY_PAGE, cause).await
     }
 
-    /// WRITEs that an application waits for are each made durable at once, unless a run of pages needs several of them.
-    /// Any others are followed by COMMIT.
+    /// A lone WRITE that an application waits for is made durable at once. Any others are followed by COMMIT.
     async fn flush_pages(&mut self, mount: &mut Mount, file: FileId, pages: Range<u64>, cause: Cause) -> Result<()> {
         let stretches = self.pages.take_dirty(file, pages);
         if stretches.is_empty() {
@@ -294,14 +296,17 @@ impl Files {
             mount.calls.count_sent(file, cause, stretch.data.len() as u64);
             mount.calls.counts.padding += stretch.data.len() as u64 - stretch.written;
         }
-        let shares_a_run = |pair: &[Stretch]| {
-            (pair[0].offset + pair[0].data.len() as u64).div_ceil(BLOCK_SIZE) == pair[1].offset / BLOCK_SIZE
-        };
-        match is_awaited && !stretches.windows(2).any(shares_a_run) {
+        match is_awaited && stretches.len() == 1 {
             true => client.fsync(&handle).await?,
             false => mount.calls.count((Procedure::Commit, Some(file), is_awaited), client.fsync(&handle)).await?,
         }
-        mount.inodes.update(file, |inode| inode.is_dirty = self.pages.is_dirty(file));
+        mount.inodes.update(file, |inode| {
+            inode.is_dirty = self.pages.is_dirty(file);
+            inode.overlapped_writes += stretches.len() as u64 - 1;
+            if inode.overlapped_writes >= OVERLAPS_PER_DOUBT {
+                (inode.overlapped_writes, inode.drops_pages_at_open) = (0, true);
+            }
+        });
         let after = mount.calls.peek(file, "").await?;
         after.iter().for_each(|after| mount.inodes.refresh_after_change(&before, after, mount.now));
         client.close(handle).await

@@ -24,6 +24,8 @@ pub struct Inode {
     pub has_old_pages: bool,
     /// It did so while this client was writing the file, so the pages are kept until the file is next opened anew.
     pub drops_pages_at_open: bool,
+    /// WRITEs that were sent before the one before had been answered.
+    pub overlapped_writes: u64,
     pub is_dirty: bool,
     /// A name that is known to be missing has `None`.
     pub names: BTreeMap<String, Option<FileId>>,
@@ -96,6 +98,7 @@ impl Inodes {
                 // Pages may be left from before the inode was dropped.
                 has_old_pages: true,
                 drops_pages_at_open: false,
+                overlapped_writes: 0,
                 is_dirty: false,
                 names: BTreeMap::new(),
                 is_listed: false,

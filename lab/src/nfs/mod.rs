@@ -1,4 +1,4 @@
-//! A model of Linux's NFS client, as a baseline for what sites run today: version 3, with the default mount options.
+//! A model of the NFS client of Linux 6.12, as a baseline for what sites run today: version 3, with default options.
 //!
 //! It has no callbacks. It writes a file back when that is closed, asks for a file's attributes when that is opened, and
 //! otherwise trusts the attributes and names that it has cached until they time out. So it can be stale, and it counts

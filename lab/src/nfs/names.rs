@@ -27,7 +27,7 @@ pub enum Intent {
     Describe,
     /// Its attributes must come from the server now. This is the "open" of close-to-open.
     Open,
-    /// As an open, but a name that is wrongly thought to be missing does no harm, since CREATE finds its file.
+    /// As an open, but a name that is not known to be taken is left to CREATE, which finds its file if it has one.
     Create,
     /// The call that makes the name finds out whether it is taken.
     Make,
@@ -80,11 +80,14 @@ impl Names {
                 return Ok(None);
             }
             let known = mount.inodes.name(directory, name).filter(|_| trusts);
-            let is_left_to_the_call = intent == Intent::Make && names.peek().is_none() && trusts;
+            let is_left_to_the_call =
+                matches!(intent, Intent::Make | Intent::Create) && names.peek().is_none() && trusts;
             is_just_found = known.is_none();
             let file = match known {
                 // Linux does not refuse or replace a name on the word of its cache.
-                Some(Some(_)) if is_left_to_the_call => look_up(mount, directory, name).await?,
+                Some(Some(_)) if is_left_to_the_call && intent == Intent::Make => {
+                    look_up(mount, directory, name).await?
+                }
                 Some(file) => file,
                 None if is_left_to_the_call => None,
                 None => look_up(mount, directory, name).await?,

@@ -5,7 +5,7 @@ use spritefs_common::units::{spell_bandwidth, spell_duration, spell_size};
 
 use super::estimate::Estimate;
 use crate::input::Input;
-use crate::replay::{Counts, Dimension, Outcome, Settings, combine_disks};
+use crate::replay::{Counts, Dimension, Outcome, Protocol, Settings, combine_disks};
 
 /// A setting as a flag would give it, where it can matter.
 type Describe = fn(&Settings) -> Option<String>;
@@ -14,7 +14,7 @@ type Describe = fn(&Settings) -> Option<String>;
 const UNORDERED: &str = "unordered";
 
 const SETTINGS: [Describe; 17] = [
-    |run| (!run.is_nfs()).then(|| run.consistency.name().into()),
+    |run| Some(run.consistency.name().into()),
     |run| (!run.is_nfs()).then(|| if run.ordered { "ordered" } else { UNORDERED }.into()),
     |run| run.memory.map(|memory| format!("memory {}", spell_size(memory.size))),
     |run| {
@@ -129,11 +129,12 @@ fn mean<'a>(first: &Outcome, all: impl ExactSizeIterator<Item = &'a Outcome>) ->
 
 /// A label for each of `runs`, and the settings that all have in common.
 pub fn labels(runs: &[Settings]) -> (Vec<String>, String) {
+    let is_in_name = |detail: &str| detail == Protocol::Nfs.name();
     let (mut common, mut varying) = (Vec::new(), Vec::new());
     for describe in SETTINGS {
         let values: Vec<String> = runs.iter().filter_map(describe).collect();
         if values.iter().all(|value| *value == values[0]) {
-            common.extend(values.into_iter().next().filter(|value| value != UNORDERED))
+            common.extend(values.into_iter().next().filter(|value| value != UNORDERED && !is_in_name(value)))
         } else {
             varying.push(describe)
         }
@@ -142,6 +143,7 @@ pub fn labels(runs: &[Settings]) -> (Vec<String>, String) {
         varying
             .iter()
             .filter_map(|describe| describe(run))
+            .filter(|detail| !is_in_name(detail))
             .fold(run.name().into(), |label, detail| format!("{label}, {detail}"))
     };
     (runs.iter().map(label).collect(), common.join(", "))

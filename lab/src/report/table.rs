@@ -94,7 +94,10 @@ fn change(bytes: u64, baseline: u64) -> String {
 fn against_baseline(row: &Row, measure: fn(&Traffic) -> u64) -> [String; 2] {
     let bytes = Unit::Bytes.show_estimate(row.estimate(|outcome| measure(&outcome.counts.traffic) as f64));
     match row.change(measure) {
-        Estimate { mean, margin: Some(margin) } if margin >= 0.05 => [bytes, format!("{mean:+.1}% ± {margin:.1}")],
+        Estimate { mean, margin: Some(margin) } if margin >= 0.05 => {
+            // Adding 0 turns -0 into +0.
+            [bytes, format!("{:+.1}% ± {margin:.1}", (mean * 10.0).round() / 10.0 + 0.0)]
+        }
         _ => [bytes, change(measure(row.traffic()), measure(&row.baseline.counts.traffic))],
     }
 }

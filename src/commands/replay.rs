@@ -336,7 +336,11 @@ pub fn run(mut arguments: Arguments) -> Result<()> {
         let (section, input) =
             (report::replay_section(&format!("A replay of {name}"), replayed), replayed.common_input());
         if let Some((figures, path)) = figures.zip(arguments.figures.as_ref()) {
-            note(format_args!("{} charts are in {}", figures.write(&section)?, path.display()));
+            let (others, path) = (figures.write(&section)?, path.display());
+            note(format_args!("this replay's {} charts are in {path}", section.figures.len()));
+            if others > 0 {
+                warn(format_args!("{path} also has {others} SVG files that are not from this replay"));
+            }
         }
         let page = report::page("What crosses the link", Provenance { command, input }, &[section])?;
         if let Some(folder) = folder {

@@ -67,6 +67,16 @@ fn the_peak_leaves_out_the_final_drain() {
 }
 
 #[test]
+fn a_rate_is_of_the_time_that_counted() {
+    let steady = String::from_iter((0..70).map(|second| format!("{second},a,1,read,/f,{},4096, ", second * 4096)));
+    // A last event that moves nothing ends the trace after 70 s.
+    for flags in ["", "--warm-up 50s", "--interval 1h"] {
+        let run = replay(&format!("{steady} 70,a,1,stat,/f,,,"), &format!("--by time {flags}"));
+        assert_eq!(run["peak"]["bytes_per_second"], 4096.0, "{flags}");
+    }
+}
+
+#[test]
 fn what_top_leaves_out_is_one_last_row() {
     let run = replay(OFFICE, "--by file,client --top 2");
     assert_sums(&run);
@@ -95,6 +105,8 @@ fn a_warm_up_fills_the_cache_and_is_reported_apart() {
         let apart = ["seconds", "read", "written", "to_server", "from_server", "dirty"].map(|key| &run["warm_up"][key]);
         assert_eq!(json!(apart), json!([60.0, 8192, 700, 0, 8192, 700]));
     }
+    let table = spritefs("replay - --policy delayed --warm-up 1m", trace_of(rows)).out;
+    assert!(table.split_once("Left by the warm-up").is_some_and(|(_, rest)| rest.contains("700 B")), "{table}");
 }
 
 #[test]

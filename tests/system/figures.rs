@@ -27,8 +27,8 @@ fn a_sweep_is_a_curve_and_each_chart_of_the_page_is_a_file_with_its_numbers() {
         assert!(ids.contains(&id) && files[&format!("{id}.svg")].starts_with("<svg "), "{id}");
     }
     let curve = Vec::from_iter(files["from-server-by-cache.csv"].lines().filter(|row| row.starts_with("delayed,")));
-    assert_eq!(curve[0], "delayed,4KiB,4096,32768,,,bytes");
-    assert_eq!(curve[3], "delayed,32KiB,32768,16384,,,bytes");
+    assert_eq!(curve[0], "delayed,4KiB,4096,32768,,,bytes,");
+    assert_eq!(curve[3], "delayed,32KiB,32768,16384,,,bytes,");
     // The bars are of one size only, and a file has its own legend and axes.
     assert_eq!(files["from-server.csv"].lines().filter(|row| row.starts_with("demand,")).count(), 2);
     assert!(
@@ -37,6 +37,19 @@ fn a_sweep_is_a_curve_and_each_chart_of_the_page_is_a_file_with_its_numbers() {
             .all(|text| files["from-server-by-cache.svg"].contains(text))
     );
     assert!(!files["page"].contains("n/a"));
+}
+
+#[test]
+fn a_chart_of_one_run_names_it_and_charts_of_other_replays_are_warned_of() {
+    let files = figures("- --policy delayed --consistency sprite,nfs", &trace_of(REREAD));
+    assert!(files["by-file-2.svg"].contains(">\nunder the NFS model\n<"), "{}", files["by-file-2.svg"]);
+    assert!(files["by-file-2.csv"].ends_with(",under the NFS model\n"));
+    let folder = tempfile::tempdir().unwrap();
+    let warns = |flags: &str| {
+        let done = spritefs_in(folder.path(), &format!("replay - --figures . {flags}"), trace_of(REREAD).as_bytes());
+        done.err.contains("not from this replay")
+    };
+    assert_eq!(["--consistency sprite,nfs --policy delayed", "--policy delayed"].map(warns), [false, true]);
 }
 
 #[test]

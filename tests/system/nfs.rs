@@ -37,6 +37,12 @@ fn an_open_asks_for_attributes_and_keeps_unchanged_pages() {
     assert_eq!([&run["round_trips"], &run["from_server"]["total"]], [6, 5000]);
 }
 
+#[test]
+fn readahead_does_not_make_a_long_read_faster_than_the_link() {
+    let run = replay_with("--bandwidth 10Mbit", "0,a,1,read,/f,0,2500000,");
+    assert!((2.0..2.1).contains(&run["stall_seconds"].as_f64().unwrap()), "{run}");
+}
+
 /// Bob keeps the file open, and Ann overwrites a part of it.
 const KEPT_OPEN: &str = "0,bob,1,open,/f,,,r 0,bob,1,read,/f,0,4096, 1,ann,1,write,/f,0,2000,
     2,bob,1,read,/f,0,4096, 4,bob,1,read,/f,0,4096,";

@@ -123,6 +123,8 @@ impl Files {
                 return Ok(None);
             }
             let page = self.pages.touch(file, index);
+            // Readahead that is needed at once still has to cross the link.
+            mount.calls.traffic.waited_bytes += if page.read_ahead_at == Some(mount.now) { page.unused } else { 0 };
             mount.calls.traffic.prefetch.used += std::mem::take(&mut page.unused);
             out.extend_from_slice(&page.data[length_of(index, bytes.start)..length_of(index, end)]);
             self.open_file(number)?.readahead.last_page = Some(index);
@@ -181,9 +183,9 @@ impl Files {
         pages: Range<u64>,
         (wanted, why): (Range<u64>, Fetch),
     ) -> Result<bool> {
-        let start = pages.start * BLOCK_SIZE;
+        let (start, is_awaited) = (pages.start * BLOCK_SIZE, wanted.contains(&pages.start));
         let bytes = start..(pages.end * BLOCK_SIZE).min(size_of(mount, file)).max(start);
-        let Some((data, attributes)) = mount.calls.read(file, bytes, wanted.contains(&pages.start)).await? else {
+        let Some((data, attributes)) = mount.calls.read(file, bytes, is_awaited).await? else {
             mount.inodes.forget(file);
             return Ok(false);
         };
@@ -191,6 +193,7 @@ impl Files {
         for index in pages {
             let (page, chunk) = (self.pages.touch(file, index), chunks.next().unwrap_or_default());
             let why = if wanted.contains(&index) { why } else { Fetch::Prefetch };
+            page.read_ahead_at = (!is_awaited).then_some(mount.now);
             page.data.fill(0);
             page.data[..chunk.len()].copy_from_slice(chunk);
             (page.is_whole, page.unused) = (true, if why == Fetch::Prefetch { chunk.len() as u64 } else { 0 });

@@ -17,6 +17,8 @@ pub struct Page {
     pub is_marked: bool,
     /// Bytes that were read ahead, and that no read has used yet.
     pub unused: u64,
+    /// When a READ that nobody waited for brought them.
+    pub read_ahead_at: Option<Time>,
     /// NFS keeps one range for each page.
     dirty: Range<usize>,
     /// The part of that which applications wrote.
@@ -69,8 +71,8 @@ impl Pages {
     /// Makes the page the most recently used. One that is missing is added, with nothing known of it.
     pub fn touch(&mut self, file: FileId, index: u64) -> &mut Page {
         let page = self.pages.entry((file, index)).or_insert_with(|| {
-            let (is_whole, is_marked, unused, dirty, written, used) = Default::default();
-            Page { data: vec![0; PAGE], is_whole, is_marked, unused, dirty, written, used }
+            let (is_whole, is_marked, unused, read_ahead_at, dirty, written, used) = Default::default();
+            Page { data: vec![0; PAGE], is_whole, is_marked, unused, read_ahead_at, dirty, written, used }
         });
         self.uses += 1;
         self.by_use.remove(&std::mem::replace(&mut page.used, self.uses));

@@ -36,10 +36,6 @@ fn show_moment(moment: Duration) -> String {
     format!("{}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
-fn rate(bytes: u64, timeline: &Timeline) -> f64 {
-    bytes as f64 / timeline.interval.as_secs_f64()
-}
-
 fn labelled(ranking: &Ranking) -> Vec<(String, Flows)> {
     let others = ranking.others.map(|(count, flows)| match count {
         0 => (OTHERS.into(), flows),
@@ -68,11 +64,19 @@ pub fn table(run: &str, dimension: Dimension, row: &Row) -> Option<Table> {
 pub fn peaks(rows: &[Row]) -> Table {
     let line = |row: &Row| {
         let timeline = row.outcome.counts.by.time.as_ref()?;
-        let (start, bytes) = timeline.peak()?;
-        let [peak, mean] = [rate(bytes, timeline), mean_rate(timeline)].map(|rate| Unit::Rate.show(rate));
+        let (start, bytes, rate) = timeline.peak()?;
+        let [peak, mean] = [rate, mean_rate(timeline)].map(|rate| Unit::Rate.show(rate));
         Some([row.label.clone(), spell_duration(timeline.interval), show_moment(start), show_size(bytes), peak, mean])
     };
-    let header = ["Peak, both ways", "interval", "starts at", "bytes", "rate", "mean rate"];
+    let seed = rows.first().filter(|row| row.seeds.len() > 1).map(|row| format!(", seed {}", row.outcome.seed));
+    let header = [
+        &format!("Peak, both ways{}", seed.unwrap_or_default()),
+        "interval",
+        "starts at",
+        "bytes",
+        "rate",
+        "mean rate",
+    ];
     Table::new("The busiest interval, without the final drain", header, rows.iter().filter_map(line))
 }
 
@@ -81,15 +85,15 @@ fn before_drain(flows: &Flows) -> u64 {
 }
 
 fn mean_rate(timeline: &Timeline) -> f64 {
-    let bytes = timeline.flows.iter().map(|flows| before_drain(flows) + flows.from_server()).sum();
-    rate(bytes, timeline) / timeline.flows.len() as f64
+    let bytes: u64 = timeline.flows.iter().map(|flows| before_drain(flows) + flows.from_server()).sum();
+    bytes as f64 / timeline.seconds()
 }
 
 /// `run` names it.
 pub fn over_time(run: &str, row: &Row) -> Option<Figure> {
     let timeline = row.outcome.counts.by.time.as_ref()?;
-    let ((start, bytes), count) = (timeline.peak()?, timeline.flows.len());
-    let (peak, interval) = (rate(bytes, timeline), timeline.interval.as_secs_f64());
+    let ((start, _, peak), count) = (timeline.peak()?, timeline.flows.len());
+    let interval = timeline.interval.as_secs_f64();
     let units =
         [(86_400.0, "Time (days)"), (3600.0, "Time (hours)"), (60.0, "Time (minutes)"), (1.0, "Time (seconds)")];
     let length = interval * count as f64;
@@ -103,9 +107,14 @@ pub fn over_time(run: &str, row: &Row) -> Option<Figure> {
     };
     let columns_per_label = (least..3 * least).find(is_round).unwrap_or(least);
     let series = |name, hue, bytes: fn(&Flows) -> u64| {
-        Series::ours(name, hue, timeline.flows.iter().map(|flows| rate(bytes(flows), timeline)))
+        Series::ours(
+            name,
+            hue,
+            timeline.rows().map(|(start, flows)| bytes(flows) as f64 / timeline.seconds_from(start)),
+        )
     };
     Some(Figure {
+        run: Some(run.into()),
         id: "over-time".into(),
         title: format!(
             "Traffic over time {run}, in intervals of {} and without the final drain",
@@ -149,6 +158,7 @@ pub fn heaviest(run: &str, dimension: Dimension, row: &Row) -> Option<Figure> {
         finding += &format!("; these {} {plural} move {}", shown.len(), percent(together, all));
     }
     Some(Figure {
+        run: Some(run.into()),
         id: format!("by-{noun}"),
         title: format!("The heaviest {plural} {run}, by why their bytes moved"),
         finding: finding + ".",

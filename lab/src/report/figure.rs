@@ -144,6 +144,8 @@ impl Shape {
 }
 
 pub struct Figure {
+    /// Which run it shows, as "under delayed", unless its series or columns say so.
+    pub run: Option<String>,
     /// For programs, and as a file's name.
     pub id: String,
     /// What is measured.

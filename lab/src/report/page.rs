@@ -60,6 +60,7 @@ fn legend_key(Key { name, mark, colour: RGBColor(red, green, blue), opacity }: &
         Mark::Block => "block",
         Mark::Line(_) => "line",
         Mark::Dashes => "dashes",
+        Mark::None => "",
     };
     format!("<li><i class=\"{class}\" style=\"color:rgba({red},{green},{blue},{opacity})\"></i>{}</li>", escape(name))
 }

@@ -13,8 +13,19 @@ use crate::replay::{Counts, Dimension, OTHERS, Outcome, PERCENTILES, Pace, Respo
 use crate::trace::guard_formula;
 
 /// The parts of a run's record that the summary has the means of.
-const SUMMARISED: [&str; 10] =
-    ["app", "to_server", "from_server", "absorbed", "wire", "round_trips", "stall_seconds", "cache", "disk", "stale"];
+const SUMMARISED: [&str; 11] = [
+    "app",
+    "to_server",
+    "from_server",
+    "absorbed",
+    "wire",
+    "round_trips",
+    "stall_seconds",
+    "cache",
+    "disk",
+    "stale",
+    "pace",
+];
 
 /// One row of a breakdown.
 struct Part<'a> {
@@ -289,12 +300,12 @@ fn record(outcome: &Outcome, by: &[Dimension]) -> Value {
     record["model"] = model(outcome).into();
     (record["stale"], record["nfs"]) = nfs_counts(nfs);
     if let Some(timeline) = outcome.counts.by.time.as_ref().filter(|_| by.contains(&Dimension::Time)) {
-        let ((start, bytes), interval) = (timeline.peak().unwrap_or_default(), timeline.interval);
+        let ((start, bytes, rate), interval) = (timeline.peak().unwrap_or_default(), timeline.interval);
         record["peak"] = json!({
             "start": seconds(start),
             "seconds": seconds(interval),
             "bytes": bytes,
-            "bytes_per_second": bytes as f64 / interval.as_secs_f64(),
+            "bytes_per_second": rate,
         });
     }
     record

@@ -71,7 +71,18 @@ fn stacked(
     let totals = Series { source: Source::Total, ..Series::estimated("total, with its 95% interval", 6, totals) };
     series.extend(Some(totals).filter(|totals| !totals.margins.is_empty()));
     let (columns, shape, unit) = (rows.iter().map(|row| row.label.clone()).collect(), Shape::StackedBars, Unit::Bytes);
-    Some(Figure { id: id.into(), title: title.into(), finding, axis: "Run", measure, columns, shape, unit, series })
+    Some(Figure {
+        run: None,
+        id: id.into(),
+        title: title.into(),
+        finding,
+        axis: "Run",
+        measure,
+        columns,
+        shape,
+        unit,
+        series,
+    })
 }
 
 fn under(best: &Row, rows: &[Row]) -> String {
@@ -137,6 +148,7 @@ pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
         Series::ours(label, hue, usage.cache_sizes.iter().map(|size| *size as f64))
     };
     Some(Figure {
+        run: None,
         id: "cache-size".into(),
         title: "What a client's volatile cache holds, on average over the clients".into(),
         finding: format!("Under {label}, the cache grows to {} and {then}.", show_size(peak)),

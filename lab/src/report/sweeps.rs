@@ -60,8 +60,16 @@ const TRAFFIC: &[Measure] = &[
     measure!("round-trips", "Round trips", "round trips", Count, |run| run.counts.traffic.round_trips as f64),
     measure!("stale-reads", "Stale reads", "stale reads", Count, |run| run.counts.nfs.stale_reads as f64),
 ];
-const WAITS: &[Measure] =
-    &[measure!("stall", "Applications wait", "applications' waits", Seconds, Outcome::stall_seconds)];
+const WAITS: &[Measure] = &[
+    measure!("stall", "Applications wait", "applications' waits", Seconds, Outcome::stall_seconds),
+    measure!("latency", "Median latency", "measured median latencies", Seconds, |run| {
+        run.counts.pace.as_ref().map_or(0.0, |pace| pace.latencies[0].as_secs_f64())
+    }),
+    measure!("throughput", "Throughput", "measured throughputs", Rate, |run| {
+        let moved = (run.counts.traffic.read + run.counts.traffic.written) as f64;
+        run.counts.pace.as_ref().map_or(0.0, |pace| moved / pace.elapsed.as_secs_f64())
+    }),
+];
 const DISK: &[Measure] = &[measure!("disk-writes", "Segment writes", "the server's segment writes", Count, |run| {
     (run.counts.disk.full_segments + run.counts.disk.partial_segments) as f64
 })];
@@ -200,7 +208,11 @@ impl<'r> Sweeps<'r> {
             let mut measures = Vec::from_iter(swept.axis.measures.iter().filter(is_wanted));
             // That nothing changes is a finding too.
             if measures.is_empty() {
-                measures.extend(swept.axis.measures.iter().take(2));
+                measures.extend(swept.axis.measures.iter().take(if swept.axis.measures[0].unit == Unit::Bytes {
+                    2
+                } else {
+                    1
+                }));
             }
             for measure in measures {
                 figures.extend(lines.chunks(HUES.len()).filter_map(|lines| swept.figure(lines, measure, &note)));
@@ -235,6 +247,7 @@ impl Swept {
         series: Vec<Series>,
     ) -> Figure {
         Figure {
+            run: None,
             id,
             title,
             finding,

@@ -65,6 +65,7 @@ pub(super) fn details(rows: &[Row], processes_shown: usize) -> Vec<Table> {
     let [paging, trades, processes, paces] = of_one_seed;
     let tables = [
         drains(rows),
+        carried_over(rows),
         staleness(rows),
         procedures(rows),
         prefetching(rows),
@@ -126,6 +127,14 @@ fn drains(rows: &[Row]) -> Table {
         header,
         rows.iter().filter(|row| row.drain_decides()).map(row),
     )
+}
+
+/// Those bytes were written in the warm-up, and count where they are sent after it.
+fn carried_over(rows: &[Row]) -> Table {
+    let dirty = |row: &Row| row.outcome.counts.warm_up.unsent().max(0) as u64;
+    let row = |row: &Row| [row.label.clone(), show_size(dirty(row)), show_size(sent(row.traffic()))];
+    let header = ["Left by the warm-up", "dirty at its end", "to server after it"];
+    Table::new("What the warm-up left to be sent", header, rows.iter().filter(|row| dirty(row) > 0).map(row))
 }
 
 fn staleness(rows: &[Row]) -> Table {

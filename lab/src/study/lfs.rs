@@ -31,6 +31,7 @@ pub fn run(plan: &Plan) -> Result<Section> {
     let bars = |id: &str, title: &str, finding, series| {
         let columns = WORKLOADS.map(String::from).into();
         Figure {
+            run: None,
             id: id.into(),
             title: title.into(),
             finding,

@@ -94,6 +94,7 @@ fn against_typical_days(ours: [f64; 6], [lowest, highest]: [[f64; 6]; 2]) -> Vec
 fn lifetimes(results: &Results) -> Figure {
     let ours = by_delay(results);
     Figure {
+        run: None,
         id: "lifetimes".into(),
         title: "Share of written bytes that reach the server, by write-back delay, with an ample cache".into(),
         finding: format!(
@@ -117,6 +118,7 @@ fn fates(results: &Results) -> Figure {
         [traffic.overwritten, traffic.deleted, traffic.sent(Cause::Recall), traffic.sent(Cause::Uncached), remaining];
     let ours = ours.map(|bytes| share(bytes, traffic.written));
     Figure {
+        run: None,
         id: "fates".into(),
         title: "The fate of written bytes, with ample NVRAM".into(),
         finding: format!(
@@ -136,6 +138,7 @@ fn fates(results: &Results) -> Figure {
 fn over_sizes(id: &'static str, title: &str, finding: String, series: Vec<Series>) -> Figure {
     let (columns, shape) = (NVRAM_SIZES.map(spell_size).into(), Shape::logarithmic(NVRAM_SIZES));
     Figure {
+        run: None,
         id: id.into(),
         title: title.into(),
         finding,
@@ -189,6 +192,7 @@ fn over_added(
         [Series::ours(name, hue, ours), Series::paper(&format!("trace 7, {name}"), hue, *paper)]
     };
     Figure {
+        run: None,
         id: id.into(),
         title: format!(
             "Share of all bytes read and written that cross the link, as memory is added to a cache of {}",

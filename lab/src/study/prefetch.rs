@@ -79,6 +79,7 @@ fn by_cache(results: &Results) -> Figure {
     let doubled =
         Series::ours("off, with twice the cache", 8, CACHES.map(|cache| misses(results, 2 * cache, Prefetch::Off)));
     Figure {
+        run: None,
         id: "misses-by-cache".into(),
         title: "Blocks that miss the cache, by its size; in the paper, on does as well as off with twice the cache"
             .into(),
@@ -121,6 +122,7 @@ fn tuning(
         best(&series[1])
     );
     Figure {
+        run: None,
         id: id.into(),
         title: format!("Misses as a share of LRU's, by {name}"),
         finding,
@@ -164,6 +166,7 @@ fn accuracy(results: &Results) -> Figure {
     };
     let ((columns, shape), (chance, published)) = (chance_axis(), ACCURACY_AT_CHANCE);
     Figure {
+        run: None,
         id: "accuracy".into(),
         title: "Share of predictions that come true, by minimum chance".into(),
         finding: format!(
@@ -190,6 +193,7 @@ fn fates(results: &Results) -> Figure {
     let [on, auto] =
         [Prefetch::On, Prefetch::Auto].map(|prefetch| show_size(run_with(results, HEADLINE_CACHE, prefetch).wasted()));
     Figure {
+        run: None,
         id: "prefetched-bytes".into(),
         title: "What became of prefetched bytes, on a link of 1 ms and 100 Mbit".into(),
         finding: format!("In 800 KiB, the paper's graph wastes {on}, and auto {auto}."),

@@ -66,6 +66,7 @@ fn fixed_caches(results: &Results) -> Figure {
     let best = (0..runs.len()).min_by_key(|run| total(runs[*run]) as u64).unwrap_or(0);
     let (size, bytes) = (spell_size(FIXED_CACHES[best]), show_size(total(runs[best]) as u64));
     Figure {
+        run: None,
         id: "ecd-fixed".into(),
         title: "Edit-compile-debug in 12 MiB: bytes on the link, by the size of a fixed cache".into(),
         finding: format!("The best fixed cache is {size}, and moves {bytes}; the paper's best was 512KiB."),
@@ -85,6 +86,7 @@ fn fixed_caches(results: &Results) -> Figure {
 fn over_memories(id: &'static str, title: &str, finding: String, series: Vec<Series>) -> Figure {
     let (columns, shape) = (ECD_MEMORIES.map(|memory| spell_size(memory * MIB)).into(), Shape::linear(ECD_MEMORIES));
     Figure {
+        run: None,
         id: id.into(),
         title: title.into(),
         finding,
@@ -174,7 +176,18 @@ fn ifs_figures(by_sleep: &[[Response; 6]]) -> [Figure; 3] {
             let series = [("no penalty", 0), ("120 s penalty", 5)].into_iter().enumerate().flat_map(pair).collect();
             let (columns, shape) = (IFS_SLEEPS.map(spell_seconds).into(), Shape::logarithmic(IFS_SLEEPS));
             let measure = if unit == Unit::Count { "Page-ins" } else { "Wait" };
-            Figure { id: id.into(), title: title.into(), finding, axis: "Sleep", measure, columns, shape, unit, series }
+            Figure {
+                run: None,
+                id: id.into(),
+                title: title.into(),
+                finding,
+                axis: "Sleep",
+                measure,
+                columns,
+                shape,
+                unit,
+                series,
+            }
         };
     let sleepy = &by_sleep[3];
     let [without, with] = [&sleepy[0], &sleepy[5]];
@@ -206,6 +219,7 @@ fn ifs_figures(by_sleep: &[[Response; 6]]) -> [Figure; 3] {
             IFS_RESPONSE_SECONDS,
         ),
         Figure {
+            run: None,
             id: "ifs-penalty".into(),
             title: "The same, with 30 s sleeps: its page-ins, by penalty".into(),
             finding: format!(

@@ -9,6 +9,7 @@ mod tallies;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::time::Duration;
 
 use spritefs_client::{Cause, Flows};
@@ -134,6 +135,8 @@ pub struct Timeline {
     pub interval: Duration,
     /// The number of the first interval, which is the one in which the warm-up ends.
     pub first: u64,
+    /// The part of the trace that counts. The first and the last interval may reach beyond it.
+    pub counted: Range<Duration>,
     /// The final drain is in the last.
     pub flows: Vec<Flows>,
 }
@@ -145,10 +148,23 @@ impl Timeline {
         (self.first..).map(start).zip(&self.flows)
     }
 
-    /// The busiest interval's start and bytes. The drain is left out, since only the end of the trace causes it.
-    pub fn peak(&self) -> Option<(Duration, u64)> {
+    /// What the bytes of the interval at `start` are spread over. A sliver of one would make any transfer look like a peak.
+    pub fn seconds_from(&self, start: Duration) -> f64 {
+        let length = (start + self.interval).min(self.counted.end).saturating_sub(start.max(self.counted.start));
+        length.as_secs_f64().max(self.seconds().min(self.interval.as_secs_f64() / 10.0))
+    }
+
+    /// Of all that counts. A trace of one moment gets one interval.
+    pub fn seconds(&self) -> f64 {
+        let whole = Some(self.counted.end.saturating_sub(self.counted.start)).filter(|whole| !whole.is_zero());
+        whole.unwrap_or(self.interval).as_secs_f64()
+    }
+
+    /// The busiest interval's start, bytes and rate. The drain is left out, since only the end of the trace causes it.
+    pub fn peak(&self) -> Option<(Duration, u64, f64)> {
         let bytes = self.rows().map(|(start, flows)| (start, flows.bytes() - flows.sent[Cause::Drain as usize]));
-        bytes.min_by_key(|(_, bytes)| Reverse(*bytes)).filter(|(_, bytes)| *bytes > 0)
+        let rates = bytes.map(|(start, bytes)| (start, bytes, bytes as f64 / self.seconds_from(start)));
+        rates.min_by(|one, other| other.2.total_cmp(&one.2)).filter(|(_, bytes, _)| *bytes > 0)
     }
 }
 
@@ -225,8 +241,12 @@ impl Collector {
     pub fn new(counting: &Counting, span: Duration) -> Collector {
         let (first, last) = (counting.interval_at(counting.warm_up), counting.interval_at(span));
         let intervals = if counting.has(Dimension::Time) { last + 1 - first } else { 0 };
-        let timeline =
-            Timeline { interval: counting.interval, first, flows: vec![Flows::default(); intervals as usize] };
+        let timeline = Timeline {
+            interval: counting.interval,
+            first,
+            counted: counting.warm_up..span,
+            flows: vec![Flows::default(); intervals as usize],
+        };
         let (clients, files, total) = (Contest::new(counting.top), Tallies::default(), Flows::default());
         Collector { counting: counting.clone(), timeline, clients, files, total }
     }

@@ -17,6 +17,8 @@ pub enum Mark {
     /// With the number of its marker, if it has one.
     Line(Option<usize>),
     Dashes,
+    /// Only text.
+    None,
 }
 
 pub struct Key {
@@ -40,6 +42,12 @@ pub fn keys(figure: &Figure) -> Vec<Key> {
         Some(Key { name: name.into(), mark, colour: colour(series), opacity })
     };
     figure.series.iter().filter_map(key).collect()
+}
+
+/// A file has no caption to say which run it shows.
+pub fn keys_with_run(figure: &Figure) -> Vec<Key> {
+    let run = figure.run.clone().map(|name| Key { name, mark: Mark::None, colour: INK, opacity: 1.0 });
+    keys(figure).into_iter().chain(run).collect()
 }
 
 /// They are hollow, so that one does not hide another.
@@ -100,6 +108,7 @@ impl Layout {
                 Mark::Block => {
                     area.draw(&Rectangle::new([(left, y - 6), (right, y + 6)], colour.mix(*opacity).filled()))?
                 }
+                Mark::None => {}
                 Mark::Line(_) => line(left, right)?,
                 Mark::Dashes => (left..right).step_by(10).try_for_each(|from| line(from, from + 6))?,
             }
@@ -107,7 +116,8 @@ impl Layout {
                 draw_marker(area, ((left + right) / 2, y), *marker, *colour)?;
             }
             for (text, row) in lines.iter().zip(*row..) {
-                area.draw_text(text, &style, (right + GAPS[0] as i32, middle(row)))?;
+                let start = if *mark == Mark::None { left } else { right + GAPS[0] as i32 };
+                area.draw_text(text, &style, (start, middle(row)))?;
             }
         }
         Ok(())

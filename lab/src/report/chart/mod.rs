@@ -89,7 +89,7 @@ pub fn for_file(figure: &Figure) -> Result<String> {
 }
 
 fn draw(figure: &Figure, width: u32, curve_height: u32, stands_alone: bool) -> Result<String> {
-    let legend = legend::Layout::new(if stands_alone { keys(figure) } else { Vec::new() }, width);
+    let legend = legend::Layout::new(if stands_alone { legend::keys_with_run(figure) } else { Vec::new() }, width);
     let height = legend.height() + if figure.is_curve() { curve_height } else { bars::height(figure) };
     let mut svg = String::new();
     let draw = |area: Area| -> Drawn {

@@ -13,5 +13,5 @@ mutate "the second look at a rename's first name" mount/src/kernel/state/mod.rs 
 mutate "following a directory that another mount has moved" mount/src/posix/places.rs \
     's/if is_misplaced {/if is_misplaced \&\& false {/' model::random
 mutate "lowering the kernel's size of a shortened file" mount/src/kernel/state/pages.rs \
-    's/size < most_size && is_alone/& \&\& false/' model::random
+    's/size < most_size && is_alone\|size < self.highest_size/& \&\& false/' model::random
 exit $status

@@ -178,6 +178,10 @@ impl Side {
         self.open[&slot].metadata().unwrap().len()
     }
 
+    pub fn inode_of(&self, slot: Slot) -> u64 {
+        self.open[&slot].metadata().unwrap().ino()
+    }
+
     pub fn make(&mut self, call: &Call) -> Outcome {
         match *call {
             Call::Open(slot, ref place, flags) => {

@@ -1,6 +1,7 @@
 //! Choosing the next call at random, from what the local tree holds.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use fastrand::Rng;
@@ -114,7 +115,7 @@ impl Chooser {
         let own = self.slots_of(mount, &[Held::File, Held::Directory, Held::WorkingDirectory]);
         match self.random.u8(..100) {
             _ if self.slots.len() >= MOST_OPEN && !own.is_empty() => (Call::Close(self.pick(&own)), Held::File),
-            0..7 if self.slots.len() < MOST_OPEN => self.opening(),
+            0..7 if self.slots.len() < MOST_OPEN => self.opening(local),
             7..40 if !own.is_empty() => {
                 let slot = self.pick(&own);
                 (self.on_open(slot, mount, local), Held::File)
@@ -123,9 +124,16 @@ impl Chooser {
         }
     }
 
-    fn opening(&mut self) -> (Call, Held) {
+    fn opening(&mut self, local: &Side) -> (Call, Held) {
         // A final "." makes it a directory, and keeps a symbolic link from leading to the top.
-        let (directory, file) = (self.path(false, true) + "/.", self.path(true, false));
+        let (directory, mut file) = (self.path(false, true) + "/.", self.path(true, false));
+        // By chance alone, two mounts would seldom have one file open.
+        let open = Vec::from_iter(self.slots.keys().map(|slot| local.inode_of(*slot)));
+        let is_open = |path: &&String| open.contains(&local.top.join(path).symlink_metadata().unwrap().ino());
+        let shared = Vec::from_iter(self.files.iter().filter(is_open).cloned());
+        if !shared.is_empty() && self.random.bool() {
+            file = self.pick(&shared);
+        }
         let (path, flags, held) = match self.random.u8(..9) {
             0 | 1 => (directory, OFlags::DIRECTORY, Held::Directory),
             2 | 3 => (directory, OFlags::PATH, Held::WorkingDirectory),
@@ -137,6 +145,22 @@ impl Chooser {
         };
         self.last_slot += 1;
         (Call::Open(self.last_slot, Place(None, path), flags), held)
+    }
+
+    /// After a change through a descriptor: often a look at it through one that another mount has of the same file.
+    pub fn witness(&mut self, mount: usize, change: &Call, local: &Side) -> Option<(usize, Call)> {
+        let (Call::Write(changed, _) | Call::Truncate(changed, _)) = change else { return None };
+        let is_other = |(slot, (owner, held)): &(&Slot, &(usize, Held))| {
+            *owner != mount && *held == Held::File && local.inode_of(**slot) == local.inode_of(*changed)
+        };
+        let others = Vec::from_iter(self.slots.iter().filter(is_other).map(|(slot, (owner, _))| (*owner, *slot)));
+        let (owner, slot) = (!others.is_empty()).then(|| self.pick(&others))?;
+        match self.random.u8(..5) {
+            0 | 1 => Some((owner, Call::End(slot))),
+            2 => Some((owner, Call::Read(slot, 0, 20_000))),
+            3 => Some((owner, Call::Describe(slot))),
+            _ => None,
+        }
     }
 
     fn on_open(&mut self, slot: Slot, mount: usize, local: &Side) -> Call {

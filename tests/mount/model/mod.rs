@@ -163,8 +163,11 @@ impl Run {
                 self.fault();
             }
             let (call, held) = self.chooser.choose(mount, &self.local);
-            if let (true, Call::Open(slot, ..)) = (self.call(mount, &call), call) {
-                self.chooser.slots.insert(slot, (mount, held));
+            if let (true, Call::Open(slot, ..)) = (self.call(mount, &call), &call) {
+                self.chooser.slots.insert(*slot, (mount, held));
+            }
+            if let Some((other, look)) = self.chooser.witness(mount, &call, &self.local) {
+                self.call(other, &look);
             }
         }
         (0..3).for_each(|mount| assert!(self.call(mount, &Call::Tree)));

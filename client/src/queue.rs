@@ -116,8 +116,11 @@ impl Queue {
         }
         let is_barrier = match change.action() {
             Action::Rename | Action::Link => true,
-            // Nobody has seen a file that the server has not heard of, so its removal tells nobody anything.
-            Action::Remove => change.victim.is_none_or(|victim| !self.is_unheard_of(FileId(victim.file))),
+            // Nobody has seen a file that the server has not heard of, so its removal tells nobody anything. But one that
+            // has been given a second name does reach the server, with the name that is to go.
+            Action::Remove => change.victim.map(|victim| FileId(victim.file)).is_none_or(|file| {
+                !self.is_unheard_of(file) || self.of(file).any(|earlier| earlier.action() == Action::Link)
+            }),
             _ => false,
         };
         if !matches!(change.action(), Action::Remove | Action::Release | Action::SetAttributes) {

@@ -71,6 +71,13 @@ fn no_seed_breaks_an_invariant() {
 }
 
 #[test]
+fn the_removal_of_a_new_files_first_name_follows_the_data_of_closed_files() {
+    for seed in [2603, 4688, 6114, 7207, 9196] {
+        assert_eq!(scenario::run(seed).violations, [""; 0]);
+    }
+}
+
+#[test]
 fn a_lost_redo_does_not_stall_the_restart_until_its_client_lapses() {
     assert_eq!(scenario::run_without_leases(5066).violations, [""; 0]);
 }

@@ -7,7 +7,7 @@ use spritefs_common::limits::{MAX_NAME, MAX_PATH};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 
-use crate::{Kind, redirect};
+use crate::{Kind, Path, redirect};
 
 /// Linux's limit.
 pub const MAX_SYMLINKS: usize = 40;
@@ -114,19 +114,34 @@ impl Rest {
     }
 }
 
-/// Any error ends the walk.
+/// Why a walk that may be left unfinished has stopped.
+pub enum Stop<E> {
+    Failed(E),
+    /// Whoever knows more must go on from here.
+    Resume(Path),
+}
+
+impl<E: From<Error>> From<Error> for Stop<E> {
+    fn from(error: Error) -> Stop<E> {
+        Stop::Failed(error.into())
+    }
+}
+
+/// A tree can stop the walk with an error, or for a reason of its own.
 pub trait Tree {
+    type Stop: From<Error>;
+
     /// `name` is a valid one, or `..`.
-    fn look_up(&mut self, directory: FileId, name: &Bytes, rest: &Rest) -> Result<Option<Node>>;
-    fn read_link(&mut self, link: &Place, rest: &Rest) -> Result<Bytes>;
+    fn look_up(&mut self, directory: FileId, name: &Bytes, rest: &Rest) -> Result<Option<Node>, Self::Stop>;
+    fn read_link(&mut self, link: &Place, rest: &Rest) -> Result<Bytes, Self::Stop>;
     /// Where an absolute `target` starts.
-    fn root(&mut self, target: &[u8], rest: &Rest) -> Result<FileId>;
+    fn root(&mut self, target: &[u8], rest: &Rest) -> Result<FileId, Self::Stop>;
 }
 
 /// Every name but the last must exist. `follow` says whether a symbolic link in last place is followed.
-pub fn walk(tree: &mut impl Tree, start: Node, names: &Bytes, follow: bool) -> Result<Place> {
+pub fn walk<T: Tree>(tree: &mut T, start: Node, names: &Bytes, follow: bool) -> Result<Place, T::Stop> {
     if names.len() > MAX_PATH {
-        return Err(fault(ErrorKind::NameTooLong, names));
+        return Err(fault(ErrorKind::NameTooLong, names).into());
     }
     let at = |node: Node| Place { directory: node.id(), name: None, entry: Some(node) };
     let (mut place, mut rest, mut symlinks) = (at(start), Rest::of(names), 0);
@@ -135,7 +150,7 @@ pub fn walk(tree: &mut impl Tree, start: Node, names: &Bytes, follow: bool) -> R
         if place.entry.is_some_and(|entry| entry.kind() == Kind::Symlink) && (follow || !rest.0.is_empty()) {
             symlinks += 1;
             if symlinks > MAX_SYMLINKS {
-                return Err(fault(ErrorKind::Loop, names));
+                return Err(fault(ErrorKind::Loop, names).into());
             }
             let target = tree.read_link(&place, &rest)?;
             place = at(Node::directory(if target.starts_with(b"/") {
@@ -149,16 +164,16 @@ pub fn walk(tree: &mut impl Tree, start: Node, names: &Bytes, follow: bool) -> R
     Ok(place)
 }
 
-fn step(tree: &mut impl Tree, from: &Place, name: Bytes, rest: &Rest) -> Result<Place> {
+fn step<T: Tree>(tree: &mut T, from: &Place, name: Bytes, rest: &Rest) -> Result<Place, T::Stop> {
     let parent = from.node()?;
     if !parent.is_directory() {
-        return Err(fault(ErrorKind::NotDirectory, from.name.as_deref().unwrap_or(b".")));
+        return Err(fault(ErrorKind::NotDirectory, from.name.as_deref().unwrap_or(b".")).into());
     }
     let (entry, name) = match &name[..] {
         b"." => (Some(parent), None),
         b".." => (tree.look_up(parent.id(), &name, rest)?, None),
-        long if long.len() > MAX_NAME => return Err(fault(ErrorKind::NameTooLong, long)),
-        odd if odd.contains(&0) => return Err(fault(ErrorKind::Invalid, odd)),
+        long if long.len() > MAX_NAME => return Err(fault(ErrorKind::NameTooLong, long).into()),
+        odd if odd.contains(&0) => return Err(fault(ErrorKind::Invalid, odd).into()),
         _ => (tree.look_up(parent.id(), &name, rest)?, Some(name)),
     };
     Ok(Place { directory: parent.id(), name, entry })

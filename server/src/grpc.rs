@@ -12,13 +12,14 @@ use tonic::Status;
 use tonic::service::Routes;
 use tracing::Instrument;
 
-use crate::Server;
 use crate::net::{self, Door, Turn, grant_of};
+use crate::rpc;
+use crate::server::Server;
 
 /// Serves until the future is dropped. Connections then last until their runtime ends.
 pub async fn serve(server: Server, listener: TcpListener, door: Door) -> Result<()> {
     let routes = Routes::new(FilesServer::new(Service(server.clone())).max_decoding_message_size(MAX_MESSAGE));
-    net::serve(routes, SERVICE_NAME, listener, door, server.store.halting()).await
+    net::serve(routes, SERVICE_NAME, listener, door, server.context().store.health().until_halted()).await
 }
 
 struct Service(Server);
@@ -30,9 +31,9 @@ impl Service {
         let (name, sequence) = (request.name(), request.call().sequence);
         let serve = async move {
             let (_turn, started) = (turn, Instant::now());
-            let reply = server.call_as(&grant, request).await;
+            let reply = rpc::call(server.context(), &grant, request).await;
             let (time, error) = (started.elapsed(), reply.as_ref().err().map(tracing::field::display));
-            server.counts.latencies.record(name, time);
+            server.context().counts.latencies.record(name, time);
             tracing::debug!(microseconds = time.as_micros() as u64, error, "answered");
             reply
         };
@@ -62,7 +63,7 @@ macro_rules! implement_service {
                 request: tonic::Request<AttachRequest>,
             ) -> Result<tonic::Response<Self::AttachStream>, Status> {
                 let grant = grant_of(&request)?;
-                let callbacks = self.0.attach_as(&grant, request.into_inner()).await.map_err(to_status)?;
+                let callbacks = rpc::attach(self.0.context(), &grant, request.into_inner()).await.map_err(to_status)?;
                 Ok(tonic::Response::new(callbacks.map(|callback| callback.map_err(to_status)).boxed()))
             }
 

@@ -1,25 +1,30 @@
-//! The file server. Internal to spritefs: nothing here is a stable API.
+//! The file server. It is internal to spritefs: nothing here is a stable API.
 //!
-//! A request passes the layers in `net`, goes from `grpc` to `service`, waits in `consistency` and `leases` for any
-//! callbacks, and is applied by `namespace` as one transaction of the `store`.
+//! A request passes the layers in `net`, and `grpc` hands it to `rpc`, which has one handler for each call. A handler
+//! works on four owners of state, which do not call each other back:
+//!
+//! - `store` has all that is durable, and runs transactions.
+//! - `namespace` reads and changes names and inodes within a transaction.
+//! - `coherence` knows which client holds which file, and who is in the way of an access.
+//! - `sessions` knows the clients, and carries the callbacks to them.
 
 pub mod access;
-mod caller;
-mod changes;
-mod consistency;
+mod coherence;
+mod config;
+mod counts;
 mod durability;
 pub mod fsck;
 pub mod grpc;
-mod leases;
 mod namespace;
 pub mod net;
+mod numbers;
 pub mod prefixes;
+mod rpc;
 mod server;
-mod service;
 mod sessions;
-pub mod status;
 pub mod store;
 mod waiting;
 
-pub use leases::MAX_LEASES;
-pub use server::{Server, ServerConfig};
+pub use config::{MAX_LEASES, ServerConfig};
+pub use counts::DEMANDS;
+pub use server::Server;

@@ -2,16 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bytes::Bytes;
 use spritefs_common::limits::MAX_NAME;
 use spritefs_common::text::quoted;
-use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Kind, Ownership, Path, Prefix, PrefixesReply};
-
-use crate::access::{Grant, denied};
-use crate::caller::Caller;
-use crate::namespace::{self, Blueprint, Scope, Visit};
-use crate::server::Server;
+use spritefs_common::{Error, FileId, Result};
+use spritefs_proto::{Prefix, PrefixesReply};
 
 /// Names from the root down.
 pub type TreePath = Vec<String>;
@@ -23,7 +17,7 @@ pub fn tree_path(text: &str) -> Result<TreePath> {
     is_sound.then_some(names).ok_or_else(|| Error::invalid("the path must start with / and have no . or .. in it"))
 }
 
-fn spell(names: &[String]) -> String {
+pub(crate) fn spell(names: &[String]) -> String {
     format!("/{}", names.join("/"))
 }
 
@@ -77,7 +71,7 @@ impl PrefixTable {
     }
 
     /// The longest prefix of `path`.
-    fn owner_of<'a>(&self, path: &'a [String]) -> &'a [String] {
+    pub(crate) fn owner_of<'a>(&self, path: &'a [String]) -> &'a [String] {
         (0..=path.len())
             .rev()
             .map(|length| &path[..length])
@@ -85,11 +79,22 @@ impl PrefixTable {
             .unwrap_or_default()
     }
 
-    /// As the bearer of `grant` sees the tree.
-    pub(crate) fn reply(&self, grant: &Grant) -> PrefixesReply {
-        let top = self.owner_of(&grant.subtree);
+    pub(crate) fn own(&self) -> &[String] {
+        &self.own
+    }
+
+    /// The other servers' prefixes that lie directly in this server's part.
+    pub(crate) fn next_below(&self) -> impl Iterator<Item = &TreePath> {
+        let is_next =
+            |prefix: &&TreePath| prefix.split_last().is_some_and(|(_, above)| self.owner_of(above) == self.own);
+        self.entries.keys().filter(is_next)
+    }
+
+    /// As a client whose root is `subtree` sees the tree.
+    pub(crate) fn reply(&self, subtree: &[String]) -> PrefixesReply {
+        let top = self.owner_of(subtree);
         let visible = |(prefix, address): (&TreePath, &String)| {
-            let path = if prefix == top { &[] } else { prefix.strip_prefix(&grant.subtree[..])? };
+            let path = if prefix == top { &[] } else { prefix.strip_prefix(subtree)? };
             Some(Prefix { path: spell(path), address: address.clone(), is_here: *prefix == self.own })
         };
         PrefixesReply { prefixes: self.entries.iter().filter_map(visible).collect() }
@@ -102,86 +107,4 @@ pub(crate) struct Borders {
     pub points: BTreeMap<FileId, TreePath>,
     /// Those, and the directories on the way to them. Moving one would leave the table wrong.
     pub fixed: BTreeSet<FileId>,
-}
-
-impl Server {
-    pub(crate) fn make_borders(&self) -> Result<Borders> {
-        let (table, mut borders) = (&self.config.prefixes, Borders::default());
-        let is_next =
-            |prefix: &&TreePath| prefix.split_last().is_some_and(|(_, parent)| table.owner_of(parent) == table.own);
-        for prefix in table.entries.keys().filter(is_next) {
-            let mut directory = FileId::ROOT;
-            for name in &prefix[table.own.len()..] {
-                directory = self
-                    .directory_in(directory, name)
-                    .map_err(|error| error.at(format_args!("prefix {}", spell(prefix))))?;
-                borders.fixed.insert(directory);
-            }
-            let inside = Path { start: directory.0, names: Bytes::new() };
-            if !self
-                .view(&Caller::server(), |view| namespace::list(view, &Visit::default(), &inside, b""))?
-                .entries
-                .is_empty()
-            {
-                let prefix = spell(prefix);
-                return Err(Error::invalid(format!(
-                    "this store has files in {prefix}, which another server's would hide; move them first"
-                )));
-            }
-            borders.points.insert(directory, prefix.clone());
-        }
-        if !borders.points.is_empty() {
-            self.sync_all()?;
-        }
-        Ok(borders)
-    }
-
-    /// Makes it if it is missing.
-    fn directory_in(&self, parent: FileId, name: &str) -> Result<FileId> {
-        self.change(&Caller::server(), 0, |namespace| {
-            let place = namespace.locate(&Path { start: parent.0, names: name.to_owned().into() }, false)?;
-            let (kind, ownership) = (Kind::Directory, Ownership { mode: 0o755, ..Ownership::default() });
-            match place.entry {
-                Some(entry) if entry.kind() == kind => Ok(FileId(entry.file)),
-                Some(_) => {
-                    Err(Error::invalid(format!("{} is not a directory in this store; move it first", quoted(name))))
-                }
-                None => Ok(namespace
-                    .make(&place, Blueprint { file: self.new_file(), kind, ownership, target: Bytes::new() })?
-                    .id()),
-            }
-        })
-    }
-
-    /// What the bearer of `grant` can reach here, and where the ways out lead.
-    pub(crate) fn scope_of(&self, grant: &Grant) -> Result<Scope> {
-        let (table, subtree) = (&self.config.prefixes, &grant.subtree[..]);
-        let (root, above) = match table.own.strip_prefix(subtree) {
-            Some(below) => (FileId::ROOT, below.split_last().map(|(_, parent)| spell(parent))),
-            None if table.owner_of(subtree) == table.own => (self.subtree_root(&subtree[table.own.len()..])?, None),
-            None => return Err(denied("this token's subtree is on another server")),
-        };
-        let visible = |(point, prefix): (&FileId, &TreePath)| Some((*point, spell(prefix.strip_prefix(subtree)?)));
-        let borders = self.borders.get_or_init(Borders::default);
-        Ok(Scope {
-            root,
-            client: ClientId(0),
-            above,
-            below: borders.points.iter().filter_map(visible).collect(),
-            fixed: borders.fixed.clone(),
-        })
-    }
-
-    /// Through no symbolic link: whoever may write beside the subtree could otherwise move it anywhere.
-    fn subtree_root(&self, names: &[String]) -> Result<FileId> {
-        let step = |parent: FileId, name: &String| {
-            let path = Path { start: parent.0, names: name.clone().into() };
-            match self.view(&Caller::server(), |view| namespace::find(view, &Visit::default(), &path, false)) {
-                Ok(found) if found.kind() == Kind::Directory => Ok(found.id()),
-                Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-                _ => Err(denied("this token's subtree is not a directory; make it with a token that is not confined")),
-            }
-        };
-        names.iter().try_fold(FileId::ROOT, step)
-    }
 }

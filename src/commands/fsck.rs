@@ -8,8 +8,8 @@ use serde_json::json;
 use spritefs_common::units::{show_count, show_size};
 use spritefs_common::{Error, Result};
 use spritefs_server::fsck::{Report, check};
-use spritefs_server::store::Devices;
-use spritefs_server::store::bucket::{S3, Site, inspect, version};
+use spritefs_server::store::bucket::S3;
+use spritefs_server::store::{Devices, Site, inspect, version};
 
 use super::{note, print, runtime};
 

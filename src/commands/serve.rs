@@ -12,8 +12,8 @@ use spritefs_common::{Error, Result, WallClock, fresh_random};
 use spritefs_server::access::fresh_secret;
 use spritefs_server::net::{Door, Limits};
 use spritefs_server::prefixes::PrefixTable;
-use spritefs_server::store::bucket::{BucketConfig, Durability, S3, Site, claim};
-use spritefs_server::store::{Devices, StoreConfig};
+use spritefs_server::store::bucket::{BucketConfig, Durability, S3};
+use spritefs_server::store::{Devices, Site, StoreConfig, claim};
 use spritefs_server::{Server, ServerConfig, grpc};
 
 use super::network::Listening;

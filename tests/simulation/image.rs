@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use spritefs_client::{Consistency, Policy};
 use spritefs_server::fsck;
-use spritefs_server::store::Devices;
-use spritefs_server::store::bucket::{Durability, Site, inspect};
+use spritefs_server::store::bucket::Durability;
+use spritefs_server::store::{Devices, Site, inspect};
 use tokio::time::sleep;
 
 use crate::cloud::{Cloud, Objects};

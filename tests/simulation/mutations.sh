@@ -9,16 +9,16 @@ catch() {
     cargo "$@" test --test simulation no_seed 2>&1 | grep '^SPRITEFS_SEEDS='
 }
 
-mutate "the sync before an acknowledgement" server/src/store/flusher.rs \
+mutate "the sync before an acknowledgement" server/src/store/log/mod.rs \
     '/flusher.buffer.sync()?;/d' "$@"
-mutate "the recall at open" server/src/consistency/open.rs \
-    's/request.write, last_writer);/request.write, None);/' "$@"
-mutate "the retry filter" server/src/caller.rs \
-    '/transaction.put(self.reply_key/d' "$@"
+mutate "the recall at open" server/src/rpc/open.rs \
+    '/demands.extend(writer.map/d' "$@"
+mutate "the retry filter" server/src/rpc/exactly_once.rs \
+    '/txn.store.put(key(caller.client/d' "$@"
 mutate "the checkpoint before a segment is freed" server/src/store/checkpoint.rs \
     's/next.set_state(state);/& self.disk.remove(\&next.freed())?;/' "$@"
 mutate "the recall of a directory that changes" server/src/namespace/mod.rs \
-    '/self.visit.change(directory);/d' "$@"
+    '/self.accesses.changed.push(directory);/d' "$@"
 mutate "a file's data ahead of its rename" client/src/leased/batches.rs \
     's/change.follows_data.then_some/false.then_some/' "$@"
 mutate "closed files' data ahead of a queued barrier" client/src/queue.rs \
@@ -27,6 +27,6 @@ mutate "closed files' data ahead of a barrier that is not queued" client/src/nam
     '/self.keep_order(order, &paths).await?;/d' "$@"
 mutate "the wait for the bucket before an acknowledgement" server/src/durability.rs \
     's/if is_strict {/if is_strict \&\& false {/' "$@"
-mutate "the wait for the last server's tenure" server/src/store/bucket/claim.rs \
+mutate "the wait for the last server's tenure" server/src/store/claim.rs \
     '/sleep_until(tenure_end)/d' "$@"
 exit $status

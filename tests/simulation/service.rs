@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use spritefs_common::{ErrorKind, Result};
-use spritefs_server::store::bucket::{BucketConfig, Durability, Site, claim, inspect};
+use spritefs_server::store::bucket::{BucketConfig, Durability};
 use spritefs_server::store::disk::{Disk, Object};
-use spritefs_server::store::{Devices, Findings, StoreConfig};
+use spritefs_server::store::{Devices, Findings, Site, StoreConfig, claim, inspect};
 use spritefs_server::{Server, ServerConfig, fsck};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;

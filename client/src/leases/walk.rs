@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spritefs_common::{Error, FileId, Result};
 use spritefs_proto::Path;
-use spritefs_proto::walk::{Node, Place, Rest, Tree, walk};
+use spritefs_proto::walk::{Node, Place, Rest, Stop, Tree, walk};
 
 use super::{Held, Leases};
 
@@ -15,18 +15,16 @@ pub enum Walked {
 
 struct Known<'a> {
     leases: &'a mut Leases,
-    stuck: Option<Path>,
 }
 
-impl Known<'_> {
-    fn stick(&mut self, directory: FileId, name: &[u8], rest: &Rest) -> Error {
-        self.stuck = Some(Path { start: directory.0, names: rest.after(name) });
-        Error::lapsed()
-    }
+fn stuck(directory: FileId, name: &[u8], rest: &Rest) -> Stop<Error> {
+    Stop::Resume(Path { start: directory.0, names: rest.after(name) })
 }
 
 impl Tree for Known<'_> {
-    fn look_up(&mut self, directory: FileId, name: &Bytes, rest: &Rest) -> Result<Option<Node>> {
+    type Stop = Stop<Error>;
+
+    fn look_up(&mut self, directory: FileId, name: &Bytes, rest: &Rest) -> Result<Option<Node>, Self::Stop> {
         let leasing = self.leases.leasing;
         self.leases.walked.push(directory);
         let entry = match &name[..] {
@@ -36,18 +34,18 @@ impl Tree for Known<'_> {
             b".." => self.leases.consult(directory).map(|held| Some(Node::directory(held.parent))),
             _ => self.leases.entry(directory, name),
         };
-        entry.ok_or_else(|| self.stick(directory, name, rest))
+        entry.ok_or_else(|| stuck(directory, name, rest))
     }
 
-    fn read_link(&mut self, link: &Place, rest: &Rest) -> Result<Bytes> {
+    fn read_link(&mut self, link: &Place, rest: &Rest) -> Result<Bytes, Self::Stop> {
         let (name, node) = link.occupant()?;
         let target = self.leases.consult(node.id()).map(|held| held.target.clone());
-        target.ok_or_else(|| self.stick(link.directory, name, rest))
+        target.ok_or_else(|| stuck(link.directory, name, rest))
     }
 
-    fn root(&mut self, target: &[u8], rest: &Rest) -> Result<FileId> {
+    fn root(&mut self, target: &[u8], rest: &Rest) -> Result<FileId, Self::Stop> {
         let leasing = self.leases.leasing;
-        if leasing.is_below_another { Err(rest.elsewhere(target)) } else { Ok(FileId(leasing.root)) }
+        if leasing.is_below_another { Err(rest.elsewhere(target).into()) } else { Ok(FileId(leasing.root)) }
     }
 }
 
@@ -71,9 +69,13 @@ impl Leases {
             };
             return Ok(self.consult(start.id()).map_or_else(|| Walked::Stuck(path.clone()), itself));
         }
-        let mut known = Known { leases: self, stuck: None };
-        let place = walk(&mut known, start, &path.names, follow);
-        let walked = known.stuck.map_or(place.map(Walked::Found), |path| Ok(Walked::Stuck(path)));
-        walked.inspect_err(|_| self.note_saved(&[], 1))
+        match walk(&mut Known { leases: self }, start, &path.names, follow) {
+            Ok(place) => Ok(Walked::Found(place)),
+            Err(Stop::Resume(path)) => Ok(Walked::Stuck(path)),
+            Err(Stop::Failed(error)) => {
+                self.note_saved(&[], 1);
+                Err(error)
+            }
+        }
     }
 }

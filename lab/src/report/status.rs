@@ -7,7 +7,7 @@ use spritefs_common::Result;
 use spritefs_common::text::printable;
 use spritefs_common::units::{show_count, show_size};
 use spritefs_proto::{Activity, BucketStatus, CAUSES, ClientStatus, FETCHES, Prefix, StatusReply, Wait};
-use spritefs_server::status::DEMANDS;
+use spritefs_server::DEMANDS;
 
 use super::figure::Table;
 use super::percent;

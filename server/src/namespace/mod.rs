@@ -1,34 +1,36 @@
-//! Names and inodes, as changes within one transaction.
+//! Names and inodes, as changes within one transaction of the store.
 //!
-//! Invariants: a file's link count is the number of its entries; a directory has one entry, and counts two links plus
-//! one for each subdirectory; the directories form a tree; an inode without a name is listed as an orphan.
+//! A file's link count is the number of its entries. A directory has one entry, and counts two links plus one for each
+//! subdirectory. The directories form a tree, and an inode without a name is listed as an orphan.
+//!
+//! The namespace knows nothing of leases. It records what it reads and changes, and its caller checks that for conflicts.
 
-mod contents;
+mod accesses;
+pub mod contents;
+mod directories;
 pub mod removed;
 mod scope;
-mod visit;
+#[cfg(test)]
+mod tests;
 mod walk;
 
 use std::collections::BTreeSet;
 
+pub use accesses::Accesses;
 use bytes::Bytes;
+pub use directories::{LIST_PAGE, is_empty, name_of, page};
 pub use scope::Scope;
-use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result, Time};
-use spritefs_proto::walk::{Place, fault};
-use spritefs_proto::{self as proto, Attributes, Kind, ListReply, Ownership, Path};
-pub use visit::{Trail, Visit};
-pub use walk::find;
+use spritefs_common::{ClientId, Error, ErrorKind, FileId, Time};
+use spritefs_proto::walk::{Place, Stop, fault};
+use spritefs_proto::{self as proto, Attributes, Kind, Ownership, Path};
 
-use crate::store::Transaction;
-use crate::store::schema::{Entry, Inode, Tag, split_key};
-
-/// Entries in one reply: at most about 300 KiB.
-pub const LIST_PAGE: usize = 1024;
-/// Far deeper than a path can name. Only a damaged table could make the walk to the root longer.
-const MAX_DEPTH: usize = 1 << 20;
+use self::directories::lies_within;
+use self::walk::Walk;
+use crate::store::schema::{Entry, Inode, Tag};
+use crate::store::{Attempt, Transaction};
 
 /// What a new file is to be.
-pub struct Blueprint {
+pub struct NewFile {
     pub file: FileId,
     pub kind: Kind,
     pub ownership: Ownership,
@@ -42,48 +44,95 @@ pub struct Destroyed {
     pub last_writer: ClientId,
 }
 
-pub struct Namespace<'a, 'store> {
-    pub transaction: &'a mut Transaction<'store>,
-    pub visit: &'a Visit,
-    pub now: Time,
-    /// A file in use outlives its last name.
-    pub in_use: &'a dyn Fn(&Inode) -> bool,
+/// What the namespace needs to know of the clients that hold files.
+pub trait Holders: Copy {
+    /// Whether the file is in use, and so must outlive its last name.
+    fn keep(&self, inode: &Inode) -> bool;
+    /// Whether the caller may have queued changes in the directory, and so knows it better than the server does.
+    fn caller_knows_better(&self, directory: FileId) -> bool;
 }
 
-impl Namespace<'_, '_> {
-    pub fn locate(&self, path: &Path, follow: bool) -> Result<Place> {
-        walk::locate(self.transaction, self.visit, path, follow)
+/// The result of a lookup that may be handed back to the caller.
+pub enum Lookup<T> {
+    Found(T),
+    /// The caller must go on by itself from here.
+    Resume(Path),
+}
+
+pub struct Namespace<'a, 'store, H> {
+    pub transaction: &'a mut Transaction<'store>,
+    pub scope: &'a Scope,
+    pub accesses: &'a mut Accesses,
+    pub holders: H,
+    pub now: Time,
+}
+
+impl<H: Holders> Namespace<'_, '_, H> {
+    /// For a change. All that the caller had queued has come before that, so the server knows the whole path.
+    pub fn locate(&mut self, path: &Path, follow: bool) -> Attempt<Place> {
+        match self.walk(path, follow, &|_| false)? {
+            Lookup::Found(place) => Ok(place),
+            Lookup::Resume(_) => unreachable!("this walk stops nowhere"),
+        }
     }
 
-    pub fn find(&self, path: &Path, follow: bool) -> Result<Inode> {
-        find(self.transaction, self.visit, path, follow)
+    pub fn find(&mut self, path: &Path, follow: bool) -> Attempt<Inode> {
+        let place = self.locate(path, follow)?;
+        self.inode_at(&place)
     }
 
-    pub fn ensure_root(&mut self) -> Result<()> {
-        if self.transaction.get::<Inode>(&Tag::Inode.key(FileId::ROOT.0))?.is_none() {
+    /// For a call that may overtake the caller's queued changes.
+    pub fn look_up(&mut self, path: &Path, follow: bool) -> Attempt<Lookup<Place>> {
+        let holders = self.holders;
+        self.walk(path, follow, &|directory| holders.caller_knows_better(directory))
+    }
+
+    pub fn inode_at(&mut self, place: &Place) -> Attempt<Inode> {
+        let file = place.node()?.id();
+        self.accesses.read.push(file);
+        self.accesses.found = Some(file);
+        self.transaction.inode(file)
+    }
+
+    pub fn look_up_directory(&mut self, path: &Path) -> Attempt<Lookup<FileId>> {
+        match self.look_up(path, true)? {
+            Lookup::Found(place) => match self.inode_at(&place)? {
+                inode if inode.kind() == Kind::Directory => Ok(Lookup::Found(inode.id())),
+                _ => Err(fault(ErrorKind::NotDirectory, &path.names).into()),
+            },
+            Lookup::Resume(rest) => Ok(Lookup::Resume(rest)),
+        }
+    }
+
+    fn walk(&mut self, path: &Path, follow: bool, stops_at: &dyn Fn(FileId) -> bool) -> Attempt<Lookup<Place>> {
+        match Walk::new(self.transaction, self.scope, self.accesses, stops_at).follow(path, follow) {
+            Ok(place) => Ok(Lookup::Found(place)),
+            Err(Stop::Resume(rest)) => Ok(Lookup::Resume(rest)),
+            Err(Stop::Failed(abort)) => Err(abort),
+        }
+    }
+
+    pub fn ensure_root(&mut self) -> Attempt<()> {
+        if self.transaction.find_inode(FileId::ROOT)?.is_none() {
             let ownership = Ownership { mode: 0o1777, ..Ownership::default() };
-            let blueprint = Blueprint { file: FileId::ROOT, kind: Kind::Directory, ownership, target: Bytes::new() };
-            self.transaction.put_inode(&self.new_inode(blueprint, FileId::ROOT)?);
+            let new = NewFile { file: FileId::ROOT, kind: Kind::Directory, ownership, target: Bytes::new() };
+            self.transaction.put_inode(&self.new_inode(new, FileId::ROOT)?);
         }
         Ok(())
     }
 
-    pub fn make(&mut self, place: &Place, blueprint: Blueprint) -> Result<Inode> {
+    pub fn make(&mut self, place: &Place, new: NewFile) -> Attempt<Inode> {
         let name = place.vacancy()?;
-        let inode = self.new_inode(blueprint, place.directory)?;
-        self.visit.trail().made = Some(inode.id());
+        let inode = self.new_inode(new, place.directory)?;
+        self.accesses.made = Some(inode.id());
         self.transaction.put_inode(&inode);
         self.add_entry(place.directory, name, &inode)?;
         Ok(inode)
     }
 
     /// Makes a file with no name, which lasts only while it is in use.
-    pub fn make_nameless(&mut self, directory: &Path, blueprint: Blueprint) -> Result<Inode> {
-        let parent = self.find(directory, true)?;
-        if parent.kind() != Kind::Directory {
-            return Err(fault(ErrorKind::NotDirectory, &directory.names));
-        }
-        let mut inode = self.new_inode(blueprint, parent.id())?;
+    pub fn make_nameless(&mut self, directory: FileId, new: NewFile) -> Attempt<Inode> {
+        let mut inode = self.new_inode(new, directory)?;
         inode.attributes.links = 0;
         self.transaction.put_inode(&inode);
         self.transaction.put(Tag::Orphan.key(inode.id().0), &());
@@ -93,16 +142,16 @@ impl Namespace<'_, '_> {
     }
 
     /// `is_first` allows a file that has no name.
-    pub fn link(&mut self, existing: &Path, new: &Path, is_first: bool) -> Result<()> {
+    pub fn link(&mut self, existing: &Path, new: &Path, is_first: bool) -> Attempt<()> {
         let mut inode = self.find(existing, false)?;
         let place = self.locate(new, false)?;
         let name = place.vacancy()?;
         if inode.kind() == Kind::Directory {
-            return Err(fault(ErrorKind::IsDirectory, &existing.names));
+            return Err(fault(ErrorKind::IsDirectory, &existing.names).into());
         }
         match inode.attributes.links {
             0 if is_first => self.transaction.delete(Tag::Orphan.key(inode.id().0)),
-            0 => return Err(fault(ErrorKind::NotFound, &existing.names)),
+            0 => return Err(fault(ErrorKind::NotFound, &existing.names).into()),
             _ => {}
         }
         inode.attributes.links = inode.attributes.links.saturating_add(1);
@@ -110,7 +159,7 @@ impl Namespace<'_, '_> {
         self.add_entry(place.directory, name, &inode)
     }
 
-    pub fn remove(&mut self, path: &Path, directory: bool) -> Result<Option<Destroyed>> {
+    pub fn remove(&mut self, path: &Path, directory: bool) -> Attempt<Option<Destroyed>> {
         let place = self.locate(path, false)?;
         let (name, entry) = place.occupant()?;
         self.check_removable(&place, entry, directory)?;
@@ -119,7 +168,7 @@ impl Namespace<'_, '_> {
         self.drop_link(FileId(entry.file))
     }
 
-    pub fn rename(&mut self, from: &Place, to: &Place) -> Result<Option<Destroyed>> {
+    pub fn rename(&mut self, from: &Place, to: &Place) -> Attempt<Option<Destroyed>> {
         let ((old_name, moved), new_name) = (from.occupant()?, to.name()?);
         let is_directory = moved.kind() == Kind::Directory;
         if to.entry.is_some_and(|replaced| replaced.file == moved.file) {
@@ -139,7 +188,7 @@ impl Namespace<'_, '_> {
         Ok(destroyed)
     }
 
-    pub fn exchange(&mut self, one: &Place, other: &Place) -> Result<()> {
+    pub fn exchange(&mut self, one: &Place, other: &Place) -> Attempt<()> {
         let sides = [(one, one.occupant()?, other), (other, other.occupant()?, one)];
         if one.entry == other.entry {
             return Ok(());
@@ -158,26 +207,26 @@ impl Namespace<'_, '_> {
         Ok(())
     }
 
-    pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) -> Result<()> {
+    pub fn set_attributes(&mut self, mut inode: Inode, request: &proto::SetAttributesRequest) -> Attempt<()> {
         request.extended.iter().try_for_each(|change| change.apply(&mut inode.extended))?;
         inode.attributes.set(request, self.now);
-        self.visit.change(inode.id());
+        self.accesses.changed.push(inode.id());
         self.transaction.put_inode(&inode);
         Ok(())
     }
 
-    /// A directory that has been removed lives on for as long as it is leased.
-    pub fn is_named(&self, file: FileId) -> Result<bool> {
+    /// Whether the file has a name. A directory that has been removed lives on for as long as it is leased.
+    pub fn is_named(&self, file: FileId) -> Attempt<bool> {
         Ok(self.transaction.inode(file)?.attributes.links > 0)
     }
 
     /// Destroys the file if it has no name and is not in use.
-    pub fn reap(&mut self, inode: &Inode) -> Result<Option<Destroyed>> {
+    pub fn reap(&mut self, inode: &Inode) -> Attempt<Option<Destroyed>> {
         let file = inode.id();
-        if inode.attributes.links > 0 || (self.in_use)(inode) {
+        if inode.attributes.links > 0 || self.holders.keep(inode) {
             return Ok(None);
         }
-        self.visit.trail().destroyed.push(file);
+        self.accesses.destroyed.push(file);
         removed::remember(self.transaction, inode)?;
         if inode.kind() == Kind::Directory && self.transaction.get::<u64>(&Tag::Held.key(file.0))?.is_some() {
             self.transaction.delete(Tag::Held.key(file.0));
@@ -188,88 +237,87 @@ impl Namespace<'_, '_> {
         Ok(Some(Destroyed { file, last_writer: ClientId(inode.last_writer) }))
     }
 
-    fn check_movable(&self, moved: Entry, from: &Place, to: &Place) -> Result<()> {
-        if self.visit.fixed.contains(&FileId(moved.file)) {
+    fn check_movable(&mut self, moved: Entry, from: &Place, to: &Place) -> Attempt<()> {
+        if self.scope.fixed.contains(&FileId(moved.file)) {
             return Err(Error::new(
                 ErrorKind::CrossServer,
                 "the directory holds another server's prefix, and cannot be moved",
-            ));
+            )
+            .into());
         }
         if moved.is_directory() && from.directory != to.directory && self.would_enclose(moved.id(), from, to)? {
-            return Err(Error::invalid("a directory cannot be moved into itself"));
+            return Err(Error::invalid("a directory cannot be moved into itself").into());
         }
         Ok(())
     }
 
-    fn would_enclose(&self, moved: FileId, from: &Place, to: &Place) -> Result<bool> {
+    fn would_enclose(&mut self, moved: FileId, from: &Place, to: &Place) -> Attempt<bool> {
         let mut common = BTreeSet::new();
         lies_within(self.transaction, from.directory, FileId::ROOT, |above| _ = common.insert(above))?;
         // A client with the sole lease of a directory on the way up may have moved it.
         let see = |above| {
             if !common.contains(&above) {
-                self.visit.see(above)
+                self.accesses.read.push(above)
             }
         };
         lies_within(self.transaction, to.directory, moved, see)
     }
 
-    fn new_inode(&self, blueprint: Blueprint, parent: FileId) -> Result<Inode> {
-        let Blueprint { file, kind, ownership, target } = blueprint;
+    fn new_inode(&self, new: NewFile, parent: FileId) -> Attempt<Inode> {
+        let NewFile { file, kind, ownership, target } = new;
         let attributes = Attributes::of_new(file, kind, ownership, &target, self.now)?;
         Ok(Inode { attributes, parent: parent.0, target, ..Inode::default() })
     }
 
     fn touch_named(&mut self, inode: &mut Inode, parent: FileId) {
         (inode.parent, inode.may_have_left_parent, inode.attributes.changed) = (parent.0, false, self.now.0);
-        self.visit.change(inode.id());
+        self.accesses.changed.push(inode.id());
         self.transaction.put_inode(inode);
     }
 
-    fn check_removable(&self, place: &Place, entry: Entry, as_directory: bool) -> Result<()> {
-        self.visit.see(entry.id());
+    fn check_removable(&mut self, place: &Place, entry: Entry, as_directory: bool) -> Attempt<()> {
+        self.accesses.read.push(entry.id());
         let kind = match (entry.kind() == Kind::Directory, as_directory) {
             (true, false) => ErrorKind::IsDirectory,
             (false, true) => ErrorKind::NotDirectory,
-            (true, true) if self.transaction.next::<Entry>(&mut Tag::Entry.under(entry.file))?.is_some() => {
-                ErrorKind::NotEmpty
-            }
+            (true, true) if !is_empty(self.transaction, entry.id())? => ErrorKind::NotEmpty,
             _ => return Ok(()),
         };
-        Err(fault(kind, place.name()?))
+        Err(fault(kind, place.name()?).into())
     }
 
-    fn add_entry(&mut self, directory: FileId, name: &[u8], inode: &Inode) -> Result<()> {
+    fn add_entry(&mut self, directory: FileId, name: &[u8], inode: &Inode) -> Attempt<()> {
         let entry = Entry { file: inode.attributes.file, kind: inode.attributes.kind };
         self.transaction.put(Tag::Entry.key_with(directory.0, name), &entry);
-        self.visit.change_entry(directory, name);
+        self.accesses.entries.push((directory, Bytes::copy_from_slice(name)));
         self.touch_directory(directory, inode.kind(), true)
     }
 
-    fn remove_entry(&mut self, directory: FileId, name: &[u8], entry: Entry) -> Result<()> {
+    fn remove_entry(&mut self, directory: FileId, name: &[u8], entry: Entry) -> Attempt<()> {
         // Other clients' paths lead through these, and could not be redone after a crash that undid this.
         if entry.kind() != Kind::File {
             self.transaction.force();
         }
         self.transaction.delete(Tag::Entry.key_with(directory.0, name));
-        self.visit.change_entry(directory, name);
+        self.accesses.entries.push((directory, Bytes::copy_from_slice(name)));
         self.touch_directory(directory, entry.kind(), false)
     }
 
-    fn touch_directory(&mut self, directory: FileId, kind: Kind, gained: bool) -> Result<()> {
+    fn touch_directory(&mut self, directory: FileId, kind: Kind, gained: bool) -> Attempt<()> {
         let mut inode = self.transaction.inode(directory)?;
         if inode.attributes.links == 0 {
-            return Err(Error::new(ErrorKind::Stale, format!("directory {directory} no longer exists")));
+            return Err(Error::new(ErrorKind::Stale, format!("directory {directory} no longer exists")).into());
         }
         inode.attributes.note_entry(kind, gained, self.now);
-        self.visit.change(directory);
+        self.accesses.changed.push(directory);
         self.transaction.put_inode(&inode);
         Ok(())
     }
 
-    fn drop_link(&mut self, file: FileId) -> Result<Option<Destroyed>> {
+    fn drop_link(&mut self, file: FileId) -> Attempt<Option<Destroyed>> {
         let mut inode = self.transaction.inode(file)?;
         inode.attributes.drop_link(self.now);
-        self.visit.change(file);
+        self.accesses.changed.push(file);
         let links = inode.attributes.links;
         inode.may_have_left_parent |= links > 0;
         self.transaction.put_inode(&inode);
@@ -278,54 +326,4 @@ impl Namespace<'_, '_> {
         }
         self.reap(&inode)
     }
-}
-
-fn lies_within(
-    view: &Transaction,
-    mut directory: FileId,
-    ancestor: FileId,
-    mut pass: impl FnMut(FileId),
-) -> Result<bool> {
-    for _ in 0..MAX_DEPTH {
-        if directory == ancestor || directory == FileId::ROOT {
-            return Ok(directory == ancestor);
-        }
-        pass(directory);
-        directory = FileId(view.inode(directory)?.parent);
-    }
-    Err(Error::damaged(format!("directory {directory} does not lead to the root; stop the server and run fsck")))
-}
-
-pub fn list(view: &Transaction, visit: &Visit, path: &Path, after: &[u8]) -> Result<ListReply> {
-    let directory = find(view, visit, path, true)?;
-    if directory.kind() != Kind::Directory {
-        return Err(fault(ErrorKind::NotDirectory, &path.names));
-    }
-    if !path.names.is_empty() && visit.is_better_known(directory.id()) {
-        return Err(visit.resume_at(Path::of_file(directory.id())));
-    }
-    page(view, directory.id(), after, LIST_PAGE)
-}
-
-pub fn page(view: &Transaction, directory: FileId, after: &[u8], most: usize) -> Result<ListReply> {
-    let mut keys = Tag::Entry.under(directory.0).after(&Tag::Entry.key_with(directory.0, after));
-    let mut entries = Vec::new();
-    while let Some((key, Entry { file, kind })) = view.next(&mut keys)? {
-        if entries.len() == most {
-            return Ok(ListReply { entries, more: true });
-        }
-        entries.push(proto::Entry { name: Bytes::copy_from_slice(split_key(&key)?.1), file, kind });
-    }
-    Ok(ListReply { entries, more: false })
-}
-
-/// The file's name in the directory where it last got one, if it still has it.
-pub fn name_of(view: &Transaction, inode: &Inode) -> Result<Option<Path>> {
-    let mut keys = Tag::Entry.under(inode.parent);
-    while let Some((key, entry)) = view.next::<Entry>(&mut keys)? {
-        if entry.file == inode.id().0 {
-            return Ok(Some(Path { start: inode.parent, names: Bytes::copy_from_slice(split_key(&key)?.1) }));
-        }
-    }
-    Ok(None)
 }

@@ -4,18 +4,18 @@
 //! client has removed it. They are in the table so that the answer outlasts a restart. The oldest make way for new ones.
 
 use prost::Message;
-use spritefs_common::{FileId, Result};
+use spritefs_common::FileId;
 use spritefs_proto::Kind;
 
-use crate::store::Transaction;
 use crate::store::schema::{Inode, RemovalQueue, Tag};
+use crate::store::{Attempt, Transaction};
 
 /// About 3,000 plain directories.
 const MOST_BYTES: u64 = 256 << 10;
 /// What the two keys of a removed file take, and the value that keeps its turn.
 const OVERHEAD: u64 = 32;
 
-pub fn remember(transaction: &mut Transaction, inode: &Inode) -> Result<()> {
+pub fn remember(transaction: &mut Transaction, inode: &Inode) -> Attempt<()> {
     if inode.kind() == Kind::File || last_state(transaction, inode.id())?.is_some() {
         return Ok(());
     }
@@ -37,7 +37,7 @@ pub fn remember(transaction: &mut Transaction, inode: &Inode) -> Result<()> {
     Ok(())
 }
 
-pub fn last_state(view: &Transaction, file: FileId) -> Result<Option<Inode>> {
+pub fn last_state(view: &Transaction, file: FileId) -> Attempt<Option<Inode>> {
     // No file has this number, and the queue is kept under it.
     if file.0 == 0 { Ok(None) } else { view.get(&Tag::Removed.key(file.0)) }
 }

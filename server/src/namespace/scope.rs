@@ -1,16 +1,16 @@
 //! What one client can reach: its root, and the borders with other servers.
 //!
-//! Invariant: every file that a call names, by path or by number, has a name under the client's root, or had its last
+//! Every file that a call names, by path or by number, has a name under the client's root, or had its last
 //! one there. A file that has left can still be sent that client's dirty data.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
+use spritefs_common::{ClientId, Error, ErrorKind, FileId};
 use spritefs_proto::Kind;
 
-use super::{lies_within, name_of};
-use crate::store::Transaction;
+use super::directories::{lies_within, name_of};
 use crate::store::schema::Inode;
+use crate::store::{Attempt, Transaction};
 
 pub struct Scope {
     pub root: FileId,
@@ -30,15 +30,15 @@ impl Default for Scope {
 
 impl Scope {
     /// A file that is out of reach looks like one that is gone.
-    pub fn inode(&self, view: &Transaction, file: FileId) -> Result<Inode> {
+    pub fn inode(&self, view: &Transaction, file: FileId) -> Attempt<Inode> {
         let inode = view.inode(file)?;
         if self.contains(view, &inode)? {
             return Ok(inode);
         }
-        Err(Error::new(ErrorKind::Stale, format!("file {file} no longer exists")))
+        Err(Error::new(ErrorKind::Stale, format!("file {file} no longer exists")).into())
     }
 
-    pub fn inode_to_write_back(&self, view: &Transaction, file: FileId) -> Result<Inode> {
+    pub fn inode_to_write_back(&self, view: &Transaction, file: FileId) -> Attempt<Inode> {
         let inode = view.inode(file)?;
         if inode.last_writer() == Some(self.client) { Ok(inode) } else { self.inode(view, file) }
     }
@@ -48,7 +48,7 @@ impl Scope {
         if inode.kind() == Kind::Directory && inode.id() != self.root { inode.parent } else { 0 }
     }
 
-    pub fn contains(&self, view: &Transaction, inode: &Inode) -> Result<bool> {
+    pub fn contains(&self, view: &Transaction, inode: &Inode) -> Attempt<bool> {
         if self.root == FileId::ROOT {
             return Ok(true);
         }
@@ -56,7 +56,7 @@ impl Scope {
         let directory = if is_live_directory || inode.id() == self.root { inode.id() } else { FileId(inode.parent) };
         match lies_within(view, directory, self.root, drop) {
             Ok(true) if inode.may_have_left_parent => Ok(name_of(view, inode)?.is_some()),
-            Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
+            Err(abort) if abort.is(ErrorKind::Stale) => Ok(false),
             within => within,
         }
     }

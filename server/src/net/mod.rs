@@ -1,6 +1,7 @@
 //! gRPC services on a TCP socket, for servers and agents alike: TLS, tokens, limits, health and reflection.
 
 mod guard;
+mod limits;
 pub mod metrics;
 mod socket;
 mod throttle;
@@ -19,6 +20,7 @@ use tonic_health::ServingStatus;
 use tower::layer::layer_fn;
 
 pub use self::guard::grant_of;
+pub use self::limits::Limits;
 pub use self::socket::Connections;
 pub use self::throttle::Turn;
 use crate::access::Tokens;
@@ -26,22 +28,6 @@ use crate::access::Tokens;
 /// Closes the connections of machines that have lost power.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
-
-/// For each connection.
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// Calls in progress. With the message limit, this bounds what one client makes the server hold.
-    pub streams: u32,
-    /// Calls a second. One that comes early waits.
-    pub rate: u32,
-}
-
-impl Default for Limits {
-    /// The rate is above what one connection can reach on two cores.
-    fn default() -> Limits {
-        Limits { streams: 256, rate: 50_000 }
-    }
-}
 
 /// Who gets in, and how. The default lets everyone do everything.
 #[derive(Default)]

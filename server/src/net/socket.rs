@@ -12,7 +12,7 @@ use spritefs_proto::{CountedSocket, WireMeter};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_stream::wrappers::TcpListenerStream;
 
-use super::Limits;
+use super::limits::Limits;
 use super::throttle::Budget;
 
 /// Out of descriptors, accept fails at once and for as long as that lasts.

@@ -13,7 +13,7 @@ use tonic::codegen::http::Request;
 use tonic::transport::server::TlsConnectInfo;
 use tower::{Service, ServiceExt};
 
-use super::Limits;
+use super::limits::Limits;
 
 /// How far ahead of its rate a connection may get.
 const BURST: Duration = Duration::from_millis(250);

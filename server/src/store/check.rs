@@ -1,19 +1,19 @@
 //! Reads a stopped or killed store as a server would, changing nothing, and checks every record and extent.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 
-use super::Devices;
-use super::buffer::Buffer;
-use super::contents::Placed;
+use super::devices::Devices;
 use super::disk::{Disk, Object};
-use super::index::{Index, Pair};
+use super::extent::Placed;
+use super::log::buffer::Buffer;
+use super::log::record::{self, Layout};
 use super::manifest::{Manifest, State};
-use super::record::{self, Layout};
 use super::recovery::{self, FoundSegment};
 use super::schema::{Extent, Keys, Tag, decode, split_key};
+use super::table::index::{Index, Pair};
 use super::table::{Table, Totals};
 
 /// Enough to act on. The rest are counted.
@@ -53,15 +53,25 @@ impl Findings {
 }
 
 /// The table, as recovery would leave it.
-pub struct Audit(Table);
+pub struct Audit {
+    table: RefCell<Table>,
+    index: Box<dyn Index>,
+}
 
 impl Audit {
     pub fn get<T: prost::Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
-        self.0.get(key)?.map(|value| decode(key, &value)).transpose()
+        let get = |table: &Table| Ok(table.get(key)?.map(|value| decode(key, value)).transpose()?);
+        self.table.borrow_mut().with_index(&*self.index, get)
     }
 
     pub fn pairs(&self, mut keys: Keys) -> impl Iterator<Item = Result<Pair>> {
-        std::iter::from_fn(move || self.0.next(&mut keys, &BTreeMap::new()).transpose())
+        std::iter::from_fn(move || {
+            let first = |table: &Table| {
+                Ok(table.scan(keys.clone(), None).advance()?.map(|(key, value)| (key.to_vec(), value.to_vec())))
+            };
+            let pair = self.table.borrow_mut().with_index(&*self.index, first).transpose()?;
+            Some(pair.inspect(|(key, _)| keys = keys.clone().after(key)))
+        })
     }
 
     /// Each with its file.
@@ -75,7 +85,7 @@ impl Audit {
 
 /// `devices.index` is scratch space, and must be empty. `None` if the table itself cannot be read.
 pub fn audit(devices: Devices, findings: &mut Findings) -> Result<Option<Audit>> {
-    let (disk, buffer, index) = (&*devices.disk, Buffer::new(devices.nvram), Arc::<dyn Index>::from(devices.index));
+    let (disk, buffer, index) = (&*devices.disk, Buffer::new(devices.nvram), devices.index);
     let Some(manifest) = findings.absorb(Manifest::load(disk))? else { return Ok(None) };
     let Some(manifest) = manifest else {
         // A server that was killed before its first checkpoint leaves an empty store.
@@ -87,14 +97,14 @@ pub fn audit(devices: Devices, findings: &mut Findings) -> Result<Option<Audit>>
     if findings.absorb(recovery::rebuild_index(disk, &manifest, &*index))?.is_none() {
         return Ok(None);
     }
-    let (mut table, mut newest) = (Table::new(index, manifest.totals()), BTreeMap::new());
+    let (mut table, mut newest) = (Table::new(manifest.totals()), BTreeMap::new());
     match manifest.state() {
         State::Running => {
             let keep = |found: FoundSegment| {
                 newest.insert(found.number, found.bytes);
                 Ok(())
             };
-            let end = recovery::roll_forward(disk, &buffer, &manifest, &mut table, true, keep);
+            let end = recovery::roll_forward(disk, &buffer, &manifest, (&mut table, &*index), true, keep);
             if let Some(end) = findings.absorb(end)? {
                 end.repairs
                     .into_iter()
@@ -111,8 +121,9 @@ pub fn audit(devices: Devices, findings: &mut Findings) -> Result<Option<Audit>>
         State::Stopped | State::Whole => {}
     }
     findings.was_stopped_cleanly = manifest.state() == State::Stopped;
-    let (audit, segments) = (Audit(table), Segments { disk, layout: manifest.layout(), newest });
-    let in_use = devices.replica.map(|_| recovery::segments_in_use(disk, &manifest)).transpose()?;
+    let audit = Audit { table: RefCell::new(table), index };
+    let segments = Segments { disk, layout: manifest.layout(), newest };
+    let in_use = devices.bucket.map(|_| recovery::segments_in_use(disk, &manifest)).transpose()?;
     segments.check_all(&manifest, in_use, findings)?;
     let checked = check_extents(&audit, &segments, findings).and_then(|()| check_totals(&audit, findings));
     findings.absorb(checked).map(|_| Some(audit))
@@ -201,8 +212,9 @@ fn check_totals(audit: &Audit, findings: &mut Findings) -> Result<()> {
         let (key, value) = pair?;
         found.replace(Totals::default(), Totals::of(&key, Some(&value))?);
     }
-    if found != audit.0.totals {
-        findings.report(format_args!("the checkpoint's totals are {:?}, and the table's {found:?}", audit.0.totals));
+    let listed = audit.table.borrow().totals();
+    if found != listed {
+        findings.report(format_args!("the checkpoint's totals are {listed:?}, and the table's {found:?}"));
     }
     Ok(())
 }

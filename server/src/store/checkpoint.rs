@@ -1,50 +1,103 @@
 //! Taking a checkpoint: the recent changes become a run, and segments with nothing live are freed.
 //!
 //! The order is what keeps it safe: the log is durable, then the run, then the manifest that names it. Only then is
-//! anything removed.
+//! anything removed. The store is locked only to freeze the changes and to thaw them.
 
 use std::sync::Arc;
 
 use spritefs_common::Result;
 
+use super::bucket::BucketDisk;
+use super::disk::Disk;
+use super::engine::Engine;
+use super::log::record::Position;
 use super::manifest::{Manifest, State};
-use super::run::{self, Changes};
 use super::schema::Tag;
-use super::space::Checkpointed;
-use super::table::Layer;
-use super::{Core, Store};
+use super::table::index::Index;
+use super::table::run::{self, Changes};
+use super::table::{Frozen, Layer};
 
 /// A run is merged into the next while it is at most this many times its size, so there are only O(log n) runs.
 const RUN_RATIO: u64 = 2;
 
-impl Store {
+/// Owns the newest checkpoint's manifest, and is the only writer of the index.
+pub struct Checkpointer {
+    manifest: Manifest,
+    disk: Arc<dyn Disk>,
+    bucket: Option<Arc<BucketDisk>>,
+}
+
+impl Checkpointer {
+    pub fn new(manifest: Manifest, disk: Arc<dyn Disk>, bucket: Option<Arc<BucketDisk>>) -> Checkpointer {
+        Checkpointer { manifest, disk, bucket }
+    }
+
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
     /// Returns how many segments it freed.
-    pub(super) fn checkpoint(&self, manifest: &mut Manifest, state: State) -> Result<usize> {
-        self.stopping_on_error(|| {
-            let (mut next, changes, changed_bytes) = self.core.lock().freeze(manifest)?;
+    pub fn take(&mut self, engine: &Engine, state: State) -> Result<usize> {
+        engine.health().guard(|| {
+            let (log, index) = (engine.log(), engine.index());
+            let (frozen, position) = engine.freeze();
+            let mut next = self.next_manifest(&frozen, position, index)?;
             next.set_state(state);
-            self.write_full_segments()?;
-            self.sync(next.position)?;
-            if !changes.is_empty() {
-                self.add_run(&mut next, &changes, changed_bytes)?;
+            log.write_full_segments()?;
+            log.sync(position)?;
+            if !frozen.changes.is_empty() {
+                self.add_run(&mut next, &frozen.changes, frozen.bytes)?;
             }
             let freed = next.freed_segments.len();
-            self.replica().iter().flat_map(|replica| replica.doomed()).for_each(|object| next.add_freed(object));
+            self.bucket.iter().flat_map(|bucket| bucket.doomed()).for_each(|object| next.add_freed(object));
             next.save(&*self.disk)?;
-            *manifest = next;
+            self.manifest = next;
 
-            if !changes.is_empty() {
-                self.index.apply(&mut changes.iter().map(|(key, change)| (&key[..], change.value.as_deref())))?;
-                self.index.settle(manifest.index_stamp())?;
+            if !frozen.changes.is_empty() {
+                index.apply(&mut frozen.changes.iter().map(|(key, change)| (&key[..], change.value.as_deref())))?;
+                index.settle(self.manifest.index_stamp())?;
             }
             // A read that began before the checkpoint may still be in a freed segment.
-            let earlier_readers = std::mem::take(&mut *self.readers.lock());
-            drop(earlier_readers.write());
-            self.disk.remove(&manifest.freed())?;
-            let mut core = self.core.lock();
-            core.table.thaw();
-            core.checkpointed = Checkpointed::of(manifest);
+            engine.wait_for_readers();
+            self.disk.remove(&self.manifest.freed())?;
+            engine.thaw(&self.manifest);
             Ok(freed)
+        })
+    }
+
+    /// Erases the write buffer, and makes it `size` bytes. `state` says whether the store goes on or stops.
+    ///
+    /// The buffer is erased only under a checkpoint that says it is not needed, and is written only under one that says
+    /// it is. So a crash at any step, also of a recovery, leaves a store that the next start reads the same way.
+    pub fn renew_buffer(&mut self, engine: &Engine, size: u64, state: State) -> Result<()> {
+        self.take(engine, State::Whole)?;
+        self.manifest.set_state(state);
+        self.manifest.epoch += u64::from(state == State::Running);
+        engine.log().format_buffer(self.manifest.owner(), size, self.manifest.position)?;
+        self.manifest.save(&*self.disk)
+    }
+
+    /// The manifest of a checkpoint at `position`, but for its runs.
+    fn next_manifest(&self, frozen: &Frozen, position: Position, index: &dyn Index) -> Result<Manifest> {
+        let (last, layout) = (&self.manifest, self.manifest.layout());
+        let closed = layout.segment_of(last.position)..layout.segment_of(position);
+        let mut freed_segments = Vec::new();
+        for segment in frozen.emptied.range(..closed.start).copied().chain(closed.clone()) {
+            let key = Tag::Usage.key(segment);
+            let is_live = match frozen.changes.get(&key) {
+                Some(usage) => usage.value.is_some(),
+                None => index.page(&key)?.get(&key).is_some(),
+            };
+            freed_segments.extend((!is_live).then_some(segment));
+        }
+        Ok(Manifest {
+            position,
+            segments: (last.segments + closed.end - closed.start).saturating_sub(freed_segments.len() as u64),
+            live_bytes: frozen.totals.live_bytes,
+            table_bytes: frozen.totals.table_bytes,
+            freed_segments,
+            freed_runs: Vec::new(),
+            ..last.clone()
         })
     }
 
@@ -65,31 +118,5 @@ impl Store {
         manifest.runs.push(run::write(&*self.disk, manifest.store, number, needed)?);
         manifest.freed_runs = merged.iter().map(|old| old.number).collect();
         Ok(())
-    }
-}
-
-impl Core {
-    /// The manifest for this moment, but for its runs; and the changes that it adds, with their size.
-    fn freeze(&mut self, last: &Manifest) -> Result<(Manifest, Arc<Layer>, u64)> {
-        let position = self.tail.end();
-        let closed = self.layout.segment_of(last.position)..self.layout.segment_of(position);
-        let emptied = std::mem::take(&mut self.table.emptied);
-        let mut freed_segments = Vec::new();
-        for segment in emptied.range(..closed.start).copied().chain(closed.clone()) {
-            if self.table.get(&Tag::Usage.key(segment))?.is_none() {
-                freed_segments.push(segment);
-            }
-        }
-        let next = Manifest {
-            position,
-            segments: (last.segments + closed.end - closed.start).saturating_sub(freed_segments.len() as u64),
-            live_bytes: self.table.totals.live_bytes,
-            table_bytes: self.table.totals.table_bytes,
-            freed_segments,
-            freed_runs: Vec::new(),
-            ..last.clone()
-        };
-        let changed_bytes = self.table.recent_bytes;
-        Ok((next, self.table.freeze(), changed_bytes))
     }
 }

@@ -7,9 +7,9 @@ use spritefs_common::nvram::{MappedNvram, MemoryNvram, Nvram};
 use spritefs_common::units::MIB;
 use spritefs_common::{Error, Result};
 
-use super::bucket::Replica;
+use super::bucket::BucketDisk;
 use super::disk::{DirectoryDisk, Disk, MemoryDisk};
-use super::index::{Index, MemoryIndex, SledIndex};
+use super::table::index::{Index, MemoryIndex, SledIndex};
 
 pub(super) const INDEX_CACHE_FOR_CHECKING: u64 = 256 * MIB;
 
@@ -18,12 +18,12 @@ pub struct Devices {
     pub nvram: Box<dyn Nvram>,
     pub index: Box<dyn Index>,
     /// The disk again, if that has a bucket.
-    pub replica: Option<Arc<Replica>>,
+    pub bucket: Option<Arc<BucketDisk>>,
 }
 
 impl Devices {
     pub fn new(disk: Arc<dyn Disk>, nvram: Box<dyn Nvram>) -> Devices {
-        Devices { disk, nvram, index: Box::new(MemoryIndex::default()), replica: None }
+        Devices { disk, nvram, index: Box::new(MemoryIndex::default()), bucket: None }
     }
 
     pub fn in_memory() -> Devices {

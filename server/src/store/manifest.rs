@@ -4,13 +4,12 @@ use bytes::{Buf, BufMut};
 use prost::{Enumeration, Message};
 use spritefs_common::{Error, Result};
 
-use super::buffer::Owner;
 use super::disk::{Disk, Object};
-use super::index::IndexStamp;
-use super::record::{Layout, Position};
-use super::run::Run;
+use super::log::buffer::Owner;
+use super::log::record::{FORMAT_VERSION, Layout, Position, SEGMENT_SIZES, check_version};
 use super::table::Totals;
-use super::{FORMAT_VERSION, SEGMENT_SIZES, check_version};
+use super::table::index::IndexStamp;
+use super::table::run::Run;
 
 const MAGIC: &[u8; 8] = b"SPRTCKPT";
 /// Far above the lists of runs and freed segments in any checkpoint.

@@ -1,266 +1,244 @@
-//! The log-structured store: a table of small pairs, and file contents, changed by transactions.
+//! The log-structured store: a table of small pairs, and file contents, both changed by transactions.
 //!
-//! The log is the truth. A transaction is appended to it and applied to the table in one step, and is durable once
-//! [`Store::sync`] has covered it. Checkpoints bound how much of the log a restart reads.
+//! The log is the truth. A transaction is appended to the `log` and applied to the `table` in one step, and is durable
+//! once a sync of the log has covered it. What survives a crash is a prefix of the transactions, and holds all that a
+//! sync covered. A `checkpoint` bounds how much of the log a restart reads, and the `cleaner` wins back space.
 //!
-//! Invariants:
-//! - What survives a crash is a prefix of the transactions, and holds all that a sync covered.
-//! - After a device fails to write, nothing more is acknowledged: what it holds is unknown.
-//! - Locks are taken in this order: upkeep, readers, flusher, core. No write to a device happens under core.
+//! [`Store`] ties these parts together, and decides when a writer has to help with their work.
 
 pub mod bucket;
-mod buffer;
 mod check;
 mod checkpoint;
+mod claim;
 mod cleaner;
-mod contents;
+mod config;
 mod devices;
 pub mod disk;
-mod flusher;
-pub mod index;
-mod lifecycle;
+mod engine;
+mod extent;
+mod health;
+mod log;
 mod manifest;
+mod opening;
 mod read_cache;
-mod reading;
-mod record;
+mod reader;
 mod recovery;
-mod run;
 pub mod schema;
 mod space;
 mod table;
-mod tail;
 #[cfg(test)]
 mod tests;
 mod transaction;
-mod turns;
-mod unsynced;
+mod visibility;
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering;
 
+use bytes::Bytes;
 pub use check::{Audit, Findings, audit};
+pub use claim::{Site, claim, inspect, version};
+pub use config::StoreConfig;
 pub use devices::Devices;
-pub use flusher::DiskCounts;
-pub use lifecycle::StoreConfig;
-use parking_lot::{Mutex, MutexGuard, RwLock};
-pub use record::Position;
-use spritefs_common::units::{KIB, MIB};
-use spritefs_common::{Error, ErrorKind, Result};
-pub use transaction::Transaction;
-pub use unsynced::Observer;
+pub use health::Health;
+pub use log::Log;
+pub use log::record::Position;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+pub use space::Space;
+use spritefs_common::Result;
+pub use table::{Abort, Attempt, index};
+pub use transaction::{FileView, Transaction};
+pub use visibility::Observer;
 
-use self::bucket::Replica;
-use self::cleaner::Cleaner;
-use self::disk::Disk;
-use self::flusher::Flusher;
-use self::index::Index;
-use self::manifest::{Manifest, State};
-use self::read_cache::ReadCache;
-use self::record::Layout;
-use self::space::Checkpointed;
-use self::table::Table;
-use self::tail::Tail;
-use self::turns::Turns;
-use self::unsynced::Unsynced;
-use crate::waiting::{SlowMutex, blocking};
+use self::bucket::BucketDisk;
+use self::checkpoint::Checkpointer;
+use self::cleaner::{Cleaner, CleanerCounts};
+use self::engine::Engine;
+use self::log::buffer::Buffer;
+use self::manifest::State;
+use self::opening::Opened;
+use self::reader::Reader;
+use self::space::Chore;
+use crate::waiting::blocking;
 
-/// Of segments, checkpoints and the buffer alike.
-const FORMAT_VERSION: u32 = 1;
-const SEGMENT_SIZES: RangeInclusive<u64> = 16 * KIB..=256 * MIB;
-
-fn check_version(found: u32, place: &str) -> Result<()> {
-    if found == FORMAT_VERSION {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "{place} has store format version {found}, and this spritefs reads version {FORMAT_VERSION}; use a newer one"
-    )))
+/// What a transaction is going to do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    /// It changes nothing, so it never waits for a checkpoint or the cleaner.
+    Read,
+    /// It may commit, and logs about this many bytes of file contents.
+    Write(u64),
 }
 
-/// For the store's own work, which tells nobody what it saw.
-static NOBODY: Observer = Observer::new(0, 0, 0);
+/// What the metrics show of the cleaner and the read cache.
+pub struct StoreCounts {
+    pub cleaned_segments: u64,
+    pub cleaner_bytes: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+}
+
+/// Background work, which one thread does at a time.
+struct Upkeep {
+    checkpointer: Checkpointer,
+    cleaner: Cleaner,
+}
 
 pub struct Store {
-    layout: Layout,
+    engine: Engine,
+    reader: Reader,
+    /// Held across I/O, and taken before any other lock. A writer needs it only when it has outrun the background work.
+    upkeep: Mutex<Upkeep>,
+    cleaner_counts: Arc<CleanerCounts>,
+    bucket: Option<Arc<BucketDisk>>,
     epoch: u64,
-    disk: Arc<dyn Disk>,
-    /// The disk again, if that has a bucket.
-    replica: Option<Arc<Replica>>,
-    index: Arc<dyn Index>,
-    read_cache: ReadCache,
-    durable: AtomicU64,
-    upkeep: Mutex<(Cleaner, Manifest)>,
-    /// Held while reading segments, so that none is removed meanwhile. Each checkpoint puts a new one in its place, so
-    /// that later reads do not queue behind one that waits for a bucket.
-    readers: Mutex<Arc<RwLock<()>>>,
-    flusher: Turns<Flusher>,
-    core: SlowMutex<Core>,
-    halt: tokio::sync::Notify,
-}
-
-/// What a transaction changes.
-struct Core {
-    layout: Layout,
-    config: StoreConfig,
-    table: Table,
-    tail: Tail,
-    checkpointed: Checkpointed,
-    unsynced: Unsynced,
-    /// Space that clients have been promised for their delayed writes.
-    reserved: u64,
-    cleaned_segments: u64,
-    cleaner_bytes: u64,
-    /// A trim may be pending.
-    trimming: bool,
-    /// The log has been sealed for a stop.
-    closing: bool,
-    /// Why the store takes no more changes.
-    halted: Option<Error>,
-}
-
-impl Core {
-    /// A stop closes the index for a moment, so reads end with it too. Clients ask again after the restart.
-    fn check_open(&self) -> Result<()> {
-        if self.closing { Err(Error::disconnected("the server is stopping")) } else { Ok(()) }
-    }
-
-    /// Whether a writer of `bytes` must first take a checkpoint, and whether it must clean.
-    fn overdue_for(&self, bytes: u64) -> (bool, bool) {
-        (self.intervals_since_checkpoint() > 1, self.lacks_room_for(bytes))
-    }
-
-    fn check_writable(&self) -> Result<()> {
-        self.check_open()?;
-        self.halted.clone().map_or(Ok(()), Err)
-    }
+    buffer_size: u64,
 }
 
 impl Store {
+    /// Opens the store on `devices`, or makes one there that is known by `new_id`.
+    pub fn open(devices: Devices, config: StoreConfig, new_id: u64) -> Result<Store> {
+        let Devices { disk, nvram, mut index, bucket } = devices;
+        let (buffer, health, cleaner_counts) = (Buffer::new(nvram), Arc::<Health>::default(), Arc::default());
+        let Opened { manifest, table, next_segment } = opening::open(&*disk, &buffer, &mut *index, config, new_id)?;
+        let (layout, epoch) = (manifest.layout(), manifest.epoch);
+        let mut space = Space::new(layout, &config);
+        space.note_checkpoint(&manifest);
+        let log = Log::new(layout, next_segment, disk.clone(), buffer, health.clone());
+        let engine = Engine::new(table, space, log, index, health);
+        let mut checkpointer = Checkpointer::new(manifest, disk.clone(), bucket.clone());
+        checkpointer.renew_buffer(&engine, config.nvram, State::Running)?;
+        let upkeep =
+            Mutex::new(Upkeep { checkpointer, cleaner: Cleaner::new(disk.clone(), Arc::clone(&cleaner_counts)) });
+        let reader = Reader::new(layout, disk, config.read_cache);
+        Ok(Store { engine, reader, upkeep, cleaner_counts, bucket, epoch, buffer_size: config.nvram })
+    }
+
+    /// Puts everything on disk, so that the next start needs neither the buffer nor a roll-forward.
+    pub fn stop(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.health().check_writable()?;
+        self.engine.seal(true);
+        upkeep.checkpointer.renew_buffer(&self.engine, self.buffer_size, State::Stopped)?;
+        self.engine.index().prepare_for_restart()
+    }
+
+    /// Starts the log on a fresh segment, so that what came before is in no later count.
+    pub fn settle(&self) -> Result<()> {
+        self.engine.seal(false);
+        self.upkeep.lock().checkpointer.take(&self.engine, State::Running).map(drop)
+    }
+
     /// How many times the store has been opened before.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
 
     pub fn id(&self) -> u64 {
-        self.layout.store
+        self.log().layout().store
     }
 
-    pub(crate) fn replica(&self) -> Option<&Replica> {
-        self.replica.as_deref()
+    /// The size of the NVRAM write buffer, or 0.
+    pub fn buffer_size(&self) -> u64 {
+        self.buffer_size
     }
 
-    /// Whether the cleaner may log more. Without a bucket, only the capacity bounds that.
-    fn can_stage_more(&self) -> bool {
-        self.replica().is_none_or(|replica| replica.has_room(self.log_end()))
+    pub fn log(&self) -> &Log {
+        self.engine.log()
     }
 
-    /// Returns, to one caller, once a failed device or a takeover has stopped all writes.
-    pub async fn halting(&self) {
-        self.halt.notified().await
+    pub fn health(&self) -> &Health {
+        self.engine.health()
     }
 
-    pub fn log_end(&self) -> Position {
-        self.core.lock().tail.end()
+    /// This holds the store's lock, so a transaction must not call it.
+    pub fn space(&self) -> MappedMutexGuard<'_, Space> {
+        self.engine.space()
     }
 
-    pub fn view<T>(&self, observer: &Observer, look: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
-        let mut core = self.core.lock();
-        core.check_open()?;
-        look(&Transaction::begin(&mut core, observer))
+    pub(crate) fn bucket(&self) -> Option<&Arc<BucketDisk>> {
+        self.bucket.as_ref()
     }
 
-    /// Runs `change`, which will log about `bytes` of contents, alone. Unless it fails, commits what it changed.
+    pub fn counts(&self) -> StoreCounts {
+        let ((cache_hits, cache_misses), cleaner) = (self.reader.hits_and_misses(), &self.cleaner_counts);
+        let [cleaned_segments, cleaner_bytes] = [&cleaner.segments, &cleaner.bytes].map(|n| n.load(Ordering::Relaxed));
+        StoreCounts { cleaned_segments, cleaner_bytes, cache_hits, cache_misses }
+    }
+
+    /// Runs `body` alone. It may run several times, since it starts over whenever it needs a page of the index that is
+    /// not in memory. So it must leave no trace outside the store until its own call of [`Transaction::commit`].
     pub fn transact<T>(
         &self,
         observer: &Observer,
-        bytes: u64,
-        change: impl FnOnce(&mut Transaction) -> Result<T>,
+        intent: Intent,
+        body: impl FnMut(Transaction) -> Attempt<T>,
     ) -> Result<T> {
-        let mut core = self.lock_with_room(bytes)?;
-        core.check_open()?;
-        core.unsynced.forget_up_to(self.replica().map_or(self.durable(), Replica::shipped));
-        let mut transaction = Transaction::begin(&mut core, observer);
-        let outcome = change(&mut transaction).and_then(|value| transaction.commit().map(|()| value));
-        let backlog = core.tail.open_start() - self.layout.start_of(core.tail.first_segment());
-        let overflowing = backlog > core.config.nvram && core.check_writable().is_ok();
-        drop(core);
-        if overflowing {
-            blocking(|| self.write_full_segments())?;
+        let Intent::Write(bytes) = intent else { return self.engine.run(observer, |state| Ok(Some(state)), body) };
+        let mut cleaning_helps = true;
+        let outcome = self.engine.run(observer, |state| self.make_room(state, bytes, &mut cleaning_helps), body);
+        let unwritten = self.log().unwritten_segments();
+        let overflows = self.log().layout().start_of(unwritten.end - unwritten.start) > self.buffer_size;
+        if overflows && self.health().check_writable().is_ok() {
+            blocking(|| self.log().write_full_segments())?;
         }
         outcome
+    }
+
+    /// Waits for the disk.
+    pub fn read(&self, view: FileView) -> Result<Bytes> {
+        self.reader.read(self.log(), &view)
     }
 
     /// Does one step of whatever background work is due. Returns whether another step may be worthwhile.
     pub fn maintain(&self) -> Result<bool> {
         let upkeep = self.upkeep.lock();
-        let core = self.core.lock();
-        if core.check_writable().is_err() {
-            return Ok(false);
-        }
-        let (checkpoint, clean) =
-            (core.intervals_since_checkpoint() > 0, core.cleaning_is_due() && upkeep.0.may_gain(core.tail.end()));
-        drop(core);
-        self.catch_up(upkeep, checkpoint, clean && self.can_stage_more())
+        let is_worthwhile = |chore: &Chore| {
+            *chore == Chore::Checkpoint || (upkeep.cleaner.may_gain(self.log().end()) && self.may_log_more())
+        };
+        let due = self.space().due();
+        let due = due.filter(|_| self.health().check_writable().is_ok()).filter(is_worthwhile);
+        self.do_chore(upkeep, due)
     }
 
-    fn catch_up(&self, mut upkeep: MutexGuard<(Cleaner, Manifest)>, checkpoint: bool, clean: bool) -> Result<bool> {
-        let (cleaner, manifest) = &mut *upkeep;
-        let gained = if checkpoint {
-            self.checkpoint(manifest, State::Running).map(|_| true)
-        } else if clean {
-            self.clean(cleaner, manifest)
-        } else {
-            Ok(false)
+    /// Hands `state` back once no trim is pending, and the log has all the room for `bytes` that cleaning can make.
+    /// Otherwise it does one step towards that. Making writers do this is what bounds memory and disk.
+    fn make_room<'a>(
+        &self,
+        mut state: MutexGuard<'a, transaction::State>,
+        bytes: u64,
+        cleaning_helps: &mut bool,
+    ) -> Result<Option<MutexGuard<'a, transaction::State>>> {
+        let is_overdue = state.space.overdue_for(bytes).is_some_and(|chore| chore != Chore::Clean || *cleaning_helps);
+        if !(is_overdue || state.may_have_trims) || self.health().check_writable().is_err() {
+            state.unsynced.forget_up_to(self.bucket().map_or(self.log().durable(), |bucket| bucket.shipped()));
+            return Ok(Some(state));
+        }
+        drop(state);
+        *cleaning_helps = blocking(|| {
+            if !is_overdue {
+                return self.engine.transact(|transaction| transaction.continue_trim()).map(|()| true);
+            }
+            let upkeep = self.upkeep.lock();
+            let chore = self.space().overdue_for(bytes);
+            Ok(self.do_chore(upkeep, chore)? || chore.is_none())
+        })?;
+        Ok(None)
+    }
+
+    /// Returns whether it got anywhere.
+    fn do_chore(&self, mut upkeep: MutexGuard<Upkeep>, chore: Option<Chore>) -> Result<bool> {
+        let Upkeep { checkpointer, cleaner } = &mut *upkeep;
+        let gained = match chore {
+            Some(Chore::Checkpoint) => checkpointer.take(&self.engine, State::Running).map(|_| true),
+            Some(Chore::Clean) => cleaner.clean(&self.engine, checkpointer, || self.may_log_more()),
+            None => Ok(false),
         };
         MutexGuard::unlock_fair(upkeep);
         gained
     }
 
-    /// Locks the core once no trim is pending, and the log has all the room for `bytes` that cleaning can make.
-    /// A writer that outruns the background work does it itself, which is what bounds memory and disk.
-    fn lock_with_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
-        let core = self.core.lock();
-        if core.overdue_for(bytes) == (false, false) && !core.trimming {
-            return Ok(core);
-        }
-        drop(core);
-        blocking(|| self.make_room(bytes))
-    }
-
-    fn make_room(&self, bytes: u64) -> Result<MutexGuard<'_, Core>> {
-        let mut cleaning_helps = true;
-        loop {
-            let mut core = self.core.lock();
-            let (checkpoint, clean) = core.overdue_for(bytes);
-            if core.check_writable().is_err() {
-                return Ok(core);
-            } else if checkpoint || (clean && cleaning_helps) {
-                drop(core);
-                let upkeep = self.upkeep.lock();
-                let (checkpoint, clean) = self.core.lock().overdue_for(bytes);
-                cleaning_helps = self.catch_up(upkeep, checkpoint, clean)? || !clean;
-            } else if core.trimming {
-                let mut transaction = Transaction::begin(&mut core, &NOBODY);
-                let more = transaction.continue_trim()?;
-                transaction.commit()?;
-                (core.trimming, cleaning_helps) = (more, true);
-            } else {
-                return Ok(core);
-            }
-        }
-    }
-
-    fn stopping_on_error<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.core.lock().halted.clone().map_or(Ok(()), Err)?;
-        write().map_err(|error| {
-            let halt = || {
-                self.halt.notify_one();
-                tracing::error!("no more writes will be accepted: {error}");
-                let message = format!("the server accepts no writes until it is restarted, because: {error}");
-                Error::new(ErrorKind::Io, message)
-            };
-            self.core.lock().halted.get_or_insert_with(halt).clone()
-        })
+    /// Whether the cleaner may. Without a bucket, only the capacity bounds it.
+    fn may_log_more(&self) -> bool {
+        self.bucket().is_none_or(|bucket| bucket.has_room(self.log().end()))
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::record::Position;
+use super::log::record::Position;
 
 /// What an entry takes besides its contents: the record's header, a list node, a hash slot and a shared count.
 const ENTRY_OVERHEAD: u64 = 160;

@@ -15,14 +15,13 @@ use std::collections::BTreeSet;
 
 use spritefs_common::{Error, Result};
 
-use super::buffer::Buffer;
 use super::disk::{Disk, Object};
-use super::index::Index;
+use super::log::buffer::Buffer;
+use super::log::record::{self, HEADER, Kind, Layout, Position, Record};
 use super::manifest::Manifest;
-use super::record::{self, HEADER, Kind, Layout, Position, Record};
-use super::run;
 use super::schema::{Tag, split_key};
-use super::table::Table;
+use super::table::index::Index;
+use super::table::{Table, run};
 
 /// Pairs handed to the index at a time in a rebuild.
 const REBUILD_BATCH: usize = 16_384;
@@ -120,7 +119,7 @@ pub fn roll_forward(
     disk: &dyn Disk,
     buffer: &Buffer,
     manifest: &Manifest,
-    table: &mut Table,
+    (table, index): (&mut Table, &dyn Index),
     accept_loss: bool,
     mut keep: impl FnMut(FoundSegment) -> Result<()>,
 ) -> Result<LogEnd> {
@@ -130,7 +129,7 @@ pub fn roll_forward(
     let mut number = layout.segment_of(manifest.position);
     loop {
         let mut found = FoundSegment::read(disk, buffer, layout, number)?;
-        apply_commits(&found, manifest, table, &mut unfinished)
+        apply_commits(&found, manifest, table, index, &mut unfinished)
             .map_err(|error| error.at(disk.place(Object::Segment(number))))?;
         if let Some(position) =
             found.first_buffered.filter(|first| watermark.as_ref().is_ok_and(|marks| *first < marks.on_disk))
@@ -164,7 +163,13 @@ pub fn roll_forward(
     }
 }
 
-fn apply_commits(found: &FoundSegment, manifest: &Manifest, table: &mut Table, unfinished: &mut Vec<u8>) -> Result<()> {
+fn apply_commits(
+    found: &FoundSegment,
+    manifest: &Manifest,
+    table: &mut Table,
+    index: &dyn Index,
+    unfinished: &mut Vec<u8>,
+) -> Result<()> {
     for (position, record) in record::records(manifest.layout(), found.number, &found.bytes) {
         if position < manifest.position || !matches!(record.kind, Kind::Changes | Kind::Commit) {
             continue;
@@ -174,7 +179,9 @@ fn apply_commits(found: &FoundSegment, manifest: &Manifest, table: &mut Table, u
             let changes = record::decode_changes(&std::mem::take(unfinished));
             let changes =
                 changes.ok_or_else(|| Error::damaged(format!("malformed commit at log position {position}")))?;
-            table.apply(table.prepare(changes)?);
+            let layer = || changes.iter().map(|(key, value)| (key.clone(), value.clone().into())).collect();
+            let prepared = table.with_index(index, |table| table.prepare(layer()))?;
+            table.apply(prepared);
         }
     }
     Ok(())

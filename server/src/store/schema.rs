@@ -6,7 +6,7 @@ use spritefs_common::{ClientId, Error, FileId, Result};
 pub use spritefs_proto::walk::Node as Entry;
 use spritefs_proto::{Attributes, ExtendedAttribute, Kind};
 
-use super::record::Position;
+use super::log::record::Position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tag {
@@ -62,7 +62,8 @@ impl Tag {
     }
 }
 
-/// The keys in `from..to`. A scan consumes it from the front.
+/// The keys in `from..to`.
+#[derive(Clone)]
 pub struct Keys {
     pub from: Vec<u8>,
     pub to: Vec<u8>,
@@ -70,12 +71,8 @@ pub struct Keys {
 
 impl Keys {
     pub fn after(mut self, key: &[u8]) -> Keys {
-        self.skip_past(key);
-        self
-    }
-
-    pub fn skip_past(&mut self, key: &[u8]) {
         self.from = [key, &[0]].concat();
+        self
     }
 }
 

@@ -1,14 +1,18 @@
 //! One test for each case in the table of `recovery.rs`, a failing device, and the decoders under damage.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use spritefs_common::FileId;
 use spritefs_common::nvram::MemoryNvram;
+use spritefs_common::units::{KIB, MIB};
+use spritefs_common::{Error, ErrorKind, FileId};
 
-use super::disk::{MemoryDisk, Object};
+use super::disk::{Disk, MemoryDisk, Object};
 use super::index::MemoryIndex;
-use super::record::Kind;
+use super::log::record::{self, Kind, Layout};
+use super::manifest::Manifest;
 use super::schema::{Inode, Tag};
+use super::table::Table;
+use super::visibility::NOBODY;
 use super::*;
 
 const FILE: FileId = FileId(2);
@@ -74,7 +78,7 @@ impl Remains {
     }
 
     fn kill(self, store: Store) -> Remains {
-        Remains { nvram: store.flusher.take().buffer.image(), ..self }
+        Remains { nvram: store.log().buffer_image(), ..self }
     }
 
     fn size(&self) -> Result<u64> {
@@ -88,19 +92,34 @@ impl Remains {
     }
 }
 
+fn change(store: &Store, change: impl Fn(&mut Transaction) -> Attempt<()>) -> Result<()> {
+    store.transact(&NOBODY, Intent::Write(0), |mut transaction| {
+        change(&mut transaction)?;
+        transaction.commit().map(drop)
+    })
+}
+
+fn read(store: &Store) -> Result<Bytes> {
+    store.read(store.transact(&NOBODY, Intent::Read, |view| view.view_file(FILE, 0, MIB))?)
+}
+
+fn extent_count(store: &Store) -> usize {
+    store.transact(&NOBODY, Intent::Read, |view| view.extents(FILE, 0..u64::MAX, usize::MAX)).unwrap().len()
+}
+
 fn append(store: &Store, length: u64) -> Result<()> {
-    store.transact(&NOBODY, length, |transaction| {
+    change(store, |transaction| {
         let mut inode = transaction.get::<Inode>(&Tag::Inode.key(FILE.0))?.unwrap_or_default();
-        transaction.write(FILE, inode.attributes.size, &vec![7; length as usize])?;
+        transaction.write(FILE, inode.attributes.size, &vec![7; length as usize].into())?;
         (inode.attributes.file, inode.attributes.size) = (FILE.0, inode.attributes.size + length);
         transaction.put_inode(&inode);
         Ok(())
     })?;
-    store.sync(store.log_end())
+    store.log().sync(Position::MAX)
 }
 
 fn size(store: &Store) -> Result<u64> {
-    let contents = store.read(&NOBODY, FILE, 0, MIB, || Ok(()))?;
+    let contents = read(store)?;
     assert!(contents.iter().all(|byte| *byte == 7));
     Ok(contents.len() as u64)
 }
@@ -163,11 +182,11 @@ fn a_killed_store_is_not_opened_without_its_own_buffer() {
 #[test]
 fn an_interrupted_recovery_ends_the_log_at_the_same_place() {
     let remains = Remains::after(16 * KIB, &[10, 20]);
-    let (manifest, buffer) =
-        (Manifest::load(&*remains.disk).unwrap().unwrap(), buffer::Buffer::new(remains.devices().nvram));
-    let mut table = Table::new(Arc::new(MemoryIndex::default()), manifest.totals());
+    let (manifest, buffer) = (Manifest::load(&*remains.disk).unwrap().unwrap(), Buffer::new(remains.devices().nvram));
+    let mut table = Table::new(manifest.totals());
     let keep = |found: recovery::FoundSegment| remains.disk.replace(Object::Segment(found.number), &found.bytes);
-    recovery::roll_forward(&*remains.disk, &buffer, &manifest, &mut table, false, keep).unwrap();
+    recovery::roll_forward(&*remains.disk, &buffer, &manifest, (&mut table, &MemoryIndex::default()), false, keep)
+        .unwrap();
     assert_eq!(Remains { nvram: Vec::new(), ..remains }.size(), Ok(30));
 }
 
@@ -176,7 +195,7 @@ fn after_one_failed_sync_nothing_more_is_accepted() {
     let remains = Remains::default();
     let store = remains.open(0, false).unwrap();
     append(&store, 10).unwrap();
-    let has_halted = || futures::FutureExt::now_or_never(store.halting()).is_some();
+    let has_halted = || futures::FutureExt::now_or_never(store.health().until_halted()).is_some();
     assert!(!has_halted());
     remains.disk.1.store(true, Ordering::Relaxed);
     for _ in 0..2 {
@@ -190,14 +209,11 @@ fn after_one_failed_sync_nothing_more_is_accepted() {
 fn a_file_of_many_extents_is_trimmed_in_steps_also_across_a_crash() {
     let remains = Remains::after(16 * KIB, &[1; 1000]);
     let store = remains.open(16 * KIB, false).unwrap();
-    store
-        .transact(&NOBODY, 0, |transaction| transaction.trim(FILE, 0))
-        .and_then(|()| store.sync(store.log_end()))
-        .unwrap();
-    assert!(store.core.lock().table.totals.live_bytes > 0);
+    change(&store, |transaction| transaction.trim(FILE, 0)).and_then(|()| store.log().sync(Position::MAX)).unwrap();
+    assert!(extent_count(&store) > 0);
     let store = remains.kill(store).open(0, false).unwrap();
-    store.transact(&NOBODY, 0, |_| Ok(())).unwrap();
-    assert_eq!(store.core.lock().table.totals.live_bytes, 0);
+    change(&store, |_| Ok(())).unwrap();
+    assert_eq!(extent_count(&store), 0);
 }
 
 fn with_good_sum(bytes: &mut [u8]) {
@@ -239,9 +255,8 @@ fn nonsense_under_a_good_checksum_never_panics() {
         let checked = crate::fsck::check(remains.devices());
         refused += u32::from(checked.is_err() || checked.is_ok_and(|report| report.findings.problem_count > 0));
         if let Ok(store) = remains.open(0, false) {
-            let _ = store.read(&NOBODY, FILE, 0, MIB, || Ok(()));
-            let _ = store
-                .transact(&NOBODY, 9, |transaction| transaction.write(FILE, 5, &[1; 400]))
+            let _ = read(&store);
+            let _ = change(&store, |transaction| transaction.write(FILE, 5, &vec![1; 400].into()))
                 .and_then(|()| store.stop());
         }
     }
@@ -258,4 +273,12 @@ fn records_that_lie_together_share_a_read_and_are_cached() {
         remains.disk.2.load(Ordering::Relaxed)
     };
     assert_eq!([reads_of_all(), reads_of_all()], [3, 0]);
+}
+
+#[test]
+fn a_view_of_a_file_shows_none_of_the_changes_after_it() {
+    let store = Remains::after(0, &[10]).open(0, false).unwrap();
+    let view = store.transact(&NOBODY, Intent::Read, |view| view.view_file(FILE, 0, MIB)).unwrap();
+    change(&store, |transaction| transaction.write(FILE, 0, &vec![1; 10].into())).unwrap();
+    assert_eq!((&store.read(view).unwrap()[..], &read(&store).unwrap()[..]), (&[7; 10][..], &[1; 10][..]));
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 use spritefs_common::{Error, Result};
 
-use crate::store::Position;
+use crate::store::log::record::Position;
 use crate::store::manifest::{MAX_POSITION, Manifest, seal, unseal};
 
 pub const HEAD: &str = "head";

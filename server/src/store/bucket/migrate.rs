@@ -5,8 +5,8 @@ use std::sync::Arc;
 use spritefs_common::{Error, Result};
 
 use super::head::{HEAD, Head};
+use super::interface::{Bucket, Condition};
 use super::remote::{Remote, in_parallel, read_whole};
-use super::{Bucket, Condition};
 use crate::store::disk::{Disk, Object};
 use crate::store::manifest::{Manifest, State};
 use crate::store::recovery::segments_in_use;

@@ -11,9 +11,9 @@ use spritefs_common::units::MIB;
 use spritefs_common::{Error, ErrorKind, Result};
 
 use super::head::{HEAD, Head};
-use super::{Bucket, Condition, Tag};
+use super::interface::{Bucket, Condition, Tag};
 use crate::store::disk::{Disk, Object};
-use crate::store::run::Run;
+use crate::store::table::run::Run;
 use crate::waiting::blocking;
 
 /// Transfers at a time. Each holds its object in memory.

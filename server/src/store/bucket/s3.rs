@@ -18,8 +18,8 @@ use spritefs_proto::root_cause;
 use tokio::runtime::Runtime;
 
 use super::head::HEAD;
+use super::interface::{Bucket, Condition, Tag};
 use super::remote::unconditional;
-use super::{Bucket, Condition, Tag};
 
 /// A read has to end well within a client's patience. Shipping tries again by itself.
 const RETRY_FOR: Duration = Duration::from_secs(10);

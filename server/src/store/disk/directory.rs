@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use spritefs_common::{Error, Result};
 
-use super::{Disk, Object};
+use super::interface::{Disk, Object};
 
 const FOLDERS: [&str; 2] = ["checkpoints", "segments"];
 const STAGE: &str = "stage";

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use spritefs_common::Result;
 
-use super::{Disk, Object};
+use super::interface::{Disk, Object};
 
 #[derive(Default)]
 pub struct MemoryDisk(Mutex<BTreeMap<Object, Vec<u8>>>);

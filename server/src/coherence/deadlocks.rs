@@ -1,9 +1,11 @@
 //! Finding programs on several clients that wait for each other's locks.
 //!
-//! The server knows locks only by client. So a call that waits for a lock lists the locks that cannot end before it does.
+//! The server knows locks only by client. So a call that waits for a lock lists the locks that cannot end before it
+//! does.
 //!
-//! A wait can outlive its program, which a signal may have woken. So a cycle is at first only a suspicion: the call that
-//! closed it stays, and the others are answered. If their programs all wait again, the call that stayed is refused.
+//! A wait can outlive its program, which a signal may have woken. So a cycle is at first only a suspicion: the call
+//! that closed it stays, and the others are answered. If their programs all wait again, the call that stayed is
+//! refused.
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use spritefs_common::{ClientId, FileId};
 
-/// Lets one open of a file at a time call clients back, so that new opens cannot undo its work. Reads and write-backs do
-/// not take it, so they can land while its holder waits.
+/// Lets one open of a file at a time call clients back, so that new opens cannot undo its work. Reads and write-backs
+/// do not take it, so they can land while its holder waits.
 pub type OpenLock = Arc<tokio::sync::Mutex<()>>;
 
 #[derive(Default)]

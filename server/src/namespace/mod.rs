@@ -3,7 +3,8 @@
 //! A file's link count is the number of its entries. A directory has one entry, and counts two links plus one for each
 //! subdirectory. The directories form a tree, and an inode without a name is listed as an orphan.
 //!
-//! The namespace knows nothing of leases. It records what it reads and changes, and its caller checks that for conflicts.
+//! The namespace knows nothing of leases. It records what it reads and changes, and its caller checks that for
+//! conflicts.
 
 mod accesses;
 pub mod contents;

@@ -1,7 +1,8 @@
 //! The last state of directories and special files that were removed lately.
 //!
 //! Only regular files are held open at the server, but a program can keep any kind open, and ask about it after another
-//! client has removed it. They are in the table so that the answer outlasts a restart. The oldest make way for new ones.
+//! client has removed it. They are in the table so that the answer outlasts a restart. The oldest make way for new
+//! ones.
 
 use prost::Message;
 use spritefs_common::FileId;

@@ -17,10 +17,12 @@ use super::limits::Limits;
 
 /// How far ahead of its rate a connection may get.
 const BURST: Duration = Duration::from_millis(250);
-/// Other clients, or the caller's lease, wait for these. They have a budget of their own, so they queue behind no others.
+/// Other clients, or the caller's lease, wait for these. They have a budget of their own, so they queue behind no
+/// others.
 const URGENT: [&str; 2] = ["/spritefs.v1.Files/Answer", "/spritefs.v1.Files/Renew"];
 
-/// A call's place among its connection's streams. A call that outlives its stream keeps it, so hanging up gains nothing.
+/// A call's place among its connection's streams. A call that outlives its stream keeps it, so hanging up gains
+/// nothing.
 pub type Turn = Arc<OwnedSemaphorePermit>;
 
 struct Lane {

@@ -1,4 +1,5 @@
-//! Apply: making the changes that a client has queued. Each is one transaction, and says what the client expected to find.
+//! Apply: making the changes that a client has queued. Each is one transaction, and says what the client expected to
+//! find.
 //!
 //! Under an unbroken lease it finds just that. After a lapse another client may have been in the way: a name that is
 //! taken gives way to `NAME.conflict-N`, and a change that would undo the other's work is left out.

@@ -1,8 +1,8 @@
 //! The server's clients, in memory. `rpc/membership.rs` makes the changes to them durable.
 //!
 //! A *member* is a client that the store lists. It has a *lease* while it keeps calling, and *lapses* when it has been
-//! silent for the lease's term. A *session* lasts from one attach to the next. Only a member's newest session can change
-//! anything, and each transaction checks that. So a delayed call can never land after its retry.
+//! silent for the lease's term. A *session* lasts from one attach to the next. Only a member's newest session can
+//! change anything, and each transaction checks that. So a delayed call can never land after its retry.
 
 mod callbacks;
 mod grace;
@@ -198,8 +198,8 @@ impl Sessions {
         self.registry.lock().sessions.values_mut().for_each(|session| session.heard = now);
     }
 
-    /// Ends the sessions of the clients whose term has passed, so that no call can renew a lease that is about to lapse.
-    /// Returns those clients, each with its description.
+    /// Ends the sessions of the clients whose term has passed, so that no call can renew a lease that is about to
+    /// lapse. Returns those clients, each with its description.
     pub fn fence_the_silent(&self) -> Vec<(ClientId, String)> {
         let (mut registry, now) = (self.registry.lock(), Instant::now());
         let is_silent = |(client, session): &(&ClientId, &Session)| {

@@ -1,4 +1,5 @@
-//! Keeping changes invisible until they are durable: nobody learns of another call's change before that change is durable.
+//! Keeping changes invisible until they are durable: nobody learns of another call's change before that change is
+//! durable.
 //!
 //! So what a crash can undo was seen only by the client that made it, and each client can redo its own changes with no
 //! regard to the others'.

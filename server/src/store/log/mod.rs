@@ -23,7 +23,7 @@ pub(super) use tail::Batch;
 use self::buffer::{Buffer, Owner, Watermarks};
 use self::group_lock::{GroupGuard, GroupLock};
 use self::record::{Layout, Position};
-use self::tail::Tail;
+use self::tail::{Piece, Tail};
 use super::disk::{Disk, Object};
 use super::health::Health;
 
@@ -84,6 +84,7 @@ impl Log {
             return Ok(());
         }
         let position = position.min(self.end());
+        self.encode_full_segments(self.durable()..position);
         while let Some(mut flusher) = self.flusher.lock_unless(|| self.durable() >= position) {
             self.health.guard(|| self.flush(&mut flusher))?;
         }
@@ -110,7 +111,8 @@ impl Log {
     }
 
     pub(super) fn write_full_segments(&self) -> Result<()> {
-        let end = self.unwritten_segments().end;
+        let Range { start, end } = self.unwritten_segments();
+        self.encode_full_segments(self.layout.start_of(start)..self.layout.start_of(end));
         while let Some(mut flusher) = self.flusher.lock_unless(|| self.unwritten_segments().start >= end) {
             self.health.guard(|| self.write_to_disk(&mut flusher, self.layout.start_of(end)))?;
         }
@@ -136,6 +138,15 @@ impl Log {
     #[cfg(test)]
     pub(super) fn buffer_image(&self) -> Vec<u8> {
         self.flusher.lock().buffer.image()
+    }
+
+    /// Does the copying and the checksums before the flusher's lock is taken, while the device may be busy.
+    fn encode_full_segments(&self, range: Range<Position>) {
+        let pieces = {
+            let tail = self.tail.lock();
+            tail.pieces(range.start..range.end.min(tail.open_start()).max(range.start))
+        };
+        pieces.iter().for_each(Piece::encode_in_advance);
     }
 
     fn flush(&self, flusher: &mut GroupGuard<Flusher>) -> Result<()> {

@@ -1,13 +1,14 @@
 //! The end of the log: the records of the segments that are not yet wholly on disk.
 //!
 //! A transaction only gives its records their positions, in a [`Batch`]. Copying their bytes and computing their
-//! checksums is left to whoever writes them out, so that it happens under no lock that other calls need.
+//! checksums is left to whoever writes them out, so that it happens outside the store's lock. A full segment is
+//! encoded once, before its writer waits for its turn at the device.
 //!
 //! Only the last segment is open, an open segment always has room for its summary, and no record spans two segments.
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use spritefs_common::FileId;
@@ -104,28 +105,56 @@ impl Batch {
     }
 }
 
+/// Consecutive records of one segment.
+struct Records {
+    pending: Vec<Pending>,
+    /// All of them, if they have been encoded in advance.
+    encoded: OnceLock<Bytes>,
+}
+
+impl Records {
+    fn shared(pending: Vec<Pending>) -> Arc<Records> {
+        Arc::new(Records { pending, encoded: OnceLock::new() })
+    }
+}
+
 /// A stretch of the log within one segment.
 pub struct Piece {
     store: u64,
-    records: Arc<Vec<Pending>>,
+    records: Arc<Records>,
     pub range: Range<Position>,
     pub closes_segment: bool,
 }
 
 impl Piece {
+    /// Encodes all the records that it was cut from, for the later pieces of the same full segment.
+    pub fn encode_in_advance(&self) {
+        self.records.encoded.get_or_init(|| encode(self.store, &self.records.pending));
+    }
+
     /// Its bytes as they lie on disk.
     pub fn encode(&self) -> Bytes {
-        let records = overlapping(&self.records, &self.range);
-        let (Some(first), Some(last)) = (records.first(), records.last()) else { return Bytes::new() };
-        let mut bytes = Vec::with_capacity((last.end() - first.position) as usize);
-        for Pending { position, kind, prefix, body } in records {
-            let prefix = prefix.map(|(file, offset)| [file.0.to_le_bytes(), offset.to_le_bytes()]);
-            let prefix = prefix.as_ref().map_or(&[][..], |prefix| prefix.as_flattened());
-            record::append(&mut bytes, self.store, *position, *kind, &[prefix, body]);
-        }
-        let [start, end] = [self.range.start, self.range.end].map(|position| (position - first.position) as usize);
-        Bytes::from(bytes).slice(start..end)
+        let (records, bytes) = match self.records.encoded.get() {
+            Some(all) => (&self.records.pending[..], all.clone()),
+            None => {
+                let records = overlapping(&self.records.pending, &self.range);
+                (records, encode(self.store, records))
+            }
+        };
+        let Some(first) = records.first() else { return Bytes::new() };
+        bytes.slice((self.range.start - first.position) as usize..(self.range.end - first.position) as usize)
     }
+}
+
+fn encode(store: u64, records: &[Pending]) -> Bytes {
+    let length = records.first().zip(records.last()).map_or(0, |(first, last)| last.end() - first.position);
+    let mut bytes = Vec::with_capacity(length as usize);
+    for Pending { position, kind, prefix, body } in records {
+        let prefix = prefix.map(|(file, offset)| [file.0.to_le_bytes(), offset.to_le_bytes()]);
+        let prefix = prefix.as_ref().map_or(&[][..], |prefix| prefix.as_flattened());
+        record::append(&mut bytes, store, *position, *kind, &[prefix, body]);
+    }
+    bytes.into()
 }
 
 fn overlapping<'a>(records: &'a [Pending], range: &Range<Position>) -> &'a [Pending] {
@@ -136,7 +165,7 @@ fn overlapping<'a>(records: &'a [Pending], range: &Range<Position>) -> &'a [Pend
 pub struct Tail {
     layout: Layout,
     /// The segments just before the open one.
-    sealed: VecDeque<Arc<Vec<Pending>>>,
+    sealed: VecDeque<Arc<Records>>,
     open: Vec<Pending>,
     next: WritePoint,
 }
@@ -170,7 +199,7 @@ impl Tail {
             let closes_segment = record.kind.closes_segment();
             self.open.push(record);
             if closes_segment {
-                self.sealed.push_back(Arc::new(std::mem::take(&mut self.open)));
+                self.sealed.push_back(Records::shared(std::mem::take(&mut self.open)));
             }
         }
         self.next = batch.next;
@@ -182,9 +211,9 @@ impl Tail {
         let piece = |segment: u64| {
             let records = match self.sealed.get((segment - self.first_segment()) as usize) {
                 Some(sealed) => sealed.clone(),
-                None => Arc::new(overlapping(&self.open, &range).to_vec()),
+                None => Records::shared(overlapping(&self.open, &range).to_vec()),
             };
-            let last = records.last()?;
+            let last = records.pending.last()?;
             let range = range.start.max(self.layout.start_of(segment))..range.end.min(last.end());
             let closes_segment = last.kind.closes_segment() && range.end == last.end();
             (!range.is_empty()).then(|| Piece { store: self.layout.store, records, range, closes_segment })
@@ -195,7 +224,7 @@ impl Tail {
     /// The contents of the data record at `position`, if the tail has it.
     pub fn contents_at(&self, position: Position) -> Option<Bytes> {
         let index = self.layout.segment_of(position).checked_sub(self.first_segment())?;
-        let records = self.sealed.get(index as usize).map_or(&self.open, |sealed| sealed);
+        let records = self.sealed.get(index as usize).map_or(&self.open, |sealed| &sealed.pending);
         let found = &records[records.binary_search_by_key(&position, |record| record.position).ok()?];
         found.prefix.map(|_| found.body.clone())
     }

@@ -12,8 +12,9 @@ use std::sync::Arc;
 use spritefs_common::{Error, ErrorKind, Result};
 
 use super::index::{Index, Page};
+use super::layer::Layer;
 
-/// About 3 MiB.
+/// This is about 3 MiB. A transaction that needs more pages at once, such as a scan of a huge directory, keeps them all.
 const MOST_PAGES: usize = 1024;
 
 /// Why a transaction ended early. It has changed nothing.
@@ -70,16 +71,24 @@ impl PageCache {
         Some(cached)
     }
 
-    /// Empties the cache, since the index has changed. Returns the old pages, to be freed outside the lock.
-    pub fn invalidate(&mut self) -> PageCache {
-        std::mem::replace(self, PageCache { generation: self.generation + 1, ..PageCache::default() })
+    /// The index has taken these changes, so the pages that they fall in are out of date. The others stay, which lets a
+    /// long scan make progress across checkpoints. Returns the old pages, to be freed outside the lock.
+    pub fn invalidate(&mut self, changes: &Layer) -> impl Sized + use<> {
+        let is_changed = |page: &Page| {
+            let range = (Included(page.start()), page.end().map_or(Unbounded, Excluded));
+            changes.range::<[u8], _>(range).next().is_some()
+        };
+        let old = Vec::from_iter(self.pages.extract_if(.., |_, cached| is_changed(&cached.page)));
+        self.clock.retain(|start| self.pages.contains_key(start));
+        self.generation += 1;
+        old
     }
 
     /// Takes the pages that `loader` has read, unless the index has changed since it missed them.
     pub fn admit(&mut self, loader: &mut Loader) {
         let fresh = std::mem::take(&mut loader.fresh);
         if std::mem::replace(&mut loader.generation, self.generation) != self.generation {
-            return loader.pinned.clear();
+            return;
         }
         for (key, page) in fresh {
             let known = self.covering(&key).map(|cached| cached.page.clone());

@@ -182,7 +182,7 @@ impl Table {
     /// The index has taken the frozen changes. Returns what is now garbage, to be freed outside the lock.
     pub fn thaw(&mut self) -> impl Sized + use<> {
         let frozen = std::mem::take(&mut self.frozen);
-        (!frozen.is_empty()).then(|| (frozen, self.cache.invalidate()))
+        (!frozen.is_empty()).then(|| (self.cache.invalidate(&frozen), frozen))
     }
 }
 
@@ -253,13 +253,31 @@ mod tests {
         put(&mut table, &index, &Vec::from_iter((0..5000).map(|number| (key(number), Some(vec![0; 1100])))));
         let mut runs_of = |look: &dyn Fn(&Table) -> Attempt<()>| {
             checkpoint(&mut table, &index);
-            table.cache.invalidate();
+            table.cache = PageCache::default();
             let mut runs = 0;
             table.with_index(&index, |table| (runs += 1, look(table)).1).unwrap();
             runs
         };
         assert_eq!(runs_of(&|table| pairs(table, Tag::Inode.all()).map(|all| assert_eq!(all.len(), 5000))), 13);
         assert_eq!(runs_of(&|table| table.require((0..5000).map(key))), 2);
+    }
+
+    #[test]
+    fn a_long_scan_finishes_though_a_checkpoint_follows_every_third_run() {
+        let (mut table, index, mut loader) = (Table::default(), MemoryIndex::default(), Loader::default());
+        put(&mut table, &index, &Vec::from_iter((0..100).map(|number| (key(number), Some(vec![0; 1100])))));
+        checkpoint(&mut table, &index);
+        let finished = (0..200u8).find(|run| {
+            table.admit(&mut loader);
+            let Err(Abort::NotCached(misses)) = pairs(&table, Keys { from: key(0), to: key(90) }) else { return true };
+            loader.read(&index, misses).unwrap();
+            if run % 3 == 2 {
+                put(&mut table, &index, &[(key(99), Some(vec![*run]))]);
+                checkpoint(&mut table, &index);
+            }
+            false
+        });
+        assert!(finished.is_some());
     }
 
     #[test]

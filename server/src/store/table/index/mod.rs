@@ -13,6 +13,8 @@ pub use memory::MemoryIndex;
 pub use on_sled::SledIndex;
 pub use pages::{Page, Pair};
 
+pub use crate::store::log::record::BorrowedChange;
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -69,8 +69,11 @@ impl SledIndex {
 
     fn reopen(&self, stamp: IndexStamp) -> Result<()> {
         self.unsettle().map_err(|cause| self.failed(cause))?;
+        // A reader that found it closed would take that for a failure.
+        let no_readers = self.replacing.write();
         *self.db.write() = None;
         self.start()?;
+        drop(no_readers);
         if self.page(STAMP_KEY)?.get(STAMP_KEY).and_then(decode) != Some(stamp) {
             return Err(self.failed("it is older than its marker"));
         }

@@ -1,4 +1,4 @@
-//! Makes a trace's calls as system calls on real mounts, so that bench/nfs/check.sh can compare them with the NFS model.
+//! Makes a trace's calls as system calls on real mounts, so that benches/nfs/check.sh can compare them with the NFS model.
 //!
 //! `nfs_player TRACE plant DIRECTORY` makes the files that exist before the trace. `nfs_player TRACE play MOUNT...` gives
 //! each client a mount, keeps to the trace's pace as far as it can, and prints each event's line with when it began.

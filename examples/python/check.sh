@@ -13,7 +13,7 @@ tools=$target/python/bin
 "$tools/python" -m grpc_tools.protoc -I proto --{python,pyi,grpc_python}_out="$scratch" spritefs/v1/files.proto
 "$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python bench
 "$tools/ruff" format --no-cache --line-length 120 --check examples/python bench
-"$tools/mypy" --cache-dir "$scratch/mypy" --strict bench/*.py bench/{nfs,peers}/*.py
+"$tools/mypy" --cache-dir "$scratch/mypy" --strict benches/*.py benches/{nfs,peers}/*.py
 MYPYPATH=$scratch "$tools/mypy" --cache-dir "$scratch/mypy" --follow-imports silent examples/python
 
 "$target/debug/spritefs" token "$scratch/token"

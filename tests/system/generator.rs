@@ -57,7 +57,7 @@ fn unified(nvram: u64, replacement: Replacement) -> Settings {
     Settings { nvram, replacement, ..Settings::of(Policy::Unified) }
 }
 
-/// `bench/nvram-days.sh` does this with 40 clients, for any number of seeds.
+/// `benches/nvram-days.sh` does this with 40 clients, for any number of seeds.
 #[test]
 fn omniscient_nvram_sends_what_it_did_on_sprites_typical_days() {
     let day = Workload { clients: 16, duration: Duration::from_secs(86_400), ..Workload::built_in(3) };

@@ -1,4 +1,4 @@
-//! The model of Linux's NFS client, on cases that can be worked out on paper. bench/nfs/check.sh compares it with Linux.
+//! The model of Linux's NFS client, on cases that can be worked out on paper. benches/nfs/check.sh compares it with Linux.
 
 use serde_json::{Value, json};
 

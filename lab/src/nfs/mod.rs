@@ -6,7 +6,7 @@
 //!
 //! `inodes` caches attributes and names, `pages` caches contents, and `readahead` decides how much a read fetches.
 //! `names` and `files` are the client's two halves, which make the trace's calls with those.
-//! `bench/nfs/check.sh` compares the model with the real client.
+//! `benches/nfs/check.sh` compares the model with the real client.
 
 mod calls;
 mod counts;

@@ -1,6 +1,6 @@
 """How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three.
 
-    python3 bench/scale.py [tenfold] [replay]
+    python3 benches/scale.py [tenfold] [replay]
 
 Takes `spritefs` from PATH, and needs FUSE. `replay` needs Debian's dbench.
 """

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Compares the bytes that a gRPC replay reports with the kernel's loopback counters.
-# Usage: bench/wire-check.sh SPRITEFS [REPLAY ARGUMENTS...]
+# Usage: benches/wire-check.sh SPRITEFS [REPLAY ARGUMENTS...]
 # Runs in a network namespace of its own, so that nothing else is on loopback. Needs unshare and ip.
 set -euo pipefail
 

@@ -1,6 +1,6 @@
 """What a store in a bucket costs: requests for a GiB written and read, and for a small fsync at each level.
 
-    python3 bench/bucket.py s3://BUCKET/PREFIX
+    python3 benches/bucket.py s3://BUCKET/PREFIX
 
 Takes `spritefs` from PATH and the AWS_ variables, and needs FUSE. It leaves a store of 1 GiB under the prefix.
 """

@@ -49,7 +49,7 @@ def main() -> None:
         if args.chart:
             args.chart.write_text(draw(results))
     except (OSError, ValueError, KeyError, TypeError) as error:
-        sys.exit(f"cannot report on {args.runs}, which should be the output of `bench/peers --json`: {error}")
+        sys.exit(f"cannot report on {args.runs}, which should be the output of `benches/peers --json`: {error}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure time, bytes and packets on the client-server link of network file systems.
 
-    python3 bench/peers --peer spritefs --peer moosefs --workload devloop [--rtt-ms 10] [--repeat 3] [--json]
+    python3 benches/peers --peer spritefs --peer moosefs --workload devloop [--rtt-ms 10] [--repeat 3] [--json]
 
 Each run gets a fresh server, fresh mounts and two network namespaces that can reach only
 each other. Needs root, cargo (devloop unpacks the zlib sources in the libz-sys crate) and,

@@ -12,7 +12,7 @@ player=$(realpath "${player:?the player does not build}")
 spritefs=$(realpath "$(dirname "$player")/../spritefs")
 . tests/guest.sh
 folder=${folder:-$(mktemp -d -p "$work")}
-compgen -G "$folder/*.csv" >/dev/null || bench/nfs/record.sh "$spritefs" "$folder"
+compgen -G "$folder/*.csv" >/dev/null || benches/nfs/record.sh "$spritefs" "$folder"
 
 for name in bash mke2fs rpcbind rpc.mountd rpc.nfsd exportfs; do
     carry "$(PATH=/usr/bin:/usr/sbin:$PATH type -P "$name")" "bin/$name"
@@ -65,4 +65,4 @@ END
 chmod +x "$root/init"
 boot "${SPRITEFS_KERNEL:-6.12}" "$modules" -serial "file:$work/counts"
 tr -d '\r' <"$work/counts" | base64 -d | tar xz --no-same-owner -C "$folder"
-python3 bench/nfs/compare.py "$spritefs" "$folder"
+python3 benches/nfs/compare.py "$spritefs" "$folder"

@@ -52,11 +52,11 @@ async fn write_cost(pattern: &str, pick: fn(&mut fastrand::Rng, u64) -> u64) -> 
     for index in 0..pieces {
         client.write(&handle, index * size, &piece).await?;
     }
-    let before = client.server_statistics().await?.segment_bytes;
+    let before = client.status().server_statistics().await?.segment_bytes;
     for _ in 0..10 * pieces {
         client.write(&handle, pick(&mut random, pieces) * size, &piece).await?;
     }
-    let written = client.server_statistics().await?.segment_bytes - before;
+    let written = client.status().server_statistics().await?.segment_bytes - before;
     println!(
         "75% full, {pattern}: {:.2} bytes of segments for each byte written",
         written as f64 / (10 * pieces * size) as f64

@@ -63,17 +63,17 @@ impl File {
     /// is out of reach for a whole lease, the lock is lost, and the file gives [`crate::ErrorKind::Conflict`] until
     /// it is unlocked or closed.
     pub async fn lock(&self, lock: Lock, bytes: impl RangeBounds<u64>) -> Result<()> {
-        self.client.lock(self.handle(), self.handle().id(), lock.on(bytes), true).await.map(drop)
+        self.client.locks().lock(self.handle(), self.handle().id(), lock.on(bytes), true).await.map(drop)
     }
 
     /// As [`File::lock`], but returns false if another lock is in the way.
     pub async fn try_lock(&self, lock: Lock, bytes: impl RangeBounds<u64>) -> Result<bool> {
-        Ok(self.client.lock(self.handle(), self.handle().id(), lock.on(bytes), false).await?.is_none())
+        Ok(self.client.locks().lock(self.handle(), self.handle().id(), lock.on(bytes), false).await?.is_none())
     }
 
     /// Ends this `File`'s locks, as far as these bytes go.
     pub async fn unlock(&self, bytes: impl RangeBounds<u64>) -> Result<()> {
-        self.client.unlock(self.handle(), self.handle().id(), Lock::Exclusive.on(bytes)).await
+        self.client.locks().unlock(self.handle(), self.handle().id(), Lock::Exclusive.on(bytes)).await
     }
 
     /// Cuts the file, or extends it with zeros.

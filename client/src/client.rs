@@ -1,61 +1,44 @@
-//! A client's state, and its beginning and end.
+//! The client as its callers see it. It holds no state of its own beyond where its paths begin, and hands each call to
+//! `ops`.
 
-use std::ops::Deref;
-use std::sync::{Arc, OnceLock};
+use std::ops::Range;
+use std::sync::Arc;
 
-use parking_lot::{Mutex, MutexGuard};
-use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Activity, DetachRequest, EvictRequest, StatisticsReply, StatisticsRequest, Transport};
-use tokio::sync::{Notify, watch};
+use bytes::Bytes;
+use spritefs_common::{FileId, Result};
+use spritefs_proto::{
+    Attributes, Entry, EvictRequest, Kind, OpenRequest, Ownership, Path, SetAttributesRequest, StatReply, StatRequest,
+    Transport,
+};
 use tokio::task::JoinSet;
 
-use crate::cache::Cache;
-use crate::link::{Link, Manner, Phase};
-use crate::pipeline::Window;
-use crate::prefetch::Prefetcher;
-use crate::reports::Reports;
-use crate::session::Keeper;
-use crate::{Borrower, ClientConfig, Journal, Needs, Policy, Retained, Traffic, callbacks};
+use crate::borrower::Needs;
+use crate::coherence::Origin;
+use crate::config::ClientConfig;
+use crate::counts::Traffic;
+use crate::handle::{Handle, OpenMode};
+use crate::journal::{Journal, Retained};
+use crate::link::{CallKind, Phase};
+use crate::ops::cleaner::{self, Cleaner};
+use crate::ops::lending::Lender;
+use crate::ops::locks::Locks;
+use crate::ops::names::{self, Renaming};
+use crate::ops::open::{self, Purpose, owned};
+use crate::ops::paging::Paging;
+use crate::ops::prefetch::{self, Prefetching};
+use crate::ops::{Context, callbacks, files, handles, holes, late, lookups, session, write_back};
+use crate::status::Status;
 
-/// Cheap to clone. When the last clone is dropped the client is gone, as in a crash; [`Client::detach`] comes first.
+/// It is cheap to clone. When the last clone is dropped the client is gone, as in a crash, so [`Client::detach`] comes
+/// first.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) state: Arc<State>,
+    cx: Arc<Context>,
     /// Where its paths begin.
-    pub(crate) start: FileId,
-    pub(crate) needs: Needs,
-    /// Aborted when dropped. The background work's own clone has none.
+    start: FileId,
+    needs: Needs,
+    /// The background work, which is aborted when this is dropped.
     _background: Option<Arc<JoinSet<()>>>,
-}
-
-pub struct State {
-    pub(crate) config: ClientConfig,
-    pub(crate) policy: Policy,
-    pub(crate) link: Link,
-    /// Locked before `reports` and the link.
-    cache: Mutex<Cache>,
-    /// Held across one batch of the queue.
-    pub(crate) batching: tokio::sync::Mutex<()>,
-    pub(crate) is_leasing: bool,
-    pub(crate) reports: Mutex<Reports>,
-    /// Locked with nothing else.
-    pub(crate) prefetcher: Option<Mutex<Prefetcher>>,
-    pub(crate) prefetch_due: Notify,
-    pub(crate) interest_shown: Notify,
-    /// How many are waiting for the server.
-    pub(crate) demand_reads: watch::Sender<usize>,
-    /// Shared by the calls of a scan, and held alone by a predicted one, so that the two never fetch the same blocks.
-    pub(crate) fetching_ahead: tokio::sync::RwLock<()>,
-    pub(crate) window: Mutex<Window>,
-    pub(crate) borrower: OnceLock<Box<dyn Borrower>>,
-}
-
-impl Deref for Client {
-    type Target = State;
-
-    fn deref(&self) -> &State {
-        &self.state
-    }
 }
 
 impl Client {
@@ -75,70 +58,63 @@ impl Client {
         client.attached().await.map(|()| client)
     }
 
-    /// The client, and the work that it needs done in the background for as long as it lives.
+    /// Returns the client, and the work that it needs done in the background for as long as it lives.
     pub fn unstarted(
         transport: Arc<dyn Transport>,
-        mut config: ClientConfig,
+        config: ClientConfig,
         nvram: Option<(Journal, Retained)>,
     ) -> Result<(Client, impl Future<Output = ()> + Send + use<>)> {
-        config.nvram = nvram.as_ref().map_or(config.nvram, |(journal, _)| journal.capacity());
-        let (policy, mut cache, mut reports) = (config.effective_policy(), Cache::new(&config), Reports::default());
-        let mut inherited = None;
-        if let Some((journal, mut retained)) = nvram {
-            if !matches!(policy, Policy::Unified | Policy::WriteAside) {
-                return Err(Error::invalid(
-                    "an NVRAM file needs a policy that keeps all dirty data in it: unified or write-aside",
-                ));
-            }
-            if let Some(loss) = retained.loss.take() {
-                tracing::warn!("{loss}");
-                reports.add(loss);
-            }
-            (inherited, reports.was_forgotten) = (retained.identity, retained.was_evicted);
-            cache.restore(journal, retained);
-            cache.check_journal()?;
-        }
-        let is_leasing = config.leases();
-        let (link, cache, reports) = (
-            Link::new(transport, policy.uses_nvram(), is_leasing, config.by_file.clone()),
-            Mutex::new(cache),
-            Mutex::new(reports),
-        );
-        let prefetcher = Prefetcher::new(&config).filter(|_| policy != Policy::NoCache).map(Mutex::new);
-        let (prefetch_due, demand_reads, fetching_ahead, window, batching) = Default::default();
-        let state = State {
-            config,
-            policy,
-            link,
-            cache,
-            batching,
-            is_leasing,
-            reports,
-            prefetcher,
-            prefetch_due,
-            interest_shown: Notify::new(),
-            demand_reads,
-            fetching_ahead,
-            window,
-            borrower: OnceLock::new(),
-        };
-        let client =
-            Client { start: state.config.root, state: Arc::new(state), needs: Needs::default(), _background: None };
-        let worker = client.clone();
+        let inherited = nvram.as_ref().and_then(|(_, retained)| retained.identity);
+        let cx = Arc::new(Context::new(transport, config, nvram)?);
+        let client = Client { start: cx.config.root, cx: cx.clone(), needs: Needs::default(), _background: None };
         let background = async move {
-            let (orders, received) = tokio::sync::mpsc::channel(callbacks::QUEUE);
+            let (sender, receiver) = callbacks::channel();
             tokio::select! {
                 biased;
-                () = worker.link.until(|state| (state.phase == Phase::Closed).then_some(())) => {}
-                () = Keeper::new(worker.clone(), inherited).run(orders) => {}
-                () = worker.obey_all(received) => {}
-                () = worker.settle_late_data() => {}
-                () = worker.run_cleaner(), if worker.config.runs_cleaner => {}
-                () = worker.send_when_idle(), if worker.sends_when_idle() => {}
-                () = worker.run_prefetcher(), if worker.config.runs_cleaner => {}
+                () = cx.link.until(|state| (state.phase() == Phase::Closed).then_some(())) => {}
+                () = session::run(&cx, inherited, sender) => {}
+                () = callbacks::run(&cx, receiver) => {}
+                () = late::run(&cx) => {}
+                () = cleaner::run(&cx), if cx.config.runs_cleaner => {}
+                () = cleaner::send_when_idle(&cx), if cx.config.sends_when_idle() => {}
+                () = prefetch::run(&cx), if cx.config.runs_cleaner => {}
             }
         };
         Ok((client, background))
+    }
+
+    /// Returns once the first session is up, or has been given up on.
+    pub async fn attached(&self) -> Result<()> {
+        session::first_attached(&self.cx).await
+    }
+
+    /// Writes back all that is dirty, and ends the session. After an error of the kind `Conflict`, it has done both.
+    pub async fn detach(&self) -> Result<()> {
+        self.flush_all().await?;
+        self.abandon().await?;
+        session::record_identity(&self.cx, None).await?;
+        self.status().check_reports()
+    }
+
+    /// Ends the session, whatever is still dirty.
+    pub async fn abandon(&self) -> Result<()> {
+        session::leave(&self.cx).await
+    }
+
+    /// Writes back all that is dirty or queued.
+    pub async fn drain(&self) -> Result<()> {
+        write_back::drain(&self.cx).await
+    }
+
+    /// Returns once the server has all that is dirty or queued, durably. An error says what remains.
+    pub async fn flush_all(&self) -> Result<()> {
+        self.drain().await.map_err(|error| error.at(self.status().describe_unsent()))?;
+        write_back::sync_unstable(&self.cx).await
+    }
+
+    /// Has the server give up on another client, and returns who that was.
+    pub async fn evict(&self, client: &str) -> Result<String> {
+        Ok(self.cx.link.call(EvictRequest { call: None, client: client.into() }, CallKind::Upkeep).await?.client)
     }
 
     /// The same client, with paths that begin at `start`. An empty path is that file itself.
@@ -146,136 +122,248 @@ impl Client {
         Client { start, ..self.clone() }
     }
 
+    /// The same client, for one change to names that a borrower has asked for.
+    pub fn needing(&self, needs: Needs) -> Client {
+        Client { needs, ..self.clone() }
+    }
+
     pub fn is_same_as(&self, other: &Client) -> bool {
-        Arc::ptr_eq(&self.state, &other.state)
-    }
-
-    /// Returns once the first session is up, or has been given up on.
-    pub async fn attached(&self) -> Result<()> {
-        let outcome = |state: &crate::link::State| match state.phase {
-            Phase::Up => Some(Ok(())),
-            Phase::Closed => Some(Err(state.excuse())),
-            Phase::Down | Phase::Reclaiming => None,
-        };
-        self.link.until(outcome).await
-    }
-
-    /// Writes back all that is dirty, and ends the session. After [`ErrorKind::Conflict`], it has done both.
-    pub async fn detach(&self) -> Result<()> {
-        self.flush_all().await?;
-        self.abandon().await?;
-        self.cache().retain_identity(None, &self.config.name, false)?;
-        self.check_reports()
-    }
-
-    /// Returns once the server has all that is dirty or queued, durably; or says what remains.
-    pub async fn flush_all(&self) -> Result<()> {
-        self.drain().await.map_err(|error| {
-            let cache = self.cache();
-            let (bytes, files, names) = (cache.dirty_bytes().0, cache.dirty_files().len(), cache.queue.iter().count());
-            error.at(format_args!("{bytes} bytes of {files} files and {names} changes to names are not on the server"))
-        })?;
-        self.sync_unstable().await
-    }
-
-    /// Fails with [`Client::take_reports`], if there are any.
-    pub fn check_reports(&self) -> Result<()> {
-        match self.take_reports() {
-            reports if reports.is_empty() => Ok(()),
-            reports => Err(Error::new(ErrorKind::Conflict, reports.join("\n"))),
-        }
-    }
-
-    /// Ends the session, whatever is still dirty.
-    pub async fn abandon(&self) -> Result<()> {
-        self.link.update(|state| state.is_leaving = true);
-        self.link
-            .call(DetachRequest { call: None, activity: Some(self.activity()) }, Manner::Upkeep)
-            .await
-            .inspect_err(|_| self.link.update(|state| state.is_leaving = false))?;
-        self.shut(Error::unavailable("this client has detached"));
-        Ok(())
-    }
-
-    pub(crate) fn shut(&self, why: Error) {
-        self.link.update(|state| {
-            (state.phase, state.trouble, state.generation) = (Phase::Closed, Some(why), state.generation + 1)
-        });
-    }
-
-    /// Conflict copies that were made and changes that were lost, since this was last called.
-    pub fn take_reports(&self) -> Vec<String> {
-        self.reports.lock().take_untold()
-    }
-
-    /// The latest of those, whether they have been taken or not.
-    pub fn recent_reports(&self) -> Vec<String> {
-        self.reports.lock().recent()
-    }
-
-    /// Has the server give up on another client. Returns who that was.
-    pub async fn evict(&self, client: &str) -> Result<String> {
-        Ok(self.link.call(EvictRequest { call: None, client: client.into() }, Manner::Upkeep).await?.client)
+        Arc::ptr_eq(&self.cx, &other.cx)
     }
 
     pub fn traffic(&self) -> Traffic {
-        let mut traffic = self.cache().traffic;
-        traffic += self.link.look(|state| state.traffic);
-        let prefetch = self.prefetcher.as_ref().map(|prefetcher| prefetcher.lock().counts).unwrap_or_default();
-        traffic += Traffic { prefetch, ..Traffic::default() };
-        traffic
+        self.cx.traffic()
     }
 
-    pub fn activity(&self) -> Activity {
-        let Traffic { sent, fetched, hits, misses, .. } = self.traffic();
-        let (dirty_bytes, since) = self.cache().dirty_bytes();
-        let dirty_milliseconds = since.map_or(0, |since| self.config.clock.now().since(since).as_millis() as u64);
-        Activity { to_server: sent.into(), from_server: fetched.into(), hits, misses, dirty_bytes, dirty_milliseconds }
+    pub fn status(&self) -> Status<'_> {
+        Status(&self.cx)
     }
 
-    /// How many files the client keeps any state for.
-    pub fn known_files(&self) -> usize {
-        self.cache().known_files()
+    pub fn locks(&self) -> Locks<'_> {
+        Locks(&self.cx)
     }
 
-    /// Whether the client could move any of the file's bytes without another open of it.
-    pub fn knows(&self, file: FileId) -> bool {
-        let is_cached = self.cache().knows(file);
-        is_cached || self.prefetcher.as_ref().is_some_and(|prefetcher| prefetcher.lock().may_wish_for(file))
+    pub fn lender(&self) -> Lender<'_> {
+        Lender(&self.cx)
     }
 
-    pub fn queued_changes(&self) -> usize {
-        self.cache().queue.iter().count()
+    pub fn cleaner(&self) -> Cleaner<'_> {
+        Cleaner(&self.cx)
     }
 
-    /// Tells the server's store from all others.
-    pub fn store(&self) -> u64 {
-        self.link.look(|state| state.store)
+    pub fn paging(&self) -> Paging<'_> {
+        Paging(&self.cx)
     }
 
-    /// Why there is no session, if there is none.
-    pub fn trouble(&self) -> Option<Error> {
-        self.link.look(|state| (state.phase != Phase::Up).then(|| state.excuse()))
+    pub fn prefetching(&self) -> Prefetching<'_> {
+        Prefetching(&self.cx)
     }
 
-    /// When a call that began now would give up.
-    pub fn deadline(&self) -> tokio::time::Instant {
-        self.link.deadline()
+    /// Says that the file will be read. It costs no wait, and does nothing unless the client prefetches.
+    pub fn hint(&self, path: impl AsRef<[u8]>) {
+        prefetch::hint(&self.cx, self.path(path));
     }
 
-    pub fn lease_count(&self) -> usize {
-        self.cache().leases.count()
+    pub async fn stat(&self, path: impl AsRef<[u8]>) -> Result<Attributes> {
+        Ok(self.describe(path, false).await?.attributes.unwrap_or_default())
     }
 
-    pub async fn server_statistics(&self) -> Result<StatisticsReply> {
-        self.link.call(StatisticsRequest::default(), Manner::Upkeep).await
+    /// With `no_follow`, a symbolic link is described with its target.
+    pub async fn describe(&self, path: impl AsRef<[u8]>, no_follow: bool) -> Result<StatReply> {
+        lookups::describe(&self.cx, self.path(path), StatRequest { no_follow, ..StatRequest::default() }).await
     }
 
-    pub(crate) fn cache(&self) -> MutexGuard<'_, Cache> {
-        self.cache.lock()
+    /// Describes the file at which this client's paths begin, even if that is a directory that has been removed lately.
+    pub async fn describe_start(&self) -> Result<StatReply> {
+        let request = StatRequest { no_follow: true, even_removed: true, ..StatRequest::default() };
+        lookups::describe(&self.cx, self.path(""), request).await
     }
 
-    pub(crate) fn sweep(&self) {
-        self.cache().sweep(self.link.look(|state| state.oldest_call()));
+    /// The entries are in the byte order of their names.
+    pub async fn list(&self, path: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
+        lookups::list(&self.cx, self.path(path)).await
+    }
+
+    /// Only a symbolic link has a `target`.
+    pub async fn make(
+        &self,
+        path: impl AsRef<[u8]>,
+        kind: Kind,
+        ownership: Ownership,
+        target: &[u8],
+    ) -> Result<FileId> {
+        names::make(&self.cx, self.path(path), kind, ownership, target, self.needs).await
+    }
+
+    pub async fn make_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.make(path, Kind::Directory, owned(0o755), b"").await.map(drop)
+    }
+
+    pub async fn symlink(&self, target: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
+        self.make(path, Kind::Symlink, owned(0o777), target.as_ref()).await.map(drop)
+    }
+
+    pub async fn link(&self, existing: impl AsRef<[u8]>, new: impl AsRef<[u8]>) -> Result<()> {
+        self.link_to(existing, self, new).await
+    }
+
+    /// `new` begins where the paths of `there` do.
+    pub async fn link_to(&self, existing: impl AsRef<[u8]>, there: &Client, new: impl AsRef<[u8]>) -> Result<()> {
+        names::link(&self.cx, [self.path(existing), there.path(new)], self.needs).await
+    }
+
+    /// Gives its first name to a file from [`Client::open_nameless`].
+    pub async fn name_file(&self, file: FileId, name: impl AsRef<[u8]>) -> Result<()> {
+        names::name_file(&self.cx, file, self.path(name), self.needs).await
+    }
+
+    pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        names::remove(&self.cx, self.path(path), false, self.needs).await
+    }
+
+    pub async fn remove_directory(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        names::remove(&self.cx, self.path(path), true, self.needs).await
+    }
+
+    pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
+        self.rename_to(from, self, to, Renaming::Replace).await
+    }
+
+    /// `to` begins where the paths of `there` do.
+    pub async fn rename_to(
+        &self,
+        from: impl AsRef<[u8]>,
+        there: &Client,
+        to: impl AsRef<[u8]>,
+        renaming: Renaming,
+    ) -> Result<()> {
+        names::rename(&self.cx, [self.path(from), there.path(to)], renaming, self.needs).await
+    }
+
+    /// Applies the fields of `changes` that are set.
+    pub async fn set_attributes(&self, path: impl AsRef<[u8]>, changes: SetAttributesRequest) -> Result<()> {
+        names::set_attributes(&self.cx, self.path(path), changes, self.needs).await
+    }
+
+    /// Returns once all changes to names and attributes so far would survive a power cut.
+    pub async fn sync_names(&self) -> Result<()> {
+        names::sync(&self.cx).await
+    }
+
+    pub async fn open(&self, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
+        self.open_for(0, path, mode).await
+    }
+
+    /// `process` tells the prefetcher whose open or exec this is.
+    pub async fn open_for(&self, process: u64, path: impl AsRef<[u8]>, mode: OpenMode) -> Result<Handle> {
+        self.open_as(process, path, mode, owned(0o644)).await
+    }
+
+    /// `ownership` is for a file that has to be created.
+    pub async fn open_as(
+        &self,
+        process: u64,
+        path: impl AsRef<[u8]>,
+        mode: OpenMode,
+        ownership: Ownership,
+    ) -> Result<Handle> {
+        let is_name = !path.as_ref().is_empty() && !path.as_ref().contains(&b'/');
+        let request = OpenRequest {
+            path: Some(self.path(path)),
+            write: mode != OpenMode::Read,
+            create: matches!(mode, OpenMode::Create | OpenMode::CreateNew).then_some(ownership),
+            exclusive: mode == OpenMode::CreateNew,
+            ..OpenRequest::default()
+        };
+        let handle = open::by_path(&self.cx, request, self.needs).await?;
+        if is_name {
+            self.cx.cache().file(handle.file()).origin.directory = Some(self.start);
+        }
+        prefetch::note_open(&self.cx, process, &handle);
+        Ok(handle)
+    }
+
+    pub async fn open_by_number(&self, file: FileId, write: bool) -> Result<Handle> {
+        open::by_number(&self.cx, file, write, Purpose::default()).await
+    }
+
+    /// Makes a file with no name, which belongs to the directory at which this client's paths begin.
+    pub async fn open_nameless(&self, ownership: Ownership) -> Result<Handle> {
+        let (path, create) = (Some(self.path("")), Some(ownership));
+        let request = OpenRequest { path, write: true, create, nameless: true, ..OpenRequest::default() };
+        open::by_path(&self.cx, request, self.needs).await
+    }
+
+    /// For a caller that opens files by their numbers, and so knows more of them than the client does. The origin is
+    /// kept only for a file that is in the cache.
+    pub fn note_origin(&self, file: FileId, origin: Origin) {
+        if let Some(state) = self.cx.cache().files.get_mut(file) {
+            state.origin = origin;
+        }
+    }
+
+    /// Asks the server whether a file that could not be cached now can.
+    pub async fn try_caching(&self, handle: &Handle) -> Result<()> {
+        handles::try_caching(&self.cx, handle).await
+    }
+
+    /// The result is short only at the end of the file.
+    pub async fn read(&self, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
+        files::read(&self.cx, handle, offset, length).await
+    }
+
+    /// On an error, a leading part of `data` may have been written.
+    pub async fn write(&self, handle: &Handle, offset: u64, data: &[u8]) -> Result<()> {
+        files::write(&self.cx, handle, Some(offset), data, &[]).await
+    }
+
+    /// `next_changes` says, for each block written, when it will next be written or die, on any rising scale.
+    pub async fn write_foreseen(&self, handle: &Handle, offset: u64, data: &[u8], next_changes: &[u64]) -> Result<()> {
+        files::write(&self.cx, handle, Some(offset), data, next_changes).await
+    }
+
+    /// Writes at the end of the file. Up to 1 MiB stays in one piece, whoever else appends.
+    pub async fn append(&self, handle: &Handle, data: &[u8]) -> Result<()> {
+        files::write(&self.cx, handle, None, data, &[]).await
+    }
+
+    pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {
+        files::truncate(&self.cx, handle, size, false).await
+    }
+
+    /// Makes the file at least `size` long. Unlike a truncation, it cuts off nothing that another client has added.
+    pub async fn lengthen(&self, handle: &Handle, size: u64) -> Result<()> {
+        files::truncate(&self.cx, handle, size, true).await
+    }
+
+    /// The bytes then read as zeros and take no space. The size stays.
+    pub async fn make_hole(&self, handle: &Handle, bytes: Range<u64>) -> Result<()> {
+        holes::make(&self.cx, handle, bytes).await
+    }
+
+    /// Finds the first offset from `from` on that has data, or else that lies in a hole. It may lie past the file's
+    /// end.
+    pub async fn seek(&self, handle: &Handle, from: u64, finds_data: bool) -> Result<u64> {
+        holes::seek(&self.cx, handle, from, finds_data).await
+    }
+
+    /// Returns once the file's data would survive a power cut, on the server or in this client's NVRAM.
+    pub async fn fsync(&self, handle: &Handle) -> Result<()> {
+        files::fsync(&self.cx, handle).await
+    }
+
+    /// Does what a close owes a caller that cannot wait for the handle's end: the policy's write-back, and the news of
+    /// a conflict.
+    pub async fn before_close(&self, handle: &Handle) -> Result<()> {
+        handles::before_close(&self.cx, handle).await
+    }
+
+    /// The handle is closed even if this fails. Data that could not be written stays dirty.
+    pub async fn close(&self, handle: Handle) -> Result<()> {
+        handles::close(&self.cx, handle).await
+    }
+
+    fn path(&self, path: impl AsRef<[u8]>) -> Path {
+        Path { start: self.start.0, names: Bytes::copy_from_slice(path.as_ref()) }
     }
 }

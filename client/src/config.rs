@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::units::MIB;
-use spritefs_common::{Clock, FileId, WallClock, fresh_random};
+use spritefs_common::{Clock, FileId, Time, WallClock, fresh_random};
 
-use crate::{ByFile, ModelledLink, Negotiation, Pipeline};
+use crate::counts::{ByFile, ModelledLink};
+
+/// The cache keeps this many blocks whatever its rival wants, as in Sprite.
+pub const CACHE_FLOOR: u64 = 32;
 
 /// When dirty data leaves the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -121,6 +124,41 @@ impl Prefetch {
     }
 }
 
+/// Whoever else wants the client's memory, such as a pager. It is called with the cache locked, so it must not call the
+/// client.
+pub trait Rival: Send + Sync {
+    /// How many frames it does not use, and could give up without going below its floor.
+    fn unused_frames(&self) -> u64;
+    /// When the page that it would give up was last used, or `None` if it is at its floor.
+    fn oldest_use(&self) -> Option<Time>;
+    /// Gives up an unused frame, or else that page's.
+    fn give_up_frame(&self);
+}
+
+/// Lets the cache trade memory. The cache starts at its floor, and the rival with all other frames.
+#[derive(Clone)]
+pub struct Negotiation {
+    pub rival: Arc<dyn Rival>,
+    /// The rival's pages count as this much newer than they are.
+    pub penalty: Duration,
+}
+
+/// How many calls the write-back of one long file may have under way, and how large they are.
+#[derive(Clone, Copy)]
+pub struct Pipeline {
+    pub calls: usize,
+    pub blocks_per_call: usize,
+}
+
+impl Pipeline {
+    /// Fills a gigabit link with a round trip of 60 ms.
+    pub const WIDE: Pipeline = Pipeline { calls: 8, blocks_per_call: (MAX_TRANSFER / BLOCK_SIZE) as usize };
+
+    pub(crate) fn blocks(self) -> u64 {
+        (self.calls * self.blocks_per_call) as u64
+    }
+}
+
 #[derive(Clone)]
 pub struct ClientConfig {
     /// How the server's messages name this client.
@@ -154,8 +192,8 @@ pub struct ClientConfig {
     pub seed: u64,
     /// Tells this process from every other that ever attaches. Not 0.
     pub process: u64,
-    /// Whether the client runs its own cleaner and prefetcher, in real time. A replay calls [`crate::Client::tick`]
-    /// and [`crate::Client::prefetch`] instead.
+    /// Whether the client runs its own cleaner and prefetcher, in real time. A replay calls [`crate::Cleaner::tick`]
+    /// and [`crate::Prefetching::run_once`] instead.
     pub runs_cleaner: bool,
     /// How long the first attach keeps trying to reach the server.
     pub attach_patience: Duration,
@@ -193,6 +231,17 @@ impl ClientConfig {
     /// A client that caches nothing has no use for them.
     pub(crate) fn leases(&self) -> bool {
         self.consistency == Consistency::Lease && self.effective_policy() != Policy::NoCache
+    }
+
+    /// Whether the client changes names by itself under sole leases, and tells the server later.
+    pub(crate) fn queues(&self) -> bool {
+        self.leases() && (self.effective_policy().uses_timer() || self.effective_policy().uses_nvram())
+    }
+
+    /// Whether finished work goes early to where other clients are looking. NVRAM keeps work safe where it is, and the
+    /// policies without a timer hold none back.
+    pub(crate) fn sends_when_idle(&self) -> bool {
+        self.ordered && self.runs_cleaner && self.effective_policy().uses_timer()
     }
 
     /// What the policy comes to when a memory that it needs has no room for even one block.

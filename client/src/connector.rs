@@ -9,8 +9,11 @@ use spritefs_common::{ErrorKind, Result, fresh_random};
 use spritefs_proto::Prefix;
 use tokio::time::{Instant, sleep};
 
-use crate::transport::{Credentials, Roaming, WireMeter};
-use crate::{Client, ClientConfig, Domains, Journal, Pipeline, Policy, learn_prefixes};
+use crate::client::Client;
+use crate::config::{ClientConfig, Pipeline, Policy};
+use crate::domains::Domains;
+use crate::journal::Journal;
+use crate::transport::{Credentials, Roaming, WireMeter, learn_prefixes};
 
 #[derive(Clone)]
 pub struct Connector {

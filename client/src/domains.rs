@@ -2,53 +2,16 @@
 //!
 //! Each server has a [`Client`] of its own, made when it is first needed, so one that is down holds up no other.
 
-use std::sync::Arc;
-
 use futures::future::{BoxFuture, join_all};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{Prefix, PrefixesRequest, redirection};
+use spritefs_proto::{Prefix, redirection};
 use tokio::sync::OnceCell;
 
-use crate::Client;
-use crate::transport::{Credentials, Grpc, WireMeter, check_address};
+use crate::client::Client;
 
 /// Each may be a symbolic link, of which Linux follows this many.
 const MOST_REDIRECTIONS: usize = 40;
-
-/// The table, from the first of the comma-separated `addresses` that answers. That server keeps the address that worked.
-pub async fn learn_prefixes(addresses: &str, credentials: &Credentials, meter: &Arc<WireMeter>) -> Result<Vec<Prefix>> {
-    addresses.split(',').try_for_each(check_address)?;
-    let mut failure = Error::invalid("no server was named");
-    for address in addresses.split(',') {
-        match Grpc::new(address, credentials, meter.clone())?.ask(PrefixesRequest::default()).await {
-            Ok(mut table) if table.prefixes.iter().any(|prefix| prefix.path == "/") => {
-                table
-                    .prefixes
-                    .iter_mut()
-                    .filter(|prefix| prefix.is_here)
-                    .for_each(|prefix| prefix.address = address.into());
-                return Ok(table.prefixes);
-            }
-            Ok(_) => failure = Error::unavailable(format!("{address} knows no server for /")),
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
-}
-
-/// Fails unless the server agrees that it has `prefix`. Two that both took one for theirs would split the tree.
-pub async fn check_domain(server: &Grpc, prefix: &Prefix) -> Result<()> {
-    let table = server.ask(PrefixesRequest::default()).await?.prefixes;
-    if table.iter().any(|theirs| theirs.is_here && theirs.path == prefix.path) {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "{} does not take {} for its own; give every server the same --prefix, and each its own --domain",
-        prefix.address,
-        quoted(&prefix.path)
-    )))
-}
 
 type Attach = Box<dyn Fn(Prefix) -> BoxFuture<'static, Result<Client>> + Send + Sync>;
 

@@ -1,61 +1,53 @@
-//! The caching client. Internal to spritefs: nothing here is a stable API.
+//! The caching client. It is internal to spritefs: nothing here is a stable API.
 //!
-//! `cache` decides, without any I/O, what stays and what must leave. `files`, `names`, `write_back` and `callbacks`
-//! act on those decisions through the `link` to the server, over any `transport`. `session` keeps that link up, `late`
-//! deals with writes that outlived their lease, and `journal` keeps dirty data in NVRAM. `prefetch` fetches
-//! ahead of applications, and `paging` serves a pager. `domains` joins the clients of several servers in one tree.
-//! The cache also holds the `leases`, the `queue` of changes made under them, and `advisory` locks; `leased` and
-//! `locking` make the calls that those need. `lending` lets a cache above this one, the kernel's, share in the leases.
-//! `closed` knows the files whose data must reach the server before a rename, a link or a removal does, and
-//! `interest` sends finished work early where other clients are looking. `reports` keeps the news of conflicts and losses.
+//! [`Client`] is a thin front for `ops`, which has all the code that waits for the server. The operations work on these
+//! owners of state, none of which calls an operation back:
 //!
-//! Locks, for each file: `operation` is held across a read, a write or the end of caching; `sending` across one
-//! write-back, with no other lock taken under it. Neither is held across a call that can wait for a callback
-//! that needs it.
+//! - `data` has the cached blocks, and decides which of them make way.
+//! - `coherence` has each file's consistency state, and the leases with the names that they cover.
+//! - `names` has the queue of changes to names that the server lacks.
+//! - `cache` puts those three under one lock, and has the rules that span them.
+//! - `journal` keeps the dirty data and the queue in NVRAM, under a lock of its own.
+//! - `link` has the session, and makes calls over any `transport`.
+//! - `prediction` proposes what to prefetch, `counts` has the traffic, and `reports` has the news of conflicts and
+//!   losses.
+//!
+//! [`Domains`] joins the clients of several servers in one tree, and [`Connector`] makes them.
 
-mod advisory;
-mod backoff;
-mod by_file;
+mod borrower;
 mod cache;
-mod callbacks;
+mod call_numbers;
 mod client;
-mod closed;
+mod coherence;
 mod config;
 mod connector;
+mod counts;
+mod data;
 mod domains;
-mod files;
-mod handles;
-mod holes;
-mod interest;
+mod handle;
 mod journal;
-mod late;
-mod leased;
-mod leases;
-mod lending;
 mod link;
-mod locking;
 mod names;
-mod paging;
-mod pipeline;
-mod prefetch;
-mod queue;
+mod ops;
+mod prediction;
 mod reports;
-mod session;
-mod traffic;
+mod status;
 pub mod transport;
-mod write_back;
 
-pub use by_file::{ByFile, FileCounts, Flows};
-pub use cache::{CACHE_FLOOR, Negotiation, Origin, Rival};
+pub use borrower::{Borrower, Contents, DataVersion, Loan, Needs};
 pub use client::Client;
-pub use config::{ClientConfig, Consistency, Policy, Prefetch, Replacement};
+pub use coherence::Origin;
+pub use config::{CACHE_FLOOR, ClientConfig, Consistency, Negotiation, Pipeline, Policy, Prefetch, Replacement, Rival};
 pub use connector::Connector;
-pub use domains::{Domains, check_domain, learn_prefixes};
-pub use handles::{Handle, OpenMode};
+pub use counts::{ByFile, Cause, Fetch, FileCounts, Flows, ModelledLink, PrefetchCounts, Trades, Traffic};
+pub use domains::Domains;
+pub use handle::{Handle, OpenMode};
 pub use journal::{Journal, Retained};
-pub use lending::{Borrower, Contents, Edition, Loan, Needs};
-pub use names::Renaming;
-pub use pipeline::Pipeline;
-pub use prefetch::Sibling;
-pub use traffic::{Cause, Fetch, ModelledLink, PrefetchCounts, Trades, Traffic};
-pub use write_back::CLEANER_PERIOD;
+pub use ops::cleaner::{CLEANER_PERIOD, Cleaner};
+pub use ops::lending::Lender;
+pub use ops::locks::Locks;
+pub use ops::names::Renaming;
+pub use ops::paging::Paging;
+pub use ops::prefetch::{Prefetching, Sibling};
+pub use status::Status;
+pub use transport::{check_domain, learn_prefixes};

@@ -1,23 +1,32 @@
-//! The client as a FUSE file system. Internal to spritefs: nothing here is a stable API.
+//! The client as a FUSE file system. It is internal to spritefs: nothing here is a stable API.
 //!
-//! `fuse` only translates. `posix` does what each request means, through the clients of the `tree`. `kernel` knows what
-//! the kernel has cached, and takes it back before a lease ends. `scans` runs ahead of programs that go through a tree,
-//! `memory` sizes the cache, `recorder` writes a trace, `control` answers commands, and `session` is a mount's beginning
-//! and end.
+//! `fuse` only translates the kernel's requests, and `posix` does what each of them means. It works on these owners of
+//! state, which `context` holds:
+//!
+//! - `tree` knows which server's client a node belongs to.
+//! - `kernel` knows what the kernel has cached, and takes it back before a lease ends.
+//! - `open` has the open files and directories.
+//! - `scans` runs ahead of programs that go through a tree, `memory` sizes the cache, and `recorder` writes a trace.
+//!
+//! `session` is a mount's beginning and end, and `control` is how the `spritefs` command talks to a running mount.
 
 mod caller;
+mod context;
 pub mod control;
 mod failure;
 mod fuse;
-mod habits;
 mod kernel;
 mod memory;
 pub mod mount_table;
+mod open;
 mod posix;
 mod recorder;
+mod saved_graphs;
 mod scans;
 mod session;
+mod space;
 mod tree;
+mod troubles;
 
 pub use memory::machine_memory;
 pub use session::{Mount, Restrictions, Settings};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::Mutex;
 use rustix::mount::UnmountFlags;
-use spritefs_client::{Client, Connector, Negotiation};
+use spritefs_client::{Connector, Negotiation};
 use spritefs_common::text::printable;
 use spritefs_common::units::spell_size;
 use spritefs_common::{Error, ErrorKind, Result};
@@ -18,14 +18,15 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::Instant;
 
-use crate::control::Identity;
+use crate::context::{Context, Identity};
 use crate::fuse::Adapter;
-use crate::habits::Habits;
 use crate::kernel::{Kernel, Notices};
+use crate::kernel::{pages, recall};
 use crate::memory::Programs;
 use crate::mount_table;
-use crate::posix::FileSystem;
+use crate::posix::{commands, opening};
 use crate::recorder::Recorder;
+use crate::saved_graphs::SavedGraphs;
 use crate::tree::Tree;
 
 /// Also the longest that a mapping shows old bytes of a file that other clients keep writing.
@@ -84,7 +85,7 @@ pub struct Mount {
     adapter: Adapter,
     /// Its sender is dropped when the kernel has let go of the mount.
     connection: watch::Receiver<()>,
-    habits: Arc<Mutex<Habits>>,
+    graphs: Arc<Mutex<SavedGraphs>>,
     _upkeep: JoinSet<()>,
 }
 
@@ -148,24 +149,24 @@ impl Mount {
             meter,
             device: OnceLock::new(),
         };
-        let file_system = Arc::new(FileSystem::new(tree, Kernel::new(root), recorder, identity, programs.clone()));
-        let (habits, mut upkeep) = (Arc::new(Mutex::new(Habits::new(cache_directory))), JoinSet::new());
-        file_system.tree.clients().iter().for_each(|client| habits.lock().load(client));
-        let (arbitrated, runtime) = (Arc::downgrade(&file_system), tokio::runtime::Handle::current());
+        let cx = Arc::new(Context::new(identity, tree, Kernel::new(root), recorder, programs.clone()));
+        let (graphs, mut upkeep) = (Arc::new(Mutex::new(SavedGraphs::new(cache_directory))), JoinSet::new());
+        cx.tree.clients().iter().for_each(|client| graphs.lock().load(client));
+        let (arbitrated, runtime) = (Arc::downgrade(&cx), tokio::runtime::Handle::current());
         spawn_blocking(move || {
             programs.arbitrate(client.cache, &runtime, || Some(arbitrated.upgrade()?.tree.clients()))
         });
-        upkeep.spawn(keep_up(file_system.clone(), habits.clone()));
-        let adapter = Adapter { file_system, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
+        upkeep.spawn(keep_up(cx.clone(), graphs.clone()));
+        let adapter = Adapter { cx, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
         match connect_kernel(&adapter, &config) {
             Ok(connection) => {
-                let Identity { directory, device, .. } = &adapter.file_system.identity;
+                let Identity { directory, device, .. } = &adapter.cx.identity;
                 mount_table::device_on(directory).into_iter().for_each(|found| _ = device.set(found));
-                Ok(Mount { adapter, connection, habits, _upkeep: upkeep })
+                Ok(Mount { adapter, connection, graphs, _upkeep: upkeep })
             }
             Err(cause) => {
-                _ = adapter.file_system.tree.domains.detach().await;
-                let place = adapter.file_system.identity.directory.display();
+                _ = adapter.cx.tree.domains.detach().await;
+                let place = adapter.cx.identity.directory.display();
                 let needs = "a mount needs /dev/fuse, and either root or fusermount3 and a directory of your own";
                 Err(Error::new(
                     ErrorKind::Io,
@@ -181,48 +182,48 @@ impl Mount {
 
     /// Unmounts, even if files are open, and from then on answers nothing.
     pub async fn close(&self) -> Result<()> {
-        let file_system = &self.adapter.file_system;
-        let device = file_system.identity.device.get();
+        let cx = &self.adapter.cx;
+        let device = cx.identity.device.get();
         let unmounted = match self.connection.has_changed() {
             // After a lazy unmount, another mount may have taken the place.
-            Ok(_) if device.is_some() && mount_table::device_on(&file_system.identity.directory).as_ref() == device => {
-                let directory = file_system.identity.directory.clone();
+            Ok(_) if device.is_some() && mount_table::device_on(&cx.identity.directory).as_ref() == device => {
+                let directory = cx.identity.directory.clone();
                 spawn_blocking(move || mount_table::unmount(&directory, UnmountFlags::DETACH)).await.unwrap_or(Ok(()))
             }
             _ => Ok(()),
         };
-        let collected = file_system.collect_stores().await;
+        let collected = commands::collect_stores(cx).await;
         self.adapter.is_closed.store(true, Ordering::SeqCst);
-        file_system.kernel.let_go_of_all().await;
-        file_system.tree.clients().iter().for_each(|client| self.habits.lock().save(client));
-        collected.and(unmounted).and(file_system.recorder.finish())
+        recall::let_go_of_all(&cx.kernel).await;
+        cx.tree.clients().iter().for_each(|client| self.graphs.lock().save(client));
+        collected.and(unmounted).and(cx.recorder.finish())
     }
 
     pub async fn drain(&self) -> Result<()> {
-        self.adapter.file_system.drain().await
+        commands::drain(&self.adapter.cx).await
     }
 
     /// Writes back what is left, and ends the sessions.
     pub async fn detach(&self) -> Result<()> {
-        self.adapter.file_system.tree.domains.detach().await
+        self.adapter.cx.tree.domains.detach().await
     }
 
     /// Dirty bytes, and queued changes to names.
     pub fn unsent(&self) -> (u64, usize) {
-        let clients = self.adapter.file_system.tree.clients();
+        let clients = self.adapter.cx.tree.clients();
         (
-            clients.iter().map(|client| client.activity().dirty_bytes).sum(),
-            clients.iter().map(Client::queued_changes).sum(),
+            clients.iter().map(|client| client.status().activity().dirty_bytes).sum(),
+            clients.iter().map(|client| client.status().queued_changes()).sum(),
         )
     }
 }
 
 fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::Receiver<()>> {
-    let session = Session::new(adapter.clone(), &adapter.file_system.identity.directory, config)?;
+    let session = Session::new(adapter.clone(), &adapter.cx.identity.directory, config)?;
     let device = File::from(session.as_fd().try_clone_to_owned()?);
-    let can_expire = adapter.file_system.abilities().expires_names;
-    adapter.file_system.kernel.connect(Notices::new(session.notifier(), device, can_expire));
-    let ((connected, connection), kernel) = (watch::channel(()), adapter.file_system.kernel.clone());
+    let can_expire = adapter.cx.abilities().expires_names;
+    adapter.cx.kernel.connect(Notices::new(session.notifier(), device, can_expire));
+    let ((connected, connection), kernel) = (watch::channel(()), adapter.cx.kernel.clone());
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         _ = session.run().inspect_err(|cause| tracing::error!("the kernel's connection has failed: {cause}"));
         kernel.forget_all();
@@ -231,26 +232,27 @@ fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::
     Ok(connection)
 }
 
-async fn keep_up(file_system: Arc<FileSystem>, habits: Arc<Mutex<Habits>>) {
-    let (FileSystem { tree, kernel, recorder, relocator, .. }, mut lapses) = (&*file_system, Vec::new());
+async fn keep_up(cx: Arc<Context>, graphs: Arc<Mutex<SavedGraphs>>) {
+    let (Context { tree, kernel, recorder, relocator, .. }, mut lapses) = (&*cx, Vec::new());
     for round in 1u64.. {
         let clients = tree.clients();
-        let before = std::mem::replace(&mut lapses, Vec::from_iter(clients.iter().map(Client::lapses)));
+        let before =
+            std::mem::replace(&mut lapses, Vec::from_iter(clients.iter().map(|client| client.lender().lapses())));
         // The kernel's clock stands still while the machine is suspended, and a lease's does not.
         if before.iter().zip(&lapses).any(|(before, now)| before.is_some() && before != now) {
-            kernel.let_go_of_all().await;
+            recall::let_go_of_all(kernel).await;
         }
         if before.iter().zip(&lapses).any(|(before, now)| now.is_some() && before != now) {
-            let file_system = file_system.clone();
-            tokio::spawn(async move { file_system.guard_running_programs().await });
+            let cx = cx.clone();
+            tokio::spawn(async move { opening::guard_running_programs(&cx).await });
         }
         kernel.state().forget_expired(relocator.has_lock_holders(), Instant::now());
-        kernel.drop_unvouched_pages(|node| tree.locate(node));
+        pages::drop_unvouched(kernel, |node| tree.locate(node));
         recorder.flush();
         for client in &clients {
-            habits.lock().load(client);
+            graphs.lock().load(client);
             if round.is_multiple_of(ROUNDS_PER_SAVED_GRAPH) {
-                habits.lock().save(client);
+                graphs.lock().save(client);
             }
         }
         tokio::time::sleep(UPKEEP_PERIOD).await;

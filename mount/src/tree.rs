@@ -9,7 +9,9 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use spritefs_client::DataVersion;
 use spritefs_client::{Client, Domains};
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, FileId, Result};
@@ -85,6 +87,14 @@ impl Located {
         Located { node: self.numbering.node(file), file, client: self.client.within(file), ..*self }
     }
 
+    pub async fn attributes(&self) -> Result<Attributes> {
+        Ok(self.client.describe("", true).await?.attributes.unwrap_or_default())
+    }
+
+    pub fn data_version(&self) -> Option<DataVersion> {
+        self.client.lender().contents(self.file).map(|contents| contents.data_version)
+    }
+
     pub fn is_stand_in(&self) -> bool {
         self.node & STAND_IN != 0
     }
@@ -106,6 +116,8 @@ pub struct Tree {
     /// That of the root first; the others as they are reached.
     servers: RwLock<Vec<Client>>,
     stand_ins: Mutex<StandIns>,
+    /// The names at which other servers' parts begin.
+    borders: Mutex<BTreeMap<(NodeId, Vec<u8>), NodeId>>,
 }
 
 impl Tree {
@@ -113,8 +125,8 @@ impl Tree {
     pub async fn at(domains: Domains, path: &str) -> Result<(Tree, Attributes)> {
         let error = match find(&domains, path.as_bytes()).await {
             Ok((client, root)) if root.kind() == Kind::Directory => {
-                let (servers, stand_ins) = (RwLock::new(vec![client]), Mutex::default());
-                return Ok((Tree { domains, root: packed(FileId(root.file)), servers, stand_ins }, root));
+                let (servers, (stand_ins, borders)) = (RwLock::new(vec![client]), Default::default());
+                return Ok((Tree { domains, root: packed(FileId(root.file)), servers, stand_ins, borders }, root));
             }
             Ok(_) => Error::invalid(format!("{} is not a directory; only one can be mounted", quoted(path))),
             Err(error) => error.at(format_args!("cannot mount {}", quoted(path))),
@@ -147,8 +159,21 @@ impl Tree {
         Located { node, file, client: servers[server as usize].within(file), numbering }
     }
 
-    /// Follows a redirection. `welcome` is given a server that has not been reached before.
-    pub async fn cross(&self, path: &[u8], welcome: impl FnOnce(&Located)) -> Result<NodeId> {
+    /// The top of another server's part, if that is known to begin at this name.
+    pub fn border(&self, directory: NodeId, name: &[u8]) -> Option<Located> {
+        let borders = self.borders.lock();
+        let node = if borders.is_empty() { None } else { borders.get(&(directory, name.to_vec())) };
+        node.map(|node| self.locate(*node))
+    }
+
+    /// The directory and the name at which another server's part begins with `top`.
+    pub fn border_at(&self, top: NodeId) -> Option<(NodeId, Bytes)> {
+        let borders = self.borders.lock();
+        borders.iter().find(|(_, node)| **node == top).map(|((parent, name), _)| (*parent, name.clone().into()))
+    }
+
+    /// Follows a redirection from this place. `welcome` is given a server that has not been reached before.
+    pub async fn cross(&self, place: (NodeId, &[u8]), path: &[u8], welcome: impl FnOnce(&Located)) -> Result<NodeId> {
         let (client, attributes) = find(&self.domains, path).await?;
         let (mut servers, file) = (self.servers.write(), FileId(attributes.file));
         let known = servers.iter().position(|known| known.is_same_as(&client));
@@ -159,6 +184,8 @@ impl Tree {
             servers.push(client.clone());
             welcome(&Located { node: numbering.node(file), file, client, numbering });
         }
+        drop(servers);
+        self.borders.lock().insert((place.0, place.1.to_vec()), numbering.node(file));
         Ok(numbering.node(file))
     }
 

@@ -86,7 +86,7 @@ pub fn recover(arguments: Recover) -> Result<()> {
                 _ => {}
             }
         }
-        let reports = client.take_reports();
+        let reports = client.status().take_reports();
         client.detach().await.map(|()| reports)
     })?;
     let reports: String = reports.iter().map(|report| format!("{report}\n")).collect();

@@ -1,6 +1,7 @@
 //! Real programs run on a mount that is killed or frozen at a random moment. Another mount must then find an earlier state
 //! of their work, never a broken one.
 
+use std::fs::{File, read_to_string};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -41,10 +42,14 @@ fn survives(Program { prepare, step, check }: Program, usual_seeds: u64) {
             "{GIT}; RANDOM={seed}; cd d; while true; do {step}; echo >> {steps:?}; ((RANDOM % 3)) || {{ : > ../other; sync ../other; }}; done"
         );
         let mut command = Command::new("bash");
-        command.args(["-ec", &script]).current_dir(&a.directory).stdout(Stdio::null()).stderr(Stdio::null());
+        command.args(["-ec", &script]).current_dir(&a.directory).stdout(Stdio::null());
+        command.stderr(File::create(rig.path("errors")).unwrap());
         let mut program = command.process_group(0).spawn().unwrap();
         let wanted = random.u64(1..4);
-        eventually("the program is at work", || steps.metadata().is_ok_and(|found| found.len() >= wanted));
+        eventually("the program is at work", || {
+            assert_eq!(program.try_wait().unwrap(), None, "seed {seed}: {:?}", read_to_string(rig.path("errors")));
+            steps.metadata().is_ok_and(|found| found.len() >= wanted)
+        });
         std::thread::sleep(Duration::from_micros(random.u64(..300_000)));
         let frozen = random.bool().then(|| freeze(a.pid())).and(Some(a));
         eprintln!("seed {seed}, frozen: {}", frozen.is_some());

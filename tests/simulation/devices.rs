@@ -264,6 +264,10 @@ impl Nvram for Mapping {
         })
     }
 
+    fn is_in_memory(&self) -> bool {
+        true
+    }
+
     fn erase(&mut self, length: usize) -> Result<()> {
         self.bytes = vec![0; length];
         self.process.perform(|hardware, dies| {

@@ -19,12 +19,12 @@ mutate "the checkpoint before a segment is freed" server/src/store/checkpoint.rs
     's/next.set_state(state);/& self.disk.remove(\&next.freed())?;/' "$@"
 mutate "the recall of a directory that changes" server/src/namespace/mod.rs \
     '/self.accesses.changed.push(directory);/d' "$@"
-mutate "a file's data ahead of its rename" client/src/leased/batches.rs \
+mutate "a file's data ahead of its rename" client/src/ops/batches.rs \
     's/change.follows_data.then_some/false.then_some/' "$@"
-mutate "closed files' data ahead of a queued barrier" client/src/queue.rs \
+mutate "closed files' data ahead of a queued barrier" client/src/names/queue.rs \
     '/self.barriers.extend(/d' "$@"
-mutate "closed files' data ahead of a barrier that is not queued" client/src/names.rs \
-    '/self.keep_order(order, &paths).await?;/d' "$@"
+mutate "closed files' data ahead of a barrier that is not queued" client/src/ops/names.rs \
+    '/^        flush_closed(cx, barrier, &paths).await?;/d' "$@"
 mutate "the wait for the bucket before an acknowledgement" server/src/durability.rs \
     's/if is_strict {/if is_strict \&\& false {/' "$@"
 mutate "the wait for the last server's tenure" server/src/store/claim.rs \

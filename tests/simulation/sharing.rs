@@ -23,7 +23,7 @@ impl Program<'_> {
 
     async fn hold(&self, handle: &Handle, file: usize, lock: Lock) -> Result<()> {
         let (world, owner) = (&self.wire.world, self.wire.world.moment().order);
-        let taken = self.client.lock(handle, owner, lock, world.chance(0.5)).await;
+        let taken = self.client.locks().lock(handle, owner, lock, world.chance(0.5)).await;
         let (conflict, start) =
             self.finish(format_args!("lock f{file} {lock:?} {:?}", taken.as_ref().ok()), taken.clone()).await?;
         if conflict.is_some() {
@@ -38,7 +38,7 @@ impl Program<'_> {
             world.state().ledger.holds.push(Hold { owner, file, lock, span: start..end });
         }
         if world.chance(0.5) {
-            self.finish(format_args!("unlock f{file}"), self.client.unlock(handle, owner, lock).await).await?;
+            self.finish(format_args!("unlock f{file}"), self.client.locks().unlock(handle, owner, lock).await).await?;
         }
         Ok(())
     }
@@ -66,6 +66,7 @@ impl Program<'_> {
             let (handle, bytes) = (self.open(name, OpenMode::Read).await?, Some((0..u64::MAX).into()));
             if let Some(lock) = self
                 .client
+                .locks()
                 .lock(&handle, 0, Lock { bytes, exclusive: true, whole_file, ..Default::default() }, false)
                 .await?
             {

@@ -41,7 +41,7 @@ async fn a_name_that_comes_back_by_a_rename_is_recalled_again() {
     let (holder, mover, (slow, line)) =
         (stage.client("holder").await, stage.client("mover").await, stage.client_with_line("slow").await);
     let (from, to) = (holder.stat("d/0").await.unwrap(), holder.stat("d/1").await.unwrap());
-    holder.lend_to(Box::new(listener.clone()));
+    holder.lender().lend_to(Box::new(listener.clone()));
     holder.list("d/1").await.unwrap();
     slow.list("d/2").await.unwrap();
     line.is_stopped.send_replace(true);
@@ -67,7 +67,7 @@ async fn a_rename_that_overtakes_the_recall_of_a_sole_lease_is_recalled_again() 
     plant(&holder, "d", 9, 9, b"").await;
     holder.flush_all().await.unwrap();
     let directory = holder.within(FileId(holder.stat("d/0").await.unwrap().file));
-    holder.lend_to(Box::new(listener.clone()));
+    holder.lender().lend_to(Box::new(listener.clone()));
     let locked = listener.1.lock().await;
     let meanwhile = async {
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -91,7 +91,7 @@ async fn a_file_that_is_made_after_a_lapse_is_recalled_by_its_name() {
     late.flush_all().await.unwrap();
     late.make_directory("d/0/new").await.unwrap();
     line.is_stopped.send_replace(true);
-    holder.lend_to(Box::new(listener.clone()));
+    holder.lender().lend_to(Box::new(listener.clone()));
     assert_eq!(holder.list("d/0").await.unwrap().len(), 9);
     line.is_stopped.send_replace(false);
     late.flush_all().await.unwrap();

@@ -64,7 +64,7 @@ async fn a_client_forgets_files_that_it_holds_nothing_of() {
     for number in 0..500 {
         put(&client, &format!("f{number}"), &vec![1; number % 2]).await;
     }
-    assert!(client.known_files() <= 6, "{}", client.known_files());
+    assert!(client.status().known_files() <= 6, "{}", client.status().known_files());
 }
 
 /// Holds back the replies to opens.

@@ -176,7 +176,7 @@ async fn a_client_stays_within_the_servers_limit_in_a_directory_that_is_larger()
     let a = stage.client("a").await;
     plant(&a, "tree", 5000, 5000, b"").await;
     assert_eq!(walk(&a, "tree").await.len(), 5000);
-    assert!(stage.status().await.clients[0].leases <= 1024 && a.lease_count() <= 1024);
+    assert!(stage.status().await.clients[0].leases <= 1024 && a.status().lease_count() <= 1024);
 }
 
 /// What a program can see of one random call. Numbers differ between servers, and holes are only a bound: both are left out.

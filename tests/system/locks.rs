@@ -47,20 +47,20 @@ async fn a_lock_that_nobody_contests_costs_no_call_and_outlasts_a_restart() {
     let ours = a.open("f", OpenMode::Create).await.unwrap();
     let relock = async {
         for _ in 0..100 {
-            a.unlock(&ours, 1, exclusive(0..9)).await.unwrap();
-            assert_eq!(a.lock(&ours, 1, exclusive(0..9), false).await.unwrap(), None);
+            a.locks().unlock(&ours, 1, exclusive(0..9)).await.unwrap();
+            assert_eq!(a.locks().lock(&ours, 1, exclusive(0..9), false).await.unwrap(), None);
         }
     };
     assert_eq!(round_trips(&a, relock).await, 0);
     let unborn = a.open("d/f", OpenMode::Create).await.unwrap();
-    assert_eq!(a.lock(&unborn, 1, exclusive(0..9), false).await.unwrap(), None);
+    assert_eq!(a.locks().lock(&unborn, 1, exclusive(0..9), false).await.unwrap(), None);
     stage.restart();
     let theirs = b.open("d/f", OpenMode::Write).await.unwrap();
-    assert_eq!(b.lock(&theirs, 1, exclusive(0..9), false).await.unwrap(), Some(exclusive(0..9)));
+    assert_eq!(b.locks().lock(&theirs, 1, exclusive(0..9), false).await.unwrap(), Some(exclusive(0..9)));
     let theirs = b.open("f", OpenMode::Write).await.unwrap();
-    assert_eq!(b.test_lock(&theirs, 1, exclusive(8..20)).await.unwrap(), Some(exclusive(0..9)));
+    assert_eq!(b.locks().test(&theirs, 1, exclusive(8..20)).await.unwrap(), Some(exclusive(0..9)));
     let as_flock = spritefs_proto::Lock { whole_file: true, ..exclusive(0..u64::MAX) };
-    assert_eq!(b.lock(&theirs, 1, as_flock, false).await.unwrap(), None);
+    assert_eq!(b.locks().lock(&theirs, 1, as_flock, false).await.unwrap(), None);
 }
 
 #[tokio::test(start_paused = true)]
@@ -70,11 +70,11 @@ async fn a_counter_under_a_lock_loses_no_step() {
         let client = stage.client_as(ClientConfig { consistency, ..stage.config("counter") }).await;
         let (handle, mut highest) = (client.open("f", OpenMode::Create).await.unwrap(), 0);
         for _ in 0..200 {
-            client.lock(&handle, 1, exclusive(0..8), true).await.unwrap();
+            client.locks().lock(&handle, 1, exclusive(0..8), true).await.unwrap();
             highest = client.read(&handle, 0, 8).await.unwrap().try_into().map_or(0, u64::from_le_bytes) + 1;
             tokio::task::yield_now().await;
             client.write(&handle, 0, &highest.to_le_bytes()).await.unwrap();
-            client.unlock(&handle, 1, exclusive(0..8)).await.unwrap();
+            client.locks().unlock(&handle, 1, exclusive(0..8)).await.unwrap();
         }
         client.detach().await.map(|()| highest).unwrap()
     };

@@ -138,18 +138,18 @@ async fn a_frozen_holder_loses_its_lock_and_is_told() {
     let ((a, line), b) = (stage.client_with_line("a").await, stage.client("b").await);
     put(&b, "f", b"0").await;
     let frozen = a.open("f", OpenMode::Write).await.unwrap();
-    assert_eq!(a.lock(&frozen, 1, lock, false).await.unwrap(), None);
+    assert_eq!(a.locks().lock(&frozen, 1, lock, false).await.unwrap(), None);
     let awake = b.open("f", OpenMode::Write).await.unwrap();
-    assert_eq!(b.lock(&awake, 1, lock, false).await.unwrap(), Some(lock));
+    assert_eq!(b.locks().lock(&awake, 1, lock, false).await.unwrap(), Some(lock));
     line.is_stopped.send_replace(true);
-    assert_eq!(b.lock(&awake, 1, lock, true).await.unwrap(), None);
+    assert_eq!(b.locks().lock(&awake, 1, lock, true).await.unwrap(), None);
     b.write(&awake, 0, b"b").await.unwrap();
     line.is_stopped.send_replace(false);
     assert_eq!(a.write(&frozen, 0, b"a").await.unwrap_err().kind(), ErrorKind::Conflict);
     a.close(frozen).await.and(b.detach().await).unwrap();
 
     let again = a.open("f", OpenMode::Read).await.unwrap();
-    assert_eq!(a.lock(&again, 1, lock, false).await.unwrap(), None);
+    assert_eq!(a.locks().lock(&again, 1, lock, false).await.unwrap(), None);
     assert_eq!(a.read(&again, 0, 9).await.unwrap(), b"b");
 }
 
@@ -271,7 +271,8 @@ async fn both_sides_keep_bounded_state_for_half_a_million_files() {
     for tree in (0..50).map(|tree| format!("tree-{tree}")) {
         plant(&a, &tree, 10_000, 1000, b"").await;
         assert_eq!(walk(&a, &tree).await.len(), 10_000);
-        let kept = [a.lease_count(), a.known_files(), stage.status().await.clients[0].leases as usize];
+        let kept =
+            [a.status().lease_count(), a.status().known_files(), stage.status().await.clients[0].leases as usize];
         assert!(kept.iter().all(|count| *count <= 32_768), "{tree}: {kept:?}");
     }
 }

@@ -1,197 +1,146 @@
-//! The client's half of the consistency protocol: when cached blocks may be believed.
-//!
-//! Replies and callbacks arrive in any order. Stamps say which is the server's later word, and call numbers say
-//! whether a reply can have missed a change of our own. When in doubt, the file is not cached, which is always safe.
+//! What opens, closes, prefetches and callbacks mean for a file's cached blocks.
 
-use bytes::Bytes;
+use std::sync::Arc;
+
+use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
-use spritefs_proto::{Attributes, Level, OpenReply, Report};
+use spritefs_proto::{Attributes, Level, OpenReply, Report, Stretch};
 
-use super::{Cache, CachedFile, OpenState, Unchanged};
-use crate::{Contents, Edition, Policy};
+use super::journaling;
+use super::state::Cache;
+use crate::coherence::{FileState, Validation};
+use crate::config::Policy;
+use crate::data::Metadata;
 
-impl CachedFile {
-    pub(super) fn note_change(&mut self, next_call: u64) {
-        (self.changed_before, self.needed_below) = (next_call, next_call);
-    }
+/// The parts of a file that the server says are as they were under an older version.
+#[derive(Clone, Copy)]
+pub struct Unchanged<'a> {
+    pub file: FileId,
+    pub since: Version,
+    pub stretches: &'a [Stretch],
+}
 
-    pub(super) fn take_size(&mut self, attributes: &Attributes) {
-        (self.size, self.server_size, self.modified) = (attributes.size, attributes.size, Time(attributes.modified));
-        self.stored = attributes.stored();
-    }
-
-    /// Puts in what this client has written.
-    pub(super) fn correct(&self, attributes: &mut Attributes) {
-        attributes.note_write(self.size, self.modified);
-        attributes.note_stored(self.stored);
-    }
-
-    pub(super) fn is_leased(&self, write: bool) -> bool {
-        self.version.is_some() && self.leased >= if write { Level::Write } else { Level::Read }
-    }
-
-    /// The version to report as clean, or 0.
-    pub(super) fn clean_version(&self) -> u64 {
-        if self.is_writing() || self.holds_changes() { 0 } else { self.known_version.0 }
-    }
-
-    /// No other client has written while we had the file open, leased or dirty, or we would have been called back.
-    fn has_been_held(&self) -> bool {
-        let is_open = self.handles.values().any(|handle| handle.applied);
-        is_open || self.leased > Level::None || (self.holds_changes() && !self.renounced)
+/// Applies the reply that granted handle number `call`. The caller holds the file's `operation` lock alone.
+pub fn apply_handle(cache: &mut Cache, reply: OpenReply, call: u64, unchanged: Option<Unchanged>) {
+    let attributes = reply.attributes.unwrap_or_default();
+    let (id, cacheable) =
+        (FileId(attributes.file), reply.cacheable && cache.config.effective_policy() != Policy::NoCache);
+    let is_dirty = cache.is_dirty(id);
+    if let Some(Validation::Outdated(cached)) =
+        cache.files.entry(id).apply_handle(&OpenReply { cacheable, ..reply }, call, is_dirty)
+    {
+        drop_outdated(cache, &attributes, cached, unchanged);
     }
 }
 
-impl Cache {
-    /// Notes a handle as soon as it is granted, so that a reclaim names it.
-    pub fn granted(&mut self, attributes: &Attributes, call: u64, write: bool) {
-        let file = self.file(FileId(attributes.file));
-        file.handles.insert(call, OpenState { write, applied: false });
-        // Late data is judged by the version that it was written under.
-        if !file.late {
-            file.known_version = file.known_version.max(Version(attributes.version));
-        }
-    }
+/// The blocks are of version `cached`, and the file is now as `attributes` say.
+pub(super) fn drop_outdated(
+    cache: &mut Cache,
+    attributes: &Attributes,
+    cached: Option<Version>,
+    unchanged: Option<Unchanged>,
+) {
+    let id = FileId(attributes.file);
+    let unchanged = unchanged.filter(|unchanged| unchanged.file == id && Some(unchanged.since) == cached);
+    *cache.blocks.metadata_mut(id) = Metadata::of(attributes);
+    cache.blocks.keep_only(id, unchanged.map_or(&[], |unchanged| unchanged.stretches));
+}
 
-    /// Counts a program's handle, and returns a number that tells it from all others.
-    pub fn begin_use(&mut self, id: FileId, write: bool, path: &Bytes) -> u64 {
-        let file = self.file(id);
-        file.opens += 1;
-        if write && !path.is_empty() {
-            file.origin.path = path.clone();
-        }
-        self.opened += 1;
-        self.opened
-    }
+/// A program has closed a handle that the server may know by this number. If the server must be told, this returns the
+/// version to report as clean, or 0.
+pub fn close_handle(cache: &mut Cache, id: FileId, number: u64) -> Option<u64> {
+    let is_dirty = cache.is_dirty(id);
+    let file = cache.files.entry(id);
+    file.end_use();
+    let clean_version = file.remove_handle(number, cache.calls.next()).then(|| file.clean_version(is_dirty));
+    cache.mark_for_sweep(id);
+    clean_version
+}
 
-    /// The last number that [`Cache::begin_use`] gave.
-    pub fn last_handle(&self) -> u64 {
-        self.opened
-    }
+/// Whether the file has blocks or changes left, although it may no longer be cached.
+pub fn has_leftovers(cache: &Cache, id: FileId) -> bool {
+    cache.size(id).is_none() && (cache.blocks.table().has_blocks(id) || !cache.is_clean(id))
+}
 
-    pub fn end_use(&mut self, id: FileId) {
-        self.file(id).opens -= 1;
-        self.linger(id);
+/// Stops caching the file, but keeps whatever the server lacks of it.
+pub fn distrust(cache: &mut Cache, id: FileId, stamp: u64) {
+    cache.files.entry(id).stop_caching(stamp);
+    if cache.is_clean(id) {
+        forget(cache, id);
     }
+}
 
-    /// Applies the reply to open call number `call`. The caller holds the file's `operation` lock alone.
-    pub fn opened(&mut self, reply: &OpenReply, call: u64, unchanged: Option<Unchanged>) {
-        let id = FileId(reply.attributes.unwrap_or_default().file);
-        let (file, is_overtaken) = (self.file(id), |file: &CachedFile| reply.stamp < file.stamp);
-        if !file.handles.contains_key(&call) {
+/// The file has ceased to exist.
+pub fn discard(cache: &mut Cache, id: FileId) {
+    cache.files.entry(id).set_lease(Level::None);
+    forget(cache, id);
+    if cache.config.leases() {
+        cache.leases.lower(id, Level::None);
+    }
+}
+
+/// Drops the file's blocks. Dirty ones count as deleted, so a file that lives on is written back first.
+pub(super) fn forget(cache: &mut Cache, id: FileId) {
+    if !cache.is_clean(id) {
+        journaling::log_dropped(cache, id);
+    }
+    cache.blocks.clear(id);
+    cache.files.entry(id).reset(cache.calls.next());
+    cache.closed.forget(id);
+    cache.mark_for_sweep(id);
+}
+
+/// What the server cannot know of a file that is dirty here.
+pub fn report(cache: &Cache, id: FileId) -> Option<Report> {
+    let Metadata { size, modified, .. } = cache.blocks.table().metadata(id);
+    (!cache.is_clean(id)).then(|| Report { size, modified: modified.0, dirty: Vec::new() })
+}
+
+/// The reply to call number `call` found us to be the last writer. This adds what the server had not seen by then.
+pub fn overlay(cache: &Cache, attributes: &mut Attributes, call: u64) {
+    let id = FileId(attributes.file);
+    if !cache.is_clean(id) || cache.files.get(id).is_some_and(|file| file.was_written_back_since(call)) {
+        cache.blocks.table().metadata(id).apply_to(attributes);
+    }
+}
+
+/// Whether, as far as is known here, the server has the block and would part with it.
+pub fn may_prefetch(cache: &Cache, id: FileId, index: u64) -> bool {
+    cache.files.get(id).is_none_or(|file| {
+        let is_there = cache.size(id).map_or(!file.is_open(), |size| index * BLOCK_SIZE < size);
+        is_there && cache.is_clean(id) && !file.is_writing()
+    })
+}
+
+/// Whether a read from the start of a leased file would have to ask the server, and a prefetch may do so instead.
+pub fn lacks_start(cache: &Cache, id: FileId) -> bool {
+    cache.leases.get(id).is_some_and(|held| {
+        let is_current = cache.files.get(id).and_then(FileState::version) == Some(Version(held.attributes.version));
+        let has_it = is_current && cache.blocks.table().has_block(id, 0);
+        held.attributes.stored() > 0 && may_prefetch(cache, id, 0) && !has_it
+    })
+}
+
+/// Takes a block from the reply to prefetch call number `call`, unless the file has moved on since.
+pub fn insert_prefetched(
+    cache: &mut Cache,
+    attributes: &Attributes,
+    (index, data): (u64, Arc<Vec<u8>>),
+    call: u64,
+    arrival: Time,
+) {
+    let (id, version) = (FileId(attributes.file), Some(Version(attributes.version)));
+    let length = attributes.size.saturating_sub(index.saturating_mul(BLOCK_SIZE)).min(BLOCK_SIZE);
+    let is_whole_and_clean = data.len() as u64 == length && cache.is_clean(id);
+    let file = cache.file(id);
+    if !is_whole_and_clean || file.is_late() || file.has_changed_since(call) {
+        return;
+    } else if file.version() != version {
+        if !file.may_replace_with(attributes.version) {
             return;
-        } else if is_overtaken(file) {
-            // A prefetch since that later word has left blocks that no open has vouched for.
-            file.version = file.version.filter(|_| file.has_been_held());
-        } else {
-            self.validate(id, reply, call, unchanged);
         }
-        self.file(id).handles.entry(call).and_modify(|handle| handle.applied = true);
+        file.cache_as(attributes.version);
+        drop_outdated(cache, attributes, None, None);
     }
-
-    /// Keeps the blocks that an open's reply shows to be good. Returns whether the file may be cached.
-    pub(super) fn validate(&mut self, id: FileId, reply: &OpenReply, call: u64, unchanged: Option<Unchanged>) -> bool {
-        let (attributes, cacheable) =
-            (reply.attributes.unwrap_or_default(), reply.cacheable && self.policy != Policy::NoCache);
-        let file = self.file(id);
-        let valid = file.version.is_some_and(|version| file.has_been_held() || version == Version(reply.valid_version));
-        file.stamp = reply.stamp;
-        if !cacheable || (!valid && (call < file.changed_before || file.holds_changes() || file.late)) {
-            file.version = None;
-            return false;
-        }
-        let cached = file.version.replace(Version(attributes.version));
-        file.renounced &= !file.is_writing();
-        if !valid {
-            file.take_size(&attributes);
-            let unchanged = unchanged.filter(|unchanged| unchanged.file == id && Some(unchanged.since) == cached);
-            self.keep_unchanged(id, attributes.size, unchanged.map_or(&[], |unchanged| unchanged.stretches));
-        }
-        true
-    }
-
-    /// Whether the server has this handle open or a lease stands for it, and the file's data is not late.
-    pub fn is_usable(&self, id: FileId, handle: u64, write: bool) -> bool {
-        let is_open =
-            |file: &CachedFile| file.handles.get(&handle).is_some_and(|open| open.applied && (open.write || !write));
-        self.files.get(&id).is_some_and(|file| !file.late && (is_open(file) || file.is_leased(write)))
-    }
-
-    pub fn contents(&self, id: FileId) -> Option<Contents> {
-        let is_held = |file: &&CachedFile| file.is_leased(false) || file.handles.values().any(|handle| handle.applied);
-        let file = self.files.get(&id).filter(is_held)?;
-        let edition = Edition { lapses: self.lapses, version: file.version?.0 };
-        Some(Contents { edition, size: file.size, modified: file.modified })
-    }
-
-    pub fn has_lost_locks(&self, id: FileId) -> bool {
-        self.files.get(&id).is_some_and(|file| file.advisory.has_lost_any())
-    }
-
-    pub fn has_leftovers(&self, id: FileId) -> bool {
-        self.files
-            .get(&id)
-            .is_some_and(|file| file.version.is_none() && (!file.blocks.is_empty() || file.holds_changes()))
-    }
-
-    pub fn known_version(&self, id: FileId) -> u64 {
-        self.files.get(&id).map_or(0, |file| file.known_version.0)
-    }
-
-    /// Returns the version to report as clean, or 0; or nothing, if the server has closed the handle already.
-    pub fn closed(&mut self, id: FileId, handle: u64, next_call: u64) -> Option<u64> {
-        let file = self.file(id);
-        let was_open = file.handles.remove(&handle).is_some();
-        file.needed_below = next_call;
-        let clean_version = file.clean_version();
-        self.linger(id);
-        was_open.then_some(clean_version)
-    }
-
-    /// Drops the file's blocks. Dirty ones count as deleted, so a file that lives on is written back first.
-    pub fn forget(&mut self, id: FileId, stamp: u64, next_call: u64) {
-        let held_changes = self.file(id).holds_changes();
-        self.remove_blocks_from(id, 0);
-        let file = self.file(id);
-        (file.version, file.stamp, file.needed_below) = (None, file.stamp.max(stamp), next_call);
-        (file.late, file.unfinished_cut, file.lost) = (false, None, Default::default());
-        self.closed.forget(id);
-        self.linger(id);
-        if held_changes {
-            self.retain_nothing(id);
-        }
-    }
-
-    /// The file has ceased to exist.
-    pub fn discard(&mut self, id: FileId, next_call: u64) {
-        self.forget(id, 0, next_call);
-        self.file(id).leased = Level::None;
-        self.linger(id);
-        if self.is_leasing {
-            self.leases.lower(id, Level::None, next_call);
-        }
-    }
-
-    /// Stops caching the file, but keeps whatever the server lacks of it.
-    pub fn distrust(&mut self, id: FileId, stamp: u64, next_call: u64) {
-        let file = self.file(id);
-        (file.version, file.stamp) = (None, file.stamp.max(stamp));
-        if !file.holds_changes() {
-            self.forget(id, stamp, next_call);
-        }
-    }
-
-    /// What the server cannot know of a file that is dirty here.
-    pub fn report(&self, id: FileId) -> Option<Report> {
-        let file = self.files.get(&id).filter(|file| file.holds_changes())?;
-        Some(Report { size: file.size, modified: file.modified.0, dirty: Vec::new() })
-    }
-
-    /// Corrects the reply to call number `call`, which found us to be the last writer, for what the server had not seen.
-    pub fn overlay(&self, attributes: &mut Attributes, call: u64) {
-        let newer = |file: &&CachedFile| file.holds_changes() || call < file.written_back_before;
-        if let Some(file) = self.files.get(&FileId(attributes.file)).filter(newer) {
-            file.correct(attributes);
-        }
-    }
+    cache.blocks.insert_prefetched(id, index, data, arrival);
 }

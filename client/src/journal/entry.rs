@@ -10,7 +10,7 @@ use spritefs_common::{FileId, Time};
 use spritefs_proto::{Action, Identity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]
-pub enum Change {
+pub enum EntryKind {
     /// Never written, so that no entry encodes as no bytes at all.
     Unknown = 0,
     /// A file has become dirty: its size in `number`, its path in `bytes`, `version` and `time`.
@@ -22,9 +22,9 @@ pub enum Change {
     /// The file is gone, or saved elsewhere.
     Dropped = 4,
     /// A truncation to `number` bytes is about to be sent.
-    CutBegun = 5,
-    CutMade = 6,
-    CutFailed = 7,
+    TruncationBegun = 5,
+    TruncationMade = 6,
+    TruncationFailed = 7,
     /// Whose journal this is: `identity`, the client's name in `bytes`, and 1 in `number` if it was evicted.
     Owner = 8,
     /// `queued` joins the queue, the changes numbered in `blocks` leave it, and `file`, unless it is 0, is gone.
@@ -33,8 +33,8 @@ pub enum Change {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Entry {
-    #[prost(enumeration = "Change", tag = "1")]
-    pub change: i32,
+    #[prost(enumeration = "EntryKind", tag = "1")]
+    pub kind: i32,
     #[prost(uint64, tag = "2")]
     pub file: u64,
     #[prost(uint64, tag = "3")]
@@ -54,8 +54,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn of(change: Change, file: FileId) -> Entry {
-        Entry { change: change.into(), file: file.0, ..Entry::default() }
+    pub fn of(kind: EntryKind, file: FileId) -> Entry {
+        Entry { kind: kind.into(), file: file.0, ..Entry::default() }
     }
 }
 
@@ -67,7 +67,7 @@ pub(crate) struct RetainedFile {
     pub modified: Time,
     /// Each block's dirty span, and its data up to the end of that.
     pub blocks: BTreeMap<u64, (Range<usize>, Vec<u8>)>,
-    pub unfinished_cut: Option<u64>,
+    pub unfinished_truncation: Option<u64>,
 }
 
 impl RetainedFile {
@@ -126,26 +126,26 @@ impl Retained {
 
     /// `None` if the entry makes no sense.
     pub(super) fn apply(&mut self, entry: Entry) -> Option<()> {
-        let (change, id) =
-            (Change::try_from(entry.change).ok().filter(|_| entry.number <= MAX_FILE_SIZE)?, FileId(entry.file));
-        if change == Change::Owner {
+        let (kind, id) =
+            (EntryKind::try_from(entry.kind).ok().filter(|_| entry.number <= MAX_FILE_SIZE)?, FileId(entry.file));
+        if kind == EntryKind::Owner {
             (self.identity, self.name) = (entry.identity, String::from_utf8_lossy(&entry.bytes).into());
             self.was_evicted = entry.number == 1;
             return Some(());
-        } else if change == Change::Queued {
+        } else if kind == EntryKind::Queued {
             return self.requeue(entry);
         }
         let file = self.files.entry(id).or_default();
         file.version = file.version.max(entry.version);
-        match change {
-            Change::File => (file.size, file.modified, file.path) = (entry.number, Time(entry.time), entry.bytes),
-            Change::Write => file.write(entry.number, &entry.bytes).map(|()| file.modified = Time(entry.time))?,
-            Change::Clean => entry.blocks.iter().for_each(|index| drop(file.blocks.remove(index))),
-            Change::CutBegun => file.unfinished_cut = Some(entry.number),
-            Change::CutMade => file.unfinished_cut.take().into_iter().for_each(|size| file.cut(size)),
-            Change::CutFailed => file.unfinished_cut = None,
-            Change::Dropped => *file = RetainedFile::default(),
-            Change::Unknown | Change::Owner | Change::Queued => return None,
+        match kind {
+            EntryKind::File => (file.size, file.modified, file.path) = (entry.number, Time(entry.time), entry.bytes),
+            EntryKind::Write => file.write(entry.number, &entry.bytes).map(|()| file.modified = Time(entry.time))?,
+            EntryKind::Clean => entry.blocks.iter().for_each(|index| drop(file.blocks.remove(index))),
+            EntryKind::TruncationBegun => file.unfinished_truncation = Some(entry.number),
+            EntryKind::TruncationMade => file.unfinished_truncation.take().into_iter().for_each(|size| file.cut(size)),
+            EntryKind::TruncationFailed => file.unfinished_truncation = None,
+            EntryKind::Dropped => *file = RetainedFile::default(),
+            EntryKind::Unknown | EntryKind::Owner | EntryKind::Queued => return None,
         }
         Some(())
     }
@@ -175,8 +175,8 @@ impl Retained {
     /// A truncation that was begun may have reached the server, so it has to be finished.
     pub(super) fn finish(&mut self) {
         self.files.retain(|_, file| {
-            file.unfinished_cut.inspect(|size| file.cut(*size));
-            !file.blocks.is_empty() || file.unfinished_cut.is_some()
+            file.unfinished_truncation.inspect(|size| file.cut(*size));
+            !file.blocks.is_empty() || file.unfinished_truncation.is_some()
         });
     }
 }

@@ -6,11 +6,10 @@ use std::time::Duration;
 use spritefs_common::{Error, ErrorKind, Moment, Result};
 use spritefs_proto::{Call, Reply, Request, Step, Welcome, step};
 
-use super::Manner;
-use super::lease::Lease;
+use super::session_lease::SessionLease;
 use super::unshipped::Unshipped;
 use super::unstable::Unstable;
-use crate::Traffic;
+use crate::call_numbers::CallNumbers;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Phase {
@@ -19,66 +18,194 @@ pub enum Phase {
     /// Attached, and telling the server what it holds.
     Reclaiming,
     Up,
-    /// For good.
+    /// The client has detached or given up, and makes no more sessions.
     Closed,
 }
 
+/// The work that has outlived a lease, and goes ahead of what applications ask for.
 #[derive(Default)]
-pub struct State {
-    pub phase: Phase,
-    /// Rises when a session ends.
-    pub generation: u64,
-    /// Why there is no session, or why late data has not gone yet.
-    pub trouble: Option<Error>,
-    pub has_late_data: bool,
+struct LateWork {
+    has_data: bool,
     /// The queue is from before a lapse. It goes before all other work on names.
-    pub has_late_names: bool,
-    /// The number of the last queued change that has arrived.
-    pub names_applied: u64,
-    /// The server ends the callback stream when it lets the client go, which may be before its reply arrives.
-    pub is_leaving: bool,
+    has_names: bool,
+    /// The number of the last queued change that has reached the server.
+    names_applied: u64,
     /// How often the server has lost changes that could not be redone.
-    pub losses: u64,
-    pub term: Duration,
-    pub store: u64,
-    pub lease: Lease,
-    pub unstable: Unstable,
-    pub unshipped: Unshipped,
-    pub traffic: Traffic,
-    /// Calls answered, of any kind.
-    pub answers: u64,
-    pub(super) last_call: u64,
-    pub(super) unfinished: BTreeSet<u64>,
-    token: u64,
+    losses: u64,
+}
+
+/// The space that the server has promised for dirty data in this session, and how much of it has been used.
+#[derive(Default)]
+struct Space {
     granted: u64,
     spent: u64,
 }
 
-impl State {
+#[derive(Default)]
+pub struct SessionState {
+    phase: Phase,
+    /// It rises when a session ends.
+    generation: u64,
+    /// Why there is no session, or why late data has not gone yet.
+    trouble: Option<Error>,
+    /// The server ends the callback stream when it lets the client go, which may be before its reply arrives.
+    is_leaving: bool,
+    token: u64,
+    term: Duration,
+    store: u64,
+    lease: SessionLease,
+    space: Space,
+    late: LateWork,
+    unstable: Unstable,
+    unshipped: Unshipped,
+    calls: CallNumbers,
+    unfinished: BTreeSet<u64>,
+    /// How many calls have been answered, of any kind.
+    answers: u64,
+}
+
+impl SessionState {
+    pub(super) fn new(calls: CallNumbers) -> SessionState {
+        SessionState { calls, ..SessionState::default() }
+    }
+
     /// Returns the session's generation.
-    pub fn begin(&mut self, welcome: &Welcome) -> u64 {
-        // A server cannot make timers overflow, or spin.
+    pub fn begin_session(&mut self, welcome: &Welcome, has_lapsed: bool) -> u64 {
+        // The clamp keeps a server from making timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
         self.store = welcome.identity.unwrap_or_default().store;
         self.unshipped.begin(welcome);
-        (self.token, self.granted, self.spent) = (welcome.session, welcome.granted, 0);
+        (self.token, self.space) = (welcome.session, Space { granted: welcome.granted, spent: 0 });
+        if has_lapsed {
+            self.lease = SessionLease::default();
+        }
         if self.phase != Phase::Closed {
             self.phase = Phase::Reclaiming;
         }
         self.generation
     }
 
-    /// The space that the server has promised for dirty data.
+    pub(super) fn end_session(&mut self, generation: u64, why: Error) {
+        if self.generation == generation && self.phase != Phase::Closed {
+            (self.generation, self.phase, self.trouble) = (generation + 1, Phase::Down, Some(why));
+        }
+    }
+
+    pub fn close(&mut self, why: Error) {
+        (self.generation, self.phase, self.trouble) = (self.generation + 1, Phase::Closed, Some(why));
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn trouble(&self) -> Option<Error> {
+        self.trouble.clone()
+    }
+
+    pub fn note_trouble(&mut self, trouble: Error) {
+        self.trouble = Some(trouble);
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
+    }
+
+    pub fn set_leaving(&mut self, is_leaving: bool) {
+        self.is_leaving = is_leaving;
+    }
+
+    pub(super) fn term(&self) -> Duration {
+        self.term
+    }
+
+    pub fn store(&self) -> u64 {
+        self.store
+    }
+
+    pub fn answers(&self) -> u64 {
+        self.answers
+    }
+
+    /// Whether the cache may be believed now.
+    pub fn has_lease(&self) -> bool {
+        self.lease.is_valid()
+    }
+
+    pub fn lease_remaining(&self) -> Duration {
+        self.lease.remaining()
+    }
+
+    /// The space that is left for dirty data.
     pub fn room(&self) -> u64 {
-        self.granted.saturating_sub(self.spent)
+        self.space.granted.saturating_sub(self.space.spent)
+    }
+
+    pub fn unstable(&self) -> &Unstable {
+        &self.unstable
+    }
+
+    pub fn unshipped(&self) -> &Unshipped {
+        &self.unshipped
+    }
+
+    pub fn has_late_data(&self) -> bool {
+        self.late.has_data
+    }
+
+    pub fn has_late_names(&self) -> bool {
+        self.late.has_names
+    }
+
+    /// Whether the queue is late, and the server still lacks its change with this number.
+    pub fn is_late_change(&self, number: u64) -> bool {
+        self.late.has_names && self.late.names_applied < number
+    }
+
+    /// Only the task that settles late data may clear this. It can still be under way when a recall has emptied its
+    /// files.
+    pub fn set_late_data(&mut self, has_late_data: bool) {
+        self.late.has_data = has_late_data;
+    }
+
+    pub fn set_late_names(&mut self, has_late_names: bool) {
+        self.late.has_names = has_late_names;
+        self.late.has_data |= has_late_names;
+    }
+
+    pub fn note_names_applied(&mut self, number: u64) {
+        self.late.names_applied = self.late.names_applied.max(number);
+    }
+
+    /// The server has lost writes, which have become late data. No write that was made up before now may overtake them.
+    pub fn note_loss(&mut self) {
+        (self.late.has_data, self.late.losses) = (true, self.late.losses + 1);
+    }
+
+    pub(super) fn losses(&self) -> u64 {
+        self.late.losses
+    }
+
+    pub(super) fn begin_call(&mut self) -> u64 {
+        let number = self.calls.take();
+        self.unfinished.insert(number);
+        number
+    }
+
+    pub(super) fn finish_call(&mut self, number: u64) {
+        self.unfinished.remove(&number);
     }
 
     pub fn oldest_call(&self) -> u64 {
-        self.unfinished.first().copied().unwrap_or(self.last_call + 1)
+        self.unfinished.first().copied().unwrap_or(self.calls.next())
     }
 
-    /// For a program whose wait has come to nothing.
-    pub fn excuse(&self) -> Error {
+    /// The error for a program whose wait has come to nothing.
+    pub fn why_unavailable(&self) -> Error {
         match (&self.trouble, self.phase) {
             (Some(trouble), _) if trouble.kind() != ErrorKind::Disconnected => trouble.clone(),
             (Some(trouble), Phase::Closed) => Error::unavailable(trouble.to_string()),
@@ -110,7 +237,7 @@ impl State {
         if self.phase == Phase::Up {
             self.lease.renew(sent, self.term);
         }
-        self.spent = self.spent.saturating_add(match (request, &*reply) {
+        self.space.spent = self.space.spent.saturating_add(match (request, &*reply) {
             (Request::Write(write), _) => write.reserved,
             (Request::Apply(apply), Reply::Apply(applied)) => {
                 apply.steps.iter().take(applied.done as usize).map(reserved).sum()
@@ -120,21 +247,13 @@ impl State {
         let receipt = reply.receipt().and_then(|receipt| *receipt);
         self.unshipped.answered(request, reply, receipt.unwrap_or_default());
         let Some(receipt) = receipt else { return };
-        self.granted = self.granted.max(receipt.granted);
+        self.space.granted = self.space.granted.max(receipt.granted);
         // Until the reclaim, what is kept has positions of another run of the server.
         if self.phase == Phase::Up {
             if receipt.pending != 0 {
                 self.unstable.keep(receipt.pending, call.sequence, request, reply);
             }
             self.unstable.release(receipt.durable);
-        }
-    }
-
-    pub(super) fn count(&mut self, manner: Manner, bytes: usize) {
-        self.traffic.round_trips += u64::from(manner != Manner::Upkeep);
-        if matches!(manner, Manner::Waited | Manner::Synced) {
-            self.traffic.waits += 1;
-            self.traffic.waited_bytes += bytes as u64;
         }
     }
 }

@@ -11,8 +11,8 @@ use spritefs_common::Result;
 use spritefs_proto::{AttachRequest, Callbacks, Prefix, Reply, Request, Transport};
 use tokio::time::sleep;
 
+use super::prefixes::check_domain;
 use super::{Credentials, Grpc, WireMeter};
-use crate::check_domain;
 
 /// A server that takes over gives its clients a lease to find it, and that is at least a second.
 const ASKING_PERIOD: Duration = Duration::from_millis(250);

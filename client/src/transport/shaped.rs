@@ -16,7 +16,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until};
 
 use super::direct::PREFIX;
-use crate::ModelledLink;
+use crate::counts::ModelledLink;
 
 /// Longer than any call's deadline, and short enough to add to an `Instant`.
 const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);

@@ -19,6 +19,10 @@ pub trait Nvram: Send {
     /// Stores eight aligned bytes, after all earlier stores. No crash leaves a part of them.
     fn store_word(&mut self, offset: usize, word: u64);
     fn sync(&mut self) -> Result<()>;
+    /// Whether a sync waits for no device, so that it needs no thread of its own.
+    fn is_in_memory(&self) -> bool {
+        false
+    }
     /// Makes the region `length` zero bytes. A crash meanwhile leaves any mix of old and new.
     fn erase(&mut self, length: usize) -> Result<()>;
 }
@@ -66,6 +70,10 @@ impl Nvram for MemoryNvram {
 
     fn sync(&mut self) -> Result<()> {
         Ok(())
+    }
+
+    fn is_in_memory(&self) -> bool {
+        true
     }
 
     fn erase(&mut self, length: usize) -> Result<()> {

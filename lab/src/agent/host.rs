@@ -185,7 +185,7 @@ impl Agent {
     async fn dismiss(&self, id: u64, life: Life) {
         let client = self.guests.lock().get_mut(&id).and_then(|guest| guest.client.take());
         if let Some(client) = client {
-            self.past.lock().add_growth(&Activity::default(), &client.activity());
+            self.past.lock().add_growth(&Activity::default(), &client.status().activity());
             let _ = timeout(STOPPING_PATIENCE, client.abandon()).await;
         }
         drop(life);
@@ -231,7 +231,7 @@ impl Agent {
     pub fn scrape(&self, scrape: &mut Scrape) {
         let clients: Vec<Client> = self.guests.lock().values().filter_map(|guest| guest.client.clone()).collect();
         let mut all = self.past.lock().clone();
-        for activity in clients.iter().map(Client::activity) {
+        for activity in clients.iter().map(|client| client.status().activity()) {
             all.add_growth(&Activity::default(), &activity);
             all.add_dirty(&activity);
         }
@@ -240,7 +240,7 @@ impl Agent {
         scrape.gauge(
             "cached_bytes",
             "What their volatile caches hold",
-            clients.iter().map(Client::cached_bytes).sum::<u64>() as f64,
+            clients.iter().map(|client| client.paging().cached_bytes()).sum::<u64>() as f64,
         );
         scrape.latencies("Time that applications' calls take", &self.latencies);
     }

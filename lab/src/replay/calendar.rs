@@ -27,7 +27,7 @@ pub struct Calendar<'a> {
 
 impl<'a> Calendar<'a> {
     pub async fn begin(start: Time, counting: &'a Counting, observer: &'a Client) -> Result<Calendar<'a>> {
-        let (is_warming_up, disk_before) = (!counting.warm_up.is_zero(), observer.server_statistics().await?);
+        let (is_warming_up, disk_before) = (!counting.warm_up.is_zero(), observer.status().server_statistics().await?);
         Ok(Calendar { start, counting, interval: 0, is_warming_up, observer, disk_before })
     }
 
@@ -57,7 +57,7 @@ impl<'a> Calendar<'a> {
     /// The server's turn, once the clients have been told of the boundary.
     pub async fn pass(&mut self, boundary: Boundary) -> Result<()> {
         if boundary.ends_warm_up {
-            self.disk_before = self.observer.server_statistics().await?;
+            self.disk_before = self.observer.status().server_statistics().await?;
         }
         Ok(())
     }
@@ -65,7 +65,7 @@ impl<'a> Calendar<'a> {
     /// What the server has written since counting began.
     pub async fn disk_counts(&self) -> Result<StatisticsReply> {
         Ok(super::counts::combine_disks(
-            self.observer.server_statistics().await?,
+            self.observer.status().server_statistics().await?,
             self.disk_before,
             u64::saturating_sub,
         ))

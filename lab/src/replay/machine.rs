@@ -79,9 +79,9 @@ impl Machine {
         self.pager().set_time(around.now);
         if self.pager().is_daemon_due() {
             // Asking for the oldest page may move the hand, which only a shortage should do.
-            let is_short = self.pager().is_short(around.client.spare_frames(None));
+            let is_short = self.pager().is_short(around.client.paging().spare_frames(None));
             let oldest = is_short.then(|| self.pager().oldest_use()).flatten();
-            let spare = around.client.spare_frames(oldest);
+            let spare = around.client.paging().spare_frames(oldest);
             self.pager().run_daemon(spare);
             self.transfer(around, None).await?;
         }
@@ -176,7 +176,9 @@ impl Machine {
                 continue;
             }
             let is_full = self.pager().unused() == 0;
-            if is_full && around.client.ask_for_frame(|| self.pager().oldest_use().unwrap_or(around.now)).await? {
+            if is_full
+                && around.client.paging().ask_for_frame(|| self.pager().oldest_use().unwrap_or(around.now)).await?
+            {
                 self.pager().gain_frame();
             }
             self.pager().fault(id, page, writes);
@@ -193,18 +195,19 @@ impl Machine {
             match (transfer, program) {
                 (Transfer::Out { owner, copy, is_awaited }, _) => {
                     client
+                        .paging()
                         .page_out(self.swap_file(owner, client).await?, copy.slot, &contents(copy), is_awaited)
                         .await?;
                     self.responses.entry(owner).and_modify(|response| response.page_outs += 1);
                 }
                 (Transfer::In { owner, copy }, _) => {
-                    let got = client.page_in(self.swap_file(owner, client).await?, copy.slot).await?;
+                    let got = client.paging().page_in(self.swap_file(owner, client).await?, copy.slot).await?;
                     around.driver.check_page(&got, &contents(copy));
                     self.responses.entry(owner).and_modify(|response| response.page_ins += 1);
                 }
                 (Transfer::Text { page }, Some((id, opened))) => {
                     let before = client.traffic().page_ins;
-                    let got = client.page_in(around.driver.handle(&opened)?, page).await?;
+                    let got = client.paging().page_in(around.driver.handle(&opened)?, page).await?;
                     around
                         .driver
                         .check_page(&got, &around.tree.known(opened.node)?.bytes(seed, page * BLOCK_SIZE, BLOCK_SIZE));
@@ -221,7 +224,7 @@ impl Machine {
     async fn swap_file(&mut self, owner: ProcessId, client: &Client) -> Result<&Handle> {
         Ok(match self.swap_files.entry(owner) {
             Entry::Occupied(open) => open.into_mut(),
-            Entry::Vacant(vacant) => vacant.insert(client.open_swap().await?),
+            Entry::Vacant(vacant) => vacant.insert(client.paging().open_swap().await?),
         })
     }
 }

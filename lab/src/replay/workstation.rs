@@ -188,9 +188,10 @@ impl Workstation {
     pub fn standing(&self) -> Standing {
         match &self.nfs {
             Some(nfs) => Standing { next_write_back: nfs.next_write_back(), cached_bytes: nfs.cached_bytes() },
-            None => {
-                Standing { next_write_back: self.client.next_write_back(), cached_bytes: self.client.cached_bytes() }
-            }
+            None => Standing {
+                next_write_back: self.client.cleaner().next_due(),
+                cached_bytes: self.client.paging().cached_bytes(),
+            },
         }
     }
 
@@ -228,7 +229,7 @@ impl Workstation {
         self.set_time(now);
         match &mut self.nfs {
             Some(nfs) => nfs.tick().await,
-            None => self.client.tick().await,
+            None => self.client.cleaner().tick().await,
         }
     }
 
@@ -249,14 +250,15 @@ impl Workstation {
         if let Workstation { client, driver, usage, machine: Some(machine), .. } = self {
             let around = &mut Surroundings { client, driver, tree, usage, now: slot.time };
             machine.end_event(action, &job.steps, around).await?;
-            usage.largest_cache = usage.largest_cache.max(client.cached_bytes());
+            usage.largest_cache = usage.largest_cache.max(client.paging().cached_bytes());
         }
         let time = (!job.steps.is_empty()).then(|| started.elapsed());
         if !job.has_more_hints {
-            self.client.prefetch().await?;
+            self.client.prefetching().run_once().await?;
         }
         self.charge((Some(&action.path[..]).filter(|path| !path.is_empty()), None));
-        self.paths.sweep(|file| self.nfs.as_ref().map_or_else(|| self.client.knows(file), |nfs| nfs.knows(file)));
+        self.paths
+            .sweep(|file| self.nfs.as_ref().map_or_else(|| self.client.status().knows(file), |nfs| nfs.knows(file)));
         Ok(time)
     }
 

@@ -11,8 +11,14 @@ use spritefs_common::units::KIB;
 use spritefs_proto::{Attributes, Kind};
 
 use crate::NodeId;
+use crate::context::Context;
 use crate::kernel::{Described, Named};
-use crate::posix::{FileSystem, HeldLock, Listed, Locking, Opened, Page, Space};
+use crate::open::{Listed, Locking};
+use crate::posix::listings::Page;
+use crate::posix::locks::HeldLock;
+use crate::posix::opening::Opened;
+use crate::posix::{locks, nodes, opening};
+use crate::space::Space;
 
 /// File numbers are never used twice.
 const GENERATION: Generation = Generation(0);
@@ -42,7 +48,7 @@ pub trait Answer<R>: Sized + Send {
     fn send(self, reply: R);
 
     /// Undoes what the kernel would have undone, had it been told.
-    fn take_back(self, _: &FileSystem) -> impl Future<Output = ()> + Send {
+    fn take_back(self, _: &Context) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
@@ -113,8 +119,8 @@ impl Answer<ReplyEmpty> for Locking {
         reply.ok()
     }
 
-    async fn take_back(self, file_system: &FileSystem) {
-        _ = file_system.unlock(self).await;
+    async fn take_back(self, cx: &Context) {
+        _ = locks::unlock(cx, self).await;
     }
 }
 
@@ -145,8 +151,8 @@ impl Answer<ReplyEntry> for Named {
         reply.entry_with_ttls(&attributes_term, &self.term, &self.attr(), GENERATION)
     }
 
-    async fn take_back(self, file_system: &FileSystem) {
-        self.file.inspect(|file| file_system.forget(file.node, 1));
+    async fn take_back(self, cx: &Context) {
+        self.file.inspect(|file| nodes::forget(cx, file.node, 1));
     }
 }
 
@@ -155,8 +161,8 @@ impl Answer<ReplyOpen> for Opened {
         reply.opened(FileHandle(self.handle), self.flags(false))
     }
 
-    async fn take_back(self, file_system: &FileSystem) {
-        _ = file_system.release(self.handle).await;
+    async fn take_back(self, cx: &Context) {
+        _ = opening::release(cx, self.handle).await;
     }
 }
 
@@ -173,9 +179,9 @@ impl Answer<ReplyCreate> for (Named, Opened) {
         reply.created(&Duration::ZERO, &self.0.attr(), GENERATION, FileHandle(self.1.handle), self.1.flags(false))
     }
 
-    async fn take_back(self, file_system: &FileSystem) {
-        self.1.take_back(file_system).await;
-        self.0.take_back(file_system).await;
+    async fn take_back(self, cx: &Context) {
+        self.1.take_back(cx).await;
+        self.0.take_back(cx).await;
     }
 }
 

@@ -13,9 +13,14 @@ use spritefs_common::limits::MAX_TRANSFER;
 use spritefs_common::{Clock, WallClock};
 use spritefs_proto::{ExtendedChange, Kind, Lock, Ownership, SetAttributesRequest};
 
+use super::adapter::{Adapter, Locked, RequestInfo};
 use super::replies::{Measured, Offset, OpenedDirectory};
-use super::{Adapter, Locked, Stakes};
-use crate::posix::{Abilities, Changes, Locking, New, Writing};
+use crate::context::Abilities;
+use crate::open::Locking;
+use crate::posix::attributes::Changes;
+use crate::posix::contents::Writing;
+use crate::posix::names::New;
+use crate::posix::{attributes, commands, contents, extended, listings, locks, lookups, names, nodes, opening};
 
 /// Without these, reads could be stale, and locks would hold on one machine only.
 const NEEDED: InitFlags =
@@ -49,36 +54,38 @@ fn locking(handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i3
     Locking { handle: handle.0, owner: owner.0, process, lock: Lock { bytes, exclusive, ..Lock::default() } }
 }
 
-impl Adapter {
-    fn make(&self, request: &Request, directory: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
-        let name = owned(name);
-        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
-            fs.make(caller, directory.0, &name, new).await
-        })
-    }
+fn make(adapter: &Adapter, request: &Request, directory: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
+    let name = owned(name);
+    adapter.serve(request, RequestInfo::changing_names(directory, 0), reply, |cx, caller| async move {
+        names::make(&cx, caller, directory.0, &name, new).await
+    })
+}
 
-    fn remove(&self, request: &Request, directory: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
-        let name = owned(name);
-        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
-            fs.remove(caller, directory.0, &name, is_directory).await
-        })
-    }
+fn remove(
+    adapter: &Adapter,
+    request: &Request,
+    directory: INodeNo,
+    name: &OsStr,
+    is_directory: bool,
+    reply: ReplyEmpty,
+) {
+    let name = owned(name);
+    adapter.serve(request, RequestInfo::changing_names(directory, 0), reply, |cx, caller| async move {
+        names::remove(&cx, caller, directory.0, &name, is_directory).await
+    })
+}
 
-    fn change_extended(&self, request: &Request, node: INodeNo, change: ExtendedChange, reply: ReplyEmpty) {
-        self.serve(
-            request,
-            Stakes::changing(node),
-            reply,
-            |fs, _| async move { fs.change_extended(node.0, change).await },
-        )
-    }
+fn change_extended(adapter: &Adapter, request: &Request, node: INodeNo, change: ExtendedChange, reply: ReplyEmpty) {
+    adapter.serve(request, RequestInfo::changing(node), reply, |cx, _| async move {
+        extended::change(&cx, node.0, change).await
+    })
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let taken = NEEDED | (WANTED & config.capabilities());
         config.add_capabilities(taken).map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
-        self.file_system.set_abilities(Abilities {
+        self.cx.set_abilities(Abilities {
             mixes_direct_and_cached: taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP),
             expires_names: config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY),
         });
@@ -88,29 +95,36 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, stakes) =
-            (owned(name), Stakes { locked: Locked::Directories([directory.0, 0]), ..Stakes::walking(directory) });
-        self.serve(request, stakes, reply, |fs, caller| async move { fs.look_up(caller, directory.0, &name).await })
+        let (name, info) = (
+            owned(name),
+            RequestInfo { locked: Locked::Directories([directory.0, 0]), ..RequestInfo::walking(directory) },
+        );
+        self.serve(
+            request,
+            info,
+            reply,
+            |cx, caller| async move { lookups::look_up(&cx, caller, directory.0, &name).await },
+        )
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.file_system.forget(node.0, lookups)
+        nodes::forget(&self.cx, node.0, lookups)
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
-            Some(handle) => self.serve(request, Stakes::on_open(node), reply, |fs, caller| async move {
-                fs.shown(fs.describe_for_reading(caller, node.0, handle.0).await)
+            Some(handle) => self.serve(request, RequestInfo::on_open(node), reply, |cx, caller| async move {
+                attributes::shown(&cx, attributes::describe_for_reading(&cx, caller, node.0, handle.0).await)
             }),
-            None => self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
-                fs.shown(fs.describe(caller, node.0).await)
+            None => self.serve(request, RequestInfo::walking(node), reply, |cx, caller| async move {
+                attributes::shown(&cx, attributes::describe(&cx, caller, node.0).await)
             }),
         }
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.serve(request, Stakes::walking(node), reply, |fs, caller| async move {
-            fs.shown(fs.describe(caller, node.0).await)
+        self.serve(request, RequestInfo::walking(node), reply, |cx, caller| async move {
+            attributes::shown(&cx, attributes::describe(&cx, caller, node.0).await)
         })
     }
 
@@ -138,13 +152,15 @@ impl Filesystem for Adapter {
         let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| nanoseconds(time, now)));
         let rest = SetAttributesRequest { mode, user, group, accessed, modified, ..SetAttributesRequest::default() };
         let changes = Changes { size, handle: handle.map(|handle| handle.0), drops_privileges, rest };
-        self.serve(request, Stakes::changing(node), reply, |fs, caller| async move {
-            fs.shown(fs.change(caller, node.0, changes).await)
+        self.serve(request, RequestInfo::changing(node), reply, |cx, caller| async move {
+            attributes::shown(&cx, attributes::change(&cx, caller, node.0, changes).await)
         })
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        self.serve(request, Stakes::walking(node), reply, |fs, _| async move { fs.read_link(node.0).await })
+        self.serve(request, RequestInfo::walking(node), reply, |cx, _| async move {
+            attributes::read_link(&cx, node.0).await
+        })
     }
 
     fn mknod(
@@ -166,7 +182,7 @@ impl Filesystem for Adapter {
             _ => Kind::File,
         };
         let ownership = Ownership { device, ..ownership(mode, owner) };
-        self.make(request, directory, name, New { kind, ownership, target: Vec::new() }, reply)
+        make(self, request, directory, name, New { kind, ownership, target: Vec::new() }, reply)
     }
 
     fn mkdir(
@@ -179,7 +195,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
+        make(
+            self,
             request,
             directory,
             name,
@@ -198,15 +215,15 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = New { kind: Kind::Symlink, ownership: ownership(0o777, owner), target: owned(target.as_os_str()) };
-        self.make(request, directory, name, new, reply)
+        make(self, request, directory, name, new, reply)
     }
 
     fn unlink(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, directory, name, false, reply)
+        remove(self, request, directory, name, false, reply)
     }
 
     fn rmdir(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, directory, name, true, reply)
+        remove(self, request, directory, name, true, reply)
     }
 
     fn rename(
@@ -227,21 +244,21 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new) = (owned(old), owned(new));
-        self.serve(request, Stakes::changing_names(here, there.0), reply, |fs, caller| async move {
-            fs.rename(caller, (here.0, &old), (there.0, &new), renaming).await
+        self.serve(request, RequestInfo::changing_names(here, there.0), reply, |cx, caller| async move {
+            names::rename(&cx, caller, (here.0, &old), (there.0, &new), renaming).await
         })
     }
 
     fn link(&self, request: &Request, node: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
-            fs.link(caller, node.0, directory.0, &name).await
+        self.serve(request, RequestInfo::changing_names(directory, 0), reply, |cx, caller| async move {
+            names::link(&cx, caller, node.0, directory.0, &name).await
         })
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move {
-            fs.open(caller, node.0, flags.0).await
+        self.serve(request, RequestInfo::reaching(node), reply, |cx, caller| async move {
+            opening::open(&cx, caller, node.0, flags.0).await
         })
     }
 
@@ -258,8 +275,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let name = owned(name);
-        self.serve(request, Stakes::changing_names(directory, 0), reply, |fs, caller| async move {
-            fs.create(caller, (directory.0, &name), ownership(mode, owner), flags).await
+        self.serve(request, RequestInfo::changing_names(directory, 0), reply, |cx, caller| async move {
+            opening::create(&cx, caller, (directory.0, &name), ownership(mode, owner), flags).await
         })
     }
 
@@ -274,14 +291,14 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(request, Stakes::reaching(directory), reply, |fs, caller| async move {
-            fs.create_nameless(caller, directory.0, ownership(mode, owner), flags).await
+        self.serve(request, RequestInfo::reaching(directory), reply, |cx, caller| async move {
+            opening::create_nameless(&cx, caller, directory.0, ownership(mode, owner), flags).await
         })
     }
 
     fn lseek(&self, request: &Request, node: INodeNo, handle: FileHandle, from: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
-            fs.seek(handle.0, from, whence == libc::SEEK_DATA).await.map(Offset)
+        self.serve(request, RequestInfo::on_open(node), reply, |cx, _| async move {
+            contents::seek(&cx, handle.0, from, whence == libc::SEEK_DATA).await.map(Offset)
         })
     }
 
@@ -297,8 +314,10 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         // Only a transfer that bypasses the pages says whose it is.
-        let (is_for_pages, stakes) = (owner.is_none(), Stakes::transferring(node));
-        self.serve(request, stakes, reply, |fs, _| async move { fs.read(handle.0, offset, length, is_for_pages).await })
+        let (is_for_pages, info) = (owner.is_none(), RequestInfo::transferring(node));
+        self.serve(request, info, reply, |cx, _| async move {
+            contents::read(&cx, handle.0, offset, length, is_for_pages).await
+        })
     }
 
     fn write(
@@ -322,13 +341,18 @@ impl Filesystem for Adapter {
             needs_sync: flags.0 & libc::O_DSYNC != 0 && owner.is_some(),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.serve(request, Stakes { changes: true, ..Stakes::transferring(node) }, reply, |fs, caller| async move {
-            fs.write(caller, handle.0, writing).await
-        })
+        self.serve(
+            request,
+            RequestInfo { changes: true, ..RequestInfo::transferring(node) },
+            reply,
+            |cx, caller| async move { contents::write(&cx, caller, handle.0, writing).await },
+        )
     }
 
     fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.flush(handle.0, owner.0).await })
+        self.serve(request, RequestInfo::on_open(node), reply, |cx, _| async move {
+            opening::flush(&cx, handle.0, owner.0).await
+        })
     }
 
     fn release(
@@ -341,15 +365,21 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, Stakes::closing(node), reply, |fs, _| async move { fs.release(handle.0).await })
+        self.serve(
+            request,
+            RequestInfo::closing(node),
+            reply,
+            |cx, _| async move { opening::release(&cx, handle.0).await },
+        )
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move {
-            // It may wait for a device, which the threads that read requests must not.
-            tokio::task::yield_now().await;
-            fs.sync(handle.0).await
-        })
+        self.serve(
+            request,
+            RequestInfo::on_open(node),
+            reply,
+            |cx, _| async move { contents::sync(&cx, handle.0).await },
+        )
     }
 
     fn fallocate(
@@ -362,32 +392,36 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, Stakes::changing(node), reply, |fs, caller| async move {
-            fs.allocate(caller, handle.0, offset, length, mode).await
+        self.serve(request, RequestInfo::changing(node), reply, |cx, caller| async move {
+            contents::allocate(&cx, caller, handle.0, offset, length, mode).await
         })
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, Stakes::reaching(node), reply, |fs, _| async move {
-            Ok(OpenedDirectory(fs.open_directory(node.0)))
+        self.serve(request, RequestInfo::reaching(node), reply, |cx, _| async move {
+            Ok(OpenedDirectory(listings::open(&cx, node.0)))
         })
     }
 
     fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
-        let stakes = Stakes { locked: Locked::Directories([node.0, 0]), ..Stakes::reaching(node) };
-        self.serve(request, stakes, reply, |fs, caller| async move { fs.list(caller, handle.0, after).await })
+        let info = RequestInfo { locked: Locked::Directories([node.0, 0]), ..RequestInfo::reaching(node) };
+        self.serve(request, info, reply, |cx, caller| async move { listings::list(&cx, caller, handle.0, after).await })
     }
 
     fn releasedir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.serve(request, Stakes::closing(node), reply, |fs, _| async move { fs.release_directory(handle.0) })
+        self.serve(request, RequestInfo::closing(node), reply, |cx, _| async move { listings::release(&cx, handle.0) })
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.sync_directory(node.0).await })
+        self.serve(request, RequestInfo::on_open(node), reply, |cx, _| async move {
+            contents::sync_directory(&cx, node.0).await
+        })
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move { fs.space(caller, node.0).await })
+        self.serve(request, RequestInfo::reaching(node), reply, |cx, caller| async move {
+            commands::space(&cx, caller, node.0).await
+        })
     }
 
     fn setxattr(
@@ -402,11 +436,12 @@ impl Filesystem for Adapter {
     ) {
         let (must_exist, must_be_new) = (flags & libc::XATTR_REPLACE != 0, flags & libc::XATTR_CREATE != 0);
         let (name, value) = (owned(name).into(), Some(Bytes::copy_from_slice(value)));
-        self.change_extended(request, node, ExtendedChange { name, value, must_exist, must_be_new }, reply)
+        change_extended(self, request, node, ExtendedChange { name, value, must_exist, must_be_new }, reply)
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change_extended(
+        change_extended(
+            self,
             request,
             node,
             ExtendedChange { name: owned(name).into(), ..ExtendedChange::default() },
@@ -416,14 +451,14 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = owned(name);
-        self.serve(request, Stakes::walking(node), reply, |fs, _| async move {
-            Ok(Measured { value: fs.extended(node.0, &name).await?, room })
+        self.serve(request, RequestInfo::walking(node), reply, |cx, _| async move {
+            Ok(Measured { value: extended::get(&cx, node.0, &name).await?, room })
         })
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(request, Stakes::reaching(node), reply, |fs, caller| async move {
-            Ok(Measured { value: fs.extended_names(caller, node.0).await?, room })
+        self.serve(request, RequestInfo::reaching(node), reply, |cx, caller| async move {
+            Ok(Measured { value: extended::list(&cx, caller, node.0).await?, room })
         })
     }
 
@@ -440,7 +475,7 @@ impl Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         let locking = locking(handle, owner, first, last, kind, process);
-        self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.test_lock(locking).await })
+        self.serve(request, RequestInfo::on_open(node), reply, |cx, _| async move { locks::test(&cx, locking).await })
     }
 
     fn setlk(
@@ -458,10 +493,12 @@ impl Filesystem for Adapter {
     ) {
         let locking = locking(handle, owner, first, last, kind, process);
         if kind == libc::F_UNLCK {
-            return self.serve(request, Stakes::on_open(node), reply, |fs, _| async move { fs.unlock(locking).await });
+            return self.serve(request, RequestInfo::on_open(node), reply, |cx, _| async move {
+                locks::unlock(&cx, locking).await
+            });
         }
-        self.serve(request, Stakes::on_open(node), reply, |fs, caller| async move {
-            fs.lock(caller, locking, waits).await.map(|()| locking)
+        self.serve(request, RequestInfo::on_open(node), reply, |cx, caller| async move {
+            locks::lock(&cx, caller, locking, waits).await.map(|()| locking)
         })
     }
 }

@@ -106,18 +106,23 @@ impl Programs {
                 is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
             }
             let (readings, offered) = (gauges.readings(), self.unused_frames());
-            let verdict = judge(&readings, clients.iter().map(Client::cache_capacity).sum(), ceiling, is_pressed);
+            let verdict = judge(
+                &readings,
+                clients.iter().map(|client| client.paging().cache_capacity()).sum(),
+                ceiling,
+                is_pressed,
+            );
             let less_taken_meanwhile =
                 |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
             _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
             let lacking = shed(&clients, verdict.must_shrink_by.div_ceil(BLOCK_SIZE));
-            let dirty: u64 = clients.iter().map(Client::exposed_bytes).sum();
+            let dirty: u64 = clients.iter().map(|client| client.paging().exposed_bytes()).sum();
             while cleaning.try_join_next().is_some() {}
             let most_dirty = if lacking > 0 { verdict.most_dirty.min(MIB) } else { verdict.most_dirty };
             self.is_choked.send_if_modified(|is_choked| std::mem::replace(is_choked, dirty > most_dirty) != *is_choked);
             if cleaning.is_empty() && dirty > most_dirty / 2 {
                 for client in clients {
-                    cleaning.spawn_on(async move { client.clean_volatile_memory().await }, runtime);
+                    cleaning.spawn_on(async move { client.cleaner().clean_volatile_memory().await }, runtime);
                 }
             }
             std::thread::sleep(verdict.next_look);
@@ -127,7 +132,8 @@ impl Programs {
 
 /// Returns how many blocks could not be freed.
 fn shed(clients: &[Client], blocks: u64) -> u64 {
-    let lacking = clients.iter().fold(blocks, |left, client| if left > 0 { left - client.give_way(left) } else { 0 });
+    let lacking =
+        clients.iter().fold(blocks, |left, client| if left > 0 { left - client.paging().give_way(left) } else { 0 });
     if lacking < blocks {
         spritefs_common::allocator::release_free_pages();
         tracing::debug!("the cache has given up {} blocks of {blocks} wanted", blocks - lacking);

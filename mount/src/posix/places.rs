@@ -1,8 +1,8 @@
 //! Keeping directories where they belong in the kernel's tree, when other clients move them.
 //!
-//! Before the kernel takes any step from a directory, `..` included, it checks the caller's right to search it. For that
-//! it asks for the attributes, unless a lease vouches for them. So that question is where a move is noticed, and its
-//! answer waits until the kernel has been made to follow.
+//! Before the kernel takes any step from a directory, `..` included, it checks the caller's right to search it. For
+//! that it asks for the attributes, unless a lease vouches for them. So that question is where a move is noticed, and
+//! its answer waits until the kernel has been made to follow.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,10 +13,11 @@ use fuser::Errno;
 use spritefs_common::{Error, FileId};
 use tokio::time::Instant;
 
-use super::FileSystem;
+use super::{nodes, removed, retries};
 use crate::caller::Caller;
+use crate::context::Context;
 use crate::failure::Outcome;
-use crate::kernel::{Described, Place};
+use crate::kernel::{Described, Place, pages};
 use crate::tree::{Located, ROOT};
 use crate::{NodeId, mount_table};
 
@@ -29,144 +30,135 @@ async fn ask_for_parent(directory: &Located) -> Option<Located> {
     (parent != directory.file).then(|| directory.beside(parent))
 }
 
-impl FileSystem {
-    pub(super) async fn describe_directory(&self, caller: Caller, directory: &Located) -> Outcome<Described> {
-        let (node, now) = (directory.node, Instant::now());
-        self.check_not_doomed(caller, node)?;
-        let chores = self.kernel.state().chores(caller.thread, node, now);
-        // The thread that a walker works for may hold any lock.
-        let may_wait = !self.relocator.is_walker(caller.thread);
-        if may_wait && !chores.to_drain.is_empty() {
-            self.drain_for_retry(caller, &chores.to_drain).await;
-        }
-        for moved in chores.moved.into_iter().filter(|_| may_wait) {
-            self.relocate(&self.tree.locate(moved)).await;
-        }
-        let look = self.kernel.with(node, |inode| {
-            let (last, was_lent, own) = (inode.attributes(), inode.loan(now).is_some(), inode.directory()?);
-            Some((last, own.has_unvouched_listing(), was_lent, own.is_open()))
-        });
-        let (last, has_old_listing, was_lent, is_open) = look.flatten().ok_or(Errno::ESTALE)?;
-        if has_old_listing {
-            self.kernel.drop_pages(node).await;
-        }
-        let found = self.stat(directory).await?;
-        let attributes = found.attributes.unwrap_or_default();
-        let is_movable = node != ROOT && !directory.is_stand_in() && !self.kernel.state().inodes.is_dead(node);
-        if may_wait && is_movable && attributes.links > 0 {
-            let is_misplaced = self.is_misplaced(directory, FileId(found.parent))
-                || self.kernel.state().inodes.has_doubtful_ancestor(node)
-                || (!was_lent && attributes.changed != last.changed && self.has_been_renamed(node).await)
-                // The kernel decides by its own tree whether a directory would be moved into itself.
-                || (((is_open && !was_lent) || caller.is_retrying) && self.has_misplaced_ancestor(node).await);
-            if is_misplaced {
-                self.relocate(directory).await;
-            }
-        } else if may_wait && attributes.links == 0 {
-            self.unlink_in_kernel(node);
-        }
-        Ok(self.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
+pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: &Located) -> Outcome<Described> {
+    let (node, now) = (directory.node, Instant::now());
+    removed::check_not_doomed(cx, caller, node)?;
+    let chores = cx.kernel.state().chores(caller.thread, node, now);
+    // The thread that a walker works for may hold any lock.
+    let may_wait = !cx.relocator.is_walker(caller.thread);
+    if may_wait && !chores.to_drain.is_empty() {
+        retries::drain_for_retry(cx, caller, &chores.to_drain).await;
     }
-
-    /// `parent` is its true one, or 0 where another server's part begins.
-    fn is_misplaced(&self, directory: &Located, parent: FileId) -> bool {
-        let is_wrong = self.kernel.with(directory.node, |inode| {
-            let (known, own, actual) = (inode.parent(), inode.directory()?, directory.numbering.node(parent));
-            Some(own.lost_in != actual && (own.is_in_doubt || own.is_adrift || known != actual))
-        });
-        parent != FileId(0) && is_wrong == Some(Some(true))
+    for moved in chores.moved.into_iter().filter(|_| may_wait) {
+        relocate(cx, &cx.tree.locate(moved)).await;
     }
-
-    async fn has_been_renamed(&self, directory: NodeId) -> bool {
-        let Some((parent, name)) = self.kernel.state().inodes.place(directory) else { return false };
-        let found = self.find(&self.tree.locate(parent), &name).await;
-        found.is_ok_and(|found| found.is_none_or(|(found, _)| found.node != directory))
+    let look = cx.kernel.with(node, |inode| {
+        let (last, was_lent, own) = (inode.attributes(), inode.loan(now).is_some(), inode.directory()?);
+        Some((last, own.has_unvouched_listing(), was_lent, own.is_open()))
+    });
+    let (last, has_old_listing, was_lent, is_open) = look.flatten().ok_or(Errno::ESTALE)?;
+    if has_old_listing {
+        pages::drop_all(&cx.kernel, node).await;
     }
-
-    async fn has_misplaced_ancestor(&self, directory: NodeId) -> bool {
-        let ancestors = Vec::from_iter(self.kernel.state().inodes.ancestors(directory));
-        for above in ancestors.into_iter().filter(|above| *above != ROOT).map(|above| self.tree.locate(above)) {
-            let parent = match above.client.leased_parent(above.file) {
-                Some(parent) => parent,
-                None => FileId(self.stat(&above).await.map_or(0, |found| found.parent)),
-            };
-            if self.is_misplaced(&above, parent) {
-                return true;
-            }
+    let found = nodes::stat(cx, directory).await?;
+    let attributes = found.attributes.unwrap_or_default();
+    let is_movable = node != ROOT && !directory.is_stand_in() && !cx.kernel.state().inodes.is_dead(node);
+    if may_wait && is_movable && attributes.links > 0 {
+        let is_misplaced = is_misplaced(cx, directory, FileId(found.parent))
+            || cx.kernel.state().inodes.has_doubtful_ancestor(node)
+            || (!was_lent && attributes.changed != last.changed && has_been_renamed(cx, node).await)
+            // The kernel decides by its own tree whether a directory would be moved into itself.
+            || (((is_open && !was_lent) || caller.is_retrying) && has_misplaced_ancestor(cx, node).await);
+        if is_misplaced {
+            relocate(cx, directory).await;
         }
-        false
+    } else if may_wait && attributes.links == 0 {
+        unlink_in_kernel(cx, node);
     }
+    Ok(cx.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
+}
 
-    /// If it fails, the next use of the directory tries again.
-    async fn relocate(&self, directory: &Located) {
-        let Some(steps) = self.find_way(directory).await else { return };
-        let Some(path) = self.path_to(steps.iter().map(|((_, name), _)| name)) else {
-            let hidden =
-                "a directory has been moved, and this mount cannot reach its own mount point; `..` is wrong there";
-            return self.note_trouble(&Error::invalid(hidden));
+/// `parent` is its true one, or 0 where another server's part begins.
+fn is_misplaced(cx: &Context, directory: &Located, parent: FileId) -> bool {
+    let is_wrong = cx.kernel.with(directory.node, |inode| {
+        let (known, own, actual) = (inode.parent(), inode.directory()?, directory.numbering.node(parent));
+        Some(own.lost_in != actual && (own.is_in_doubt || own.is_adrift || known != actual))
+    });
+    parent != FileId(0) && is_wrong == Some(Some(true))
+}
+
+async fn has_been_renamed(cx: &Context, directory: NodeId) -> bool {
+    let Some((parent, name)) = cx.kernel.state().inodes.place(directory) else { return false };
+    let found = nodes::find(cx, &cx.tree.locate(parent), &name).await;
+    found.is_ok_and(|found| found.is_none_or(|(found, _)| found.node != directory))
+}
+
+async fn has_misplaced_ancestor(cx: &Context, directory: NodeId) -> bool {
+    let ancestors = Vec::from_iter(cx.kernel.state().inodes.ancestors(directory));
+    for above in ancestors.into_iter().filter(|above| *above != ROOT).map(|above| cx.tree.locate(above)) {
+        let parent = match above.client.lender().parent(above.file) {
+            Some(parent) => parent,
+            None => FileId(nodes::stat(cx, &above).await.map_or(0, |found| found.parent)),
         };
-        if self.relocator.visit(path).await {
-            let inodes = &mut self.kernel.state().inodes;
-            steps.iter().for_each(|(place, node)| inodes.confirm(place, *node));
+        if is_misplaced(cx, &above, parent) {
+            return true;
         }
     }
+    false
+}
 
-    /// Has the kernel look up the old name of a removed directory, so that `getcwd` fails there. No call waits for that.
-    fn unlink_in_kernel(&self, directory: NodeId) {
-        let Some(inside) = self.kernel.state().inodes.vacate(directory) else { return };
-        if let Some(path) = self.path_to(inside.iter()) {
-            let relocator = self.relocator.clone();
-            tokio::spawn(async move { relocator.visit(path).await });
-        }
+/// If it fails, the next use of the directory tries again.
+async fn relocate(cx: &Context, directory: &Located) {
+    let Some(steps) = find_way(cx, directory).await else { return };
+    let Some(path) = path_to(cx, steps.iter().map(|((_, name), _)| name)) else {
+        let hidden = "a directory has been moved, and this mount cannot reach its own mount point; `..` is wrong there";
+        return cx.troubles.note(&Error::invalid(hidden));
+    };
+    if cx.relocator.visit(path).await {
+        let inodes = &mut cx.kernel.state().inodes;
+        steps.iter().for_each(|(place, node)| inodes.confirm(place, *node));
     }
+}
 
-    /// Through this mount's own mount point. `names` begin with the last.
-    fn path_to<'a>(&self, names: impl DoubleEndedIterator<Item = &'a Bytes>) -> Option<PathBuf> {
-        let inside = PathBuf::from_iter(names.rev().map(|name| OsStr::from_bytes(name)));
-        mount_table::path_to(self.identity.device.get()?, &inside)
+/// Has the kernel look up the old name of a removed directory, so that `getcwd` fails there. No call waits for that.
+fn unlink_in_kernel(cx: &Context, directory: NodeId) {
+    let Some(inside) = cx.kernel.state().inodes.vacate(directory) else { return };
+    if let Some(path) = path_to(cx, inside.iter()) {
+        let relocator = cx.relocator.clone();
+        tokio::spawn(async move { relocator.visit(path).await });
     }
+}
 
-    /// The true places of the directory and of all above it. `None` if another change has been in the way.
-    async fn find_way(&self, directory: &Located) -> Option<Vec<(Place, NodeId)>> {
-        let (mut steps, mut at) = (Vec::<(Place, NodeId)>::new(), directory.clone());
-        while at.node != ROOT && steps.len() < MOST_ANCESTORS {
-            let (found, known) = (self.stat(&at).await.ok()?, self.kernel.state().inodes.place(at.node));
-            let place = match FileId(found.parent) {
-                _ if found.attributes?.links == 0 => return None,
-                FileId(0) => match (self.border_at(at.node), ask_for_parent(&at).await) {
-                    (None, Some(parent)) => Some(self.find_name(&parent, &at, known).await?),
-                    (border, _) => border,
-                },
-                parent => Some(self.find_name(&at.beside(parent), &at, known).await?),
-            };
-            let Some(place) = place else {
-                let lost_in = steps.first().map_or(0, |((parent, _), _)| *parent);
-                self.kernel.state().inodes.directory(directory.node)?.lost_in = lost_in;
-                let lost =
-                    "a directory that is in use has been moved out of the mounted tree; its `..` still leads into it";
-                self.note_trouble(&Error::invalid(lost));
-                return None;
-            };
-            let parent = self.tree.locate(place.0);
-            steps.push((place, std::mem::replace(&mut at, parent).node));
-        }
-        Some(steps)
-    }
+/// Through this mount's own mount point. `names` begin with the last.
+fn path_to<'a>(cx: &Context, names: impl DoubleEndedIterator<Item = &'a Bytes>) -> Option<PathBuf> {
+    let inside = PathBuf::from_iter(names.rev().map(|name| OsStr::from_bytes(name)));
+    mount_table::path_to(cx.identity.device.get()?, &inside)
+}
 
-    /// The name at which another server's part begins with this directory.
-    fn border_at(&self, directory: NodeId) -> Option<Place> {
-        let borders = self.borders.lock();
-        borders.iter().find(|(_, node)| **node == directory).map(|((parent, name), _)| (*parent, name.clone().into()))
+/// The true places of the directory and of all above it. `None` if another change has been in the way.
+async fn find_way(cx: &Context, directory: &Located) -> Option<Vec<(Place, NodeId)>> {
+    let (mut steps, mut at) = (Vec::<(Place, NodeId)>::new(), directory.clone());
+    while at.node != ROOT && steps.len() < MOST_ANCESTORS {
+        let (found, known) = (nodes::stat(cx, &at).await.ok()?, cx.kernel.state().inodes.place(at.node));
+        let place = match FileId(found.parent) {
+            _ if found.attributes?.links == 0 => return None,
+            FileId(0) => match (cx.tree.border_at(at.node), ask_for_parent(&at).await) {
+                (None, Some(parent)) => Some(find_name(cx, &parent, &at, known).await?),
+                (border, _) => border,
+            },
+            parent => Some(find_name(cx, &at.beside(parent), &at, known).await?),
+        };
+        let Some(place) = place else {
+            let lost_in = steps.first().map_or(0, |((parent, _), _)| *parent);
+            cx.kernel.state().inodes.directory(directory.node)?.lost_in = lost_in;
+            let lost =
+                "a directory that is in use has been moved out of the mounted tree; its `..` still leads into it";
+            cx.troubles.note(&Error::invalid(lost));
+            return None;
+        };
+        let parent = cx.tree.locate(place.0);
+        steps.push((place, std::mem::replace(&mut at, parent).node));
     }
+    Some(steps)
+}
 
-    /// `known` is where the kernel has it, which saves listing the parent if it is right.
-    async fn find_name(&self, parent: &Located, directory: &Located, known: Option<Place>) -> Option<Place> {
-        if let Some((_, name)) = known
-            && self.find(parent, &name).await.ok()?.is_some_and(|(found, _)| found.node == directory.node)
-        {
-            return Some((parent.node, name));
-        }
-        let entries = parent.client.list("").await.ok()?;
-        Some((parent.node, entries.into_iter().find(|entry| entry.file == directory.file.0)?.name))
+/// `known` is where the kernel has it, which saves listing the parent if it is right.
+async fn find_name(cx: &Context, parent: &Located, directory: &Located, known: Option<Place>) -> Option<Place> {
+    if let Some((_, name)) = known
+        && nodes::find(cx, parent, &name).await.ok()?.is_some_and(|(found, _)| found.node == directory.node)
+    {
+        return Some((parent.node, name));
     }
+    let entries = parent.client.list("").await.ok()?;
+    Some((parent.node, entries.into_iter().find(|entry| entry.file == directory.file.0)?.name))
 }

@@ -7,35 +7,33 @@
 use fuser::Errno;
 use tokio::time::Instant;
 
-use super::FileSystem;
 use crate::NodeId;
 use crate::caller::Caller;
+use crate::context::Context;
 use crate::failure::Outcome;
 
-impl FileSystem {
-    /// Before a lookup is told that the name is missing.
-    pub(super) fn check_miss(&self, caller: Caller, place: (NodeId, &[u8])) -> Outcome<()> {
-        let is_removed = self.kernel.with(place.0, |directory| directory.attributes().links == 0) == Some(true);
-        let Some(call) = is_removed.then(|| caller.system_call()).flatten() else { return Ok(()) };
-        let (mut state, now) = (self.kernel.state(), Instant::now());
-        let retries = call.renames() && (!caller.is_retrying || state.has_just_refused(caller.thread, place));
-        if retries || call.links() {
-            state.threads.get_mut(caller.thread, now).doomed = Some((place.0, call));
-        }
-        if retries {
-            state.refuse_lookup(caller.thread, place, now);
-            return Err(Errno::ESTALE.into());
-        }
-        Ok(())
+/// Before a lookup is told that the name is missing.
+pub(super) fn check_miss(cx: &Context, caller: Caller, place: (NodeId, &[u8])) -> Outcome<()> {
+    let is_removed = cx.kernel.with(place.0, |directory| directory.attributes().links == 0) == Some(true);
+    let Some(call) = is_removed.then(|| caller.system_call()).flatten() else { return Ok(()) };
+    let (mut state, now) = (cx.kernel.state(), Instant::now());
+    let retries = call.renames() && (!caller.is_retrying || state.has_just_refused(caller.thread, place));
+    if retries || call.links() {
+        state.threads.get_mut(caller.thread, now).doomed = Some((place.0, call));
     }
+    if retries {
+        state.refuse_lookup(caller.thread, place, now);
+        return Err(Errno::ESTALE.into());
+    }
+    Ok(())
+}
 
-    /// Before the directory's attributes are given.
-    pub(super) fn check_not_doomed(&self, caller: Caller, directory: NodeId) -> Outcome<()> {
-        let doomed = self.kernel.state().take_doom(caller.thread, directory);
-        if doomed.is_none() || doomed != caller.system_call() {
-            return Ok(());
-        }
-        self.kernel.state().threads.end_call(caller.thread);
-        Err(Errno::ENOENT.into())
+/// Before the directory's attributes are given.
+pub(super) fn check_not_doomed(cx: &Context, caller: Caller, directory: NodeId) -> Outcome<()> {
+    let doomed = cx.kernel.state().take_doom(caller.thread, directory);
+    if doomed.is_none() || doomed != caller.system_call() {
+        return Ok(());
     }
+    cx.kernel.state().threads.end_call(caller.thread);
+    Err(Errno::ENOENT.into())
 }

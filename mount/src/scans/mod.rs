@@ -64,7 +64,7 @@ impl Scans {
     }
 
     pub fn listed(&self, directory: &Located, inside: impl DoubleEndedIterator<Item = NodeId>) {
-        if directory.client.follows_scans() {
+        if directory.client.prefetching().follows_scans() {
             self.step().walk.find(inside);
             self.list_ahead(directory);
         }
@@ -85,7 +85,7 @@ impl Scans {
             state.under_way.insert(directory.node, arrival);
             tokio::spawn(async move {
                 // The program will meet any error itself.
-                let inside = directory.client.list_ahead(directory.file).await.unwrap_or_default();
+                let inside = directory.client.prefetching().list_ahead(directory.file).await.unwrap_or_default();
                 {
                     let mut state = scans.0.lock();
                     state.under_way.remove(&directory.node);
@@ -101,16 +101,22 @@ impl Scans {
     /// Returns once the file is not being fetched ahead.
     pub async fn before_reading(&self, file: &Located, directory: NodeId, offset: u64, length: u64) {
         let client = &file.client;
-        let size = client.contents(file.file).map(|contents| contents.size);
-        let Some(size) = size.filter(|size| *size <= LARGEST_FILE && client.follows_scans()) else { return };
+        let size = client.lender().contents(file.file).map(|contents| contents.size);
+        let Some(size) = size.filter(|size| *size <= LARGEST_FILE && client.prefetching().follows_scans()) else {
+            return;
+        };
         {
             let mut state = self.step();
             if let Some(within) = file.numbering.file(directory).filter(|_| state.walk.has_entered(directory)) {
-                let is_miss =
-                    offset == 0 && !state.under_way.contains_key(&file.node) && client.lacks_start_of(file.file);
+                let is_miss = offset == 0
+                    && !state.under_way.contains_key(&file.node)
+                    && client.prefetching().lacks_start_of(file.file);
                 let read =
                     sweep::Read { directory, file: file.file, bytes: length.min(size.saturating_sub(offset)), is_miss };
-                for batch in state.sweep.advance(read, client.cache_room() / 4, || client.uncached_files(within)) {
+                for batch in state
+                    .sweep
+                    .advance(read, client.paging().cache_room() / 4, || client.prefetching().uncached_files(within))
+                {
                     self.fetch(&mut state, file, batch);
                 }
             }
@@ -123,7 +129,7 @@ impl Scans {
         state.under_way.extend(batch.iter().map(|sibling| (near.numbering.node(sibling.file), arrival.clone())));
         tokio::spawn(async move {
             // The reads that need these files will meet any error themselves.
-            _ = near.client.fetch_whole(&batch).await;
+            _ = near.client.prefetching().fetch_whole(&batch).await;
             let mut state = scans.0.lock();
             batch.iter().for_each(|sibling| _ = state.under_way.remove(&near.numbering.node(sibling.file)));
             drop(arrived);

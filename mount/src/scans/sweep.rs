@@ -9,7 +9,7 @@ use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES, MAX_TRANSFER};
 use spritefs_common::units::{KIB, MIB};
 
 use crate::NodeId;
-use crate::posix::position;
+use crate::open::position;
 
 /// Longer files are left to their own readahead.
 pub const LARGEST_FILE: u64 = 256 * KIB;

@@ -9,9 +9,8 @@ use bytes::Bytes;
 use spritefs_proto::{Attributes, Kind, StatReply};
 use tokio::time::Instant;
 
-use super::SLACK;
 use super::pages::Pages;
-use super::threads::Place;
+use super::threads::{Place, SLACK};
 use crate::NodeId;
 use crate::tree::ROOT;
 

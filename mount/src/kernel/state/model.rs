@@ -9,11 +9,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use fastrand::Rng;
-use spritefs_proto::Kind;
+
+use bytes::Bytes;
+use spritefs_proto::{Attributes, Kind};
+use tokio::time::Instant;
 
 use super::*;
+use crate::NodeId;
 use crate::tree::STAND_IN;
 
 const MOUNTS: usize = 3;

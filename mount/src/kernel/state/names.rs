@@ -14,8 +14,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::SLACK;
-use super::threads::{Mark, Threads};
+use super::threads::{Mark, SLACK, Threads};
 use crate::NodeId;
 
 /// A kernel that cannot expire names is lent them for this long, since it keeps those that do not change to the end.

@@ -3,13 +3,13 @@
 //! Before a `read`, the kernel asks for the file's attributes unless it has good ones. So attributes are not lent while
 //! the pages may be old, and the pages are dropped before that question is answered.
 
-use spritefs_client::Edition;
+use spritefs_client::DataVersion;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Held {
     #[default]
     Nothing,
-    Of(Edition),
+    Of(DataVersion),
     /// Read while the file could not be cached, or under several editions.
     Mixed,
 }
@@ -102,18 +102,18 @@ impl Pages {
         self.mappable_opens > 0 && self.are_in_use()
     }
 
-    fn are_of(&self, edition: Option<Edition>) -> bool {
-        self.count(Busy::Dropping) == 0 && edition.is_some_and(|edition| self.held == Held::Of(edition))
+    fn are_of(&self, data_version: Option<DataVersion>) -> bool {
+        self.count(Busy::Dropping) == 0 && data_version.is_some_and(|data_version| self.held == Held::Of(data_version))
     }
 
-    /// `edition` is the file's now.
-    pub fn are_good(&self, edition: Option<Edition>) -> bool {
-        (self.count(Busy::Dropping) == 0 && self.held == Held::Nothing) || self.are_of(edition)
+    /// `data_version` is the file's now.
+    pub fn are_good(&self, data_version: Option<DataVersion>) -> bool {
+        (self.count(Busy::Dropping) == 0 && self.held == Held::Nothing) || self.are_of(data_version)
     }
 
     /// Returns whether the kernel may keep its pages. If not, it drops them before the open returns.
-    pub fn opened(&mut self, edition: Option<Edition>, is_mappable: bool) -> bool {
-        let keeps = self.are_of(edition);
+    pub fn opened(&mut self, data_version: Option<DataVersion>, is_mappable: bool) -> bool {
+        let keeps = self.are_of(data_version);
         // An earlier open could read them before this one returns.
         if !keeps && self.opens == 0 {
             self.held = Held::Nothing;
@@ -127,9 +127,9 @@ impl Pages {
         self.mappable_opens = self.mappable_opens.saturating_sub(was_mappable.into());
     }
 
-    /// Before the answer that fills pages. `edition` is the file's, if it has been the same since the request came.
-    pub fn filled(&mut self, edition: Option<Edition>) {
-        let added = edition.map_or(Held::Mixed, Held::Of);
+    /// Before the answer that fills pages. `data_version` is the file's, if it has been the same since the request came.
+    pub fn filled(&mut self, data_version: Option<DataVersion>) {
+        let added = data_version.map_or(Held::Mixed, Held::Of);
         self.held = if self.held == Held::Nothing || self.held == added { added } else { Held::Mixed };
     }
 

@@ -1,6 +1,13 @@
 //! The rules that the model cannot reach, since its clock and its directories stand still.
 
+use std::time::Duration;
+
+use spritefs_proto::{Attributes, Kind};
+use tokio::time::Instant;
+
 use super::*;
+use crate::NodeId;
+use crate::caller::SystemCall;
 use crate::tree::ROOT;
 
 const THREAD: u32 = 7;

@@ -10,10 +10,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::SLACK;
 use crate::NodeId;
 use crate::caller::SystemCall;
 
+/// The kernel takes an answer when its caller next runs, which may be this much after we have given it.
+pub const SLACK: Duration = Duration::from_secs(1);
 /// As in [`Caller`](crate::caller::Caller). All threads outside the mount's PID namespace are this one.
 pub const UNKNOWN: u32 = 0;
 /// A thread that has been quiet for this long is no longer in the same system call.

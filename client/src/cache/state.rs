@@ -1,0 +1,130 @@
+//! The owners of state that share the cache's lock, and the questions that take two of them to answer.
+
+use std::sync::Arc;
+
+use spritefs_common::{FileId, Time};
+
+use crate::call_numbers::CallNumbers;
+use crate::coherence::{FileLocks, FileState, Files, Leases};
+use crate::config::ClientConfig;
+use crate::counts::Counter;
+use crate::data::{BlockCache, Selection};
+use crate::journal::{Journal, Writer};
+use crate::names::{ClosedFiles, Queue};
+
+/// The queue's room without NVRAM, which is about 30,000 changes.
+const QUEUE_BYTES: u64 = 4 << 20;
+
+pub struct Cache {
+    pub blocks: BlockCache,
+    pub files: Files,
+    pub leases: Leases,
+    pub queue: Queue,
+    /// It stays empty unless the client is ordered.
+    pub closed: ClosedFiles,
+    pub(super) config: Arc<ClientConfig>,
+    pub(super) calls: CallNumbers,
+    pub(super) journal: Option<Arc<Writer>>,
+}
+
+impl Cache {
+    pub fn new(
+        config: Arc<ClientConfig>,
+        calls: CallNumbers,
+        counter: Arc<Counter>,
+        journal: Option<Arc<Writer>>,
+    ) -> Cache {
+        let uses_nvram = config.effective_policy().uses_nvram();
+        Cache {
+            blocks: BlockCache::new(config.clone(), counter),
+            files: Files::default(),
+            leases: Leases::new(config.cache, calls.clone()),
+            queue: Queue::new(if uses_nvram { Journal::room_for_changes(config.nvram) } else { QUEUE_BYTES }),
+            closed: ClosedFiles::default(),
+            config,
+            calls,
+            journal,
+        }
+    }
+
+    /// The file's state, which is made if need be. A later sweep removes it again if it holds nothing.
+    pub fn file(&mut self, id: FileId) -> &mut FileState {
+        self.mark_for_sweep(id);
+        self.files.entry(id)
+    }
+
+    /// The file's state stays for as long as the result is held.
+    pub fn locks(&mut self, id: FileId) -> Arc<FileLocks> {
+        self.file(id).locks().clone()
+    }
+
+    /// The file's size, if it may be cached.
+    pub fn size(&self, id: FileId) -> Option<u64> {
+        self.files.get(id)?.version().map(|_| self.blocks.table().metadata(id).size)
+    }
+
+    /// Whether the server has all that this client has done to the file's contents.
+    pub fn is_clean(&self, id: FileId) -> bool {
+        !self.has_any(id, Selection::All)
+    }
+
+    /// Whether a write-back of the selection could have anything to send.
+    pub fn has_any(&self, id: FileId, selection: Selection) -> bool {
+        let selection = if let Selection::Blocks(_) = selection { Selection::All } else { selection };
+        self.blocks.table().count(id, selection) > 0 || self.files.get(id).is_some_and(FileState::has_redo)
+    }
+
+    pub fn dirty_files(&self) -> Vec<FileId> {
+        self.files.iter().map(|(id, _)| id).filter(|id| !self.is_clean(*id)).collect()
+    }
+
+    /// Whether a queued barrier has to follow the file's data.
+    pub fn precedes_barrier(&self, id: FileId) -> bool {
+        self.queue.barriers_after(self.closed.closed_after(id)).next().is_some()
+    }
+
+    /// Forgets what holds nothing, and what no call from number `oldest_call` on can need.
+    pub fn sweep(&mut self, oldest_call: u64) {
+        self.leases.floors.sweep(oldest_call);
+        self.mark_emptied();
+        for id in self.files.sweep(oldest_call, |id| self.blocks.table().has_blocks(id)) {
+            self.blocks.forget(id);
+        }
+    }
+
+    /// This follows any change that may have left the file's state useless.
+    pub(super) fn mark_for_sweep(&mut self, id: FileId) {
+        self.mark_emptied();
+        if !self.blocks.table().has_blocks(id) {
+            self.files.mark_for_sweep(id);
+        }
+    }
+
+    /// This follows any change that may have left the file clean.
+    pub(super) fn unclose_if_clean(&mut self, id: FileId) {
+        if self.is_clean(id) {
+            self.closed.forget(id);
+        }
+    }
+
+    /// A change of ours to the file has reached the server.
+    pub(super) fn note_change(&mut self, id: FileId) {
+        self.files.entry(id).note_change(self.calls.next());
+    }
+
+    pub(super) fn is_dirty(&self, id: FileId) -> bool {
+        self.blocks.table().is_dirty(id)
+    }
+
+    pub(super) fn now(&self) -> Time {
+        self.config.clock.now()
+    }
+
+    fn mark_emptied(&mut self) {
+        for id in self.blocks.take_emptied() {
+            if !self.blocks.table().has_blocks(id) {
+                self.files.mark_for_sweep(id);
+            }
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! The files and directories over which this client and another have met lately.
+//!
+//! A program's first changes to a shared directory go straight to the server, and its last ones are queued. The cleaner
+//! sends those early wherever another client has shown interest. Otherwise the server would keep a lock file for a
+//! whole delay after the program had removed it, and for good if the client died.
+
+use std::time::Duration;
+
+use lru::LruCache;
+use spritefs_common::{FileId, Time};
+
+use super::leases::Leases;
+
+/// A client that is still interested after this shows it again, at its next lookup or at our next change.
+const MEMORY: Duration = Duration::from_secs(600);
+const MOST_FILES: usize = 4096;
+/// This is more levels than a tree in use has.
+const MOST_LEVELS: usize = 64;
+
+pub struct Interest(LruCache<FileId, Time>);
+
+impl Default for Interest {
+    fn default() -> Interest {
+        Interest(LruCache::unbounded())
+    }
+}
+
+impl Interest {
+    pub fn note(&mut self, file: FileId, now: Time) {
+        self.0.put(file, now);
+        if self.0.len() > MOST_FILES {
+            self.0.pop_lru();
+        }
+    }
+
+    /// Forgets old interest, and returns whether any is left.
+    pub fn expire(&mut self, now: Time) -> bool {
+        while self.0.peek_lru().is_some_and(|(_, shown)| shown.after(MEMORY) <= now) {
+            self.0.pop_lru();
+        }
+        !self.0.is_empty()
+    }
+
+    /// Whether there is interest in the file or in a directory above it. Every client passes through the top directory,
+    /// so that stands only for itself.
+    pub fn covers(&self, file: FileId, leases: &Leases) -> bool {
+        let up = |file: &FileId| leases.parent(*file);
+        let above = std::iter::successors(up(&file), up).take(MOST_LEVELS).filter(|directory| up(directory).is_some());
+        [file].into_iter().chain(above).any(|file| self.0.contains(&file))
+    }
+}

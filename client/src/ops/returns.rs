@@ -1,0 +1,148 @@
+//! Giving leases back: when the server recalls them, and in bulk when there are too many or they lie idle.
+
+use spritefs_common::limits::MAX_STRETCHES;
+use spritefs_common::{ErrorKind, FileId, Result, Time};
+use spritefs_proto::{AnswerRequest, ApplyRequest, BORN_VERSION, Callback, Demand, Level, Report, Return};
+
+use super::context::Context;
+use super::upload::Flush;
+use super::{lending, unlock, write_back};
+use crate::cache::changes::{self, Local};
+use crate::cache::{Cache, leasing, validity};
+use crate::coherence::{Mark, Validity};
+use crate::counts::Cause;
+use crate::link::CallKind;
+
+const RETURNS_PER_CALL: usize = 16_384;
+
+/// Obeys a demand to share, return or surrender a lease. `lapses` is the count from when the callback came.
+pub async fn obey_recall(cx: &Context, callback: &Callback, lapses: u64) -> Result<AnswerRequest> {
+    let (file, demand) = (FileId(callback.file), callback.demand());
+    // This comes before any lock is taken, since the work on late changes needs them.
+    let late = cx.cache().queue.last_relying_on(file, true);
+    write_back::await_late_change(cx, late).await?;
+    let locks = cx.cache().locks(file);
+    let held = (locks.operation.write().await, cx.mark(file, Mark::Leaving));
+    send_relying_on(cx, &[file]).await?;
+    unlock::publish(cx, file).await?;
+    if demand == Demand::Surrender || (demand == Demand::Share && !can_report(&cx.cache(), file)) {
+        match write_back::send_as_last_writer(cx, Flush::all(file, Cause::Recall), lapses).await {
+            // A reader is called back too, and its late data may no longer be the file's.
+            Err(error) if error.kind() == ErrorKind::Lapsed && lapses == cx.lapses() => {}
+            written => written?,
+        }
+    }
+    cx.check_journal()?;
+    let answer = give_back(&mut cx.cache(), file, demand == Demand::Share, callback.stamp);
+    drop(held);
+    // Others are about to be told a size, which a power cut must not take back.
+    cx.sync_journal().await.map(|()| answer)
+}
+
+/// Whether an answer can say which bytes are dirty, so that they need not be sent.
+fn can_report(cache: &Cache, file: FileId) -> bool {
+    !cache.files.is_late(file) && cache.blocks.table().dirty_stretches(file).len() <= MAX_STRETCHES
+}
+
+fn give_back(cache: &mut Cache, file: FileId, shares: bool, stamp: u64) -> AnswerRequest {
+    let uses = cache.leases.get(file).map_or(0, |held| held.uses);
+    let report = validity::report(cache, file).filter(|_| shares && !cache.files.is_late(file));
+    let report = report.map(|report| Report { dirty: cache.blocks.table().dirty_stretches(file), ..report });
+    let inside = leasing::share_files_in(cache, file);
+    let returns = [leasing::give_back(cache, file, shares, stamp)].into_iter().chain(inside).collect();
+    AnswerRequest { report, returns, uses, ..AnswerRequest::default() }
+}
+
+/// This follows a file's last close, or a change that may have taken its last name. The server frees its space only
+/// once the lease is back.
+pub async fn release_if_nameless(cx: &Context, file: FileId) {
+    let released = write_back::until_settled(cx, || async {
+        loop {
+            let local = {
+                let mut cache = cx.cache();
+                let held = cache.leases.get(file).filter(|_| !changes::is_in_use(&cache, file));
+                match held.map(|held| (held.validity, held.attributes.links)) {
+                    Some((Validity::Unknown, _)) => Local::Remote,
+                    Some((Validity::Valid, 0)) => changes::release(&mut cache, file)?,
+                    _ => return Ok(()),
+                }
+            };
+            match local {
+                Local::Done => return cx.append_journal().await,
+                Local::Blocked => Box::pin(write_back::send_queue(cx, &[])).await?,
+                Local::Remote => return Box::pin(return_leases(cx, &[file], false)).await,
+            }
+        }
+    });
+    if let Err(error) = released.await {
+        tracing::warn!("{}: cannot give a lease back yet: {error}", cx.config.name);
+    }
+}
+
+pub async fn return_surplus(cx: &Context) {
+    let surplus = leasing::surplus(&mut cx.cache());
+    if surplus.is_empty() {
+        return;
+    }
+    match Box::pin(write_back::until_settled(cx, || return_leases(cx, &surplus, false))).await {
+        Ok(()) => cx.borrower.get().into_iter().for_each(|borrower| borrower.shed(&surplus)),
+        Err(error) => tracing::warn!("{}: cannot give leases back yet: {error}", cx.config.name),
+    }
+}
+
+/// Leaves the client only read leases of what it has not changed for some time.
+pub async fn share_idle(cx: &Context, now: Time) -> Result<()> {
+    let idle = {
+        let mut cache = cx.cache();
+        let Some(idle) = cache.leases.review(now) else { return Ok(()) };
+        Vec::from_iter(idle.into_iter().filter(|file| cache.is_clean(*file) && !cache.files.is_open(*file)))
+    };
+    write_back::until_settled(cx, || return_leases(cx, &idle, true)).await
+}
+
+/// This follows the late changes. The server has kept their directories for them, or leased what they made.
+pub async fn return_relied_on(cx: &Context) -> Result<()> {
+    let files = Vec::from_iter(cx.cache().queue.relied_on().iter().copied());
+    for files in files.chunks(RETURNS_PER_CALL) {
+        let given = |&file: &FileId| {
+            let cache = cx.cache();
+            let clean_version =
+                if cache.is_clean(file) { cache.files.known_version(file).max(BORN_VERSION) } else { 0 };
+            Return { file: file.0, stamp: u64::MAX, keeps: Level::None.into(), clean_version, handles: Vec::new() }
+        };
+        send_returns(cx, files.iter().map(given).collect(), CallKind::Late).await?;
+    }
+    cx.cache().queue.forget_relied_on();
+    Ok(())
+}
+
+/// The leases that have come into use meanwhile stay.
+async fn return_leases(cx: &Context, files: &[FileId], keeps_reading: bool) -> Result<()> {
+    let _withdrawn = lending::withdraw(cx, if keeps_reading { &[] } else { files }, &[]).await;
+    send_relying_on(cx, files).await?;
+    for files in files.chunks(RETURNS_PER_CALL) {
+        let returns = {
+            let mut cache = cx.cache();
+            let is_spare =
+                |file: &FileId| leasing::can_spare(&cache, *file) && (!keeps_reading || cache.is_clean(*file));
+            let spare = Vec::from_iter(files.iter().copied().filter(is_spare));
+            spare.into_iter().map(|file| leasing::give_back(&mut cache, file, keeps_reading, 0)).collect()
+        };
+        send_returns(cx, returns, CallKind::Background).await?;
+    }
+    Ok(())
+}
+
+/// Sends the queue, if any of it relies on these files' leases.
+async fn send_relying_on(cx: &Context, files: &[FileId]) -> Result<()> {
+    let is_due = files.iter().any(|file| leasing::is_relied_on(&cx.cache(), *file));
+    if is_due { write_back::send_queue(cx, files).await } else { Ok(()) }
+}
+
+async fn send_returns(cx: &Context, returns: Vec<Return>, kind: CallKind) -> Result<()> {
+    if !returns.is_empty() {
+        cx.link.call(ApplyRequest { returns, ..ApplyRequest::default() }, kind).await?;
+        cx.sweep();
+    }
+    Ok(())
+}

@@ -1,0 +1,122 @@
+//! The open directories, and the listings that programs are reading through them.
+//!
+//! A position in a listing is a hash of the name before it. So it stays good whatever is added or removed, and in
+//! whichever open of the directory the kernel uses it.
+
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use spritefs_proto::Kind;
+
+use super::table::HandleTable;
+use crate::NodeId;
+use crate::failure::Outcome;
+
+/// After "." and "..".
+const FIRST_POSITION: u64 = 3;
+/// A 32-bit program has 31 bits for one. Some room is left above, for names whose hashes are equal.
+const POSITIONS: u64 = (1 << 31) - (1 << 20);
+/// About 10 MiB, with their names.
+const MOST_KEPT_ENTRIES: usize = 128 * 1024;
+/// However long, so that programs that list at once do not start over at every page.
+const LEAST_KEPT_SNAPSHOTS: usize = 8;
+
+pub struct Listed {
+    pub position: u64,
+    pub node: NodeId,
+    pub kind: Kind,
+    pub name: Bytes,
+}
+
+pub struct OpenDirectory {
+    pub node: NodeId,
+    /// The kernel caches the listing that it reads through this handle.
+    pub feeds_kernel: bool,
+}
+
+/// What each open directory held at its last rewind, by position. One that has been let go is made again.
+struct Snapshots {
+    by_handle: LruCache<u64, Arc<[Listed]>>,
+    entries: usize,
+}
+
+impl Default for Snapshots {
+    fn default() -> Snapshots {
+        Snapshots { by_handle: LruCache::unbounded(), entries: 0 }
+    }
+}
+
+impl Snapshots {
+    fn keep(&mut self, handle: u64, entries: Arc<[Listed]>) {
+        self.remove(handle);
+        self.entries += entries.len();
+        self.by_handle.put(handle, entries);
+        while self.entries > MOST_KEPT_ENTRIES && self.by_handle.len() > LEAST_KEPT_SNAPSHOTS {
+            self.entries -= self.by_handle.pop_lru().map_or(0, |(_, oldest)| oldest.len());
+        }
+    }
+
+    fn remove(&mut self, handle: u64) {
+        self.entries -= self.by_handle.pop(&handle).map_or(0, |entries| entries.len());
+    }
+}
+
+pub fn position(name: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(name);
+    hasher.finish() % POSITIONS + FIRST_POSITION
+}
+
+#[derive(Default)]
+pub struct OpenDirectories {
+    open: HandleTable<OpenDirectory>,
+    snapshots: Mutex<Snapshots>,
+}
+
+impl OpenDirectories {
+    pub fn add(&self, directory: OpenDirectory) -> u64 {
+        self.open.add(directory)
+    }
+
+    /// The directory, and its listing if that has been kept.
+    pub fn get(&self, handle: u64) -> Outcome<(NodeId, Option<Arc<[Listed]>>)> {
+        Ok((self.open.get(handle)?.node, self.snapshots.lock().by_handle.get(&handle).cloned()))
+    }
+
+    pub fn keep_listing(&self, handle: u64, entries: Arc<[Listed]>) {
+        // A request that was given up can end after the close.
+        if self.open.get(handle).is_ok() {
+            self.snapshots.lock().keep(handle, entries);
+        }
+    }
+
+    pub fn take(&self, handle: u64) -> Outcome<Arc<OpenDirectory>> {
+        self.open.take(handle).inspect(|_| self.snapshots.lock().remove(handle))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_snapshots_make_way() {
+        let of = |count| {
+            Arc::from_iter((0..count).map(|position| Listed {
+                position,
+                node: 1,
+                kind: Kind::File,
+                name: Bytes::new(),
+            }))
+        };
+        for (count, kept) in [(10, 300), (1024, 128), (200_000, 8)] {
+            let (mut snapshots, entries) = (Snapshots::default(), of(count));
+            (0..600).for_each(|handle| snapshots.keep(handle / 2, entries.clone()));
+            assert_eq!((snapshots.by_handle.len(), snapshots.entries), (kept, kept * count as usize));
+            assert!(snapshots.by_handle.contains(&299));
+        }
+    }
+}

@@ -1,4 +1,4 @@
-//! An open file, and its locks.
+//! This module defines [`File`], the library's handle to an open file, and the advisory locks that it can take.
 
 use std::ops::{Bound, RangeBounds};
 

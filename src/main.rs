@@ -1,4 +1,5 @@
-//! The `spritefs` command: arguments and printing only.
+//! This is the entry point of the `spritefs` command. The binary only parses arguments and prints results, and the
+//! other crates do the work.
 
 mod commands;
 

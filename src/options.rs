@@ -1,4 +1,4 @@
-//! How a program connects.
+//! This module defines [`Options`], with which a program chooses credentials, NVRAM and leases before it connects.
 
 use std::path::{Path, PathBuf};
 

@@ -1,4 +1,5 @@
-//! How glibc takes memory from the kernel, and returns it.
+//! This module tunes how glibc's allocator takes memory from the kernel and gives it back. With the defaults, filling a
+//! cache costs many system calls, and shrinking it may release nothing to other programs.
 //!
 //! Why the `unsafe` is sound: `malloc_trim` and `mallopt` take no pointer, and lock what they change.
 #![cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "calls into libc; see above"))]

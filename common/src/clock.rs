@@ -1,4 +1,5 @@
-//! The clock seam: the time that stamps files and ages dirty data.
+//! The client and the server read the time through the [`Clock`] trait, to stamp files and to tell the age of dirty
+//! data. A replay supplies a clock that follows its trace, so hours of activity need no real waiting.
 //!
 //! Deadlines on waits use tokio's timer instead, since a peer is as slow in a replay as anywhere else.
 

@@ -1,4 +1,5 @@
-//! Files of tokens, certificates and keys, as clients and servers both read them.
+//! This module reads token files, and certificates and keys in PEM form. Clients and servers share it, so both accept
+//! the same syntax and report a bad file in the same words.
 
 use std::io::Read;
 use std::path::Path;
@@ -6,7 +7,7 @@ use std::path::Path;
 use crate::{Error, Result};
 
 const MOST_BYTES: u64 = 1 << 20;
-/// It has to fit a request's headers.
+/// A token has to fit in a request's headers.
 const LONGEST_TOKEN: usize = 1024;
 
 fn read(file: &Path) -> Result<String> {
@@ -23,7 +24,7 @@ pub fn read_pem(file: &Path) -> Result<String> {
     pem.ok_or_else(|| Error::invalid(format!("{} holds no certificate or key in PEM form", file.display())))
 }
 
-/// At least one: the line's number, its token, and the rest of it.
+/// Returns the line number, the token and the rest of the line for each token. A file with none is an error.
 pub fn token_lines(file: &Path) -> Result<Vec<(usize, String, String)>> {
     let (name, text) = (file.display(), read(file)?);
     let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));

@@ -1,4 +1,5 @@
-//! One error type for all layers. A kind exists only if a caller would act on it; the detail is in the message.
+//! Every layer of spritefs reports failure with the one [`Error`] type defined here. An [`ErrorKind`] exists only if
+//! some caller would act on it. All other detail goes in the message.
 
 use std::{fmt, io};
 

@@ -1,4 +1,5 @@
-//! Identifiers. Each is a `u64` on the wire and on disk.
+//! Files, clients and file versions each have an identifier type of their own, so that the compiler keeps them apart.
+//! Each is a `u64` on the wire and on disk.
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};

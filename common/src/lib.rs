@@ -1,4 +1,5 @@
-//! Vocabulary that client and server share. Internal to spritefs: nothing here is a stable API.
+//! This crate holds what the client and the server both need: errors, identifiers, limits, clocks and access to NVRAM
+//! (non-volatile memory). It is internal to spritefs, and nothing here is a stable API.
 
 pub mod allocator;
 mod clock;

@@ -1,4 +1,5 @@
-//! Bounds that both sides of the protocol rely on.
+//! The client and the server both rely on these bounds on sizes and counts. They are defined once, so that a client
+//! never builds a request that a server would refuse as too large.
 
 /// The cache's unit, as in Sprite.
 pub const BLOCK_SIZE: u64 = 4096;
@@ -14,13 +15,14 @@ pub const MAX_TRANSFER: u64 = 1 << 20;
 pub const MAX_EXTENTS: usize = 4096;
 /// A full transfer, and as much again for its framing.
 pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;
-/// In one prefetch.
+/// The most files that one prefetch request may name.
 pub const MAX_PREFETCHED_FILES: usize = 64;
-/// That a client has in progress, besides heartbeats and answers. A server always has streams left for those.
+/// The most calls that a client has in progress, besides heartbeats and answers to callbacks. A server always has
+/// streams left for those.
 pub const MAX_CALLS: usize = 256;
-/// In one Apply.
+/// The most steps that one `Apply` request may carry.
 pub const MAX_STEPS: usize = 4096;
-/// That one client holds on one file; also the dirty stretches in a report.
+/// The most locks that one client may hold on one file, and the most dirty byte ranges in one report.
 pub const MAX_STRETCHES: usize = 1024;
 /// Bytes of one file's extended attributes, as on ext4.
 pub const MAX_EXTENDED: usize = 4096;

@@ -1,4 +1,6 @@
-//! A start for a lease or a tenure, which must run out even on a machine that is suspended.
+//! A [`Moment`] marks the start of a period that other machines are timing too, such as a lease or a server's ownership
+//! of its bucket. The period must run out even while this machine is suspended, so the elapsed time includes time spent
+//! asleep.
 
 use std::time::Duration;
 

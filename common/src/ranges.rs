@@ -1,4 +1,5 @@
-//! A small set of byte offsets, such as the dirty part of one block.
+//! [`ByteRanges`] is a small set of byte offsets, kept as a list of ranges. It records, for example, which bytes of one
+//! cached block are dirty.
 //!
 //! Invariant: the ranges are sorted, not empty, and neither overlap nor touch.
 

@@ -1,4 +1,5 @@
-//! Other people's text, made safe to show.
+//! File names and trace contents come from other people, and may hold characters that a terminal would act on. This
+//! module escapes such text before it appears in a message or a report.
 
 use std::fmt::Write;
 

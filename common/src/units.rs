@@ -1,4 +1,5 @@
-//! Sizes, times and rates as people write them.
+//! This module parses and prints sizes, durations and rates as people write them, such as `8MiB` or `30s`. The `show_`
+//! functions round a measured value, and the `spell_` functions print a setting exactly, as a flag takes it.
 
 use std::time::Duration;
 

@@ -1,6 +1,7 @@
-//! What a replay was given, and how much of it the replay leaves out.
+//! This module describes the input of a replay, and how much of it the replay leaves out. Reports show this, so that a
+//! reader can tell when the counts cover only a part of the trace.
 //!
-//! The books balance: what applications move in any run, plus all that is dropped, is what the input says was moved.
+//! Invariant: the bytes that applications move in any run, plus all dropped bytes, equal what the input says was moved.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,7 +24,7 @@ pub struct Input {
     /// How it was generated.
     pub workload: Option<String>,
     pub events: u64,
-    /// Those that make any call.
+    /// How many clients make at least one call.
     pub clients: u64,
     pub span: Duration,
     pub moved: Moved,

@@ -1,9 +1,13 @@
-//! Traces, and what can be learnt from them. Internal to spritefs: nothing here is a stable API.
+//! This crate reads traces of file system activity, replays them, and reports the traffic that they cause. It is
+//! internal to spritefs, and nothing here is a stable API.
 //!
-//! `trace` reads and `generate` invents events. `model` is a plain file system that says what each should do.
-//! `input` accounts for the trace's bytes.
-//! `replay` does them through the real client and server, with `paging` as each client's virtual memory, or
-//! through `nfs`, a model of the NFS client. `study` reruns the papers' experiments, and `report` shows the counts.
+//! A trace is a sequence of events, such as opens, reads and writes. `trace` reads events from files, and `generate`
+//! makes them up. `model` is a plain file system that says what each event should do, and `input` accounts for the
+//! trace's bytes.
+//!
+//! `replay` performs the events through the real client and server, with `paging` as each client's virtual memory, or
+//! through `nfs`, a model of the NFS client. `agent` hosts a replay's clients on other machines. `stats` describes a
+//! workload, `study` reruns the papers' experiments, and `report` shows the counts.
 
 pub mod agent;
 pub mod generate;

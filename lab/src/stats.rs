@@ -1,4 +1,6 @@
-//! Describes a workload in the terms of Baker et al., "Measurements of a Distributed File System" (1991).
+//! This module computes a workload's statistics, such as file sizes, access patterns, lifetimes and sharing. It uses
+//! the terms of Baker et al., "Measurements of a Distributed File System" (1991), so that any trace can be compared
+//! with Sprite's.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

@@ -1,14 +1,15 @@
-//! The thread that made a request, as `/proc` shows it.
+//! This module reads `/proc` to learn about the thread that made a FUSE request: which system call it is in, whether it
+//! has been signalled, and whether it has run since it was answered.
 //!
-//! fuser does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered. So while a
-//! request waits, its caller's signals are looked at.
+//! The `fuser` crate does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered.
+//! So while a request waits, the mount polls its caller's signals.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
-/// For a thread that has made a request to fall asleep.
+/// How long to wait for a thread that has just made a request to fall asleep.
 const LONGEST_SETTLING: Duration = Duration::from_secs(1);
 /// Far more processor time than the kernel needs to take an answer, in nanoseconds.
 const LONGEST_TAKING: u64 = 1_000_000;
@@ -51,7 +52,7 @@ impl Caller {
         self.read("comm").is_some_and(|name| name.trim_end() == "umount")
     }
 
-    /// The call that it is in. Only a mount that may trace it can tell.
+    /// The system call that the thread is in. The mount can tell only if it is allowed to trace the thread.
     pub fn system_call(self) -> Option<SystemCall> {
         let began = Instant::now();
         loop {

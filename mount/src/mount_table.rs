@@ -1,4 +1,5 @@
-//! The kernel's table of mounts, and leaving it.
+//! This module reads the kernel's table of mounts, to find spritefs mounts and the paths that now lead to them. It also
+//! unmounts them, through `fusermount3` if the process lacks the right to do so itself.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -69,7 +70,8 @@ pub(crate) fn device_on(directory: &Path) -> Option<String> {
     (topmost.kind == FILE_SYSTEM_TYPE).then_some(topmost.device)
 }
 
-/// As the table has it. A mount that is there already is not asked anything, since it may be dead.
+/// Resolves `directory` to the path that the mount table would show. It never queries a mount that is already there,
+/// since that may be dead.
 pub fn resolve(directory: &Path) -> Result<PathBuf> {
     let beside = std::path::absolute(directory)
         .ok()

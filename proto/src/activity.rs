@@ -1,4 +1,5 @@
-//! Sums of what clients report. The numbers are a peer's, so nothing overflows.
+//! Clients report their traffic and their dirty data in `Activity` messages, and this module adds those reports up. The
+//! numbers come from a peer and cannot be trusted, so all arithmetic saturates instead of overflowing.
 
 use crate::Activity;
 

@@ -1,4 +1,5 @@
-//! The unary calls as two enums, so that a transport or a filter handles them all in one place.
+//! Every unary RPC (one request, one reply) is a variant of the `Request` and `Reply` enums, which are generated from a
+//! single list. A transport or a filter can therefore handle all calls in one place.
 
 use prost::Message;
 

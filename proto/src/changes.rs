@@ -1,4 +1,5 @@
-//! What a change does to attributes. The server applies these rules, and so does a client that queues the change.
+//! This module defines how a change, such as a write or a new directory entry, affects a file's attributes. The server
+//! applies these rules, and so does a client that queues the change to send later, so both get the same result.
 
 use bytes::Bytes;
 use spritefs_common::limits::{MAX_EXTENDED, MAX_NAME, MAX_PATH};
@@ -9,9 +10,9 @@ use crate::{
     Attributes, Callback, Demand, ExtendedAttribute, ExtendedChange, Kind, Name, Ownership, Path, SetAttributesRequest,
 };
 
-/// In one [`crate::Numbers`].
+/// How many file numbers one [`crate::Numbers`] grants to a client.
 pub const NUMBERS_GRANTED: u64 = 1 << 14;
-/// Of a file that a client has made in its queue.
+/// The first version of a file that a client creates by a queued change.
 pub const BORN_VERSION: u64 = 1;
 const PERMISSION_BITS: u32 = 0o7777;
 

@@ -1,4 +1,6 @@
-//! Enclosing calls for `Leased`, compressed where that pays.
+//! A client that uses leases wraps its calls in the `Leased` RPC, which carries lease terms with the request and grants
+//! with the reply. This module wraps and unwraps those messages, and compresses them with zstd when that saves enough
+//! bytes.
 
 use std::cell::RefCell;
 
@@ -18,7 +20,7 @@ const LEAST_BYTES: usize = 256;
 /// A long message is compressed only if a few samples of it shrink.
 const SAMPLE: usize = 1024;
 const SAMPLES: usize = 4;
-/// The part of its size that it must lose.
+/// Compression is used only if it saves more than one part in this many.
 const LEAST_GAIN: usize = 32;
 
 thread_local! {
@@ -62,7 +64,7 @@ fn empty() -> Error {
 macro_rules! define_envelopes {
     ($($variant:ident)*) => {
         impl Request {
-            /// As it is, if `Leased` does not take its kind.
+            /// Wraps the request in `Leased`, or returns it unchanged if `Leased` cannot carry its kind.
             pub fn enclose(self, terms: Option<Terms>) -> Request {
                 let request = Some(match self {
                     $(Request::$variant(request) => leased_request::Request::$variant(request),)*

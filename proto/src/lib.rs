@@ -1,4 +1,6 @@
-//! The wire protocol, and the seam that carries it. Internal to spritefs: the stable form is `files.proto`.
+//! This crate holds the wire protocol's messages, the rules that client and server must apply alike, and the
+//! `Transport` trait that carries calls between them. It is internal to spritefs: the stable interface is
+//! `files.proto`.
 
 mod activity;
 mod calls;

@@ -1,4 +1,5 @@
-//! Stretches of bytes, and when locks on them conflict.
+//! This module defines when two locks on a file conflict: their byte ranges overlap, they are of the same kind, and at
+//! least one is exclusive. A byte range is called a `Stretch` in the protocol.
 
 use std::ops::Range;
 
@@ -11,14 +12,15 @@ impl From<Range<u64>> for Stretch {
 }
 
 impl Stretch {
-    /// Never backwards.
+    /// A stretch that ends before it starts gives an empty range.
     pub fn range(self) -> Range<u64> {
         self.start..self.end.max(self.start)
     }
 }
 
 impl Lock {
-    /// One that a client takes for itself. Its byte lies past those of programs, for servers that know no purposes.
+    /// A lock that a client takes for its own use. It covers one byte beyond any that programs can lock, so it also
+    /// works on a server that ignores `purpose`.
     pub fn for_purpose(purpose: LockPurpose) -> Lock {
         let (byte, exclusive) = ((1 << 63) + purpose as u64, purpose == LockPurpose::SharedMemory);
         Lock { bytes: Some((byte..byte + 1).into()), exclusive, whole_file: false, purpose: purpose.into() }

@@ -1,4 +1,5 @@
-//! A TCP stream that counts its bytes. That is below TLS and HTTP/2, so every frame and header is in the count.
+//! This module wraps a TCP stream to count the bytes that it sends and receives. The wrapper sits below TLS and HTTP/2,
+//! so the count includes every frame and header.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;

@@ -1,4 +1,5 @@
-//! Errors as gRPC statuses, and back.
+//! This module converts spritefs errors to gRPC statuses and back, so that an error keeps its kind and its message when
+//! it crosses the network.
 
 use std::error::Error as _;
 

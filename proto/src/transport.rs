@@ -1,4 +1,6 @@
-//! The transport seam. The server implements it, and so does every way of reaching one.
+//! A client reaches a server only through the [`Transport`] trait: it attaches to get a stream of callbacks, and then
+//! makes calls. The server itself implements the trait, and so does every way of reaching one. The same client code
+//! therefore runs over gRPC or in the server's own process.
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;

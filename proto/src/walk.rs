@@ -1,5 +1,5 @@
-//! From a path to the directory entry that it names. The server walks its table by these rules, and a client what
-//! it has leased.
+//! This module resolves a path to the directory entry that it names, following symbolic links. The server runs it over
+//! its own table, and a client over the directories that it has leased, so both resolve a path by the same rules.
 
 use bytes::Bytes;
 use prost::Message;

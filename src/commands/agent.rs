@@ -1,4 +1,5 @@
-//! `spritefs agent`.
+//! `spritefs agent` runs a process that hosts clients for `spritefs replay --agents`, so that a replay's clients can be
+//! on other machines.
 
 use std::path::PathBuf;
 use std::sync::Arc;

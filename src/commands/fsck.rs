@@ -1,4 +1,5 @@
-//! `spritefs fsck`.
+//! `spritefs fsck` checks a store, in a directory or in a bucket, and prints what it finds. It changes nothing, and is
+//! meant for a store that no server is using.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

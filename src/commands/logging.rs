@@ -1,4 +1,4 @@
-//! Logs, on standard error.
+//! This module defines the logging flags, and sends logs to standard error as text or as JSON.
 
 use clap::{Args, ValueEnum};
 use tracing::Level;

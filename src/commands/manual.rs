@@ -1,4 +1,5 @@
-//! `spritefs completions` and `spritefs man`: what is made from the definition of the command line.
+//! `spritefs completions` and `spritefs man` generate shell completions and manual pages. Both are made from the
+//! definition of the command line, so they always agree with `--help`.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-//! `spritefs migrate`.
+//! `spritefs migrate` copies a stopped store from a directory into a bucket, or back. It then checks the copy with
+//! `fsck`, and leaves the source as it was.
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! One module for each command, and what they share: output, flags and signals.
+//! The subcommands of `spritefs` live in the modules below. This module holds what they share: printing, flag parsing
+//! and signal handling. Results go to standard output, and everything else to standard error.
 
 pub mod agent;
 pub mod fsck;

@@ -1,4 +1,5 @@
-//! `spritefs flush`, `hint` and `unmount`: commands for a running mount.
+//! `spritefs flush`, `hint` and `unmount` act on a mount that is already running. They ask its process to send what it
+//! holds, to fetch files ahead of use, or to drain and unmount.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,7 +10,7 @@ use spritefs_common::text::quoted;
 use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_mount::{control, mount_table};
 
-/// For a drained mount's process to end its sessions.
+/// How long to wait for a drained mount's process to end its sessions.
 const EXIT_PATIENCE: Duration = Duration::from_secs(10);
 const EXIT_LOOKS: u32 = 1000;
 

@@ -1,4 +1,5 @@
-//! Flags for credentials and for listening, which several commands share.
+//! Several commands share the flags defined here: the credentials of a command that connects, and the tokens, TLS and
+//! metrics of a command that listens.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;

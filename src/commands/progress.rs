@@ -1,4 +1,4 @@
-//! Watching long work.
+//! This module shows a progress bar during a long replay, and turns an interrupt into a request to cancel it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

@@ -1,4 +1,5 @@
-//! Flags that take ranges: sizes and times that double, and seeds that count.
+//! This module parses the flags that take ranges of values. A range of sizes, times or bandwidths doubles at each step,
+//! and a range of seeds, such as `1..8`, counts up by one.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The flags that say how to read traces, for every command that takes some.
+//! Every command that takes traces shares the flags defined here, which say how to read them. This module also reads
+//! the traces, and tells the user what was skipped or assumed.
 
 use std::path::PathBuf;
 

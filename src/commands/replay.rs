@@ -1,4 +1,5 @@
-//! `spritefs replay`.
+//! `spritefs replay` replays traces, or a built-in workload, once for each combination of the settings given. This
+//! module turns the flags into runs, and writes the results as a table, JSON, CSV or a page with charts.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! `spritefs recover` and `spritefs evict`: the two ends of a dead client's NVRAM.
+//! These two commands deal with a client that died with unsent writes in its NVRAM file. `spritefs recover` writes them
+//! back to the server, and `spritefs evict` tells the server to give up on them.
 
 use std::path::PathBuf;
 use std::sync::Arc;

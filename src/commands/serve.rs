@@ -1,4 +1,5 @@
-//! `spritefs serve`.
+//! `spritefs serve` runs a server. This module turns the flags into a configuration, opens the store, and serves
+//! clients until the process is told to stop.
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `spritefs study`.
+//! `spritefs study` reruns the experiments of the papers behind spritefs, and prints their figures beside ours.
 
 use std::path::PathBuf;
 use std::time::Duration;

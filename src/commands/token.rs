@@ -1,4 +1,5 @@
-//! `spritefs token`.
+//! `spritefs token` makes a random access token, and prints it or writes it to a file. It never overwrites a file that
+//! exists.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

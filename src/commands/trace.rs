@@ -1,4 +1,5 @@
-//! `spritefs trace`.
+//! `spritefs trace` works on traces without replaying them: it generates one, converts other formats to the native one,
+//! or prints a workload's statistics.
 
 use std::path::PathBuf;
 use std::time::Duration;

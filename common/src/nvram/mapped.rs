@@ -1,4 +1,5 @@
-//! NVRAM as a memory-mapped file.
+//! This module implements NVRAM as a memory-mapped file. A store into the mapping survives the process at once, and a
+//! sync of the mapping makes it survive a power cut.
 //!
 //! Why the `unsafe` is sound: a mapping is unsound only if the file is changed or shortened behind it. The file is
 //! locked for as long as it is open, and this module unmaps it before changing its length. Every byte has its

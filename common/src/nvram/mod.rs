@@ -1,4 +1,6 @@
-//! The NVRAM seam: a region in which a store survives the process, and a sync makes it survive a power cut.
+//! NVRAM (non-volatile memory) is where clients and servers keep data that must outlive a crash. The [`Nvram`] trait
+//! describes it as a region of bytes: a store survives the process, and a sync makes it survive a power cut. Real
+//! processes use a mapped file, and a replay can use plain memory.
 
 mod mapped;
 mod watermark;

@@ -1,4 +1,4 @@
-//! How far a log is known to be durable, in one atomic word.
+//! A watermark records how far a log is known to be durable. It fits in one word, so it is stored atomically.
 //!
 //! A bad record at the end of a log is either a torn write, which nobody was promised, or damage. The watermark
 //! tells them apart. It is stored after the sync that it speaks of, so it needs no sync of its own: whenever it

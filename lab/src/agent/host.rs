@@ -1,4 +1,5 @@
-//! The clients that an agent hosts.
+//! An [`Agent`] holds the clients that replays have placed in this process, and carries out their orders. It brings a
+//! client back from its NVRAM file after a restart, and forgets clients whose replay has gone.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -37,7 +38,7 @@ enum Life {
     #[default]
     Unborn,
     Working(Box<(Workstation, Ledger)>),
-    /// With the answer to whatever is asked from now on.
+    /// The client has ended. Every later request gets this answer.
     Over(Answer),
 }
 
@@ -53,7 +54,7 @@ pub struct Agent {
     credentials: Credentials,
     nvram_directory: Option<PathBuf>,
     guests: Mutex<BTreeMap<u64, Guest>>,
-    /// Of the clients that have left.
+    /// The summed activity of the clients that have left.
     past: Mutex<Activity>,
     latencies: Latencies,
     is_stopping: AtomicBool,

@@ -1,4 +1,5 @@
-//! How far a client has got, in a mapped file beside its NVRAM, so that it survives a kill.
+//! The ledger is a checkpoint of one hosted client: how many orders it has done, its open files and its counts. It
+//! lives in a mapped file beside the client's NVRAM, so that an agent that was killed can resume the client.
 //!
 //! The file is a word that names the current half, and two halves that are written in turn. It is never synced: after a
 //! power cut, the run is made again.
@@ -31,7 +32,8 @@ pub struct Mark {
 pub struct Ledger {
     file: Option<MappedNvram>,
     pub mark: Mark,
-    /// Those of the last batch, which is sent again if its answer is lost. They do not survive a kill.
+    /// The last batch's traffic by path, kept because the batch is sent again if its answer is lost. It does not
+    /// survive a kill.
     pub unconfirmed: Charges,
     half: usize,
 }

@@ -1,4 +1,5 @@
-//! Agents: processes that host a replay's clients, so that those can be on other machines.
+//! An agent is a process that hosts some of a replay's clients, so that those can run on other machines. The replay
+//! drives each client with *orders*, such as to perform one event of the trace.
 //!
 //! A replay sends each client's orders in batches. Orders are numbered and a client skips those that it has done, so a
 //! batch can always be sent again: after a broken connection, and, with an NVRAM file, after a restart of the agent.
@@ -39,7 +40,7 @@ struct Ticket {
 #[derive(Serialize, Deserialize)]
 enum Ask {
     Start,
-    /// With the number of the first.
+    /// A batch of orders, with the number of the first.
     Obey(u64, Vec<Order>),
     Leave,
     Abandon,
@@ -51,9 +52,9 @@ struct Report {
     standing: Standing,
     /// How long the last order's calls took.
     latency: Option<Duration>,
-    /// Since its warm-up.
+    /// The client's traffic since its warm-up.
     counted: Flows,
-    /// Of this batch.
+    /// This batch's traffic, by path.
     charges: Charges,
 }
 

@@ -1,4 +1,5 @@
-//! A replay's end of a client that lives at an agent.
+//! [`Remote`] is the replay's proxy for a client that runs at an agent. It queues the client's orders, sends them in
+//! batches, and keeps the counts that come back.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! An agent on a TCP socket. This layer only translates.
+//! This module serves an agent over gRPC on a TCP socket. It only checks the caller's token and translates messages,
+//! and `host` does the work.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
-//! Nelson's two benchmarks. The sizes of images and of I/O are the paper's; the order of references is ours.
+//! This module generates the two benchmarks of Nelson's "Virtual Memory vs. The File System": an edit-compile-debug
+//! loop, and an interactive program beside a sort. The sizes of programs and of I/O are the paper's, and the order of
+//! references is ours.
 
 use spritefs_common::units::{KIB, MIB};
 
@@ -6,7 +8,7 @@ use super::script::{Program, Script, TRANSFER};
 use crate::trace::{Access, Op};
 
 pub const ECD_LOOP_SECONDS: u64 = 300;
-/// Alone, as in the paper.
+/// How long the sort takes when it runs alone, as in the paper.
 pub const SORT_SECONDS: u64 = 60;
 
 /// The environment is 5 MiB, of which a fifth is in steady use.

@@ -1,4 +1,4 @@
-//! Jobs that run all day.
+//! This module generates the jobs that run all day without a person: large simulations, and database transactions.
 
 use spritefs_common::units::KIB;
 

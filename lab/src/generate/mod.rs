@@ -1,4 +1,5 @@
-//! Seeded models of Sprite's workloads. `docs/traces.md` says what each is fitted to.
+//! This module generates synthetic traces that resemble the workloads measured on Sprite. The same seed always gives
+//! the same trace. `docs/traces.md` says which published figures each profile is fitted to.
 
 mod benchmarks;
 mod jobs;
@@ -26,7 +27,7 @@ const USERS_PER_SIMULATION: usize = 20;
 pub enum Profile {
     /// An ordinary day: the six traces that no large simulation dominates.
     Typical,
-    /// The other two.
+    /// A day like the two traces that large simulations dominate.
     Simulation,
     /// The database benchmark on Sprite's busiest file system.
     Transactions,
@@ -51,7 +52,7 @@ pub struct Workload {
     pub duration: Duration,
     pub seed: u64,
     pub profile: Profile,
-    /// Of the interactive program in [`Profile::Ifs`].
+    /// How long the interactive program of [`Profile::Ifs`] sleeps.
     pub sleep: Duration,
 }
 
@@ -79,7 +80,7 @@ impl Workload {
         }
         check_count(self.clients, CLIENTS, "clients", "ask for fewer")?;
         let hours = self.clients * self.duration.as_secs() / 3600;
-        // The others never rest.
+        // In the other profiles, clients are never idle.
         let most_hours = MOST_CLIENT_HOURS / if self.profile == Profile::Typical { 1 } else { 100 };
         check_count(hours, most_hours, "client-hours", "ask for fewer clients or a shorter time")?;
 

@@ -1,4 +1,5 @@
-//! What people do. The weights and sizes are fitted to the published statistics; they were not measured themselves.
+//! This module generates the activities of an ordinary working day, such as compiling, debugging and sending mail.
+//! Their weights and sizes were not measured: they are fitted so that the trace matches the published statistics.
 
 use super::script::{Program, Script};
 use super::world::favourite;

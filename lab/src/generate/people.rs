@@ -1,4 +1,5 @@
-//! When people are at their workstations.
+//! This module decides when each generated user is at work. Users come and go in sessions, and pause between the
+//! activities of a session.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

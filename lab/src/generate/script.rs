@@ -1,4 +1,5 @@
-//! The steps that activities are made of, each taking the time that it would on a workstation of 1991.
+//! Generated activities are written as scripts of small steps, such as starting a program or reading a file. This
+//! module turns each step into events, and gives it the time that it would take on a workstation of 1991.
 
 use std::ops::Range;
 

@@ -1,4 +1,5 @@
-//! What the generated users share: their files' sizes, their programs, and the random source.
+//! [`World`] is the state that all generated users share: the sizes of their files, their long-running programs, and
+//! the seeded source of random numbers. This module also holds the distributions of file sizes and of open times.
 
 use std::collections::BTreeMap;
 

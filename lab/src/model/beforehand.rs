@@ -1,4 +1,5 @@
-//! Works out what existed before a trace began, by running it on the model once.
+//! A trace uses files that existed before it began, and a replay must create those first. This module works out which
+//! they were, and how large, by running the trace on the model once.
 //!
 //! A name that the trace has never removed may have existed from the start. When an event needs such a name and it
 //! is missing, it did: under the path that its directory had before any rename.

@@ -1,4 +1,6 @@
-//! Made-up file contents: incompressible, and a function of the write and the offset, so that none is stored.
+//! Traces hold no file data, so a replay makes it up. Each byte is a function of the seed, the write and the offset, so
+//! a read can be checked without storing what was written. The bytes are incompressible, so that compression cannot
+//! flatter the counts.
 
 use std::ops::Range;
 

@@ -1,4 +1,5 @@
-//! How much memory a trace's processes touch: what a replay with a pager must have room for.
+//! This module measures how much memory a trace's processes write to. A replay that simulates paging needs that much
+//! room for swap files, and refuses a trace that passes the limits.
 
 use std::collections::BTreeMap;
 

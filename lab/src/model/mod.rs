@@ -1,5 +1,6 @@
-//! A plain file system in memory, with no caches and no clients. It turns each event into the calls that an
-//! application would make, and knows what each must return.
+//! The model is a plain file system in memory, with no caches and no clients. It turns each event of a trace into
+//! *steps*: the calls that an application would make, each with the result that it must return. A replay checks the
+//! real file system against those results.
 
 mod beforehand;
 mod contents;

@@ -1,4 +1,5 @@
-//! The model's operations on names, with POSIX's rules for when they fail.
+//! This module implements the model's operations on names, such as rename and remove. Each fails where POSIX says that
+//! it must.
 
 use spritefs_common::Result;
 

@@ -1,4 +1,6 @@
-//! What the model makes of an event.
+//! The model turns each event into a list of [`Step`]s. A step is either a call with its correct result, or a
+//! consequence of one, such as written bytes being overwritten. An [`Anomaly`] is an event that would fail on any file
+//! system.
 
 use std::time::Duration;
 

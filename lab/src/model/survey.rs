@@ -1,4 +1,6 @@
-//! A first pass over a trace, on the model alone: what it needs, what it will move, and what is odd about it.
+//! The survey is a first pass over a trace, on the model alone. It finds which files must exist beforehand, how many
+//! bytes applications will move, and which events are anomalies. An error in the trace thus shows before any run
+//! starts.
 
 use std::collections::BTreeMap;
 

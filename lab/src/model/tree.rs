@@ -1,4 +1,5 @@
-//! The model's files and directories. A file holds, for each range, only which write it came from.
+//! This module holds the model's files and directories. A file stores no data: for each byte range it records only
+//! which write the range came from, and `contents` computes the bytes from that.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,4 +1,5 @@
-//! NFS's procedures, each made as one plain call to the real server by a client that caches nothing.
+//! This module carries out the NFS model's procedures. It makes each as one plain call to the real spritefs server,
+//! through a client that caches nothing.
 //!
 //! Our server needs an open before a read or a write, and its replies lack the attributes that NFS's carry. The calls
 //! that make up for that are made *aside*: they are in no count, and a shaped link does not slow them.

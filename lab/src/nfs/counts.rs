@@ -1,4 +1,5 @@
-//! What only the NFS model counts.
+//! These are the counts that only the NFS model has: its calls by procedure, and the stale reads and lost writes that
+//! NFS's weaker consistency allows.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,5 @@
-//! Reading and writing open files through the page cache.
+//! This half of the NFS model reads and writes open files through the page cache. It decides when the client sends
+//! READ, WRITE and COMMIT.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

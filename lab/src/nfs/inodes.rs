@@ -1,4 +1,4 @@
-//! The attributes and names that the client has cached, and when it stops trusting them.
+//! This module is the NFS model's cache of attributes and names. It decides when the client stops trusting them.
 //!
 //! Attributes are trusted for a timeout that starts at the minimum, and doubles up to the maximum each time that they are
 //! found unchanged after it. A directory's names are trusted until its attributes show another client's change.

@@ -1,4 +1,5 @@
-//! A model of the NFS client of Linux 6.12, as a baseline for what sites run today: version 3, with default options.
+//! This module models the NFS client of Linux 6.12, with version 3 and default options. It gives a replay a baseline
+//! for what sites run today.
 //!
 //! It has no callbacks. It writes a file back when that is closed, asks for a file's attributes when that is opened, and
 //! otherwise trusts the attributes and names that it has cached until they time out. So it can be stale, and it counts

@@ -1,4 +1,5 @@
-//! The page cache: contents in the order of their use, and which bytes of them are to be written back.
+//! This module is the NFS model's page cache. It keeps pages in least-recently-used order, and records which bytes of
+//! each must be written back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

@@ -1,4 +1,4 @@
-//! How much Linux reads ahead, for one open file. All numbers are in pages.
+//! This module models how far Linux reads ahead in one open file. All numbers are in pages.
 //!
 //! A read that looks sequential fetches a window, in which one page is marked. Reading the marked page fetches the next
 //! window, which is larger, while the application goes on.

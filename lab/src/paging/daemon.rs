@@ -1,4 +1,5 @@
-//! The pageout daemon: it moves the hand while free memory is short, and the faster the shorter.
+//! The pageout daemon frees memory by moving the clock's hand over the page frames. It runs only while free memory is
+//! short, and the shorter that is, the faster it moves.
 
 use std::time::Duration;
 

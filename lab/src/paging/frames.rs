@@ -1,4 +1,6 @@
-//! Page frames under a global clock. A page is valid, reclaimable (in the loop, or on the free list), or absent.
+//! This module keeps the page frames, and replaces pages by one global clock: a *hand* circles the frames, and frees
+//! the pages that have not been used since it last passed. A page is valid, reclaimable or absent. A reclaimable page
+//! is still in memory, in the clock's loop or on the free list, so using it again needs no transfer.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,4 +1,6 @@
-//! A paging simulator after Babaoglu, Joy and Porcar's Berkeley VM. It does no I/O: it queues transfers.
+//! The pager simulates one client's virtual memory, after Babaoglu, Joy and Porcar's design for Berkeley Unix, so that
+//! a replay can count paging traffic. It does no I/O: it queues page transfers for the replay to make. Its *floor* is
+//! the share of memory that it never gives up to the file cache.
 //!
 //! Invariants: every frame that the pager owns is unused or holds one page; it never owns fewer than its floor; a
 //! dirty page is queued to go out before its frame is freed, reused or given away.

@@ -1,4 +1,4 @@
-//! Swapping whole processes, when the daemon cannot keep up.
+//! The swapper moves whole processes out of memory when the pageout daemon cannot keep up.
 //!
 //! A trace cannot be held up, so a process that is swapped out comes back as soon as it runs, and the swapper can only
 //! make room for it.

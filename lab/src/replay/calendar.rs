@@ -1,4 +1,5 @@
-//! The moments of a trace at which the clients' counts are read: the end of the warm-up, and of each interval.
+//! A replay reads its clients' counts at certain moments of the trace, called *boundaries*: the end of the warm-up, and
+//! the end of each interval. The calendar says when the replay has reached the next one.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The server of one run, and the way to it.
+//! This module provides the server for one run, and the transports by which clients reach it. It either starts a server
+//! for the run, or claims a fresh directory on one that is already running.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,9 +38,9 @@ pub struct Cluster {
     clock: Arc<ManualClock>,
     /// The NFS model tells a change to a directory by its time, so no two events may have the same.
     has_distinct_times: bool,
-    /// Of set-up and read-back.
+    /// Meters the traffic of set-up and read-back, which is kept out of the run's counts.
     pub uncounted: Arc<WireMeter>,
-    /// Unless somebody else runs it.
+    /// `None` if the run uses a server that is already running.
     pub server: Option<Server>,
     way: Way,
     /// The run's own directory on somebody else's server.
@@ -95,7 +96,7 @@ impl Cluster {
         })
     }
 
-    /// Of the run's own server.
+    /// Sets the clock of the run's own server.
     pub fn set_time(&self, now: Time) {
         let next = self.clock.now().after(Duration::from_nanos(1));
         self.clock.set(if self.has_distinct_times { now.max(next) } else { now });

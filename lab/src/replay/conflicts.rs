@@ -1,4 +1,6 @@
-//! Which earlier events of other clients an event must wait for: those that could change its outcome, or it theirs.
+//! When clients replay side by side, an event must wait for any earlier event of another client if either could change
+//! the other's outcome. This module finds those events. It treats each name, listing and file's contents like a
+//! readers-writer lock, which a step needs either shared or alone.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +10,7 @@ use crate::trace::paths;
 /// A client, and the number of one of its jobs.
 pub type Turn = (u32, u64);
 
-/// Entries before the finished ones are first dropped.
+/// How many entries there may be before the first sweep drops the finished ones.
 const FIRST_SWEEP: usize = 4096;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +24,7 @@ enum Thing {
 #[derive(Default)]
 struct Users {
     alone: Option<Turn>,
-    /// Since then: each client's last.
+    /// Each client's last shared use since the last exclusive one.
     together: BTreeMap<u32, u64>,
 }
 
@@ -32,7 +34,7 @@ pub struct Conflicts {
     kept_at_sweep: usize,
 }
 
-/// Each with whether the step needs it alone.
+/// What the step uses, each with whether it needs exclusive use.
 fn needs(step: &Step) -> Vec<(Thing, bool)> {
     let walk = |path: &str, changes: bool| {
         let names = paths::prefixes(path).map(|prefix| (Thing::Name(prefix.into()), changes && prefix == path));

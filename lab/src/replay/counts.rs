@@ -1,4 +1,5 @@
-//! What a run counts, and whether its books balance.
+//! This module defines the counts that a run produces, and checks that they add up. Applications must have moved the
+//! bytes that the model expects, and every written byte must have been sent, overwritten or deleted.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -63,7 +64,7 @@ impl Tally {
     }
 }
 
-/// The rest is as in `disk`.
+/// Combines the two sets of write counts with `each`. The other fields are taken from `disk`.
 pub(crate) fn combine_disks(
     disk: StatisticsReply,
     other: StatisticsReply,
@@ -78,7 +79,7 @@ pub(crate) fn combine_disks(
     }
 }
 
-/// Of the time after the warm-up, except for `uncounted` and `verified`.
+/// A run's counts. They cover the time after the warm-up, except for `uncounted` and `verified`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Counts {
     pub traffic: Traffic,

@@ -1,4 +1,5 @@
-//! Makes the model's calls on a real client, and checks each result.
+//! The driver makes the model's calls on a real client, and checks each result against the model. It also creates the
+//! files that exist before the trace, and reads every file back at the end.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,6 +1,8 @@
-//! For omniscient replacement: when each written block will next be written or die.
+//! Omniscient replacement chooses which block to evict from NVRAM by knowing the future. This module supplies that
+//! knowledge: a pass over the trace finds when each written block will next be overwritten or deleted.
 //!
-//! One number for each block of each write, in the order of the writes. They are kept in a temporary file.
+//! The result is one event number for each block of each write, in the order of the writes. It is kept in a temporary
+//! file.
 
 use std::collections::BTreeMap;
 use std::fs::File;

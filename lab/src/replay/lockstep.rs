@@ -1,4 +1,6 @@
-//! Replay on the trace's clock: one event at a time, in the trace's order, wherever its client is.
+//! This module replays a trace in lockstep: one event at a time, in the trace's order, wherever its client runs. The
+//! clock jumps from event to event, so nothing waits in real time. Between events, the replay runs each client's
+//! *cleaner*, the periodic check for dirty data that is old enough to write back.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! One client's processes and their memory: feeds the pager, and makes its transfers through the real client.
+//! A [`Machine`] simulates the processes of one client, and their memory. It passes their memory references to the
+//! pager, and makes the resulting page transfers through the real client.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;

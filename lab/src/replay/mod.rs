@@ -1,4 +1,8 @@
-//! Replays a trace through the real client and server, once for each of several settings, on all cores.
+//! This module replays a trace through the real client and server, and counts the traffic. A *run* is one replay with
+//! one combination of settings, and independent runs are spread over all cores.
+//!
+//! In a run, `script` turns the trace into jobs, and `lockstep` or `paced` decides when each is performed. `seat`
+//! delivers it to its client's `workstation`, where `driver` makes the calls and checks their results.
 
 mod breakdown;
 mod calendar;
@@ -45,7 +49,7 @@ use crate::trace::Trace;
 
 /// A run's runtime, listener and temporary files, with plenty to spare.
 const OTHER_DESCRIPTORS: usize = 32;
-/// Of one run, where agents restart and lose their clients.
+/// How often a run is attempted, when agents restart and lose their clients.
 const MOST_ATTEMPTS: u64 = 3;
 
 const CANCEL_POLL: Duration = Duration::from_millis(250);

@@ -1,4 +1,5 @@
-//! Replay in scaled real time, with the clients running side by side.
+//! This module replays a trace in real time, scaled by `--speed`, with the clients running side by side. Unlike a
+//! replay in lockstep, it measures throughput and latency.
 //!
 //! An event waits for its time, for its own client's earlier events, and for earlier events of others that it conflicts
 //! with. So every read still has one right answer.
@@ -36,9 +37,9 @@ pub struct Pace {
     pub elapsed: Duration,
     /// Events that made any call.
     pub operations: u64,
-    /// Of those, where they were made, by [`PERCENTILES`].
+    /// Their latencies at each of [`PERCENTILES`], measured where the calls were made.
     pub latencies: [Duration; 5],
-    /// The most that one began after its time.
+    /// The longest that an event began after it was due.
     pub most_behind: Duration,
 }
 

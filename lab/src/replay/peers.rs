@@ -1,4 +1,5 @@
-//! Finding the running servers and agents, before any run starts.
+//! A replay can use servers and agents that are already running. This module finds their addresses, and waits for them
+//! to come up, before any run starts.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;

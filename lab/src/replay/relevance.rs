@@ -1,4 +1,6 @@
-//! Which settings a run makes use of. The others must neither cost a run of their own nor seem to have been tried.
+//! Not every setting affects every run: the size of NVRAM, for example, means nothing to a policy without NVRAM. This
+//! module knows which settings a run uses. Runs that differ only in the others are made once, and a report does not
+//! suggest that those values were tried.
 
 use spritefs_client::{Policy, Prefetch};
 

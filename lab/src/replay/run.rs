@@ -1,4 +1,6 @@
-//! One run: set up, replay, drain, count, read back.
+//! This module carries out one run. It creates the files that exist beforehand, replays the trace, *drains* the clients
+//! by writing back what is still dirty, and collects the counts. Then it reads every file back, to check it against the
+//! model.
 
 use std::cell::RefCell;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! A trace, turned by the model into jobs for its clients.
+//! The script runs a trace's events through the model, and hands them out as *jobs*. A job is one event together with
+//! the calls that its client must make for it.
 
 use std::iter::Peekable;
 use std::sync::atomic::Ordering;

@@ -1,4 +1,5 @@
-//! Where a trace's client works: in this process, or at an agent.
+//! A [`Seat`] is the replay's handle on one of the trace's clients. It hides whether the client runs in this process or
+//! at an agent, and passes the client's counts on to the breakdown.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ pub struct Seat<'a> {
     trace: &'a Trace,
     progress: &'a Progress,
     place: Place,
-    /// Of the last event with any calls.
+    /// The latency of the last event that made any calls.
     latency: Option<Duration>,
     name: String,
     collector: &'a RefCell<Collector>,
@@ -121,7 +122,8 @@ impl<'a> Seat<'a> {
         self.is_counting
     }
 
-    /// An agent's is as of its last order. Others' calls can only have put its next write-back off since.
+    /// For a client at an agent, this is as of its last order. Since then, other clients' calls can only have postponed
+    /// its next write-back.
     pub fn standing(&self) -> Standing {
         match &self.place {
             Place::Here(workstation) => workstation.standing(),
@@ -140,7 +142,7 @@ impl<'a> Seat<'a> {
         collector.add_charges(charges).map(|()| summary)
     }
 
-    /// Whatever is still dirty.
+    /// Ends the client, and gives up whatever is still dirty.
     pub async fn abandon(&self) -> Result<()> {
         match &self.place {
             Place::Here(workstation) => workstation.client.abandon().await,

@@ -1,4 +1,5 @@
-//! The settings of one run, and sweeps over lists of them.
+//! [`Settings`] holds all that can differ between runs, such as the write policy and the cache size. A [`Sweep`] holds
+//! a list of values for each setting, and expands into one run for each combination.
 
 use std::time::Duration;
 
@@ -203,7 +204,7 @@ pub struct Sweep {
     pub is_shaped: bool,
 }
 
-/// They follow the others in the default comparison.
+/// The policies that the default comparison also runs with leases, after all the others.
 const LEASED_BY_DEFAULT: [Policy; 2] = [Policy::Delayed, Policy::Unified];
 
 /// A day's work for a large machine, and a bound on what a slip of the hand can start.

@@ -1,4 +1,5 @@
-//! How a run used memory: its faults, the caches' size over time, and what each process waited.
+//! This module records how a run that simulates paging used memory: its page faults, the size of the caches over time,
+//! and how long each process waited.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use spritefs_common::Time;
 
 use crate::paging::Faults;
 
-/// A day has tens of thousands. Those that waited longest are kept.
+/// A day's trace has tens of thousands of processes, so only those that waited longest are kept.
 const MOST_PROCESSES: usize = 200;
 /// The trace is cut into at most this many steps of a round length, and each is sampled this often.
 const MOST_STEPS: u32 = 8;
@@ -85,7 +86,7 @@ impl Usage {
         self.processes.truncate(MOST_PROCESSES);
     }
 
-    /// Another client's, but for the samples.
+    /// Adds another client's usage, except for the samples of cache sizes.
     pub(super) fn add(&mut self, other: Usage) {
         let (faults, unlisted) = (other.faults, other.process_count.saturating_sub(other.processes.len() as u64));
         other.processes.into_iter().for_each(|process| self.add_process(process));

@@ -1,5 +1,6 @@
-//! One of a trace's clients at work: the real client, its open files and its pager. It needs no model but what its
-//! orders bring, so it can live in the replay's process or in an agent's.
+//! A [`Workstation`] is one of a trace's clients during a run: the real client, its open files and its pager. The
+//! replay drives it with [`Order`]s, which bring all that it needs from the model. It can therefore live in the
+//! replay's process or in an agent's.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,7 +29,7 @@ pub struct Setup {
     pub name: String,
     pub settings: Settings,
     pub seed: u64,
-    /// Among the trace's clients.
+    /// The client's position among the trace's clients.
     pub rank: u64,
     pub root: FileId,
     /// Nothing counts until [`Order::EndWarmUp`].
@@ -60,7 +61,7 @@ impl Job {
 #[derive(Serialize, Deserialize)]
 pub enum Order {
     Perform(Box<Job>),
-    /// The cleaner looks.
+    /// Runs the client's periodic check for dirty data that is due to be written back.
     Tick(Time),
     /// Brings the counts by file up to date with what other clients' calls have caused.
     Count,
@@ -78,7 +79,7 @@ pub struct Standing {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Summary {
-    /// From the start.
+    /// The counts from the start of the run, the warm-up included.
     pub tally: Tally,
     /// The part of that which was the warm-up. `None` until that is over.
     pub warm_up: Option<Tally>,

@@ -1,4 +1,5 @@
-//! A run's traffic by time, client, file and directory, as tables and as figures.
+//! This module presents a run's traffic by time, client, file and directory, as tables and as figures.
+//! `replay::breakdown` collects the numbers.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::replay::{Dimension, OTHERS, Ranking, Timeline};
 
 /// The time axis has at most this many labels.
 const MOST_LABELS: usize = 8;
-/// In a chart. The tables of `--by` have all that `--top` asks for.
+/// The most bars in a chart. The tables of `--by` have all that `--top` asks for.
 const MOST_BARS: usize = 40;
 
 /// Each reason for which bytes move, in words, with its bytes.

@@ -1,4 +1,5 @@
-//! A mean over several seeds, with its 95% confidence interval.
+//! A replay can be repeated with several seeds. An [`Estimate`] is the mean of one measure over those seeds, with its
+//! 95% confidence interval.
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 use statrs::statistics::Statistics;

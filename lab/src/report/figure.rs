@@ -1,4 +1,5 @@
-//! What a report says, apart from how it is shown: as text, as JSON or as a page.
+//! These types hold the content of a report: sections, with their figures and tables. They are independent of the
+//! output form, so the same content can be shown as text, as JSON or as an HTML page.
 
 use serde_json::{Value, json};
 use spritefs_common::text::printable;
@@ -51,7 +52,7 @@ pub enum Source {
     Paper,
     /// One edge of the paper's range. The other is the next series, or the one before.
     PaperRange,
-    /// Of a stack of our bars. Only its interval is drawn.
+    /// The total of a stack of our bars. Only its interval is drawn.
     Total,
 }
 
@@ -112,7 +113,7 @@ pub enum Kind {
 
 pub enum Shape {
     Lines {
-        /// Of each column, along the axis.
+        /// The position of each column along the axis.
         places: Vec<f64>,
         columns_per_label: usize,
         kind: Kind,

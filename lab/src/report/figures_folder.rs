@@ -1,4 +1,5 @@
-//! `--figures`: each chart of a report as an SVG file, with its numbers in a CSV file beside it.
+//! This module implements `--figures`. It writes each chart of a report as an SVG file, with the chart's numbers in a
+//! CSV file beside it.
 
 use std::path::{Path, PathBuf};
 

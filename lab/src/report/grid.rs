@@ -1,4 +1,4 @@
-//! Aligned columns of text.
+//! A [`Grid`] lays out rows of cells as aligned columns of text, for tables on a terminal.
 
 #[derive(Default)]
 pub struct Grid(Vec<Vec<String>>);

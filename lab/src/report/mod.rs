@@ -1,4 +1,5 @@
-//! Results for people and for programs.
+//! This module presents results: as text tables and HTML pages for people, and as JSON and CSV for programs. It covers
+//! replays, studies, workload statistics and the status of servers.
 
 mod breakdowns;
 mod chart;

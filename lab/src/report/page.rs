@@ -1,4 +1,5 @@
-//! A report as one HTML page, with no script and nothing to load.
+//! This module renders a report as one HTML page. The page has no script and loads nothing, so it can be shared as a
+//! single file.
 
 use plotters::style::RGBColor;
 use spritefs_common::Result;

@@ -1,4 +1,5 @@
-//! Where a result came from: the version, the command and the input. Every form of a result carries it.
+//! Provenance says where a result came from: the version of spritefs, the command line and the input. Every form of a
+//! result carries it, so that a reader can make the result again.
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use crate::input::Input;
 use crate::trace::{Dropped, Moved};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// In a table for people. The JSON has them all.
+/// How many input files a table for people names. The JSON has them all.
 const FILES_SHOWN: usize = 5;
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,5 @@
-//! Replay results as JSON and CSV. Scripts depend on every key: add, never rename.
+//! This module writes a replay's results as JSON and CSV. Users' scripts depend on every key, so keys may be added but
+//! never renamed.
 
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value, json};

@@ -1,4 +1,4 @@
-//! Replay results as figures.
+//! This module chooses the figures and tables for a replay's HTML report, and builds them from the results of its runs.
 
 use std::collections::BTreeMap;
 

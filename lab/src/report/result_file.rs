@@ -1,4 +1,5 @@
-//! Where a page or a result goes.
+//! A [`ResultFile`] is the destination of a report. It is checked before the work starts, so that a bad path fails at
+//! once. An ordinary file is replaced only when its new contents are complete.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};

@@ -1,4 +1,5 @@
-//! `--results`: a folder that keeps every replay's report and JSON, and has the latest at its top.
+//! This module implements `--results`. Each replay's report and JSON go into a subfolder named for the time, and a copy
+//! of the latest stays at the top of the folder.
 
 use std::io::ErrorKind::AlreadyExists;
 use std::path::{Path, PathBuf};

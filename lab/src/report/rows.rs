@@ -1,4 +1,5 @@
-//! A replay's runs as people see them: one row for each setting, labelled by how it differs from the others.
+//! This module groups a replay's runs into the rows that tables and charts show. A row stands for one combination of
+//! settings, averaged over the seeds. Its label names only the settings in which it differs from other rows.
 
 use spritefs_client::{Cause, Fetch, Policy, Prefetch, Traffic};
 use spritefs_common::units::{spell_bandwidth, spell_duration, spell_size};

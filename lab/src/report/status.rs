@@ -1,4 +1,4 @@
-//! Servers' status, as tables and as JSON.
+//! This module formats the status that servers report, as tables for people and as JSON for scripts.
 
 use std::time::Duration;
 

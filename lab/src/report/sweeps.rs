@@ -1,4 +1,5 @@
-//! Curves over each size or time that a replay sweeps.
+//! A replay *sweeps* a setting when it tries several values of it, such as a range of cache sizes. This module finds
+//! the swept settings, and builds the figures that plot the results against each.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -264,7 +265,7 @@ impl Swept {
         let mut series = Vec::<Series>::new();
         for (hue, line) in lines.iter().enumerate() {
             let new = self.series(line, hue, |row| row.estimate(measure.of));
-            // One would hide the other.
+            // Of two lines with equal values, one would hide the other.
             match series.iter_mut().find(|earlier| earlier.values == new.values) {
                 Some(earlier) => earlier.name += &format!(" = {}", new.name),
                 None => series.push(new),

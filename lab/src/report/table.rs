@@ -1,4 +1,5 @@
-//! Replay results to read at a glance.
+//! This module formats a replay's results as text for the terminal. A main table compares the traffic of the runs, and
+//! further tables appear only where they have something to say.
 
 use spritefs_client::{Cause, Fetch, Trades, Traffic};
 use spritefs_common::units::{show_count, show_size, spell_duration};
@@ -10,7 +11,7 @@ use super::{Provenance, breakdowns, percent, share};
 use crate::nfs::Procedure;
 use crate::replay::{Dimension, Response};
 
-/// Of each run, those that waited longest.
+/// How many processes are shown for each run: those that waited longest.
 const PROCESSES_SHOWN: usize = 3;
 
 pub fn replay_table(command: &[String], replayed: &Replayed) -> String {

@@ -1,4 +1,4 @@
-//! A workload's statistics beside Sprite's, as a table and as JSON.
+//! This module shows a workload's statistics beside those published for Sprite, as a table and as JSON.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! Baker et al. on an NVRAM buffer in front of a log-structured file system.
+//! This study reruns the experiment of Baker et al. (1992) on an NVRAM buffer in front of a log-structured file system.
+//! It counts the server's full and partial segment writes, with and without the buffer.
 
 use spritefs_client::Policy;
 use spritefs_common::Result;

@@ -1,4 +1,5 @@
-//! The papers' experiments, rerun through the real client and server. `docs/papers.md` discusses the results.
+//! A study reruns one paper's experiments through the real client and server, and shows our results beside the
+//! published ones. `docs/papers.md` discusses the results.
 
 mod lfs;
 mod nvram;

@@ -1,4 +1,5 @@
-//! Baker et al. on NVRAM in the clients.
+//! This study reruns the experiments of Baker et al. (1992) on NVRAM in the clients. It measures how many written bytes
+//! still reach the server as the write-back delay, the size of NVRAM and the policy vary.
 
 use std::time::Duration;
 

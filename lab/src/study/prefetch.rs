@@ -1,4 +1,6 @@
-//! Griffioen and Appleton on prefetching by a probability graph.
+//! This study reruns the experiments of Griffioen and Appleton (1994) on prefetching by a probability graph, which
+//! predicts the next files to be opened from earlier opens. It measures cache misses, and the accuracy of the
+//! predictions.
 
 use spritefs_client::{Fetch, Policy, Prefetch, Traffic};
 use spritefs_common::Result;

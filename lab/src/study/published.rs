@@ -1,4 +1,5 @@
-//! The papers' figures. Curves were read off plots, to about half a point. NaN is a point that a paper does not give.
+//! These are the numbers that the papers published, which reports show beside ours. Curves were read off plots, and are
+//! accurate to about half a point. NaN marks a point that a paper does not give.
 
 use spritefs_common::units::{KIB, MIB};
 

@@ -1,4 +1,5 @@
-//! Nelson on virtual memory against the file cache.
+//! This study reruns the experiments of Nelson (1990) on dividing a client's memory between virtual memory and the file
+//! cache. It compares caches of fixed size with one that negotiates its size with the pager.
 
 use std::time::Duration;
 
@@ -158,7 +159,7 @@ fn trades(results: &Results) -> Table {
     )
 }
 
-/// It is the first to start.
+/// The waits of the interactive program, which is the first process to start.
 fn interactive(counts: &Counts) -> Response {
     counts.usage.processes.iter().find(|process| process.pid == "1").cloned().unwrap_or_default()
 }

@@ -1,4 +1,5 @@
-//! blkparse's default text, in which each block device is one file.
+//! This importer reads the default text output of `blkparse`, a trace of Linux's block layer. Each block device becomes
+//! one file.
 //!
 //! One request appears once for each stage that it passes, so only one stage is counted. That is the completion,
 //! unless the capture shows none for the device.

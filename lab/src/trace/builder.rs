@@ -1,4 +1,5 @@
-//! Where every importer and the generator put their events: one place that cleans names and applies the limits.
+//! Every importer, and the generator, hands its events to the [`Builder`]. It is the one place that cleans names,
+//! applies `--root` and enforces the limits, so all formats follow the same rules.
 
 use std::collections::BTreeMap;
 
@@ -19,9 +20,9 @@ pub struct Builder {
     clients: BTreeMap<String, u32>,
     slots: u64,
     events: u64,
-    /// By the events that were kept.
+    /// The bytes that the kept events move.
     moved: Moved,
-    /// Since they were last taken, by reason.
+    /// The bytes dropped since these counts were last taken, by reason.
     dropped: BTreeMap<&'static str, Moved>,
 }
 

@@ -1,4 +1,5 @@
-//! dbench's load files: SMB operations of one client, each with the status that it had.
+//! This importer reads dbench's load files. Each lists the SMB operations of one client, with the status that each
+//! returned.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,5 @@
-//! One step of a workload, whatever format it came from.
+//! An [`Event`] is one step of a workload, whatever format it came from. It consists of an [`Action`], which says who
+//! does what to which file, and a [`Slot`], which gives its time and its line in the input.
 
 use serde::{Deserialize, Serialize};
 use spritefs_common::Time;

@@ -1,4 +1,4 @@
-//! fio's I/O logs, versions 2 and 3.
+//! This importer reads the I/O logs that the benchmark `fio` writes, in versions 2 and 3 of their format.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

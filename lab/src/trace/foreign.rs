@@ -1,4 +1,5 @@
-//! What a file seems to be when it is no trace that we read, and what its owner can do about it.
+//! When a file is in no supported format, this module guesses what it is, such as an archive or a raw packet capture.
+//! The error can then tell the user how to turn it into something that can be read.
 
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};

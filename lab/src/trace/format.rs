@@ -1,4 +1,4 @@
-//! The formats that can be read, and how a file's first lines show which one it has.
+//! This module lists the trace formats that can be read, and detects a file's format from its first lines.
 
 use spritefs_common::Result;
 

@@ -1,4 +1,5 @@
-//! An importer's account of its input: the lines that it used, and the lines and bytes that it dropped, by reason.
+//! An [`Import`] is an importer's account of its input: the lines that it used, and the lines and bytes that it
+//! dropped, by reason. The user sees this account, so nothing is left out of a replay silently.
 
 use std::collections::BTreeMap;
 use std::iter::Sum;

@@ -1,4 +1,4 @@
-//! What a capture shows of its files, from which follows what existed before it began.
+//! The inventory records what a capture shows of each file, to work out which files existed before the capture began.
 //!
 //! A replay works that out from the reads alone. An importer often knows more: that a lookup succeeded, that a write
 //! went into the middle of a disk, or that a read really returned its bytes. It says so here, and the inventory emits

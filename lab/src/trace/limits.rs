@@ -1,4 +1,5 @@
-//! What a trace may ask for. Each limit is far above real use; input past one is refused before any replay starts.
+//! These limits bound what a trace may ask for, so that a garbled one cannot exhaust memory or disk. Each is far above
+//! real use, and input that passes one is refused before any replay starts.
 
 use spritefs_common::units::{GIB, MIB, TIB, show_count, spell_size};
 use spritefs_common::{Error, Result};
@@ -6,13 +7,13 @@ use spritefs_common::{Error, Result};
 /// `strace -xx -s 1000000` still fits.
 pub const LINE_BYTES: usize = 4 * MIB as usize;
 pub const PATH_DEPTH: u64 = 256;
-/// Of a client's name, a pid or a handle.
+/// The longest name of a client, a pid or a handle.
 pub const LABEL_BYTES: u64 = 255;
 pub const CLIENTS: u64 = 10_000;
 pub const OPEN_FILES: u64 = 1_000_000;
-/// Of one read or write. Linux moves at most 2 GiB in one call.
+/// The largest single read or write. Linux moves at most 2 GiB in one call.
 pub const TRANSFER_BYTES: u64 = 16 * GIB;
-/// Of a program, for the pager. The rest of a larger one is taken to be symbols.
+/// The most of a program that the pager treats as code. The rest of a larger one is taken to be symbols.
 pub const TEXT_BYTES: u64 = 256 * MIB;
 /// What all files hold at one time, holes aside.
 pub const LIVE_BYTES: u64 = 256 * GIB;

@@ -1,4 +1,5 @@
-//! From a file, however it was compressed, encoded and ended, to lines of text. Every format reads through this.
+//! This module turns an input file into lines of text, whatever its compression, encoding and line endings. Every
+//! importer reads through it, so none has to deal with those.
 
 use std::collections::VecDeque;
 use std::fs::File;

@@ -1,4 +1,5 @@
-//! Traces: reading them in any format, and holding them in time order. `docs/traces.md` describes the formats.
+//! This module reads traces in any supported format, and holds their events in time order. The code that reads one
+//! format is called an *importer*. `docs/traces.md` describes the formats.
 //!
 //! Every importer reads through `lines` and gives its events to the `builder`. It also accounts for each line in an
 //! [`Import`], so that every byte that the input says was moved is either in an event or dropped for a stated reason.
@@ -46,7 +47,7 @@ pub struct ReadOptions {
     pub root: Option<String>,
     /// How to read a table of no known format.
     pub table: Option<TableOptions>,
-    /// Of such a table, or of the native format.
+    /// The unit of the times in such a table, or in the native format.
     pub time_unit: TimeUnit,
 }
 

@@ -1,4 +1,5 @@
-//! Numbers and times as spreadsheets write them. All arithmetic is decimal, so nothing is rounded by accident.
+//! This module parses numbers and times as spreadsheets write them, with any decimal mark, digit grouping or exponent.
+//! All arithmetic is decimal, so nothing is rounded by accident.
 
 use jiff::Timestamp;
 use jiff::civil::{self, DateTime};

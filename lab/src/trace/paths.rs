@@ -1,4 +1,5 @@
-//! Paths in a trace: absolute, without `.` or `..`, and safe to print.
+//! This module normalises the paths in a trace, and has helpers that work on the result. A *normal* path is absolute,
+//! has no `.` or `..`, and is safe to print.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -42,7 +43,7 @@ pub fn names(path: &str) -> impl Iterator<Item = &str> {
     ends(path).scan(0, name).filter(|name| !name.is_empty())
 }
 
-/// Of its names. They are too short for `str`'s searches to pay.
+/// The offsets at which the path's names end. Names are too short for `str`'s searches to pay.
 fn ends(path: &str) -> impl Iterator<Item = usize> {
     (0..=path.len()).filter(|end| path.as_bytes().get(*end).is_none_or(|byte| *byte == b'/'))
 }

@@ -1,4 +1,5 @@
-//! An importer's place in its input: the client, line and time that its next event gets.
+//! A [`Recording`] is an importer's cursor in one input. It holds the client, line and time that the next event gets,
+//! and passes events on to the builder.
 
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use super::import::{NO_RECORD, OUTSIDE_ROOT};
 use super::lines::Lines;
 use super::{Action, Builder, Import, Op, Slot};
 
-/// Between two lines of a recording that has no times.
+/// The time assumed between two lines of a recording that has no times.
 pub const PACE: Duration = Duration::from_millis(1);
 pub const PACE_NOTE: &str = "it has no times, so lines are taken to be 1 ms apart";
 

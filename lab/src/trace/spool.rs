@@ -1,5 +1,5 @@
-//! Events in time order, in a temporary file. Memory holds one batch, so a trace of any length can be sorted, and
-//! read again by every run.
+//! The spool sorts a trace's events by time, and keeps them in a temporary file. Memory holds only one batch, so a
+//! trace of any length can be sorted, and every run can read it again.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -12,7 +12,7 @@ use spritefs_common::{Error, Result};
 
 use super::event::{Event, Slot};
 
-/// Of events in memory, as they would be stored. They take about four times as much.
+/// The size of one batch of events, as they would be stored. In memory they take about four times as much.
 const BATCH_BYTES: usize = 4 << 20;
 
 pub fn scratch_failed(cause: impl std::fmt::Display) -> Error {

@@ -1,4 +1,5 @@
-//! Writing the native format.
+//! This module writes a trace in spritefs's native format, a table with one event in each row. It compresses the output
+//! if the file's extension asks for that.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Write};

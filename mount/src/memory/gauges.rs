@@ -1,4 +1,5 @@
-//! What the kernel says of memory: the machine's, and that of each cgroup above this process.
+//! This module reads from the kernel how much memory is available, on the machine and in each cgroup that contains this
+//! process. The mount uses the readings to size its cache. Both versions of cgroups are supported.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

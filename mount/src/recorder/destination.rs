@@ -1,4 +1,5 @@
-//! Opening the file that a recording goes to, without destroying anything.
+//! This module opens the file that a recording goes to, without destroying anything. It renames an earlier recording,
+//! and refuses a file that is in use or that holds something else.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Read};

@@ -1,4 +1,5 @@
-//! `--record`: the requests that reach the client, as a native trace. It never fails a request.
+//! The recorder implements `mount --record`. It writes the requests that reach the client to a trace in the native
+//! format, which `spritefs replay` can read. If recording fails, it stops, and never fails the program's request.
 
 mod destination;
 mod paths;
@@ -22,7 +23,7 @@ const COLUMNS: [&str; 9] = ["time", "client", "pid", "op", "path", "offset", "le
 const MOST_NAMES: usize = 1 << 22;
 /// It is flushed when half full, between rows, so that the file always ends with a whole one.
 const BUFFER: usize = 256 << 10;
-/// Of a row without its paths.
+/// The most that a row takes, not counting its paths.
 const MOST_ROW_BYTES: usize = 128;
 
 #[derive(Default)]

@@ -1,4 +1,5 @@
-//! The paths of the nodes that a recording has seen. The kernel speaks only of numbers and single names.
+//! A trace names files by path, but the kernel's requests carry only node numbers and single names. This module
+//! remembers the names that a recording has seen, and rebuilds each node's path from them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +20,7 @@ pub struct Named {
 }
 
 impl Named {
-    /// And its size.
+    /// Also returns the file's size.
     pub fn of(Described { node, attributes, .. }: Described) -> (Named, u64) {
         (Named { node, is_directory: attributes.kind() == Kind::Directory }, attributes.size)
     }
@@ -33,7 +34,7 @@ impl Named {
 /// What a name that a lookup has found is to the recording.
 pub enum Found {
     Known,
-    /// As far as can be told. With its path when the recording began.
+    /// It existed before the recording, as far as can be told. This is the path that it had then.
     Older(String),
     /// Another client has made it.
     Newer,

@@ -1,4 +1,6 @@
-//! Which small files to fetch before a program that reads through a directory comes to them. No I/O.
+//! A *sweep* is a program reading the small files of a directory one after another, as `tar` or `grep -r` does. This
+//! module detects a sweep, works out its order, and chooses which files to prefetch. It prefetches no more bytes than
+//! the program has read, which bounds the waste. It does no I/O itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,16 +15,16 @@ use crate::open::position;
 
 /// Longer files are left to their own readahead.
 pub const LARGEST_FILE: u64 = 256 * KIB;
-/// Files fetched one by one that show a sweep.
+/// After this many cache misses, the program is taken to be sweeping.
 const LEAST_MISSES: u64 = 4;
 /// The most that waits unread in one directory: as for a stream.
 const WINDOW: u64 = 4 * MIB;
-/// Of all directories that are followed: about 30 MiB.
+/// The most files that are tracked over all directories. They take about 30 MiB.
 const MOST_FILES: usize = 1 << 17;
 const MOST_DIRECTORIES: usize = 4096;
 /// Sorting a directory's files takes time, which a program that hops between huge ones must not pay at each read.
 const SORTED_PER_BLOCK: u64 = 256;
-/// In a row, for an order to be believed. By chance that happens once in 24.
+/// How many reads in a row must follow an order before it is believed. By chance that happens once in 24.
 const CONVINCING_STEPS: u32 = 3;
 
 pub struct Read {
@@ -44,7 +46,7 @@ struct Directory {
     /// Files that have been read from, with whether they had been asked for.
     begun: BTreeMap<FileId, bool>,
     last: Ranks,
-    /// Asked for, and not read.
+    /// Bytes that have been prefetched and not yet read.
     ahead: u64,
 }
 
@@ -56,7 +58,7 @@ pub struct Sweep {
     sorted: u64,
     followed: usize,
     read: u64,
-    /// In all directories. It stays below `read`.
+    /// Bytes prefetched and not yet read, in all directories. It stays below `read`.
     ahead: u64,
 }
 

@@ -1,4 +1,6 @@
-//! Which directories to list before a program that walks a tree comes to them. No I/O.
+//! A *walk* is a program descending through a directory tree, as `find` does. This module detects a walk, and guesses
+//! which directories to list before the program reaches them. Each descent into a subdirectory earns a few guesses,
+//! which bounds the waste. It does no I/O itself.
 
 use std::collections::VecDeque;
 
@@ -9,7 +11,8 @@ use crate::NodeId;
 /// Steps from a directory into one of its own that show a walk. Completing a path in a shell takes fewer.
 const LEAST_DESCENTS: u64 = 4;
 const GUESSES_PER_DESCENT: u64 = 2;
-/// A long walk through what is cached spends none, and must not earn the listing of a whole other tree.
+/// The most guesses that can be saved up. A long walk through cached directories spends none, and must not earn the
+/// listing of a whole other tree.
 const MOST_UNSPENT: u64 = 256;
 const MOST_UNDER_WAY: usize = 16;
 const MOST_DIRECTORIES: usize = 1 << 16;

@@ -1,4 +1,5 @@
-//! Going on in the background. The command starts itself again, and returns when that process says that it is ready.
+//! This module puts a mount in the background. The command starts a second copy of itself, and returns only when that
+//! process reports that the mount is ready, so a failure still reaches the user's terminal.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -27,7 +28,7 @@ pub fn start() -> Result<()> {
         return Ok(());
     }
     match child.wait().map_err(failed)?.code() {
-        // It has said why.
+        // The child has already printed its error.
         Some(code) => std::process::exit(code),
         None => Err(Error::unavailable("the mount's process was killed")),
     }
@@ -37,7 +38,7 @@ pub fn start() -> Result<()> {
 pub fn hang_up() -> Result<impl Future<Output = ()>> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    // SIGHUP is the first.
+    // SIGHUP is the lowest bit of the mask of ignored signals.
     let listener = (ignored.unwrap_or(0) & 1 == 0).then(|| signal(SignalKind::hangup())).transpose();
     let listener = listener.map_err(|cause| Error::io("listen for signals", cause))?;
     Ok(async move {

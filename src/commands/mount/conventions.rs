@@ -1,4 +1,5 @@
-//! What mount(8) and fstab expect: helpers that are known by their names, and `-o` options.
+//! mount(8) and fstab run a file system's helper program under a conventional name, and pass it options with `-o`. This
+//! module translates such a call into the ordinary `spritefs` command line.
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! `spritefs mount`.
+//! `spritefs mount` mounts a server's files on a directory, and serves them until they are unmounted. Before it exits,
+//! it sends the servers whatever the client still holds.
 
 mod background;
 pub mod conventions;

@@ -1,4 +1,5 @@
-//! `spritefs status` and `spritefs health`.
+//! `spritefs status` shows the state of a tree's servers, or of a mount and its servers. `spritefs health` only asks
+//! whether one server or agent is up.
 
 mod mount;
 

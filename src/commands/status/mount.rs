@@ -1,4 +1,4 @@
-//! A mount's status, as text and as JSON.
+//! This module formats a mount's status for `spritefs status`, as text for people and as JSON for scripts.
 
 use serde_json::{Value, json};
 use spritefs_client::{Cause, Fetch};

@@ -1,4 +1,5 @@
-//! A run's traffic, broken down by time, client, file and directory. Each breakdown sums to the run's totals.
+//! This module breaks a run's traffic down by time, client, file and directory. Each breakdown sums to the run's
+//! totals.
 //!
 //! Time and client follow from each client's own totals, which are read at the end of each interval. For files, the client
 //! counts by file number, and `paths` turns those into the paths that the client knew them by. `tallies` adds those up

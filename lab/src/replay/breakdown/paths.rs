@@ -1,4 +1,4 @@
-//! Turns a client's counts by file number into counts by path.
+//! A client counts its traffic by file number, but a report shows paths. This module turns the one into the other.
 //!
 //! A file's path is the one by which this client last opened or renamed it. That depends on nothing but the client's own
 //! calls, so a client at an agent needs no model to know it.
@@ -12,7 +12,7 @@ use spritefs_common::FileId;
 use crate::model::{NameChange, Step};
 use crate::trace::paths::take_subtree;
 
-/// Files before those that the client has forgotten are first dropped.
+/// How many files are tracked before the first sweep drops those that the client has forgotten.
 const FIRST_SWEEP: usize = 1024;
 /// Stands for all of a client's swap files, which have no names.
 const SWAP: &str = "/.swap";

@@ -1,5 +1,5 @@
-//! Exact sums for any number of paths, in bounded memory. What does not fit goes to a temporary file as a sorted run,
-//! and the runs are merged at the end.
+//! This module sums traffic by path, exactly and in bounded memory, however many paths there are. Sums that do not fit
+//! go to a temporary file as a sorted run, and the runs are merged at the end.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -16,7 +16,7 @@ use crate::trace::spool::{Stretch, scratch_failed};
 const MOST_BYTES: usize = 2 << 20;
 /// What a sum takes in memory besides its path, in a tree whose nodes are two thirds full.
 const SUM_BYTES: usize = 220;
-/// Of each run, while they are merged.
+/// The size of each run's read buffer during the merge.
 const READ_BYTES: usize = 1 << 10;
 
 #[derive(Default)]

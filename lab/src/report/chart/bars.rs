@@ -1,4 +1,5 @@
-//! Bars that run to the right, side by side or stacked. Each column of the figure is a row of them.
+//! This module draws horizontal bar charts, with the bars side by side or stacked. Each column of the figure becomes
+//! one row of bars.
 
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};

@@ -1,4 +1,5 @@
-//! What a chart's legend shows, and the markers that tell lines apart without colour.
+//! This module chooses the entries of a chart's legend, and lays them out. It also draws the markers that tell lines
+//! apart without colour.
 
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};

@@ -1,4 +1,4 @@
-//! Curves over a setting, and stacked steps over time.
+//! This module draws line charts: curves over the values of a setting, and stacked steps over time.
 
 use plotters::element::DashedPathElement;
 use plotters::prelude::*;

@@ -1,4 +1,5 @@
-//! A figure's chart, as SVG: for the page, which adds its own legend, or as a file that can stand alone in a paper.
+//! This module draws a figure as an SVG chart. A chart for the HTML page has no legend, since the page adds its own. A
+//! chart for a file includes one, so that it can stand alone in a paper.
 
 mod bars;
 mod legend;
@@ -51,7 +52,7 @@ const FONT: (&str, u32) = ("sans-serif", 17);
 /// In the widest of the usual fonts, a little over the mean for digits and small letters.
 const CHAR_WIDTH: u32 = 9;
 const LINE_HEIGHT: i32 = 17;
-/// Of the paper's bars and ranges, and of confidence bands.
+/// The opacity of the paper's bars and ranges, and of confidence bands.
 const PALE: f64 = 0.3;
 
 type Drawn = std::result::Result<(), Box<dyn std::error::Error>>;

@@ -1,4 +1,5 @@
-//! Captures of NFS traffic. Both formats become [`Call`]s, which this module turns into events.
+//! This module imports captures of NFS traffic. The readers for nfsdump and tshark both produce [`Call`]s, which this
+//! module turns into events.
 //!
 //! NFS names a file by its handle, and has no opens or closes. So a file's path is made of handles:
 //! `/SERVER/DIRECTORY/FILE`, with the directory in which the capture first found the file, or else `unknown`. The path
@@ -16,7 +17,7 @@ use super::recording::Recording;
 use super::{Access, Builder, Op, paths};
 
 const CACHED_NOTE: &str = "this traffic has passed through the NFS clients' caches, so their hits are not in it";
-/// Of a name that a lookup did not find. More would add nothing, and might pass the limit on names.
+/// How much is kept of a name that a lookup did not find. More would add nothing, and might pass the limit on names.
 const MISSING_NAME_CHARS: usize = 20;
 
 /// A directory's handle, and a name in it.

@@ -1,4 +1,5 @@
-//! nfsdump's text, the format of Harvard's traces: one NFS call or reply a line, with numbers in hex.
+//! This importer reads the text that nfsdump writes, which is the format of Harvard's NFS traces. Each line is one NFS
+//! call or reply, with its numbers in hexadecimal.
 //!
 //! A call counts when its reply comes, since only the reply says that it succeeded, and how much it moved.
 

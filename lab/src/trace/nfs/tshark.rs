@@ -1,4 +1,4 @@
-//! The table that `tshark -T fields` makes of NFS calls, of version 3 or 4.
+//! This importer reads the table that `tshark -T fields` makes from a capture of NFS calls, of version 3 or 4.
 //!
 //! A row is one frame. A frame often holds several calls, and each of its cells is then a list, to which only some of
 //! the calls add a value. So the lists are dealt out by what each call is known to add, and must come out even.

@@ -1,4 +1,5 @@
-//! The values in Process Monitor's cells, which it writes in the notation of the machine's locale.
+//! This module parses the times, paths and numbers in Process Monitor's cells. Process Monitor writes them in the
+//! notation of the traced machine's locale.
 
 use std::borrow::Cow;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! The CSV that Process Monitor saves on Windows, with or without its advanced names for operations.
+//! This importer reads the CSV that Process Monitor saves on Windows, with or without its advanced names for
+//! operations.
 //!
 //! Logs are usually filtered, so any kind of row may be missing: a transfer needs no open, and an open no close.
 

@@ -1,4 +1,5 @@
-//! Asynchronous I/O: requests from `io_submit` wait here for their results from `io_getevents`.
+//! This module follows Linux's asynchronous I/O. It holds each request from `io_submit` until `io_getevents` shows the
+//! result.
 //!
 //! A result names its request by an address that strace does not print at the submit, and by a tag that many programs
 //! leave at 0. So a result goes to the request with its tag that fits it best. Where several fit equally well, they
@@ -16,7 +17,8 @@ use super::syntax::{items, member, number};
 use crate::trace::recording::Recording;
 use crate::trace::{Op, Slot};
 
-/// Of one context. Past it, the program must be collecting its results without a system call.
+/// The most pending requests in one context. Past that, the program must be collecting its results without a system
+/// call.
 const MOST_PENDING: usize = 65_536;
 /// Requests that are compared with the oldest that fits a result exactly. All of them would take quadratic time.
 const RIVALS: usize = 256;

@@ -1,4 +1,5 @@
-//! What each system call means for the trace.
+//! This module interprets one complete system call. It updates the tracked descriptors and names, and emits the events
+//! that the call amounts to. `transfers` handles the calls that move data.
 
 use std::rc::Rc;
 

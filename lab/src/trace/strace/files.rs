@@ -1,4 +1,6 @@
-//! Which file a system call's argument means.
+//! This module works out which file a system call's path or descriptor refers to, from working directories, symbolic
+//! links and the annotations of `strace -y`. It also emits the events for opening, renaming, reading and writing that
+//! file.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,4 +1,5 @@
-//! Linux's named constants, as strace prints them: by name, as numbers (`-X raw`), or as both (`-X verbose`).
+//! This module recognises Linux's named constants, such as `O_DIRECTORY`, however strace prints them: by name, as
+//! numbers (`-X raw`), or as both (`-X verbose`).
 //!
 //! The numbers are the same on x86, Arm, RISC-V, POWER and s390.
 

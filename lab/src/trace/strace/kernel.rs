@@ -1,4 +1,5 @@
-//! As much of the traced kernel's state as it takes to know a call's file and offset.
+//! A system call such as `read` names only a descriptor. To know its file and offset, the importer mirrors a part of
+//! the traced kernel's state here: threads, descriptor tables and open file descriptions.
 //!
 //! Sharing is as in the kernel, by reference count: dup and fork share a description, threads a table. When the last
 //! reference to something goes, the event that this implies is queued.

@@ -1,4 +1,5 @@
-//! strace's output: one file, or the family of files that `-ff` makes.
+//! This importer reads strace's output: either one file, or the *family* of files, one for each process, that `-ff`
+//! makes. `syntax` parses each line, `tasks` assigns it to a thread, and `calls` turns the system call into events.
 
 mod aio;
 mod calls;

@@ -1,4 +1,5 @@
-//! The shape of strace's lines, whichever flags it was given.
+//! This module splits a line of strace's output into its pid, time, call name, arguments and result, whichever flags
+//! strace was given. It does not interpret the call.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,5 @@
-//! Follows the recording's threads: joins split calls, and gives each child its parent's descriptors.
+//! This module follows the threads of a recording. It joins the two halves of a call that strace printed on separate
+//! lines, and gives each new child its parent's descriptors.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +19,7 @@ const MOST_HELD: usize = 16 << 20;
 const UNNAMED: u32 = 0;
 const UNFINISHED: Skipped = Some("calls that never finished");
 const NO_CALL: Skipped = Some("signals, stack traces, dumps of data, and strace's own messages");
-/// How those lines start.
+/// How the lines that hold no system call start.
 const NO_CALL_STARTS: [&str; 7] = ["--- ", "> ", "| ", "* ", "strace: ", "Process ", "% time"];
 
 /// A line without its prefix.
@@ -52,7 +53,7 @@ fn is_clone(text: &str) -> bool {
     matches!(call_name(text), Some("clone" | "clone3" | "fork" | "vfork"))
 }
 
-/// Of a clone's line, whole or not. `None` if strace hid them.
+/// The flags in a clone's line, whole or not. `None` if strace hid them.
 fn clone_flags(text: &str) -> Option<&str> {
     let flags = match (call_name(text), text.split_once("flags=")) {
         (_, Some((_, flags))) => flags,

@@ -1,4 +1,5 @@
-//! The system calls that move file data.
+//! This module turns the system calls that move file data into read and write events. A call that copies between two
+//! files gives one of each.
 
 use spritefs_common::{Error, Result};
 

@@ -1,4 +1,5 @@
-//! From lines to the trimmed fields of one CSV record.
+//! This module splits one CSV record into its trimmed fields. A record spans several lines if a quoted field holds a
+//! line break.
 
 use std::borrow::Cow;
 

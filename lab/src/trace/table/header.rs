@@ -1,4 +1,5 @@
-//! Finding a table in a file's first lines: its delimiter, the names of its columns, and where its rows start.
+//! This module finds the table in a file's first lines, which may also hold titles and comments. It works out the
+//! delimiter, the names of the columns, and where the rows start.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -1,4 +1,5 @@
-//! What a table's columns and ops mean: from `--columns` and `--ops`, or from a preset that is written the same way.
+//! A [`Layout`] says how to read a table: which column holds each field of an event, and what the table calls each
+//! operation. It comes from `--columns` and `--ops`, or from a preset that is written the same way.
 
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
@@ -142,7 +143,7 @@ pub struct Layout {
     pub time_unit: TimeUnit,
     /// If so, a row with an op that is not listed is left out with a warning. Otherwise it is an error.
     pub has_other_ops: bool,
-    /// Of a format without a header, whose rows are all alike.
+    /// The number of columns, for a format without a header, whose rows are all alike.
     pub width: Option<usize>,
     /// Where no column names one. Without either, the file is a client of its own.
     pub client: Option<&'static str>,

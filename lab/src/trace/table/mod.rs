@@ -1,4 +1,4 @@
-//! The general reader of tables, with one event in each row.
+//! This importer reads any table that has one event in each row, such as a CSV file.
 //!
 //! The native format, the published block traces and `--columns` differ only in their [`Layout`]: which column holds
 //! what, in which units. So all of them accept the same variations of spreadsheets.

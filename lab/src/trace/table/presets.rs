@@ -1,4 +1,5 @@
-//! The published traces that are plain tables, and how to tell each one.
+//! Several published traces are plain tables. This module holds the layout of each, and recognises it by its header or
+//! by the shape of its rows.
 
 use spritefs_common::Result;
 

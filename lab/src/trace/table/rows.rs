@@ -1,4 +1,5 @@
-//! From one row of a table to an action, by the table's layout.
+//! This module turns one row of a table into a timed action, following the table's layout. If it leaves a row out, it
+//! gives the reason.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +23,7 @@ type Parsed = Result<(Time, Action), &'static str>;
 
 pub struct RowReader<'a> {
     layout: &'a Layout,
-    /// Of each field's columns.
+    /// The positions of each field's columns.
     positions: [Vec<usize>; Field::ALL.len()],
     notation: Notation,
     /// The name of the client, and of the file, where no column gives one.
@@ -100,7 +101,7 @@ impl<'a> RowReader<'a> {
         Ok((sheet, RowReader { layout, positions, notation, own_name, last_time, other_ops }))
     }
 
-    /// Of the ops that were left out without the user's asking.
+    /// A warning about the operations that were left out without the user's asking.
     pub fn warning(&self) -> Option<String> {
         let ops = Some(&self.other_ops).filter(|ops| !ops.is_empty())?.iter().cloned().collect::<Vec<_>>().join(", ");
         let remedy = if self.layout.format == Format::Columns { "; add each to --ops, or as skip=NAME" } else { "" };

@@ -1,4 +1,5 @@
-//! The rows under a header, without the comments, blank rows and repeated headers that lie between them.
+//! This module yields the data rows under a header, and skips the comments, blank rows and repeated headers between
+//! them. It refuses a row whose cells may have slipped into the wrong columns.
 
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};

@@ -1,6 +1,7 @@
-//! The files that the kernel knows, with their attributes, listings and places.
+//! This module tracks the inodes that the kernel knows. For each, it records the attributes and the listing that the
+//! kernel may have cached, and the parent and name under which the kernel has it.
 //!
-//! An inode stays for as long as the kernel counts lookups of it.
+//! The kernel counts its lookups of an inode, and an entry stays here until the kernel has forgotten them all.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,13 +21,13 @@ pub struct Inode {
     /// For a directory, where the kernel has it. For another file, where it was last looked up.
     parent: NodeId,
     name: Bytes,
-    /// The last that the kernel was told.
+    /// The attributes that the kernel was last given.
     attributes: Attributes,
     lent_until: Option<Instant>,
     /// Until then neither its attributes nor its names are lent, so that each walk through it makes a request.
     barred_until: Option<Instant>,
     pub target: Bytes,
-    /// Of a file that the server no longer has, once a program has changed it.
+    /// The attributes of a file that the server no longer has, kept here once a program has changed it.
     pub remains: Option<Box<StatReply>>,
     /// It was opened with `O_TMPFILE`, and has had no name yet.
     pub is_nameless: bool,
@@ -49,9 +50,9 @@ pub struct Directory {
     /// The client's count of lapses, if the listing that the kernel may have was right under that lease.
     listing: Option<u64>,
     opens: u32,
-    /// Those that feed the kernel's listing.
+    /// How many of the opens fill the kernel's cached listing.
     listers: u32,
-    /// They have outlasted the lease, and go on feeding it.
+    /// Some of those opens have outlasted the lease, and go on filling the cached listing.
     has_unvouched_listing: bool,
 }
 

@@ -1,12 +1,19 @@
-//! The rules for what the kernel may cache, as a state machine. It does no I/O and reads no clock: it is told what the
-//! kernel has asked and what the leases offer, and says what to answer and which notices to send.
+//! This module decides what the kernel may cache. It is a state machine that does no I/O and reads no clock: the mount
+//! tells it what the kernel has asked and what the leases allow, and it says what to answer and which notices to send.
+//! `docs/kernel.md` works through examples.
+//!
+//! The mount *lends* a name or an attribute when it answers with a time to live, during which the kernel uses it
+//! without asking. A *notice* is an invalidation message that ends the loan early. To *drain* a directory is to take
+//! back all of its names. When two mounts wait for each other, one request *yields*: it fails with ESTALE, so that the
+//! kernel releases its locks and *retries* the system call. A *stand-in* is a second node for a directory, of which
+//! nothing is lent.
 //!
 //! Invariants:
-//! - A name or an attribute that the kernel may use without asking is listed here, from before the answer that lends it.
+//! - Every name or attribute that the kernel may use without asking is recorded here, before the answer that lends it.
 //! - A request that holds a directory's lock and waits for other clients either can yield, or is a retry that was held
-//!   up until the directory's names were gone. So no circle of waits needs a timer to end it.
+//!   up until the directory's names were gone. So no cycle of waits needs a timer to end it.
 //!
-//! `model` drives these rules against a model of the kernel's locks.
+//! `model` tests these rules against a model of the kernel's locks.
 
 mod inodes;
 #[cfg(test)]

@@ -1,4 +1,5 @@
-//! A seeded test of the rules, against a model of kernels and their locks.
+//! This is a randomised, seeded test of the caching rules. It runs them against a model of several kernels and their
+//! directory locks, and checks that no name is stale and that no call deadlocks.
 //!
 //! Threads on three mounts stat, create, remove and rename a few names in two directories. Each thread is a future that
 //! pauses wherever a real one can be overtaken, and a seeded scheduler picks which goes on. The clock stands still, so a

@@ -1,4 +1,5 @@
-//! The names that the kernel has been lent, and how each is taken back.
+//! This module tracks the names that the kernel has been lent, which it may use without asking. It also chooses the
+//! notice that takes each one back: a notice either *expires* a name, so that the kernel asks again, or *drops* it.
 //!
 //! A notice for a name needs its directory's lock, so it cannot overtake the answer to a first lookup, which is made
 //! under that lock. A *renewal* is different: the kernel asks again about a name that it has, and takes the answer under

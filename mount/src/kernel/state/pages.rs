@@ -1,7 +1,8 @@
-//! What the kernel has of one file's contents: its pages, and its idea of the size.
+//! This module tracks what the kernel has cached of one file's contents: its pages, and its idea of the size. Pages are
+//! good while the file's *edition* stays the same, which means that no other client has written it.
 //!
-//! Before a `read`, the kernel asks for the file's attributes unless it has good ones. So attributes are not lent while
-//! the pages may be old, and the pages are dropped before that question is answered.
+//! Before a `read`, the kernel asks for the file's attributes unless it has good ones. So the mount lends no attributes
+//! while the pages may be old, and drops the pages before it answers that request.
 
 use spritefs_client::DataVersion;
 
@@ -44,7 +45,7 @@ pub struct SizeBefore(u64, u64);
 pub struct Pages {
     held: Held,
     opens: u32,
-    /// Those that could be mapped for writing.
+    /// How many of the opens could be mapped for writing.
     mappable_opens: u32,
     busy: [u32; 5],
     pub stores: Stores,

@@ -114,7 +114,8 @@ impl State {
         )
     }
 
-    /// The call that has doomed itself by a lookup in this directory, if the thread can still be in it.
+    /// The system call that must fail because it looked a name up in this removed directory, if the thread can still be
+    /// in that call.
     pub fn take_doom(&mut self, thread: u32, directory: NodeId) -> Option<SystemCall> {
         let thread = self.threads.known_mut(thread)?;
         let (_, call) = thread.doomed.take_if(|(removed, _)| *removed == directory)?;
@@ -306,7 +307,8 @@ impl State {
         is_gone
     }
 
-    /// More often than once in a [`MOMENT`]. `locks_are_held` says whether a request holds any directory's lock.
+    /// Must be called more often than once in a [`MOMENT`]. `locks_are_held` says whether a request holds any
+    /// directory's lock.
     pub fn forget_expired(&mut self, locks_are_held: bool, now: Instant) {
         self.names.forget_expired(now);
         for directory in self.threads.forget_idle(locks_are_held, now) {

@@ -1,4 +1,5 @@
-//! The rules that the model cannot reach, since its clock and its directories stand still.
+//! These tests cover the rules that `model` cannot reach, because its clock never advances and its directories never
+//! move.
 
 use std::time::Duration;
 

@@ -1,5 +1,5 @@
-//! What each calling thread has just asked. The kernel sends a system call as several requests, and says nothing of
-//! which belong together, so this is how they are told apart.
+//! This module remembers each calling thread's recent requests. The kernel sends one system call as several requests,
+//! and does not say which belong together, so the mount works that out from the thread and what it last asked.
 //!
 //! A call by path that gets ESTALE is *retried* by the kernel: it lets go of its locks and walks the path again, asking
 //! about every name. It does that only once, so nothing may give a retry ESTALE.
@@ -26,7 +26,7 @@ const PINS_PER_RETRY: u8 = 8;
 /// A rename looks each of its names up twice at most.
 const RECENT_LOOKUPS: usize = 4;
 
-/// One request.
+/// Identifies one request of one thread.
 #[derive(Clone, Copy)]
 pub struct Mark {
     thread: u32,
@@ -60,13 +60,13 @@ pub enum Answer {
 pub struct Retry {
     requests: u16,
     pins: u8,
-    /// Those that it is known to use.
+    /// The directories that the retry is known to use.
     pub directories: Vec<NodeId>,
     /// The directories that it has looked up. Its paths may lead elsewhere than the first time, but only to these.
     pub found: Vec<NodeId>,
     /// Those that the first try only passed through. They keep their names.
     pub passed: Vec<NodeId>,
-    /// It changes no others than all those, since it is of a change that has been seen.
+    /// The mount has seen the change that is being retried, so the retry changes no directory outside the lists above.
     pub is_of_change: bool,
     /// Their names are to go before the thread locks them, so it is held up when it next asks about one of them.
     pub must_drain: bool,
@@ -83,7 +83,7 @@ pub struct Thread {
     answered: u64,
     taken: u64,
     at: Instant,
-    /// To the two requests before the current one, and to the current one.
+    /// The answers to the two requests before the current one, and to the current one.
     pub earlier: Answer,
     pub previous: Answer,
     pub current: Answer,

@@ -11,7 +11,7 @@ use tokio::sync::OnceCell;
 use crate::client::Client;
 
 /// Each may be a symbolic link, of which Linux follows this many.
-const MOST_REDIRECTIONS: usize = 40;
+const MAX_REDIRECTIONS: usize = 40;
 
 type Attach = Box<dyn Fn(Prefix) -> BoxFuture<'static, Result<Client>> + Send + Sync>;
 
@@ -60,7 +60,7 @@ impl Domains {
         call: impl Fn(Client, Vec<u8>) -> F,
     ) -> Result<T> {
         let mut next = path.to_vec();
-        for _ in 0..=MOST_REDIRECTIONS {
+        for _ in 0..=MAX_REDIRECTIONS {
             let (client, rest) = self.route(&next).await?;
             match call(client, rest).await {
                 Err(error) if error.kind() == ErrorKind::Elsewhere => next = redirection(&error),

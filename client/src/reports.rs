@@ -11,8 +11,8 @@ use lru::LruCache;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
 
 /// Kept for the program to read. All are logged.
-const MOST_REPORTS: usize = 1000;
-const MOST_RECENT: usize = 20;
+const MAX_REPORTS: usize = 1000;
+const MAX_RECENT: usize = 20;
 
 struct Conflict {
     error: Error,
@@ -62,7 +62,7 @@ impl Reports {
     }
 
     pub fn add(&mut self, report: String) {
-        for (list, most) in [(&mut self.untold, MOST_REPORTS), (&mut self.recent, MOST_RECENT)] {
+        for (list, most) in [(&mut self.untold, MAX_REPORTS), (&mut self.recent, MAX_RECENT)] {
             list.drain(..(list.len() + 1).saturating_sub(most));
             list.push_back(report.clone());
         }
@@ -78,7 +78,7 @@ impl Reports {
         self.serial += 1;
         let error = Error::new(ErrorKind::Conflict, &report);
         self.conflicts.put(file, Conflict { error, last_handle, serial: self.serial, is_reported: false });
-        if self.conflicts.len() > MOST_REPORTS {
+        if self.conflicts.len() > MAX_REPORTS {
             let unreported = self.conflicts.pop_lru().filter(|(_, oldest)| !oldest.is_reported);
             self.loss = self.loss.take().or(unreported.map(|(_, oldest)| oldest.error));
         }
@@ -137,7 +137,7 @@ mod tests {
     #[test]
     fn a_conflict_that_the_table_has_no_room_for_fails_the_next_fsync_of_any_file() {
         let mut reports = Reports::default();
-        (0..MOST_REPORTS as u64).for_each(|file| reports.add_conflict(FileId(file), 0, file.to_string()));
+        (0..MAX_REPORTS as u64).for_each(|file| reports.add_conflict(FileId(file), 0, file.to_string()));
         assert!(reports.take_conflict(FileId(0), 1, &ErrorCursor::default()).is_err());
         for (file, loss) in [(5000, None), (5001, Some("1".to_owned()))] {
             reports.add_conflict(FileId(file), 0, String::new());

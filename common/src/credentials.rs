@@ -6,15 +6,15 @@ use std::path::Path;
 
 use crate::{Error, Result};
 
-const MOST_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 1 << 20;
 /// A token has to fit in a request's headers.
 const LONGEST_TOKEN: usize = 1024;
 
 fn read(file: &Path) -> Result<String> {
     let mut text = String::new();
-    let read = std::fs::File::open(file).and_then(|file| file.take(MOST_BYTES).read_to_string(&mut text));
+    let read = std::fs::File::open(file).and_then(|file| file.take(MAX_BYTES).read_to_string(&mut text));
     match read.map_err(|cause| Error::invalid(format!("cannot read {}: {cause}", file.display())))? as u64 {
-        MOST_BYTES => Err(Error::invalid(format!("{} is too large to hold credentials", file.display()))),
+        MAX_BYTES => Err(Error::invalid(format!("{} is too large to hold credentials", file.display()))),
         _ => Ok(text),
     }
 }

@@ -11,8 +11,8 @@ python3 -m venv "$target/python"
 tools=$target/python/bin
 "$tools/pip" install --quiet --disable-pip-version-check grpcio-tools mypy ruff types-grpcio types-protobuf
 "$tools/python" -m grpc_tools.protoc -I proto --{python,pyi,grpc_python}_out="$scratch" spritefs/v1/files.proto
-"$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python bench
-"$tools/ruff" format --no-cache --line-length 120 --check examples/python bench
+"$tools/ruff" check --no-cache --line-length 120 --select E,F,B,UP,ANN examples/python benches
+"$tools/ruff" format --no-cache --line-length 120 --check examples/python benches
 "$tools/mypy" --cache-dir "$scratch/mypy" --strict benches/*.py benches/{nfs,peers}/*.py
 MYPYPATH=$scratch "$tools/mypy" --cache-dir "$scratch/mypy" --follow-imports silent examples/python
 

@@ -32,7 +32,7 @@ use crate::tree::Tree;
 /// Also the longest that a mapping shows old bytes of a file that other clients keep writing.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 const ROUNDS_PER_SAVED_GRAPH: u64 = 600;
-const MOST_THREADS: usize = 4;
+const MAX_THREADS: usize = 4;
 /// The oldest that `tests/mount/kernels.sh` runs on.
 const OLDEST_TESTED_KERNEL: [u32; 2] = [6, 1];
 
@@ -76,7 +76,7 @@ impl Restrictions {
         config.mount_options.extend(chosen.into_iter().filter_map(|(is_chosen, option)| is_chosen.then_some(option)));
         let allows_others = self.allows_others.unwrap_or(rustix::process::geteuid().is_root());
         config.acl = if allows_others { SessionACL::All } else { SessionACL::Owner };
-        config.n_threads = Some(std::thread::available_parallelism().map_or(1, usize::from).clamp(2, MOST_THREADS));
+        config.n_threads = Some(std::thread::available_parallelism().map_or(1, usize::from).clamp(2, MAX_THREADS));
         config
     }
 }
@@ -247,7 +247,7 @@ async fn keep_up(cx: Arc<Context>, graphs: Arc<Mutex<SavedGraphs>>) {
             tokio::spawn(async move { opening::guard_running_programs(&cx).await });
         }
         kernel.state().forget_expired(relocator.has_lock_holders(), Instant::now());
-        pages::drop_unvouched(kernel, |node| tree.locate(node));
+        pages::drop_unleased(kernel, |node| tree.locate(node));
         recorder.flush();
         for client in &clients {
             graphs.lock().load(client);

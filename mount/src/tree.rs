@@ -4,8 +4,8 @@
 //! changes numbers with file 1, as the kernel wants. So numbers need no table, and are the same at the next mount.
 //!
 //! A *stand-in* is a second node for a file. It is given where the kernel would go wrong on seeing the real one, and
-//! nothing of it is lent, so the next use of the name finds the real one again. Each has a new number, or the kernel could
-//! go wrong over an earlier one in the same way.
+//! nothing of it is lent, so the next use of the name finds the real one again. Each has a new number, or the kernel
+//! could go wrong over an earlier one in the same way.
 
 use std::collections::BTreeMap;
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use spritefs_common::Error;
 
-const MOST_TROUBLES: usize = 8;
+const MAX_TROUBLES: usize = 8;
 
 #[derive(Default)]
 pub struct Troubles(Mutex<VecDeque<String>>);
@@ -15,7 +15,7 @@ impl Troubles {
         let (mut troubles, message) = (self.0.lock(), error.to_string());
         if troubles.back() != Some(&message) {
             tracing::warn!("{message}");
-            let surplus = troubles.len().saturating_sub(MOST_TROUBLES - 1);
+            let surplus = troubles.len().saturating_sub(MAX_TROUBLES - 1);
             troubles.drain(..surplus);
             troubles.push_back(message);
         }

@@ -16,12 +16,12 @@ use crate::{Grants, LeasedReply, LeasedRequest, Reply, Request, Terms, leased_re
 /// The fastest level that codes entropy. It keeps up with a 2 Gbit link on one core.
 const LEVEL: i32 = 1;
 /// Below this, the frame takes about what it saves.
-const LEAST_BYTES: usize = 256;
+const MIN_BYTES: usize = 256;
 /// A long message is compressed only if a few samples of it shrink.
 const SAMPLE: usize = 1024;
 const SAMPLES: usize = 4;
 /// Compression is used only if it saves more than one part in this many.
-const LEAST_GAIN: usize = 32;
+const MIN_GAIN: usize = 32;
 
 thread_local! {
     static COMPRESSOR: RefCell<Option<Compressor<'static>>> = RefCell::new(Compressor::new(LEVEL).ok());
@@ -30,7 +30,7 @@ thread_local! {
 
 fn shrink(bytes: &[u8]) -> Option<Vec<u8>> {
     let packed = COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(bytes).ok())?;
-    (packed.len() < bytes.len() - bytes.len() / LEAST_GAIN).then_some(packed)
+    (packed.len() < bytes.len() - bytes.len() / MIN_GAIN).then_some(packed)
 }
 
 fn may_shrink(bytes: &[u8]) -> bool {
@@ -43,7 +43,7 @@ fn may_shrink(bytes: &[u8]) -> bool {
 /// `contents` are somewhere in the message. If they are nearly all of it, they can spare it being encoded twice.
 fn pack(message: &impl Message, contents: &[u8]) -> Option<Bytes> {
     let length = message.encoded_len();
-    if length < LEAST_BYTES || (contents.len() > length - length / LEAST_GAIN && !may_shrink(contents)) {
+    if length < MIN_BYTES || (contents.len() > length - length / MIN_GAIN && !may_shrink(contents)) {
         return None;
     }
     Some(message.encode_to_vec()).filter(|bytes| may_shrink(bytes)).and_then(|bytes| shrink(&bytes)).map(Bytes::from)

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 /// What waits in the kernel for its turn on the link. More only slows a stream down.
-const MOST_UNSENT: u32 = 128 << 10;
+const MAX_UNSENT: u32 = 128 << 10;
 
 /// Bytes on the wire. Several connections may share one.
 #[derive(Debug, Default)]
@@ -48,7 +48,7 @@ pub struct CountedSocket<T> {
 impl<T> CountedSocket<T> {
     pub fn new(stream: TcpStream, meter: Arc<WireMeter>, tag: T) -> io::Result<CountedSocket<T>> {
         // Only speed depends on it, and some sandboxes refuse it.
-        _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT);
+        _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
         stream.set_nodelay(true).map(|()| CountedSocket { stream, meter, tag })
     }
 }

@@ -12,7 +12,7 @@ use tonic::Status;
 use tonic::service::Routes;
 use tracing::Instrument;
 
-use crate::net::{self, Door, Turn, grant_of};
+use crate::net::{self, Door, Permit, grant_of};
 use crate::rpc;
 use crate::server::Server;
 
@@ -26,7 +26,8 @@ struct Service(Server);
 
 impl Service {
     async fn unary<R: Unary>(&self, request: tonic::Request<R>) -> Result<tonic::Response<R::Reply>, Status> {
-        let (server, grant, turn) = (self.0.clone(), grant_of(&request)?, request.extensions().get::<Turn>().cloned());
+        let (server, grant, turn) =
+            (self.0.clone(), grant_of(&request)?, request.extensions().get::<Permit>().cloned());
         let request: Request = request.into_inner().into();
         let (name, sequence) = (request.name(), request.call().sequence);
         let serve = async move {

@@ -39,7 +39,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         sockets.announce("spritefs_client", move |scrape| watched.scrape(scrape));
         let served = tokio::select! {
             served = serve(agent.clone(), sockets.listener, door) => served,
-            () = agent.keep_house() => Ok(()),
+            () = agent.remove_idle_clients() => Ok(()),
             () = interrupted => Ok(()),
         };
         agent.stop().await.and(served).inspect(|()| tracing::info!("stopped cleanly"))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use spritefs_common::text::quoted;
 use spritefs_common::units::{parse_bandwidth, parse_duration, parse_size};
 use spritefs_common::{Error, Result};
-use spritefs_lab::replay::MOST_RUNS;
+use spritefs_lab::replay::MAX_RUNS;
 
 /// One item of a list: a value, or those of a range.
 #[derive(Clone)]
@@ -54,8 +54,8 @@ pub fn seeds(text: &str) -> Result<Values<u64>> {
         let (first, last) = item.split_once("..").unwrap_or((item, item));
         let range = Some(number(first)?..=number(last)?).filter(|range| !range.is_empty());
         for seed in range.ok_or_else(|| refuse("has a range that ends below its start"))? {
-            if seeds.len() == MOST_RUNS {
-                return Err(refuse(&format!("has over {MOST_RUNS} seeds")));
+            if seeds.len() == MAX_RUNS {
+                return Err(refuse(&format!("has over {MAX_RUNS} seeds")));
             } else if seeds.contains(&seed) {
                 return Err(refuse(&format!("has {seed} twice, which would make the intervals too narrow")));
             }

@@ -10,7 +10,7 @@ use spritefs_client::{Policy, Prefetch, Replacement};
 use spritefs_common::units::{parse_duration, show_duration, spell_duration};
 use spritefs_common::{Clock, Error, ErrorKind, Result, WallClock};
 use spritefs_lab::generate::Workload;
-use spritefs_lab::replay::{Chance, Counting, Dimension, MOST_RUNS, Options, Protocol, Route, Settings, Sweep, replay};
+use spritefs_lab::replay::{Chance, Counting, Dimension, MAX_RUNS, Options, Protocol, Route, Settings, Sweep, replay};
 use spritefs_lab::report::{self, FiguresFolder, Provenance, Replayed, ResultFile, ResultsFolder, Trial};
 use spritefs_lab::study::Subject;
 use spritefs_server::store::StoreConfig;
@@ -216,8 +216,8 @@ impl Arguments {
             .iter()
             .try_for_each(|nvram| StoreConfig { nvram: *nvram, ..StoreConfig::default() }.check())?;
         let (runs, warnings) = sweep.runs()?;
-        if runs.len() * self.seed.0.len() > MOST_RUNS {
-            let most = format!("the lists and the seeds make over {MOST_RUNS} runs; shorten them, as to --seed 1..8");
+        if runs.len() * self.seed.0.len() > MAX_RUNS {
+            let most = format!("the lists and the seeds make over {MAX_RUNS} runs; shorten them, as to --seed 1..8");
             return Err(Error::invalid(most));
         }
         warnings.iter().for_each(warn);

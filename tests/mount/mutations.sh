@@ -8,7 +8,7 @@ catch() {
     cargo test --workspace --test mount -- "$1" 2>&1 | grep '^test .* FAILED$'
 }
 
-mutate "the second look at a rename's first name" mount/src/kernel/state/mod.rs \
+mutate "the second look at a rename's first name" mount/src/kernel/state/rules.rs \
     's/if \*found == node && !is_here(place)/& \&\& false/' concurrent::each_message
 mutate "following a directory that another mount has moved" mount/src/posix/places.rs \
     's/if is_misplaced {/if is_misplaced \&\& false {/' model::random

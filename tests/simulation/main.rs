@@ -27,7 +27,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 /// Stop looking after this many.
-const MOST_FAILURES: usize = 5;
+const MAX_FAILURES: usize = 5;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SPRITEFS_SEEDS") else { return 0..300 };
@@ -42,7 +42,7 @@ fn no_seed_breaks_an_invariant() {
         (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::new()), Mutex::new(BTreeMap::new()));
     let work = || {
         while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
-            && failures.lock().len() < MOST_FAILURES
+            && failures.lock().len() < MAX_FAILURES
         {
             let Ok(run) = catch_unwind(|| scenario::run(seed)) else {
                 failures.lock().insert(seed, "a panic".to_owned());

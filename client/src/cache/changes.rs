@@ -18,7 +18,7 @@ use crate::names::{Fate, directories};
 /// This covers an inode, an entry and their commit twice over, as the store counts them.
 const CHANGE_RESERVATION: u64 = 1024;
 /// This is far more directories than a path can name.
-const MOST_ANCESTORS: usize = 4096;
+const MAX_ANCESTORS: usize = 4096;
 
 /// How an attempt at a change in the cache has ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -301,7 +301,7 @@ fn is_removable(leases: &Leases, place: &Place, as_directory: bool) -> Result<bo
 /// Whether sole leases show that `to` does not lie within `moved`, and keep others from making it so.
 fn may_move(leases: &Leases, moved: FileId, from: FileId, to: FileId) -> bool {
     let up = |directory: &FileId| Some(leases.sole(*directory)?.parent).filter(|parent| leases.sole(*parent).is_some());
-    let above = |directory| Vec::from_iter(std::iter::successors(Some(directory), up).take(MOST_ANCESTORS));
+    let above = |directory| Vec::from_iter(std::iter::successors(Some(directory), up).take(MAX_ANCESTORS));
     let (old, new) = (above(from), above(to));
     !new.contains(&moved) && old.last() == new.last()
 }

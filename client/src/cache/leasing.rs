@@ -9,7 +9,7 @@ use crate::coherence::{Held, Mark, Validation};
 use crate::data::Metadata;
 
 /// At most this many files are shared along with their directory, so that their returns fit one message.
-const MOST_SHARED_ALONG: usize = 16_384;
+const MAX_SHARED_ALONG: usize = 16_384;
 
 pub fn has_write_lease(cache: &Cache, id: FileId) -> bool {
     cache.files.get(id).is_some_and(|file| file.is_leased(true))
@@ -171,7 +171,7 @@ pub fn share_files_in(cache: &mut Cache, directory: FileId) -> Vec<Return> {
     let is_idle = |&id: &FileId| {
         cache.leases.get(id).is_some_and(Held::is_exclusive) && can_spare(cache, id) && cache.is_clean(id)
     };
-    let idle = Vec::from_iter(files.map(|(_, node)| node.id()).filter(is_idle).take(MOST_SHARED_ALONG));
+    let idle = Vec::from_iter(files.map(|(_, node)| node.id()).filter(is_idle).take(MAX_SHARED_ALONG));
     idle.into_iter().map(|id| give_back(cache, id, true, 0)).collect()
 }
 

@@ -13,9 +13,9 @@ use super::leases::Leases;
 
 /// A client that is still interested after this shows it again, at its next lookup or at our next change.
 const MEMORY: Duration = Duration::from_secs(600);
-const MOST_FILES: usize = 4096;
+const MAX_FILES: usize = 4096;
 /// This is more levels than a tree in use has.
-const MOST_LEVELS: usize = 64;
+const MAX_LEVELS: usize = 64;
 
 pub struct Interest(LruCache<FileId, Time>);
 
@@ -28,7 +28,7 @@ impl Default for Interest {
 impl Interest {
     pub fn note(&mut self, file: FileId, now: Time) {
         self.0.put(file, now);
-        if self.0.len() > MOST_FILES {
+        if self.0.len() > MAX_FILES {
             self.0.pop_lru();
         }
     }
@@ -45,7 +45,7 @@ impl Interest {
     /// so that stands only for itself.
     pub fn covers(&self, file: FileId, leases: &Leases) -> bool {
         let up = |file: &FileId| leases.parent(*file);
-        let above = std::iter::successors(up(&file), up).take(MOST_LEVELS).filter(|directory| up(directory).is_some());
+        let above = std::iter::successors(up(&file), up).take(MAX_LEVELS).filter(|directory| up(directory).is_some());
         [file].into_iter().chain(above).any(|file| self.0.contains(&file))
     }
 }

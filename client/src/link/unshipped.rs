@@ -9,9 +9,9 @@ use spritefs_proto::step::Step;
 use spritefs_proto::{Action, LogMark, Receipt, Reply, Request, Welcome};
 
 /// Past this many files, calls wait for the bucket.
-const MOST_AT_RISK: usize = 16_384;
+const MAX_AT_RISK: usize = 16_384;
 /// Every rename carries them, so after several takeovers the oldest are let go.
-const MOST_DOUBTED: usize = 8 * MOST_AT_RISK;
+const MAX_DOUBTED: usize = 8 * MAX_AT_RISK;
 
 #[derive(Default)]
 pub struct Unshipped {
@@ -28,7 +28,7 @@ impl Unshipped {
     }
 
     pub fn is_full(&self) -> bool {
-        self.at_risk.len() >= MOST_AT_RISK
+        self.at_risk.len() >= MAX_AT_RISK
     }
 
     pub fn doubts(&self, file: u64) -> bool {
@@ -38,7 +38,7 @@ impl Unshipped {
     pub fn begin(&mut self, welcome: &Welcome) {
         if self.newest.epoch != welcome.epoch {
             self.doubted.extend(std::mem::take(&mut self.at_risk).into_keys().filter(|_| welcome.has_lost));
-            while self.doubted.len() > MOST_DOUBTED {
+            while self.doubted.len() > MAX_DOUBTED {
                 self.doubted.pop_first();
             }
             (self.newest, self.shipped) = (LogMark { epoch: welcome.epoch, position: 0 }, 0);

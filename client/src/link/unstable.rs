@@ -7,7 +7,7 @@ use spritefs_common::units::MIB;
 use spritefs_proto::{Kind, MakeRequest, Reply, Request, WriteRequest};
 
 /// Past this, the client asks for a sync. Full segments go to disk by themselves, so it seldom has to.
-const MOST_BYTES: u64 = 16 * MIB;
+const MAX_BYTES: u64 = 16 * MIB;
 /// What an entry takes besides its message.
 const ENTRY_OVERHEAD: u64 = 256;
 
@@ -59,7 +59,7 @@ impl Unstable {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes > MOST_BYTES
+        self.bytes > MAX_BYTES
     }
 
     pub fn oldest_call(&self) -> Option<u64> {

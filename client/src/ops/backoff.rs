@@ -5,7 +5,7 @@ use std::time::Duration;
 /// A try can lose a race with another client, and the next one is then likely to win.
 const FREE_TRIES: u32 = 16;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
-const MOST_DOUBLINGS: u32 = 8;
+const MAX_DOUBLINGS: u32 = 8;
 
 #[derive(Default)]
 pub struct Backoff {
@@ -16,7 +16,7 @@ impl Backoff {
     /// Before each try.
     pub async fn pause(&mut self) {
         if let Some(doublings) = self.tries.checked_sub(FREE_TRIES) {
-            tokio::time::sleep(SHORTEST_PAUSE * (1 << doublings.min(MOST_DOUBLINGS))).await;
+            tokio::time::sleep(SHORTEST_PAUSE * (1 << doublings.min(MAX_DOUBLINGS))).await;
         }
         self.tries = self.tries.saturating_add(1);
     }

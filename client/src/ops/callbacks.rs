@@ -16,7 +16,7 @@ use crate::link::CallKind;
 /// Callbacks are for different files, and one slow write-back should not hold up the rest.
 const CONCURRENT_CALLBACKS: usize = 64;
 /// Beyond this many, they wait in the transport.
-const MOST_QUEUED: usize = 256;
+const MAX_QUEUED: usize = 256;
 
 pub struct Received {
     pub callback: Callback,
@@ -25,7 +25,7 @@ pub struct Received {
 }
 
 pub fn channel() -> (mpsc::Sender<Received>, mpsc::Receiver<Received>) {
-    mpsc::channel(MOST_QUEUED)
+    mpsc::channel(MAX_QUEUED)
 }
 
 /// The background task that obeys. It outlasts the sessions, so that no write-back is dropped halfway.

@@ -14,7 +14,7 @@ use crate::coherence::Origin;
 use crate::handle::Handle;
 use crate::link::CallKind;
 
-const MOST_COPIES_OF_A_FILE: u32 = 1000;
+const MAX_COPIES_OF_A_FILE: u32 = 1000;
 
 /// Writes the copy, reports it, and drops the file's late data.
 pub async fn save(cx: &Context, file: FileId) -> Result<()> {
@@ -61,10 +61,10 @@ async fn create(cx: &Context, file: FileId, origin: &Origin) -> Result<(Handle, 
     let names = last_name.map_or(format!("file-{file}").into_bytes(), Vec::from).into();
     let at_top = Some(Path { start: cx.config.root.0, names });
     let mut failure =
-        Error::unavailable(format!("there are {MOST_COPIES_OF_A_FILE} conflict copies of a file; remove some"));
+        Error::unavailable(format!("there are {MAX_COPIES_OF_A_FILE} conflict copies of a file; remove some"));
     for (beside, ownership) in [(location, ownership), (opened_as, ownership), (at_top, private)] {
         let Some(beside) = beside else { continue };
-        for number in 1..=MOST_COPIES_OF_A_FILE {
+        for number in 1..=MAX_COPIES_OF_A_FILE {
             let copy = Path { start: beside.start, names: conflict_name(&beside.names, number).into() };
             match open::without_lease(cx, open::uncached_creation(copy.clone(), ownership), CallKind::Late).await {
                 Ok(handle) => return Ok((handle, beside, copy)),

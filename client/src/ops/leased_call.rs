@@ -15,7 +15,7 @@ use crate::coherence::{Validity, Walked};
 use crate::link::{CallKind, SessionState, Ticket};
 
 /// How often a route starts over because a directory on its way has gone meanwhile.
-pub const MOST_RESTARTS: usize = 16;
+pub const MAX_RESTARTS: usize = 16;
 
 /// A path, and how far it has been followed.
 pub struct Route {
@@ -39,7 +39,7 @@ impl Route {
     /// again.
     pub fn take_outcome<T>(&mut self, outcome: Result<T>, resume: Option<Path>) -> Result<Option<T>> {
         // A path without names is a number, which always leads to the same file.
-        let may_restart = self.restarts < MOST_RESTARTS && !self.origin.names.is_empty();
+        let may_restart = self.restarts < MAX_RESTARTS && !self.origin.names.is_empty();
         match (outcome, resume) {
             (Ok(reply), _) => return Ok(Some(reply)),
             (Err(_), Some(resume)) => {

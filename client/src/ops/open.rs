@@ -7,7 +7,7 @@ use spritefs_proto::walk::{Node, Place};
 use spritefs_proto::{Kind, OpenReply, OpenRequest, Ownership, Path, Terms};
 
 use super::context::Context;
-use super::leased_call::{LeasedCall, MOST_RESTARTS, Route, leased_cache};
+use super::leased_call::{LeasedCall, MAX_RESTARTS, Route, leased_cache};
 use super::{lookups, returns, write_back};
 use crate::borrower::Needs;
 use crate::cache::changes::{self, Local};
@@ -18,7 +18,7 @@ use crate::handle::Handle;
 use crate::link::{CallKind, SessionState};
 
 /// After this many leases that were overtaken, an open asks for a handle.
-const MOST_OVERTAKEN: usize = 3;
+const MAX_OVERTAKEN: usize = 3;
 
 /// Why a file is opened by its number.
 #[derive(Clone, Copy, Default)]
@@ -196,9 +196,9 @@ async fn under_lease(cx: &Context, file: FileId, write: bool, purpose: Purpose, 
 }
 
 async fn ask_for_lease(cx: &Context, file: FileId, write: bool, purpose: Purpose, path: &Bytes) -> Result<Handle> {
-    for overtaken in 0..=MOST_OVERTAKEN + MOST_RESTARTS + 1 {
+    for overtaken in 0..=MAX_OVERTAKEN + MAX_RESTARTS + 1 {
         let mut terms =
-            Terms { wants_handle: overtaken >= MOST_OVERTAKEN, insists: purpose.insists, ..Terms::default() };
+            Terms { wants_handle: overtaken >= MAX_OVERTAKEN, insists: purpose.insists, ..Terms::default() };
         if let Some(version) = cached_version(&cx.cache(), file) {
             (terms.cached_file, terms.cached_version) = (file.0, version.0);
         }

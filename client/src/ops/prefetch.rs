@@ -29,7 +29,7 @@ use crate::prediction::{Candidate, Deferred, Prefetcher, Priority, SavedGraph};
 /// One batch is under way at a time, so this is the most that a demand read can find ahead of it on the link.
 const BATCH_BLOCKS: u64 = 256 * KIB / BLOCK_SIZE;
 /// The limit for one open or one round of hints, however large the cache is.
-const MOST_BLOCKS: u64 = 16 * MIB / BLOCK_SIZE;
+const MAX_BLOCKS: u64 = 16 * MIB / BLOCK_SIZE;
 /// What is needed later may take this part of the cache, so that it pushes out nothing that is needed sooner.
 const JOINING_SHARE: u64 = 8;
 /// Hints leave this part of the cache to whatever else goes on.
@@ -206,7 +206,7 @@ async fn resolve(cx: &Context, hints: &[Path]) -> Result<Vec<Candidate>> {
 /// what the file that has just been opened will read. This also returns the candidates that must wait for its close.
 fn rescue(cache: &mut Cache, candidates: Vec<Candidate>, may_fetch: bool) -> (Vec<(FileId, u64)>, Option<Deferred>) {
     let placement = cache.blocks.placement();
-    let room = placement.available_frames().saturating_sub(placement.dirty_frames()).min(MOST_BLOCKS);
+    let room = placement.available_frames().saturating_sub(placement.dirty_frames()).min(MAX_BLOCKS);
     let (mut missing, mut deferred, mut taken, mut seen) = (Vec::new(), None, 0, BTreeSet::new());
     for candidate in candidates.into_iter().filter(|candidate| seen.insert(candidate.file)) {
         let Candidate { file, priority, .. } = candidate;

@@ -16,12 +16,12 @@ use crate::counts::PrefetchCounts;
 /// How many of a process's last opens make a context, longest first. One more context is the whole client's last open.
 const HISTORIES: [usize; 4] = [12, 4, 2, 1];
 const ARCS: usize = 8;
-const MOST_PROCESSES: usize = 1024;
+const MAX_PROCESSES: usize = 1024;
 /// Odds worth a rescue, which costs no bytes; a fetch; and a fetch from further ahead. Set on recorded builds.
 const RESCUE_ODDS: f32 = 0.1;
 const FETCH_ODDS: f32 = 0.4;
 const FURTHER_ODDS: f32 = 0.8;
-const MOST_AHEAD: usize = 8;
+const MAX_AHEAD: usize = 8;
 /// How many trials a guess at the odds counts for.
 const PRIOR_TRIALS: f32 = 4.0;
 const AGE_AT_TRIALS: f32 = 256.0;
@@ -84,7 +84,7 @@ fn contexts(history: &[FileId], last_open: Option<FileId>) -> impl Iterator<Item
 impl Adaptive {
     pub fn new() -> Adaptive {
         let (records, popularity) = Default::default();
-        let (graph, processes) = (Graph::new(ARCS), bounded(MOST_PROCESSES));
+        let (graph, processes) = (Graph::new(ARCS), bounded(MAX_PROCESSES));
         Adaptive { graph, processes, last_open: None, records, popularity, opens: 0.0 }
     }
 
@@ -163,7 +163,7 @@ impl Adaptive {
         let mut predictions: Vec<_> =
             worthwhile.map(|guess| Prediction { file: guess.file, priority: priority(guess) }).collect();
         let mut best = guesses.first().map(|guess| (guess.file, guess.odds));
-        for _ in 1..MOST_AHEAD {
+        for _ in 1..MAX_AHEAD {
             let Some((file, odds)) = best.filter(|(_, odds)| *odds >= FURTHER_ODDS) else { break };
             history.push(file);
             best = self.guess(&history).first().map(|guess| (guess.file, odds * guess.odds));

@@ -6,7 +6,7 @@ use lru::LruCache;
 use spritefs_common::FileId;
 
 /// At about 150 bytes each, 10 MB. The paper's eight days made 6,500.
-pub const MOST_NODES: usize = 1 << 16;
+pub const MAX_NODES: usize = 1 << 16;
 /// At this many visits a node's counts are halved, so that new patterns replace old ones.
 const AGE_AT_VISITS: f32 = 64.0;
 
@@ -43,7 +43,7 @@ pub struct Graph {
 
 impl Graph {
     pub fn new(most_arcs: usize) -> Graph {
-        Graph { nodes: bounded(MOST_NODES), most_arcs }
+        Graph { nodes: bounded(MAX_NODES), most_arcs }
     }
 
     pub fn node(&self, context: u64) -> Option<&Node> {
@@ -122,11 +122,11 @@ mod tests {
     #[test]
     fn nodes_and_arcs_are_bounded() {
         let mut graph = Graph::new(8);
-        for number in 1..2 * MOST_NODES as u64 {
+        for number in 1..2 * MAX_NODES as u64 {
             learn(&mut graph, number, 1, 1);
             learn(&mut graph, 0, number, 1);
         }
-        assert_eq!(graph.nodes.len(), MOST_NODES);
+        assert_eq!(graph.nodes.len(), MAX_NODES);
         assert!(graph.node(0).unwrap().arcs.len() <= 8);
     }
 }

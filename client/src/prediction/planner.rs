@@ -11,20 +11,20 @@ use spritefs_proto::{Path, Stretch};
 
 use super::adaptive::Adaptive;
 use super::candidate::{Candidate, Deferred, Priority};
-use super::graph::{MOST_NODES, bounded};
+use super::graph::{MAX_NODES, bounded};
 use super::lookahead::Lookahead;
 use super::saved::{SavedFootprint, SavedGraph};
 use crate::config::{ClientConfig, Prefetch};
 use crate::counts::{ModelledLink, PrefetchCounts};
 
 /// A file that is read in more pieces than this is read at random, and the rest is not remembered.
-const MOST_PIECES: usize = 16;
+const MAX_PIECES: usize = 16;
 /// Beyond this many candidates or hints, the oldest are dropped, because their moment has passed.
-const MOST_QUEUED: usize = 4096;
+const MAX_QUEUED: usize = 4096;
 /// Hints are given up after this many opens in a row of files that none of them names.
 const HINT_PATIENCE: u32 = 64;
 /// How far down the hints one round looks.
-const MOST_HINTED_FILES: usize = 256;
+const MAX_HINTED_FILES: usize = 256;
 
 enum Predictor {
     Lookahead(Lookahead),
@@ -64,7 +64,7 @@ pub struct Planner {
 }
 
 fn enqueue<T>(queue: &mut VecDeque<T>, item: T) {
-    queue.drain(..queue.len().saturating_sub(MOST_QUEUED - 1));
+    queue.drain(..queue.len().saturating_sub(MAX_QUEUED - 1));
     queue.push_back(item);
 }
 
@@ -78,7 +78,7 @@ impl Planner {
             Prefetch::Auto => Predictor::Adaptive(Adaptive::new()),
         };
         let (candidates, deferred, hints, is_due, counts) = Default::default();
-        let (footprints, link, link_free_at) = (bounded(MOST_NODES), config.modelled_link, Time(i64::MIN));
+        let (footprints, link, link_free_at) = (bounded(MAX_NODES), config.modelled_link, Time(i64::MIN));
         Some(Planner { predictor, footprints, candidates, deferred, hints, is_due, counts, link, link_free_at })
     }
 
@@ -127,7 +127,7 @@ impl Planner {
             if footprint.is_from_earlier_open {
                 *footprint = Footprint::default();
             }
-            if footprint.blocks.len() < MOST_PIECES {
+            if footprint.blocks.len() < MAX_PIECES {
                 footprint.blocks.insert(blocks);
             }
         }
@@ -174,7 +174,7 @@ impl Planner {
 
     /// The candidates of the next round, if anything has happened since the last.
     pub fn take_round(&mut self) -> Option<Vec<Candidate>> {
-        let hinted = self.hints.files.iter().take(MOST_HINTED_FILES).cloned();
+        let hinted = self.hints.files.iter().take(MAX_HINTED_FILES).cloned();
         std::mem::take(&mut self.is_due).then(|| self.candidates.drain(..).chain(hinted).collect())
     }
 

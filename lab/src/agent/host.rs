@@ -23,27 +23,27 @@ use tokio::time::{Instant, timeout};
 use super::ledger::Ledger;
 use super::{Answer, Ask, Report, Ticket};
 use crate::model::Tree;
-use crate::replay::workstation::{Order, Workstation};
+use crate::replay::workstation::{Command, Workstation};
 use crate::replay::{RESTART_PATIENCE, Settings};
 use crate::trace::Slot;
 use crate::trace::limits::CLIENTS;
 
 /// After this long without orders, a client's replay is taken to be dead.
-const MOST_IDLE: Duration = Duration::from_secs(3600);
+const MAX_IDLE: Duration = Duration::from_secs(3600);
 /// Docker kills after ten seconds.
 const STOPPING_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Default)]
-enum Life {
+enum Lifecycle {
     #[default]
-    Unborn,
+    NotStarted,
     Working(Box<(Workstation, Ledger)>),
     /// The client has ended. Every later request gets this answer.
     Over(Answer),
 }
 
-struct Guest {
-    life: Arc<tokio::sync::Mutex<Life>>,
+struct HostedClient {
+    life: Arc<tokio::sync::Mutex<Lifecycle>>,
     /// While it works, for metrics and for a stop, which cannot wait for its orders.
     client: Option<Client>,
     asked: Instant,
@@ -53,7 +53,7 @@ struct Guest {
 pub struct Agent {
     credentials: Credentials,
     nvram_directory: Option<PathBuf>,
-    guests: Mutex<BTreeMap<u64, Guest>>,
+    hosted: Mutex<BTreeMap<u64, HostedClient>>,
     /// The summed activity of the clients that have left.
     past: Mutex<Activity>,
     latencies: Latencies,
@@ -80,7 +80,7 @@ impl Agent {
         self.check_running()?;
         let answer = outcome.unwrap_or_else(|error| Answer::Failed(place, error.to_string()));
         if !matches!(answer, Answer::Done(..)) {
-            self.dismiss(ticket.id, std::mem::replace(&mut *life, Life::Over(answer.clone()))).await;
+            self.remove_client(ticket.id, std::mem::replace(&mut *life, Lifecycle::Over(answer.clone()))).await;
         }
         Ok(answer)
     }
@@ -90,26 +90,29 @@ impl Agent {
         if is_stopping { Err(Error::disconnected("the agent is stopping")) } else { Ok(()) }
     }
 
-    fn guest(&self, id: u64) -> Result<Arc<tokio::sync::Mutex<Life>>> {
+    fn guest(&self, id: u64) -> Result<Arc<tokio::sync::Mutex<Lifecycle>>> {
         self.check_running()?;
-        let mut guests = self.guests.lock();
-        if guests.len() as u64 >= 10 * CLIENTS && !guests.contains_key(&id) {
+        let mut hosted = self.hosted.lock();
+        if hosted.len() as u64 >= 10 * CLIENTS && !hosted.contains_key(&id) {
             return Err(Error::unavailable("the agent has as many clients as it takes"));
         }
-        let guest =
-            guests.entry(id).or_insert_with(|| Guest { life: Arc::default(), client: None, asked: Instant::now() });
+        let guest = hosted.entry(id).or_insert_with(|| HostedClient {
+            life: Arc::default(),
+            client: None,
+            asked: Instant::now(),
+        });
         guest.asked = Instant::now();
         Ok(guest.life.clone())
     }
 
-    async fn serve(&self, life: &mut Life, ticket: &Ticket, ask: Ask, place: &mut Option<Slot>) -> Result<Answer> {
-        if let Life::Unborn = life {
+    async fn serve(&self, life: &mut Lifecycle, ticket: &Ticket, ask: Ask, place: &mut Option<Slot>) -> Result<Answer> {
+        if let Lifecycle::NotStarted = life {
             *life = self.bring_to_life(ticket, matches!(ask, Ask::Start)).await?;
         }
         let (workstation, ledger) = match life {
-            Life::Working(working) => &mut **working,
-            Life::Over(answer) => return Ok(answer.clone()),
-            Life::Unborn => return Ok(Answer::Lost),
+            Lifecycle::Working(working) => &mut **working,
+            Lifecycle::Over(answer) => return Ok(answer.clone()),
+            Lifecycle::NotStarted => return Ok(Answer::Lost),
         };
         let (mut latency, nothing) = (None, Tree::default());
         match ask {
@@ -123,7 +126,7 @@ impl Agent {
                     ledger.unconfirmed.clear();
                 }
                 for order in orders.iter().skip(ledger.mark.orders.saturating_sub(first) as usize) {
-                    let event = if let Order::Perform(job) = order { Some(&job.event) } else { None };
+                    let event = if let Command::Perform(job) = order { Some(&job.event) } else { None };
                     *place = event.map(|event| event.slot);
                     latency = match workstation.obey(order, &nothing, ledger).await {
                         // A file that had no name ended with the last process.
@@ -151,14 +154,14 @@ impl Agent {
             .map(|folder| ["nvram", "ledger"].map(|kind| folder.join(format!("replay-{id:016x}.{kind}"))))
     }
 
-    async fn bring_to_life(&self, ticket: &Ticket, is_new: bool) -> Result<Life> {
+    async fn bring_to_life(&self, ticket: &Ticket, is_new: bool) -> Result<Lifecycle> {
         let files = self.files_of(ticket.id).filter(|_| can_outlive_its_process(&ticket.setup.settings));
         let mut ledger = match (&files, is_new) {
             (Some([_, ledger]), true) => Ledger::create(ledger)?,
             (None, true) => Ledger::default(),
             (_, false) => match files.as_ref().and_then(|[_, ledger]| Ledger::load(ledger)) {
                 Some(ledger) => ledger,
-                None => return Ok(Life::Unborn),
+                None => return Ok(Lifecycle::NotStarted),
             },
         };
         let open = |[nvram, _]: [PathBuf; 2]| {
@@ -170,7 +173,7 @@ impl Agent {
         let mut workstation = started.map_err(|error| {
             error.at(format_args!("cannot attach to {} (if it uses TLS, the agent needs --tls-ca)", ticket.server))
         })?;
-        self.guests.lock().entry(ticket.id).and_modify(|guest| guest.client = Some(workstation.client.clone()));
+        self.hosted.lock().entry(ticket.id).and_modify(|guest| guest.client = Some(workstation.client.clone()));
         if !is_new {
             tracing::info!("{} goes on from its NVRAM file", quoted(&ticket.setup.name));
             workstation.inherited = std::mem::take(&mut ledger.mark.books);
@@ -179,12 +182,12 @@ impl Agent {
             workstation.driver.take_over(&workstation.client, &ledger.mark.handles, verified).await?;
         }
         ledger.save(&workstation.driver, &|| workstation.books());
-        Ok(Life::Working(Box::new((workstation, ledger))))
+        Ok(Lifecycle::Working(Box::new((workstation, ledger))))
     }
 
     /// Its files were in its run's own directory, so nothing of them is worth keeping.
-    async fn dismiss(&self, id: u64, life: Life) {
-        let client = self.guests.lock().get_mut(&id).and_then(|guest| guest.client.take());
+    async fn remove_client(&self, id: u64, life: Lifecycle) {
+        let client = self.hosted.lock().get_mut(&id).and_then(|guest| guest.client.take());
         if let Some(client) = client {
             self.past.lock().add_growth(&Activity::default(), &client.status().activity());
             let _ = timeout(STOPPING_PATIENCE, client.abandon()).await;
@@ -194,22 +197,22 @@ impl Agent {
     }
 
     /// Forgets clients whose replay has ended or died, for ever.
-    pub async fn keep_house(&self) {
+    pub async fn remove_idle_clients(&self) {
         loop {
             tokio::time::sleep(Duration::from_secs(60)).await;
-            let is_idle = |guest: &Guest| {
-                guest.asked.elapsed() > if guest.client.is_some() { MOST_IDLE } else { 2 * RESTART_PATIENCE }
+            let is_idle = |guest: &HostedClient| {
+                guest.asked.elapsed() > if guest.client.is_some() { MAX_IDLE } else { 2 * RESTART_PATIENCE }
             };
             let idle: Vec<_> = self
-                .guests
+                .hosted
                 .lock()
                 .iter()
                 .filter(|(_, guest)| is_idle(guest))
                 .map(|(id, guest)| (*id, guest.life.clone()))
                 .collect();
             for (id, life) in idle {
-                self.dismiss(id, std::mem::replace(&mut *life.lock().await, Life::Over(Answer::Lost))).await;
-                self.guests.lock().remove(&id);
+                self.remove_client(id, std::mem::replace(&mut *life.lock().await, Lifecycle::Over(Answer::Lost))).await;
+                self.hosted.lock().remove(&id);
             }
         }
     }
@@ -217,9 +220,9 @@ impl Agent {
     /// Writes back and detaches every client, so that no server is left waiting for one.
     pub async fn stop(&self) -> Result<()> {
         self.is_stopping.store(true, Ordering::SeqCst);
-        let guests: Vec<_> =
-            self.guests.lock().values().filter_map(|guest| Some((guest.life.clone(), guest.client.clone()?))).collect();
-        let leaving = join_all(guests.iter().map(|(life, client)| async {
+        let hosted: Vec<_> =
+            self.hosted.lock().values().filter_map(|guest| Some((guest.life.clone(), guest.client.clone()?))).collect();
+        let leaving = join_all(hosted.iter().map(|(life, client)| async {
             let _no_more_orders = life.lock().await;
             client.detach().await
         }));
@@ -230,7 +233,7 @@ impl Agent {
     }
 
     pub fn scrape(&self, scrape: &mut Scrape) {
-        let clients: Vec<Client> = self.guests.lock().values().filter_map(|guest| guest.client.clone()).collect();
+        let clients: Vec<Client> = self.hosted.lock().values().filter_map(|guest| guest.client.clone()).collect();
         let mut all = self.past.lock().clone();
         for activity in clients.iter().map(|client| client.status().activity()) {
             all.add_growth(&Activity::default(), &activity);

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use spritefs_common::nvram::{MappedNvram, Nvram};
 use spritefs_common::{FileId, Result};
 
-use crate::replay::workstation::{Summary, Witness};
-use crate::replay::{Charges, Driver};
+use crate::replay::workstation::{StepObserver, Summary};
+use crate::replay::{Driver, TrafficByPath};
 
 /// Room for about 4,000 open files.
 const HALF: usize = 64 << 10;
@@ -34,7 +34,7 @@ pub struct Ledger {
     pub mark: Mark,
     /// The last batch's traffic by path, kept because the batch is sent again if its answer is lost. It does not
     /// survive a kill.
-    pub unconfirmed: Charges,
+    pub unconfirmed: TrafficByPath,
     half: usize,
 }
 
@@ -52,7 +52,7 @@ impl Ledger {
         let mark = postcard::from_bytes(&file.bytes()[WORD + half * HALF..][..HALF])
             .ok()
             .filter(|mark: &Mark| mark.boot == file.boot())?;
-        Some(Ledger { file: Some(file), mark, unconfirmed: Charges::new(), half })
+        Some(Ledger { file: Some(file), mark, unconfirmed: TrafficByPath::new(), half })
     }
 
     pub fn save(&mut self, driver: &Driver, books: &dyn Fn() -> Summary) {
@@ -70,7 +70,7 @@ impl Ledger {
     }
 }
 
-impl Witness for Ledger {
+impl StepObserver for Ledger {
     fn steps_done(&self) -> usize {
         self.mark.steps
     }

@@ -21,8 +21,8 @@ use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result};
 use spritefs_proto::Sealed;
 
-use crate::replay::Charges;
-use crate::replay::workstation::{Order, Setup, Standing, Summary};
+use crate::replay::TrafficByPath;
+use crate::replay::workstation::{CacheStatus, Command, Setup, Summary};
 use crate::trace::Slot;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -41,7 +41,7 @@ struct Ticket {
 enum Ask {
     Start,
     /// A batch of orders, with the number of the first.
-    Obey(u64, Vec<Order>),
+    Obey(u64, Vec<Command>),
     Leave,
     Abandon,
 }
@@ -49,19 +49,19 @@ enum Ask {
 /// How a client stands after a batch of orders.
 #[derive(Clone, Serialize, Deserialize)]
 struct Report {
-    standing: Standing,
+    standing: CacheStatus,
     /// How long the last order's calls took.
     latency: Option<Duration>,
     /// The client's traffic since its warm-up.
     counted: Flows,
     /// This batch's traffic, by path.
-    charges: Charges,
+    charges: TrafficByPath,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 enum Answer {
     Done(Box<Report>),
-    Left(Box<Summary>, Charges),
+    Left(Box<Summary>, TrafficByPath),
     Failed(Option<Slot>, String),
     /// The agent has restarted, and the client did not survive that.
     Lost,

@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep};
 use tonic::transport::{Channel, Endpoint};
 
 use super::{Answer, Ask, MAX_MESSAGE, Ticket, seal, unseal};
-use crate::replay::workstation::{Order, Setup, Standing, Summary};
-use crate::replay::{Charges, Options, RESTART_PATIENCE};
+use crate::replay::workstation::{CacheStatus, Command, Setup, Summary};
+use crate::replay::{Options, RESTART_PATIENCE, TrafficByPath};
 use crate::trace::Trace;
 
 const BATCH: usize = 256;
@@ -28,11 +28,11 @@ pub struct Remote {
     ticket: Ticket,
     /// How many orders the agent has done.
     done: u64,
-    queued: Vec<Order>,
-    pub standing: Standing,
+    queued: Vec<Command>,
+    pub standing: CacheStatus,
     pub counted: Flows,
     /// The seat takes them after each batch.
-    pub charges: Charges,
+    pub charges: TrafficByPath,
 }
 
 /// An order may rightly take minutes, so only pings can tell a dead connection.
@@ -56,15 +56,15 @@ impl Remote {
             ticket,
             done: 0,
             queued: Vec::new(),
-            standing: Standing::default(),
+            standing: CacheStatus::default(),
             counted: Flows::default(),
-            charges: Charges::new(),
+            charges: TrafficByPath::new(),
         };
         remote.ask(&Ask::Start, RESTART_PATIENCE, None).await.map(|_| remote)
     }
 
     /// Returns whether the batch is full.
-    pub fn queue(&mut self, order: Order) -> bool {
+    pub fn queue(&mut self, order: Command) -> bool {
         self.queued.push(order);
         self.queued.len() == BATCH
     }
@@ -83,7 +83,7 @@ impl Remote {
         Ok(report.latency)
     }
 
-    pub async fn leave(&self) -> Result<(Summary, Charges)> {
+    pub async fn leave(&self) -> Result<(Summary, TrafficByPath)> {
         match self.ask(&Ask::Leave, RESTART_PATIENCE, None).await? {
             Answer::Left(summary, charges) => Ok((*summary, charges)),
             _ => Err(self.confused()),

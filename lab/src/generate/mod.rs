@@ -18,8 +18,8 @@ use crate::trace::limits::{CLIENTS, check_count};
 use crate::trace::{Builder, Trace};
 
 /// A year of forty clients. It bounds the time and temporary space that one command can ask for.
-const MOST_CLIENT_HOURS: u64 = 350_400;
-const LEAST_SLEEP: Duration = Duration::from_millis(100);
+const MAX_CLIENT_HOURS: u64 = 350_400;
+const MIN_SLEEP: Duration = Duration::from_millis(100);
 /// Two of about forty users ran the simulations.
 const USERS_PER_SIMULATION: usize = 20;
 
@@ -73,7 +73,7 @@ impl Workload {
     }
 
     pub fn generate(&self) -> Result<Trace> {
-        if self.clients == 0 || self.duration.is_zero() || self.sleep < LEAST_SLEEP {
+        if self.clients == 0 || self.duration.is_zero() || self.sleep < MIN_SLEEP {
             return Err(Error::invalid(
                 "a workload needs at least one client, a duration above 0, and a sleep of 100ms or more",
             ));
@@ -81,7 +81,7 @@ impl Workload {
         check_count(self.clients, CLIENTS, "clients", "ask for fewer")?;
         let hours = self.clients * self.duration.as_secs() / 3600;
         // In the other profiles, clients are never idle.
-        let most_hours = MOST_CLIENT_HOURS / if self.profile == Profile::Typical { 1 } else { 100 };
+        let most_hours = MAX_CLIENT_HOURS / if self.profile == Profile::Typical { 1 } else { 100 };
         check_count(hours, most_hours, "client-hours", "ask for fewer clients or a shorter time")?;
 
         let mut builder = Builder::new(None)?;

@@ -137,7 +137,8 @@ impl Script {
         }
     }
 
-    /// Asks for `bytes` of a file of `size`. It takes as long however many there are, and the trace has those that it got.
+    /// Asks for `bytes` of a file of `size`. It takes as long however many there are, and the trace has those that it
+    /// got.
     pub fn sample(&mut self, path: &str, bytes: Range<u64>, size: u64) {
         self.now += bytes.end.saturating_sub(size) as f64 / BYTES_PER_SECOND;
         self.act(path, Op::Read { offset: bytes.start, length: bytes.end.min(size) - bytes.start });

@@ -23,7 +23,8 @@ use crate::trace::{Access, Action, Op, Trace};
 /// An existing file gets contents around what the trace touches, in pieces of this size; the rest is a hole. Holes
 /// cost the same traffic, and a trace of a large disk then needs no large store.
 const FILLED_PIECE: u64 = 64 * KIB;
-/// Past this offset only whole blocks are filled. A disk is touched in many scattered places, and nothing prefetches there.
+/// Past this offset only whole blocks are filled. A disk is touched in many scattered places, and nothing prefetches
+/// there.
 const FAR_OFFSET: u64 = 64 * MIB;
 
 #[derive(Default)]
@@ -35,10 +36,10 @@ struct Existing {
 
 /// What is on the server before the trace starts.
 #[derive(Default)]
-pub struct Beforehand(BTreeMap<String, Existing>);
+pub struct InitialFiles(BTreeMap<String, Existing>);
 
-impl Beforehand {
-    pub fn of(trace: &Trace) -> Result<Beforehand> {
+impl InitialFiles {
+    pub fn of(trace: &Trace) -> Result<InitialFiles> {
         Surveyor::run(trace)
     }
 
@@ -75,7 +76,7 @@ struct Origin {
 
 struct Surveyor {
     model: Model,
-    beforehand: Beforehand,
+    beforehand: InitialFiles,
     origins: BTreeMap<NodeId, Origin>,
     /// Hashes of the original paths that the trace has removed. These outlive their files.
     vacated: BTreeSet<u64>,
@@ -84,9 +85,9 @@ struct Surveyor {
 }
 
 impl Surveyor {
-    fn run(trace: &Trace) -> Result<Beforehand> {
+    fn run(trace: &Trace) -> Result<InitialFiles> {
         let root = Origin { path: "/".into(), ..Origin::default() };
-        let (model, origins) = (Model::new(&Beforehand::default()), [(Tree::ROOT, root)].into());
+        let (model, origins) = (Model::new(&InitialFiles::default()), [(Tree::ROOT, root)].into());
         let (beforehand, vacated, not_found) = Default::default();
         let mut surveyor = Surveyor { model, beforehand, origins, vacated, not_found };
         for event in trace.events() {

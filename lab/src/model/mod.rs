@@ -12,7 +12,7 @@ mod tree;
 
 use std::collections::BTreeMap;
 
-pub use beforehand::Beforehand;
+pub use beforehand::InitialFiles;
 pub use contents::made_up;
 use spritefs_common::text::quoted;
 use spritefs_common::{Error, Result, Time};
@@ -51,7 +51,7 @@ fn program_key(action: &Action) -> OpenKey {
 }
 
 impl Model {
-    pub fn new(beforehand: &Beforehand) -> Model {
+    pub fn new(beforehand: &InitialFiles) -> Model {
         let mut model = Model {
             tree: Tree::default(),
             keeps_programs_open: false,

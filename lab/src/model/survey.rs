@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use spritefs_common::{Result, Time};
 
 use super::memory::Touched;
-use super::{Anomaly, Beforehand, Model, Step};
+use super::{Anomaly, InitialFiles, Model, Step};
 use crate::trace::limits::{LIVE_BYTES, check_bytes};
 use crate::trace::{Dropped, Moved, Op, Slot, Trace, paths};
 
@@ -16,7 +16,7 @@ const REMOVED: &str = "reads of a path that the trace had removed";
 
 /// What a trace needs, and what is odd about it.
 pub struct Survey {
-    pub beforehand: Beforehand,
+    pub beforehand: InitialFiles,
     /// How often each happens, and where first.
     pub anomalies: BTreeMap<Anomaly, (u64, Slot)>,
     pub most_live_bytes: u64,
@@ -34,7 +34,7 @@ pub struct Survey {
 impl Survey {
     /// Any error that a replay could meet in the trace itself is met here.
     pub fn of(trace: &Trace) -> Result<Survey> {
-        let beforehand = Beforehand::of(trace)?;
+        let beforehand = InitialFiles::of(trace)?;
         let (mut model, mut anomalies, mut most_live_bytes) = (Model::new(&beforehand), BTreeMap::new(), 0);
         let (mut active_clients, mut is_active) = (Vec::new(), vec![false; trace.clients.len()]);
         let (mut touched, mut span, mut moved) = (Touched::default(), None, Moved::default());

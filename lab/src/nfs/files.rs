@@ -15,8 +15,8 @@ use crate::model::Opened;
 use crate::trace::Access;
 
 const EVERY_PAGE: Range<u64> = 0..u64::MAX;
-/// When the replies to WRITEs that are under way together cross, Linux can take its own change for another client's. That
-/// is a matter of chance. This is about how many it takes, as measured on small writes.
+/// When the replies to WRITEs that are under way together cross, Linux can take its own change for another client's.
+/// That is a matter of chance. This is about how many it takes, as measured on small writes.
 const OVERLAPS_PER_DOUBT: u64 = 20;
 
 struct OpenFile {
@@ -176,7 +176,8 @@ impl Files {
         Ok(true)
     }
 
-    /// One READ. The `wanted` pages count under `why`, and the rest as prefetched. Returns whether the file still exists.
+    /// One READ. The `wanted` pages count under `why`, and the rest as prefetched. Returns whether the file still
+    /// exists.
     async fn fetch(
         &mut self,
         mount: &mut Mount,

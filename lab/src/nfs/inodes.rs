@@ -1,7 +1,7 @@
 //! This module is the NFS model's cache of attributes and names. It decides when the client stops trusting them.
 //!
-//! Attributes are trusted for a timeout that starts at the minimum, and doubles up to the maximum each time that they are
-//! found unchanged after it. A directory's names are trusted until its attributes show another client's change.
+//! Attributes are trusted for a timeout that starts at the minimum, and doubles up to the maximum each time that they
+//! are found unchanged after it. A directory's names are trusted until its attributes show another client's change.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use spritefs_proto::{Attributes, Kind};
 /// Linux's `acdirmin` is this many times its `acregmin`.
 const DIRECTORY_FACTOR: u32 = 10;
 /// Beyond this many inodes and names, those that were checked longest ago are dropped, as a lack of memory would.
-const MOST_ENTRIES: usize = 1 << 18;
+const MAX_ENTRIES: usize = 1 << 18;
 
 pub struct Inode {
     pub is_directory: bool,
@@ -123,7 +123,8 @@ impl Inodes {
         inode.checked = Some(now);
     }
 
-    /// For a change by this client. NFS's reply has the attributes from just before it, which show whether it was alone.
+    /// For a change by this client. NFS's reply has the attributes from just before it, which show whether it was
+    /// alone.
     pub fn refresh_after_change(&mut self, before: &Attributes, after: &Attributes, now: Time) {
         self.update(FileId(after.file), |inode| {
             inode.is_listed = false;
@@ -145,7 +146,7 @@ impl Inodes {
 
     /// Call it between two of the trace's calls.
     pub fn trim(&mut self) {
-        if self.added < MOST_ENTRIES / 4 {
+        if self.added < MAX_ENTRIES / 4 {
             return;
         }
         self.added = 0;
@@ -154,7 +155,7 @@ impl Inodes {
         let mut kept = 0;
         for (_, file) in by_age.into_iter().rev() {
             kept += 1 + self.get(file).map_or(0, |inode| inode.names.len());
-            if kept > MOST_ENTRIES && !self.is_open(file) {
+            if kept > MAX_ENTRIES && !self.is_open(file) {
                 self.inodes.remove(&file);
             }
         }

@@ -1,9 +1,9 @@
 //! This module models the NFS client of Linux 6.12, with version 3 and default options. It gives a replay a baseline
 //! for what sites run today.
 //!
-//! It has no callbacks. It writes a file back when that is closed, asks for a file's attributes when that is opened, and
-//! otherwise trusts the attributes and names that it has cached until they time out. So it can be stale, and it counts
-//! when it is. The data is real: `calls` makes each NFS call as a plain call to the real server.
+//! It has no callbacks. It writes a file back when that is closed, asks for a file's attributes when that is opened,
+//! and otherwise trusts the attributes and names that it has cached until they time out. So it can be stale, and it
+//! counts when it is. The data is real: `calls` makes each NFS call as a plain call to the real server.
 //!
 //! `inodes` caches attributes and names, `pages` caches contents, and `readahead` decides how much a read fetches.
 //! `names` and `files` are the client's two halves, which make the trace's calls with those.
@@ -200,7 +200,8 @@ impl NfsClient {
 }
 
 impl Mount {
-    /// Sends GETATTR if the file's attributes have timed out. Returns whether the file still exists, as far as is known.
+    /// Sends GETATTR if the file's attributes have timed out. Returns whether the file still exists, as far as is
+    /// known.
     async fn revalidate(&mut self, file: FileId) -> Result<bool> {
         if self.inodes.is_fresh(file, self.now) { Ok(true) } else { self.ask(Procedure::Getattr, file).await }
     }

@@ -1,7 +1,7 @@
 //! This half of the NFS model walks paths, lists directories and changes names, using cached names where Linux would.
 //!
-//! Where the cache leads a walk astray, an application would get an error or the wrong file. The trace cannot go on from
-//! there, so the model counts a stale lookup and walks the path again at the server.
+//! Where the cache leads a walk astray, an application would get an error or the wrong file. The trace cannot go on
+//! from there, so the model counts a stale lookup and walks the path again at the server.
 
 use std::collections::BTreeMap;
 

@@ -42,7 +42,8 @@ impl Pager {
         self.swept_until.is_none_or(|until| self.now.since(until) >= TICK)
     }
 
-    /// Runs the daemon for the time that has passed. The cache would give up `spare` frames, so they are as good as free.
+    /// Runs the daemon for the time that has passed. The cache would give up `spare` frames, so they are as good as
+    /// free.
     pub fn run_daemon(&mut self, spare: u64) {
         let until = *self.swept_until.get_or_insert(self.now);
         let ticks = (self.now.since(until).as_nanos() / TICK.as_nanos()) as u64;

@@ -14,7 +14,7 @@ use super::{Page, Segment};
 const IN_USE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum FrameState {
     Valid,
     /// The hand has passed it since its last use.
     Reclaimable,
@@ -26,7 +26,7 @@ pub struct Frame {
     pub page: Page,
     pub is_dirty: bool,
     pub last_use: Time,
-    state: State,
+    state: FrameState,
 }
 
 /// Only frames that hold a page are here.
@@ -55,17 +55,17 @@ impl Frames {
     pub fn reference(&mut self, page: Page, writes: bool, now: Time) -> Option<bool> {
         let frame = self.slots[*self.resident.get(&page)?].as_mut()?;
         (frame.is_dirty, frame.last_use) = (frame.is_dirty || writes, now);
-        let was = std::mem::replace(&mut frame.state, State::Valid);
-        if let State::Free(place) = was {
+        let was = std::mem::replace(&mut frame.state, FrameState::Valid);
+        if let FrameState::Free(place) = was {
             self.free_list.remove(&place);
         }
-        Some(was != State::Valid)
+        Some(was != FrameState::Valid)
     }
 
     pub fn insert(&mut self, page: Page, is_dirty: bool, now: Time) {
         let slot = self.vacant.pop().unwrap_or(self.slots.len());
         self.slots.resize_with(self.slots.len().max(slot + 1), || None);
-        self.slots[slot] = Some(Frame { page, is_dirty, last_use: now, state: State::Valid });
+        self.slots[slot] = Some(Frame { page, is_dirty, last_use: now, state: FrameState::Valid });
         self.resident.insert(page, slot);
     }
 
@@ -73,7 +73,7 @@ impl Frames {
         let slot = self.resident.remove(&page)?;
         self.vacant.push(slot);
         let frame = self.slots[slot].take()?;
-        if let State::Free(place) = frame.state {
+        if let FrameState::Free(place) = frame.state {
             self.free_list.remove(&place);
         }
         Some(frame)
@@ -83,17 +83,18 @@ impl Frames {
         self.resident.range((segment, 0)..=(segment, u64::MAX)).map(|(page, _)| *page)
     }
 
-    /// The daemon's step: a valid page becomes reclaimable, and a reclaimable one free. Returns the latter, to be cleaned.
+    /// The daemon's step: a valid page becomes reclaimable, and a reclaimable one free. Returns the latter, to be
+    /// cleaned.
     pub fn sweep(&mut self) -> Option<&mut Frame> {
         let slot = self.next_in_loop()?;
         self.hand += 1;
         let frame = self.slots[slot].as_mut()?;
-        if frame.state == State::Valid {
-            frame.state = State::Reclaimable;
+        if frame.state == FrameState::Valid {
+            frame.state = FrameState::Reclaimable;
             return None;
         }
         self.freed += 1;
-        frame.state = State::Free(self.freed);
+        frame.state = FrameState::Free(self.freed);
         self.free_list.insert(self.freed, slot);
         Some(frame)
     }
@@ -105,7 +106,7 @@ impl Frames {
         while oldest.is_none() {
             let slot = self.next_in_loop()?;
             let frame = self.slots[slot].as_ref()?;
-            if frame.state == State::Valid {
+            if frame.state == FrameState::Valid {
                 self.sweep();
             } else if patience > 0 && now.since(frame.last_use) < IN_USE {
                 (patience, self.hand) = (patience - 1, slot + 1);
@@ -124,7 +125,7 @@ impl Frames {
 
     fn next_in_loop(&mut self) -> Option<usize> {
         let is_in_loop =
-            |slot: &usize| self.slots[*slot].as_ref().is_some_and(|frame| !matches!(frame.state, State::Free(_)));
+            |slot: &usize| self.slots[*slot].as_ref().is_some_and(|frame| !matches!(frame.state, FrameState::Free(_)));
         let (hand, end) = (self.hand.min(self.slots.len()), self.slots.len());
         self.hand = (self.len() > self.free()).then(|| (hand..end).chain(0..hand).find(is_in_loop))??;
         Some(self.hand)

@@ -20,7 +20,7 @@ use self::frames::{Frame, Frames};
 
 /// Sprite's virtual memory keeps this part of memory.
 const FLOOR_SHARE: u64 = 16;
-pub const LEAST_FRAMES: u64 = 8;
+pub const MIN_FRAMES: u64 = 8;
 /// Stands for a process's page tables and kernel state, which move only when it is swapped.
 const STATE_PAGE: u64 = u64::MAX;
 
@@ -106,7 +106,7 @@ impl Pager {
     }
 
     fn floor(&self) -> u64 {
-        (self.memory / FLOOR_SHARE).max(LEAST_FRAMES)
+        (self.memory / FLOOR_SHARE).max(MIN_FRAMES)
     }
 
     pub fn unused(&self) -> u64 {

@@ -20,7 +20,7 @@ use crate::trace::paths;
 use crate::trace::spool::scratch_failed;
 
 /// A trace with more live data keeps its segments in a temporary directory.
-const MOST_IN_MEMORY: u64 = 256 * MIB;
+const MAX_IN_MEMORY: u64 = 256 * MIB;
 /// Garbage, and the segments since the last checkpoint, come to at most this many times the live data.
 const FOOTPRINT_PER_LIVE_BYTE: u64 = 3;
 
@@ -61,7 +61,7 @@ impl Cluster {
         let (server, way, _scratch) = match server {
             Some(address) => (None, Way::Address(address.into()), None),
             None => {
-                let scratch = (live_bytes > MOST_IN_MEMORY).then(|| scratch_directory(live_bytes)).transpose()?;
+                let scratch = (live_bytes > MAX_IN_MEMORY).then(|| scratch_directory(live_bytes)).transpose()?;
                 let devices = scratch
                     .as_ref()
                     .map_or_else(|| Ok(Devices::in_memory()), |folder| Devices::scratch(folder.path()))?;

@@ -8,13 +8,13 @@ use crate::model::{NameChange, NodeId, Step};
 use crate::trace::paths;
 
 /// A client, and the number of one of its jobs.
-pub type Turn = (u32, u64);
+pub type JobId = (u32, u64);
 
 /// How many entries there may be before the first sweep drops the finished ones.
 const FIRST_SWEEP: usize = 4096;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Thing {
+enum Resource {
     Contents(NodeId),
     Name(String),
     /// Changes to different names go together, and a listing stands alone.
@@ -23,35 +23,36 @@ enum Thing {
 
 #[derive(Default)]
 struct Users {
-    alone: Option<Turn>,
+    alone: Option<JobId>,
     /// Each client's last shared use since the last exclusive one.
     together: BTreeMap<u32, u64>,
 }
 
 #[derive(Default)]
 pub struct Conflicts {
-    users: BTreeMap<Thing, Users>,
+    users: BTreeMap<Resource, Users>,
     kept_at_sweep: usize,
 }
 
 /// What the step uses, each with whether it needs exclusive use.
-fn needs(step: &Step) -> Vec<(Thing, bool)> {
+fn needs(step: &Step) -> Vec<(Resource, bool)> {
     let walk = |path: &str, changes: bool| {
-        let names = paths::prefixes(path).map(|prefix| (Thing::Name(prefix.into()), changes && prefix == path));
-        let parent = paths::split(path).filter(|_| changes).map(|(parent, _)| (Thing::Entries(parent.into()), false));
+        let names = paths::prefixes(path).map(|prefix| (Resource::Name(prefix.into()), changes && prefix == path));
+        let parent =
+            paths::split(path).filter(|_| changes).map(|(parent, _)| (Resource::Entries(parent.into()), false));
         Vec::from_iter(names.chain(parent))
     };
-    let and = |mut needs: Vec<(Thing, bool)>, more: Option<(Thing, bool)>| {
+    let and = |mut needs: Vec<(Resource, bool)>, more: Option<(Resource, bool)>| {
         needs.extend(more);
         needs
     };
     match step {
         Step::Open { opened, path } => walk(path, opened.access.writes()),
         Step::FailedOpen { path } => walk(path, false),
-        Step::Read { opened, .. } => vec![(Thing::Contents(opened.node), false)],
-        Step::Write { opened, .. } | Step::Truncate { opened, .. } => vec![(Thing::Contents(opened.node), true)],
-        Step::Stat { path, node } => and(walk(path, false), node.map(|node| (Thing::Contents(node), false))),
-        Step::List { path, .. } => and(walk(path, false), Some((Thing::Entries(path.clone()), true))),
+        Step::Read { opened, .. } => vec![(Resource::Contents(opened.node), false)],
+        Step::Write { opened, .. } | Step::Truncate { opened, .. } => vec![(Resource::Contents(opened.node), true)],
+        Step::Stat { path, node } => and(walk(path, false), node.map(|node| (Resource::Contents(node), false))),
+        Step::List { path, .. } => and(walk(path, false), Some((Resource::Entries(path.clone()), true))),
         Step::Name { path, change: NameChange::Rename(to) | NameChange::Link(to), .. } => {
             walk(path, true).into_iter().chain(walk(to, true)).collect()
         }
@@ -62,7 +63,7 @@ fn needs(step: &Step) -> Vec<(Thing, bool)> {
 
 impl Conflicts {
     /// Returns the turns that `turn` must wait for.
-    pub fn enter(&mut self, turn: Turn, steps: &[Step], is_finished: impl Fn(Turn) -> bool) -> Vec<Turn> {
+    pub fn enter(&mut self, turn: JobId, steps: &[Step], is_finished: impl Fn(JobId) -> bool) -> Vec<JobId> {
         let mut awaited = Vec::new();
         for (thing, is_alone) in steps.iter().flat_map(needs) {
             let users = self.users.entry(thing).or_default();

@@ -60,8 +60,8 @@ impl Foresight {
         foresight.store().map(|()| foresight)
     }
 
-    pub fn reader(&self) -> Prophecies<'_> {
-        Prophecies(BufReader::new(Stretch { file: &self.file, range: 0..self.stored * 8 }))
+    pub fn reader(&self) -> NextWrites<'_> {
+        NextWrites(BufReader::new(Stretch { file: &self.file, range: 0..self.stored * 8 }))
     }
 
     fn push(&mut self) -> Result<u64> {
@@ -87,9 +87,9 @@ impl Foresight {
     }
 }
 
-pub struct Prophecies<'a>(BufReader<Stretch<'a>>);
+pub struct NextWrites<'a>(BufReader<Stretch<'a>>);
 
-impl Prophecies<'_> {
+impl NextWrites<'_> {
     /// For the blocks of the next write, or of its next part.
     pub fn take(&mut self, blocks: Range<u64>) -> Result<Vec<u64>> {
         let mut numbers = vec![[0; 8]; (blocks.end - blocks.start) as usize];

@@ -12,11 +12,11 @@ use super::Usage;
 use super::calendar::Calendar;
 use super::cluster::Cluster;
 use super::script::Script;
-use super::seat::Seat;
-use super::workstation::Order;
+use super::seat::ClientSlot;
+use super::workstation::Command;
 use crate::model::Tree;
 
-pub type Seats<'a> = BTreeMap<u32, Seat<'a>>;
+pub type Seats<'a> = BTreeMap<u32, ClientSlot<'a>>;
 
 /// The cleaners' first look at or after `time`. They look at `start`, and every period after it.
 pub fn look_from(start: Time, time: Time) -> Time {
@@ -49,7 +49,7 @@ pub async fn play(
             usage.sample(now.since(start), mean);
         }
         if let Some(seat) = seats.get_mut(&client) {
-            seat.give(Order::Perform(job), &script.model.tree).await?;
+            seat.give(Command::Perform(job), &script.model.tree).await?;
             busy = Some(client);
         }
     }
@@ -84,7 +84,7 @@ async fn look_until(
         advance(look, seats, None, calendar).await?;
         cluster.set_time(look);
         for seat in seats.values_mut().filter(|seat| seat.standing().next_write_back.is_some_and(|due| due <= look)) {
-            seat.give(Order::Tick(look), tree).await?;
+            seat.give(Command::Tick(look), tree).await?;
             seat.settle().await?;
         }
         cluster.server.iter().try_for_each(|server| server.tick())?;

@@ -37,7 +37,7 @@ struct Running {
 }
 
 /// What a transfer needs of the run.
-pub struct Surroundings<'a> {
+pub struct StepContext<'a> {
     pub client: &'a Client,
     pub driver: &'a mut Driver,
     pub tree: &'a Tree,
@@ -76,7 +76,7 @@ impl Machine {
     }
 
     /// Before an event's calls: the daemon catches up.
-    pub async fn begin_event(&mut self, around: &mut Surroundings<'_>) -> Result<()> {
+    pub async fn begin_event(&mut self, around: &mut StepContext<'_>) -> Result<()> {
         self.pager().set_time(around.now);
         if self.pager().is_daemon_due() {
             // Asking for the oldest page may move the hand, which only a shortage should do.
@@ -91,7 +91,7 @@ impl Machine {
     }
 
     /// After an event's calls, which are `steps`.
-    pub async fn end_event(&mut self, action: &Action, steps: &[Step], around: &mut Surroundings<'_>) -> Result<()> {
+    pub async fn end_event(&mut self, action: &Action, steps: &[Step], around: &mut StepContext<'_>) -> Result<()> {
         // The cache may have taken dirty pages' frames.
         self.transfer(around, None).await?;
         let opened =
@@ -133,7 +133,7 @@ impl Machine {
     }
 
     /// Ends the processes that the trace left running.
-    pub async fn finish(mut self, around: &mut Surroundings<'_>) -> Result<()> {
+    pub async fn finish(mut self, around: &mut StepContext<'_>) -> Result<()> {
         self.transfer(around, None).await?;
         while let Some(pid) = self.running.keys().next().cloned() {
             self.end(&pid, around).await?;
@@ -149,7 +149,7 @@ impl Machine {
         self.responses.insert(id, Response::new(&self.name, &action.pid, &action.path));
     }
 
-    async fn end(&mut self, pid: &str, around: &mut Surroundings<'_>) -> Result<()> {
+    async fn end(&mut self, pid: &str, around: &mut StepContext<'_>) -> Result<()> {
         let Some(Running { id, .. }) = self.running.remove(pid) else { return Ok(()) };
         self.pager().end(id);
         self.responses.remove(&id).into_iter().for_each(|response| around.usage.add_process(response));
@@ -159,7 +159,7 @@ impl Machine {
         }
     }
 
-    async fn run(&mut self, pid: &str, data: Range<u64>, writes: bool, around: &mut Surroundings<'_>) -> Result<()> {
+    async fn run(&mut self, pid: &str, data: Range<u64>, writes: bool, around: &mut StepContext<'_>) -> Result<()> {
         let Some(Running { id, text }) = self.running.get_mut(pid) else { return Ok(()) };
         let text =
             text.as_mut().filter(|text| text.referenced.is_none_or(|last| around.now.since(last) >= TEXT_PERIOD));
@@ -188,7 +188,7 @@ impl Machine {
         Ok(())
     }
 
-    async fn transfer(&mut self, around: &mut Surroundings<'_>, program: Option<(ProcessId, Opened)>) -> Result<()> {
+    async fn transfer(&mut self, around: &mut StepContext<'_>, program: Option<(ProcessId, Opened)>) -> Result<()> {
         let (client, seed) = (around.client, around.driver.seed);
         let contents = |copy: SwapCopy| made_up(!seed, copy.serial, BLOCK_SIZE);
         let transfers = std::mem::take(&mut self.pager().transfers);

@@ -27,7 +27,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-pub(crate) use breakdown::Charges;
+pub(crate) use breakdown::TrafficByPath;
 pub use breakdown::{Breakdown, Counting, Dimension, OTHERS, Ranking, Timeline};
 pub(crate) use cluster::RESTART_PATIENCE;
 pub(crate) use counts::combine_disks;
@@ -37,7 +37,7 @@ pub(crate) use driver::{Driver, differing_bytes, pieces, refusal};
 pub use paced::{PERCENTILES, Pace};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
-pub use settings::{Chance, MOST_RUNS, Memory, Protocol, Settings, Sweep};
+pub use settings::{Chance, MAX_RUNS, Memory, Protocol, Settings, Sweep};
 use spritefs_client::Replacement;
 use spritefs_client::transport::Credentials;
 use spritefs_common::{Error, ErrorKind, Result};
@@ -50,7 +50,7 @@ use crate::trace::Trace;
 /// A run's runtime, listener and temporary files, with plenty to spare.
 const OTHER_DESCRIPTORS: usize = 32;
 /// How often a run is attempted, when agents restart and lose their clients.
-const MOST_ATTEMPTS: u64 = 3;
+const MAX_ATTEMPTS: u64 = 3;
 
 const CANCEL_POLL: Duration = Duration::from_millis(250);
 
@@ -141,14 +141,14 @@ pub fn replay(
         return Err(excess.clone());
     }
     let options = &Options { agents: on_one_thread(peers::find_agents(options, progress))?, ..options.clone() };
-    let distinct: BTreeSet<Settings> = runs.iter().map(|settings| settings.essence()).collect();
+    let distinct: BTreeSet<Settings> = runs.iter().map(|settings| settings.normalized()).collect();
     let omniscient = distinct.iter().any(|settings| settings.replacement == Replacement::Omniscient);
     let foresight = omniscient.then(|| Foresight::of(trace, survey)).transpose()?;
     progress.done.store(0, Ordering::Relaxed);
     progress.total.store(trace.events * distinct.len() as u64, Ordering::Relaxed);
     let counts = Replay { trace, survey, options, progress, foresight }.run_all(distinct)?;
     let outcome = |settings: &Settings| {
-        let counts = counts[&settings.essence()].clone();
+        let counts = counts[&settings.normalized()].clone();
         let settings = Settings { server_nvram: counts.disk.nvram_size, ..*settings };
         Outcome {
             settings,
@@ -214,7 +214,7 @@ impl Replay<'_> {
         let mut attempt = 1;
         loop {
             match on_one_thread(run::run(self, settings, server)) {
-                Err(error) if error.kind() == ErrorKind::Lapsed && attempt < MOST_ATTEMPTS => {
+                Err(error) if error.kind() == ErrorKind::Lapsed && attempt < MAX_ATTEMPTS => {
                     tracing::warn!("starting the run under {} again: {error}", settings.name());
                     attempt += 1;
                 }

@@ -17,17 +17,17 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use super::Progress;
 use super::calendar::{Boundary, Calendar};
 use super::cluster::Cluster;
-use super::conflicts::{Conflicts, Turn};
+use super::conflicts::{Conflicts, JobId};
 use super::lockstep::{Seats, look_from};
 use super::script::Script;
-use super::seat::Seat;
-use super::workstation::{Job, Order};
+use super::seat::ClientSlot;
+use super::workstation::{Command, Job};
 use crate::model::Tree;
 
 /// Jobs that a client may be behind before it holds up the others.
 const BACKLOG: usize = 1024;
 /// How often a long wait looks up, for an interrupt and for the server's own timer.
-const GLANCE: Duration = Duration::from_millis(100);
+const POLL_PERIOD: Duration = Duration::from_millis(100);
 pub const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
 
 /// How a run went in real time, after its warm-up.
@@ -57,7 +57,7 @@ struct Stage {
 
 enum Cue {
     /// With its number, and the jobs that it must wait for.
-    Job(u64, Box<Job>, Vec<Turn>),
+    Job(u64, Box<Job>, Vec<JobId>),
     Boundary(Boundary, Time),
 }
 
@@ -108,7 +108,7 @@ impl Stage {
 
     async fn wait_for(&self, time: Time, progress: &Progress) -> Result<()> {
         while Instant::now() < self.moment_of(time) {
-            sleep_until(self.moment_of(time).min(Instant::now() + GLANCE)).await;
+            sleep_until(self.moment_of(time).min(Instant::now() + POLL_PERIOD)).await;
             progress.check()?;
         }
         Ok(())
@@ -152,7 +152,7 @@ impl Stage {
     async fn act(
         &self,
         client: u32,
-        seat: &mut Seat<'_>,
+        seat: &mut ClientSlot<'_>,
         mut cues: mpsc::Receiver<Cue>,
         progress: &Progress,
     ) -> Result<()> {
@@ -175,7 +175,7 @@ impl Stage {
                     continue;
                 }
                 None => {
-                    seat.give(Order::Tick(look.unwrap_or(self.start)), &nothing).await?;
+                    seat.give(Command::Tick(look.unwrap_or(self.start)), &nothing).await?;
                     seat.settle().await?;
                     continue;
                 }
@@ -184,7 +184,7 @@ impl Stage {
                 let _ = self.finished[&other].subscribe().wait_for(|finished| *finished >= number).await;
             }
             let behind = self.moment_of(job.event.slot.time).elapsed();
-            seat.give(Order::Perform(job), &nothing).await?;
+            seat.give(Command::Perform(job), &nothing).await?;
             let latency = seat.settle().await?;
             if seat.is_counting() {
                 self.most_behind.replace_with(|most| behind.max(*most));

@@ -76,7 +76,7 @@ impl Setting {
     }
 }
 
-pub fn essence(mut run: Settings) -> Settings {
+pub fn normalized(mut run: Settings) -> Settings {
     for setting in &SETTINGS {
         if !(setting.is_used_by)(&run) {
             setting.reset(&mut run);

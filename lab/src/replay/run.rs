@@ -16,8 +16,8 @@ use super::cluster::Cluster;
 use super::driver::Driver;
 use super::lockstep::{self, Seats};
 use super::script::Script;
-use super::seat::Seat;
-use super::workstation::{Order, Setup};
+use super::seat::ClientSlot;
+use super::workstation::{Command, Setup};
 use super::{Counts, Replay, Settings, Usage, Wire, paced};
 
 const LEAVING_PATIENCE: Duration = Duration::from_secs(2);
@@ -56,7 +56,8 @@ impl Run<'_> {
         let counts = self.measure(&observer).await;
         if counts.is_err() {
             // Or the server would keep their files for them until their leases lapse.
-            let leaving = async { tokio::join!(join_all(self.seats.values().map(Seat::abandon)), observer.abandon()) };
+            let leaving =
+                async { tokio::join!(join_all(self.seats.values().map(ClientSlot::abandon)), observer.abandon()) };
             let _ = tokio::time::timeout(LEAVING_PATIENCE, leaving).await;
         }
         counts
@@ -75,7 +76,7 @@ impl Run<'_> {
                 warms_up: !options.counting.warm_up.is_zero(),
                 counts_by_file: options.counting.needs_files(),
             };
-            self.seats.insert(*number, Seat::take(self.replay, cluster, self.collector, setup).await?);
+            self.seats.insert(*number, ClientSlot::take(self.replay, cluster, self.collector, setup).await?);
         }
         let mut driver = Driver::new(options.seed);
         driver
@@ -124,12 +125,12 @@ impl Run<'_> {
     async fn finish_clients(&mut self) -> Result<()> {
         let model = &mut self.script.model;
         for seat in self.seats.values_mut() {
-            seat.give(Order::Drain, &model.tree).await?;
+            seat.give(Command::Drain, &model.tree).await?;
             seat.settle().await?;
         }
         for (number, seat) in &mut self.seats {
             model.end_client(*number);
-            seat.give(Order::Finish(model.take_calls()), &model.tree).await?;
+            seat.give(Command::Finish(model.take_calls()), &model.tree).await?;
             seat.settle().await?;
         }
         if let Some((server, due)) = self.cluster.server.as_ref().and_then(|server| Some((server, server.next_sync()?)))

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use spritefs_client::Replacement;
 use spritefs_common::{Error, Result};
 
-use super::foresight::{Prophecies, blocks};
+use super::foresight::{NextWrites, blocks};
 use super::workstation::Job;
 use super::{Replay, Settings};
 use crate::model::{Model, Step};
@@ -20,7 +20,7 @@ pub struct Script<'a> {
     replay: &'a Replay<'a>,
     pub model: Model,
     events: Peekable<Box<dyn Iterator<Item = Result<Event>> + 'a>>,
-    prophecies: Option<Prophecies<'a>>,
+    next_writes: Option<NextWrites<'a>>,
     unreported: u64,
 }
 
@@ -34,7 +34,7 @@ impl<'a> Script<'a> {
             replay,
             model,
             events: events.peekable(),
-            prophecies: foresight.map(|foresight| foresight.reader()),
+            next_writes: foresight.map(|foresight| foresight.reader()),
             unreported: 0,
         }
     }
@@ -61,8 +61,8 @@ impl<'a> Script<'a> {
         self.model.apply(&event)?;
         let (steps, mut foreseen) = (self.model.take_calls(), Vec::new());
         for step in &steps {
-            if let (Step::Write { offset, length, .. }, Some(prophecies)) = (step, &mut self.prophecies) {
-                foreseen = prophecies.take(blocks(*offset, *length))?;
+            if let (Step::Write { offset, length, .. }, Some(next_writes)) = (step, &mut self.next_writes) {
+                foreseen = next_writes.take(blocks(*offset, *length))?;
             }
         }
         let hints_too = |other: &Event| {

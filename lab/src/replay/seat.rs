@@ -1,5 +1,5 @@
-//! A [`Seat`] is the replay's handle on one of the trace's clients. It hides whether the client runs in this process or
-//! at an agent, and passes the client's counts on to the breakdown.
+//! A [`ClientSlot`] is the replay's handle on one of the trace's clients. It hides whether the client runs in this
+//! process or at an agent, and passes the client's counts on to the breakdown.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use spritefs_common::Result;
 use super::breakdown::Collector;
 use super::calendar::Boundary;
 use super::cluster::Cluster;
-use super::workstation::{Order, Setup, Standing, Summary, Workstation};
+use super::workstation::{CacheStatus, Command, Setup, Summary, Workstation};
 use super::{Progress, Replay};
 use crate::agent::Remote;
 use crate::model::Tree;
@@ -22,7 +22,7 @@ enum Place {
     Away(Box<Remote>),
 }
 
-pub struct Seat<'a> {
+pub struct ClientSlot<'a> {
     trace: &'a Trace,
     progress: &'a Progress,
     place: Place,
@@ -36,13 +36,13 @@ pub struct Seat<'a> {
     is_counting: bool,
 }
 
-impl<'a> Seat<'a> {
+impl<'a> ClientSlot<'a> {
     pub(super) async fn take(
         replay: &Replay<'a>,
         cluster: &Cluster,
         collector: &'a RefCell<Collector>,
         setup: Setup,
-    ) -> Result<Seat<'a>> {
+    ) -> Result<ClientSlot<'a>> {
         let (Replay { trace, options, progress, .. }, meter) = (replay, Arc::default());
         let (name, is_counting) = (setup.name.clone(), !setup.warms_up);
         let place = match options.agent_of(setup.rank).zip(cluster.address()) {
@@ -53,7 +53,7 @@ impl<'a> Seat<'a> {
                 Workstation::start(&setup, cluster.transport(Arc::clone(&meter))?, meter, None).await?,
             )),
         };
-        Ok(Seat {
+        Ok(ClientSlot {
             trace,
             progress,
             place,
@@ -66,19 +66,19 @@ impl<'a> Seat<'a> {
         })
     }
 
-    /// An agent's orders may wait for [`Seat::settle`].
-    pub async fn give(&mut self, mut order: Order, tree: &Tree) -> Result<()> {
+    /// An agent's orders may wait for [`ClientSlot::settle`].
+    pub async fn give(&mut self, mut order: Command, tree: &Tree) -> Result<()> {
         match &mut self.place {
             Place::Here(workstation) => {
                 let obeyed = workstation.obey(&order, tree, &mut ()).await;
                 self.latency = obeyed.map_err(|error| match &order {
-                    Order::Perform(job) => error.at(self.trace.place(job.event.slot)),
+                    Command::Perform(job) => error.at(self.trace.place(job.event.slot)),
                     _ => error,
                 })?;
                 self.collector.borrow_mut().add_charges(workstation.take_charges())?;
             }
             Place::Away(remote) => {
-                if let Order::Perform(job) = &mut order {
+                if let Command::Perform(job) = &mut order {
                     job.detach_from(tree);
                 }
                 if remote.queue(order) {
@@ -100,7 +100,7 @@ impl<'a> Seat<'a> {
 
     /// Ends the interval that the client is in, or its warm-up.
     pub async fn pass(&mut self, boundary: Boundary) -> Result<()> {
-        let order = if boundary.ends_warm_up { Order::EndWarmUp } else { Order::Count };
+        let order = if boundary.ends_warm_up { Command::EndWarmUp } else { Command::Count };
         self.give(order, &Tree::empty()).await?;
         self.settle().await?;
         self.end_interval(match &self.place {
@@ -124,7 +124,7 @@ impl<'a> Seat<'a> {
 
     /// For a client at an agent, this is as of its last order. Since then, other clients' calls can only have postponed
     /// its next write-back.
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> CacheStatus {
         match &self.place {
             Place::Here(workstation) => workstation.standing(),
             Place::Away(remote) => remote.standing,

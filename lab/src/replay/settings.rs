@@ -11,10 +11,10 @@ use spritefs_common::units::{KIB, MIB, spell_duration, spell_size};
 use spritefs_common::{Error, Result};
 
 use super::relevance;
-use crate::paging::LEAST_FRAMES;
+use crate::paging::MIN_FRAMES;
 
 /// The graph's memory grows with it.
-const MOST_LOOKAHEAD: usize = 64;
+const MAX_LOOKAHEAD: usize = 64;
 
 /// In millionths, so that settings can be ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -151,22 +151,22 @@ impl Settings {
             )));
         }
         let cache = if self.is_negotiated() { CACHE_FLOOR * BLOCK_SIZE } else { self.cache };
-        let least = cache.saturating_add(LEAST_FRAMES * BLOCK_SIZE);
+        let least = cache.saturating_add(MIN_FRAMES * BLOCK_SIZE);
         if let Some(Memory { size, .. }) = self.memory.filter(|memory| memory.size < least) {
             let (size, cache, least) = (spell_size(size), spell_size(cache), spell_size(least));
             return Err(Error::invalid(format!(
                 "--memory {size} leaves processes no room beside a cache of {cache}; give at least {least}"
             )));
         }
-        let is_sound = (1..=MOST_LOOKAHEAD).contains(&self.lookahead);
+        let is_sound = (1..=MAX_LOOKAHEAD).contains(&self.lookahead);
         is_sound
             .then_some(())
-            .ok_or_else(|| Error::invalid(format!("--lookahead must be from 1 to {MOST_LOOKAHEAD} opens")))
+            .ok_or_else(|| Error::invalid(format!("--lookahead must be from 1 to {MAX_LOOKAHEAD} opens")))
     }
 
     /// With all that cannot change a count set back to its default. Settings that are then equal share one run.
-    pub fn essence(self) -> Settings {
-        relevance::essence(self)
+    pub fn normalized(self) -> Settings {
+        relevance::normalized(self)
     }
 
     /// The names of those that are not at their defaults, and that the run does not use.
@@ -208,7 +208,7 @@ pub struct Sweep {
 const LEASED_BY_DEFAULT: [Policy; 2] = [Policy::Delayed, Policy::Unified];
 
 /// A day's work for a large machine, and a bound on what a slip of the hand can start.
-pub const MOST_RUNS: usize = 10_000;
+pub const MAX_RUNS: usize = 10_000;
 
 impl Sweep {
     /// Every combination as its result may show it, and a warning for each list that has no effect.
@@ -231,7 +231,7 @@ impl Sweep {
                 })
             };
             if !values.is_empty() {
-                *runs = runs.iter().copied().flat_map(varied).take(MOST_RUNS + 1).collect();
+                *runs = runs.iter().copied().flat_map(varied).take(MAX_RUNS + 1).collect();
             }
         }
         let policies = if self.policy.is_empty() { &Policy::ALL[..] } else { &self.policy };
@@ -269,8 +269,8 @@ impl Sweep {
         vary(&mut runs, &self.min_attribute_timeout, |settings| &mut settings.min_attribute_timeout);
         vary(&mut runs, &self.max_attribute_timeout, |settings| &mut settings.max_attribute_timeout);
         vary(&mut runs, &[self.is_shaped], |settings| &mut settings.is_shaped);
-        if runs.len() > MOST_RUNS {
-            return Err(Error::invalid(format!("the lists make over {MOST_RUNS} combinations; shorten them")));
+        if runs.len() > MAX_RUNS {
+            return Err(Error::invalid(format!("the lists make over {MAX_RUNS} combinations; shorten them")));
         }
         runs.iter().try_for_each(Settings::check).map(|()| runs)
     }

@@ -10,9 +10,9 @@ use spritefs_common::Time;
 use crate::paging::Faults;
 
 /// A day's trace has tens of thousands of processes, so only those that waited longest are kept.
-const MOST_PROCESSES: usize = 200;
+const MAX_PROCESSES: usize = 200;
 /// The trace is cut into at most this many steps of a round length, and each is sampled this often.
-const MOST_STEPS: u32 = 8;
+const MAX_TIME_STEPS: u32 = 8;
 const ROUND_SECONDS: [u64; 13] = [1, 5, 10, 30, 60, 120, 300, 900, 1_800, 3_600, 10_800, 21_600, 86_400];
 pub const SAMPLES_PER_STEP: u32 = 40;
 /// A process that pauses this long has answered, and its next event begins another response.
@@ -67,7 +67,7 @@ pub struct Usage {
 
 impl Usage {
     pub(super) fn over(duration: Duration) -> Usage {
-        let least = (duration / MOST_STEPS).as_secs_f64().ceil() as u64;
+        let least = (duration / MAX_TIME_STEPS).as_secs_f64().ceil() as u64;
         let step = ROUND_SECONDS.into_iter().find(|round| *round >= least).unwrap_or(least.next_multiple_of(86_400));
         Usage { sample_period: Duration::from_secs(step) / SAMPLES_PER_STEP, ..Usage::default() }
     }
@@ -83,7 +83,7 @@ impl Usage {
         self.process_count += 1;
         let rank = |process: &Response| Reverse(process.total);
         self.processes.insert(self.processes.partition_point(|other| rank(other) <= rank(&process)), process);
-        self.processes.truncate(MOST_PROCESSES);
+        self.processes.truncate(MAX_PROCESSES);
     }
 
     /// Adds another client's usage, except for the samples of cache sizes.

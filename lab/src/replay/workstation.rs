@@ -1,5 +1,5 @@
 //! A [`Workstation`] is one of a trace's clients during a run: the real client, its open files and its pager. The
-//! replay drives it with [`Order`]s, which bring all that it needs from the model. It can therefore live in the
+//! replay drives it with [`Command`]s, which bring all that it needs from the model. It can therefore live in the
 //! replay's process or in an agent's.
 
 use std::sync::Arc;
@@ -12,10 +12,10 @@ use spritefs_common::{FileId, ManualClock, Result, Time};
 use spritefs_proto::Transport;
 use tokio::time::Instant;
 
-use super::breakdown::{Charges, Paths};
+use super::breakdown::{Paths, TrafficByPath};
 use super::cluster::RESTART_PATIENCE;
 use super::driver::Driver;
-use super::machine::{Machine, Surroundings};
+use super::machine::{Machine, StepContext};
 use super::{Protocol, Settings, Tally, Usage, Verified, Wire};
 use crate::model::{NodeId, Step, Tree};
 use crate::nfs::{Calls, NfsClient, Switch};
@@ -32,7 +32,7 @@ pub struct Setup {
     /// The client's position among the trace's clients.
     pub rank: u64,
     pub root: FileId,
-    /// Nothing counts until [`Order::EndWarmUp`].
+    /// Nothing counts until [`Command::EndWarmUp`].
     pub warms_up: bool,
     pub counts_by_file: bool,
 }
@@ -59,7 +59,7 @@ impl Job {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum Command {
     Perform(Box<Job>),
     /// Runs the client's periodic check for dirty data that is due to be written back.
     Tick(Time),
@@ -72,7 +72,7 @@ pub enum Order {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Standing {
+pub struct CacheStatus {
     pub next_write_back: Option<Time>,
     pub cached_bytes: u64,
 }
@@ -97,7 +97,7 @@ impl Summary {
 }
 
 /// Hears of each step as it is done.
-pub trait Witness: Send {
+pub trait StepObserver: Send {
     /// How many of the job's steps an earlier process did.
     fn steps_done(&self) -> usize {
         0
@@ -106,7 +106,7 @@ pub trait Witness: Send {
     fn step_done(&mut self, _index: usize, _driver: &Driver, _books: &dyn Fn() -> Summary) {}
 }
 
-impl Witness for () {}
+impl StepObserver for () {}
 
 pub struct Workstation {
     /// Under the NFS model, this only carries its calls.
@@ -186,10 +186,10 @@ impl Workstation {
         Ok(Workstation { client, driver, inherited, nfs, clock, meter, machine, usage, by_file, paths })
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> CacheStatus {
         match &self.nfs {
-            Some(nfs) => Standing { next_write_back: nfs.next_write_back(), cached_bytes: nfs.cached_bytes() },
-            None => Standing {
+            Some(nfs) => CacheStatus { next_write_back: nfs.next_write_back(), cached_bytes: nfs.cached_bytes() },
+            None => CacheStatus {
                 next_write_back: self.client.cleaner().next_due(),
                 cached_bytes: self.client.paging().cached_bytes(),
             },
@@ -202,20 +202,27 @@ impl Workstation {
     }
 
     /// `tree` is the model's, for a job without an excerpt. Returns how long an event's calls took, if it had any.
-    pub async fn obey(&mut self, order: &Order, tree: &Tree, witness: &mut dyn Witness) -> Result<Option<Duration>> {
+    pub async fn obey(
+        &mut self,
+        order: &Command,
+        tree: &Tree,
+        witness: &mut dyn StepObserver,
+    ) -> Result<Option<Duration>> {
         // What other clients' calls have caused since the last order.
         self.charge((None, None));
         match (order, &mut self.nfs) {
-            (Order::Perform(job), _) => return self.perform(job, job.excerpt.as_ref().unwrap_or(tree), witness).await,
-            (Order::Tick(time), _) => self.tick(*time).await?,
-            (Order::Count, _) => {}
-            (Order::EndWarmUp, _) => self.end_warm_up(),
-            (Order::Drain, Some(nfs)) => nfs.drain().await?,
-            (Order::Drain, None) => self.client.drain().await?,
-            (Order::Finish(closes), _) => {
+            (Command::Perform(job), _) => {
+                return self.perform(job, job.excerpt.as_ref().unwrap_or(tree), witness).await;
+            }
+            (Command::Tick(time), _) => self.tick(*time).await?,
+            (Command::Count, _) => {}
+            (Command::EndWarmUp, _) => self.end_warm_up(),
+            (Command::Drain, Some(nfs)) => nfs.drain().await?,
+            (Command::Drain, None) => self.client.drain().await?,
+            (Command::Finish(closes), _) => {
                 let Workstation { client, driver, usage, .. } = self;
                 if let Some(machine) = self.machine.take() {
-                    machine.finish(&mut Surroundings { client, driver, tree, usage, now: Time(0) }).await?;
+                    machine.finish(&mut StepContext { client, driver, tree, usage, now: Time(0) }).await?;
                 }
                 for step in closes {
                     self.take_step(None, tree, step).await?;
@@ -234,12 +241,12 @@ impl Workstation {
         }
     }
 
-    async fn perform(&mut self, job: &Job, tree: &Tree, witness: &mut dyn Witness) -> Result<Option<Duration>> {
+    async fn perform(&mut self, job: &Job, tree: &Tree, witness: &mut dyn StepObserver) -> Result<Option<Duration>> {
         let (Event { slot, action }, started) = (&job.event, Instant::now());
         self.set_time(slot.time);
         self.driver.at = Some(*slot);
         if let Workstation { client, driver, usage, machine: Some(machine), .. } = self {
-            machine.begin_event(&mut Surroundings { client, driver, tree, usage, now: slot.time }).await?;
+            machine.begin_event(&mut StepContext { client, driver, tree, usage, now: slot.time }).await?;
         }
         for (index, step) in job.steps.iter().enumerate().skip(witness.steps_done()) {
             self.take_step(Some(job), tree, step).await?;
@@ -249,7 +256,7 @@ impl Workstation {
             self.client.hint(&action.path);
         }
         if let Workstation { client, driver, usage, machine: Some(machine), .. } = self {
-            let around = &mut Surroundings { client, driver, tree, usage, now: slot.time };
+            let around = &mut StepContext { client, driver, tree, usage, now: slot.time };
             machine.end_event(action, &job.steps, around).await?;
             usage.largest_cache = usage.largest_cache.max(client.paging().cached_bytes());
         }
@@ -298,9 +305,9 @@ impl Workstation {
     }
 
     /// The traffic by path since this was last called.
-    pub fn take_charges(&mut self) -> Charges {
+    pub fn take_charges(&mut self) -> TrafficByPath {
         let charges = self.paths.take_charges();
-        if self.inherited.warm_up.is_some() { charges } else { Charges::new() }
+        if self.inherited.warm_up.is_some() { charges } else { TrafficByPath::new() }
     }
 
     /// The tally, at a moment when all of it has been charged for. A callback may be adding to both meanwhile.
@@ -345,7 +352,7 @@ impl Workstation {
     }
 
     /// The detach is on the wire, and in no other count.
-    pub async fn leave(&mut self) -> Result<(Summary, Charges)> {
+    pub async fn leave(&mut self) -> Result<(Summary, TrafficByPath)> {
         let (traffic, charges) = (self.charged_tally().traffic, self.take_charges());
         self.client.detach().await?;
         let (tally, usage) = (Tally { traffic, ..self.tally() }, std::mem::take(&mut self.usage));

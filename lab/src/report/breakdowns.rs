@@ -13,9 +13,9 @@ use super::rows::Row;
 use crate::replay::{Dimension, OTHERS, Ranking, Timeline};
 
 /// The time axis has at most this many labels.
-const MOST_LABELS: usize = 8;
+const MAX_LABELS: usize = 8;
 /// The most bars in a chart. The tables of `--by` have all that `--top` asks for.
-const MOST_BARS: usize = 40;
+const MAX_BARS: usize = 40;
 
 /// Each reason for which bytes move, in words, with its bytes.
 fn causes(flows: &Flows) -> impl Iterator<Item = (String, u64)> + use<> {
@@ -101,7 +101,7 @@ pub fn over_time(run: &str, row: &Row) -> Option<Figure> {
     let (unit, axis) = units.into_iter().find(|(unit, _)| length >= 3.0 * unit).unwrap_or((1e-3, "Time (ms)"));
     let places = Vec::from_iter(timeline.rows().map(|(start, _)| start.as_secs_f64()));
     // The first step that falls on round times, if any does.
-    let least = count.div_ceil(MOST_LABELS);
+    let least = count.div_ceil(MAX_LABELS);
     let is_round = |step: &usize| {
         let units = *step as f64 * interval / unit;
         [1.0, 2.0, 5.0].iter().any(|round| (units / round).log10().fract().abs() < 1e-9)
@@ -140,7 +140,7 @@ pub fn over_time(run: &str, row: &Row) -> Option<Figure> {
 pub fn heaviest(run: &str, dimension: Dimension, row: &Row) -> Option<Figure> {
     let ranking = row.outcome.counts.by.ranking(dimension)?;
     let all: u64 = ranking.rows().map(|(_, flows)| flows.bytes()).sum();
-    let shown = Vec::from_iter(ranking.top.iter().filter(|(_, flows)| flows.bytes() > 0).take(MOST_BARS));
+    let shown = Vec::from_iter(ranking.top.iter().filter(|(_, flows)| flows.bytes() > 0).take(MAX_BARS));
     let (first, flows) = shown.first().filter(|_| ranking.rows().count() > 1 || dimension == Dimension::File)?;
     let (noun, plural, axis) = match dimension {
         Dimension::Directory => ("directory", "directories", "Directory"),

@@ -12,7 +12,7 @@ use super::figure::{Figure, Kind, Section, Shape, Table};
 /// A cell longer than this may break into lines.
 const LONGEST_NUMBER: usize = 16;
 /// A table with more rows, or the numbers of a chart with more bars, starts folded.
-const MOST_ROWS_SHOWN: usize = 12;
+const MAX_ROWS_SHOWN: usize = 12;
 
 pub(super) fn escape(text: &str) -> String {
     let entities = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")];
@@ -82,7 +82,7 @@ fn table(table: &Table) -> String {
     let whole = format!(
         "<div class=\"scrolls\"><table>\n<thead><tr>{header}</tr></thead>\n<tbody>\n{rows}</tbody>\n</table></div>\n"
     );
-    if count > MOST_ROWS_SHOWN {
+    if count > MAX_ROWS_SHOWN {
         format!("<details><summary>Show the {count} rows</summary>\n{whole}</details>\n")
     } else {
         whole

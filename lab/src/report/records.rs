@@ -154,10 +154,11 @@ pub(super) fn csv_text(text: &str) -> String {
     if text.contains([',', '"']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }
 
-/// A row for each run; a column for each JSON key, as `to_server.timer`, lists aside. With breakdowns, each of their rows
-/// follows its run's, and has only the settings and its own counts.
+/// A row for each run; a column for each JSON key, as `to_server.timer`, lists aside. With breakdowns, each of their
+/// rows follows its run's, and has only the settings and its own counts.
 ///
-/// Only the last columns, from the provenance on, can hold a comma or the user's text. So a script can split the rest at commas.
+/// Only the last columns, from the provenance on, can hold a comma or the user's text. So a script can split the rest
+/// at commas.
 pub fn replay_csv(command: &[String], replayed: &Replayed) -> String {
     let mut text = String::new();
     for (trial, outcome) in replayed.trials.iter().flat_map(|trial| trial.outcomes.iter().map(move |run| (trial, run)))

@@ -13,10 +13,10 @@ use super::{breakdowns, compared, percent, table};
 use crate::replay::{Dimension, SAMPLES_PER_STEP, Usage};
 
 /// More lines than hues cannot be told apart.
-const MOST_LINES: usize = 8;
+const MAX_LINES: usize = 8;
 const PROCESSES_SHOWN: usize = 10;
 /// With more runs than this, only one has its breakdowns drawn.
-const MOST_BROKEN_DOWN: usize = 2;
+const MAX_BROKEN_DOWN: usize = 2;
 
 pub fn replay_section(title: &str, replayed: &Replayed) -> Section {
     let (all, common) = replayed.rows();
@@ -45,7 +45,7 @@ pub fn replay_section(title: &str, replayed: &Replayed) -> Section {
 /// All of a few runs, or else the usual policy's.
 fn broken_down<'r>(rows: &'r [Row<'r>]) -> Vec<&'r Row<'r>> {
     let usual = rows.iter().find(|row| row.outcome.settings.policy == Policy::Delayed).or(rows.first());
-    if rows.len() <= MOST_BROKEN_DOWN { rows.iter().collect() } else { usual.into_iter().collect() }
+    if rows.len() <= MAX_BROKEN_DOWN { rows.iter().collect() } else { usual.into_iter().collect() }
 }
 
 /// An id is also a file's name, so the second figure with one gets `-2`.
@@ -93,7 +93,7 @@ fn why_sent(rows: &[Row]) -> Option<Figure> {
     let least = rows.iter().min_by_key(|row| row.traffic().to_server())?;
     let (traffic, usual) = (least.traffic(), &least.baseline.counts.traffic);
     let mut finding = format!("{}, clients send {}", under(least, rows), show_size(traffic.to_server()));
-    if least.outcome.settings.essence() != least.baseline.settings.essence() {
+    if least.outcome.settings.normalized() != least.baseline.settings.normalized() {
         finding +=
             &format!(", {} under the 30 s policy", compared(traffic.to_server() as f64, usual.to_server() as f64));
     }
@@ -136,7 +136,7 @@ pub fn cache_sizes(runs: &[(String, &Usage)]) -> Option<Figure> {
     let runs: Vec<_> = runs
         .iter()
         .filter(|(_, usage)| usage.cache_sizes.len() > 1 && usage.largest_cache > 0)
-        .take(MOST_LINES)
+        .take(MAX_LINES)
         .collect();
     let (label, usage) = runs.first()?;
     let samples = usage.cache_sizes.len() as u32;

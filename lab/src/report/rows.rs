@@ -27,8 +27,8 @@ const SETTINGS: [Describe; 17] = [
     |run| run.policy.uses_nvram().then(|| run.replacement.name().into()),
     |run| run.policy.uses_timer().then(|| format!("delay {}", spell_duration(run.delay))),
     |run| (run.policy != Policy::NoCache && !run.is_nfs()).then(|| format!("prefetch {}", run.prefetch.name())),
-    |run| run.essence().prefetch.is_tuned().then(|| format!("lookahead {}", run.lookahead)),
-    |run| run.essence().prefetch.is_tuned().then(|| format!("chance {}", run.min_chance.fraction())),
+    |run| run.normalized().prefetch.is_tuned().then(|| format!("lookahead {}", run.lookahead)),
+    |run| run.normalized().prefetch.is_tuned().then(|| format!("chance {}", run.min_chance.fraction())),
     |run| run.is_nfs().then(|| format!("attributes from {}", spell_duration(run.min_attribute_timeout))),
     |run| run.is_nfs().then(|| format!("attributes up to {}", spell_duration(run.max_attribute_timeout))),
     |run| Some(format!("server buffer {}", spell_size(run.server_nvram))),
@@ -70,7 +70,7 @@ impl Row<'_> {
     }
 
     pub fn prefetches(&self) -> bool {
-        self.outcome.settings.essence().prefetch != Prefetch::Off
+        self.outcome.settings.normalized().prefetch != Prefetch::Off
     }
 
     pub fn estimate(&self, measure: impl Fn(&Outcome) -> f64) -> Estimate {

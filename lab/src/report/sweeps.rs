@@ -16,10 +16,10 @@ use crate::replay::{Memory, Outcome, Settings};
 use crate::study::published::{NVRAM_SIZES, TRACE_7_BY_REPLACEMENT};
 
 /// Fewer values are drawn as bars, unless those would be more than this many.
-const LEAST_POINTS: usize = 3;
-const MOST_BARS: usize = 18;
+const MIN_POINTS: usize = 3;
+const MAX_BARS: usize = 18;
 /// A curve has done most of what it will do once it has come this far.
-const MOST_OF_THE_WAY: f64 = 0.9;
+const MAX_OF_THE_WAY: f64 = 0.9;
 
 /// A setting that can be swept.
 struct Axis {
@@ -155,7 +155,7 @@ impl<'r> Sweeps<'r> {
             // Policies can differ in a default, which is no sweep.
             let is_given =
                 |row: &Row| (axis.get)(&row.outcome.settings) != (axis.get)(&Settings::of(row.outcome.settings.policy));
-            let least = if rows.len() > MOST_BARS { 2 } else { LEAST_POINTS };
+            let least = if rows.len() > MAX_BARS { 2 } else { MIN_POINTS };
             let usual = Some((axis.get)(&Settings::of(Policy::Unified))).filter(|usual| values.contains(usual));
             let featured = usual.or(values.get(values.len() / 2).copied())?;
             (values.len() >= least && rows.iter().any(is_given)).then_some(Swept { axis, values, featured })
@@ -292,7 +292,7 @@ impl Swept {
         if from == to {
             return Some(format!("Under {name}, {subject} are {from} both at {least} and at {most}."));
         }
-        let knee = series.values.iter().position(|value| (value - first) / (last - first) >= MOST_OF_THE_WAY)?;
+        let knee = series.values.iter().position(|value| (value - first) / (last - first) >= MAX_OF_THE_WAY)?;
         let knee = match self.values[knee] {
             value if spell(value) == most => String::new(),
             value => format!("; nine tenths of that has happened by {}", spell(value)),
@@ -321,7 +321,7 @@ impl Swept {
             let Settings { nvram, replacement, .. } = run;
             let published = TRACE_7_BY_REPLACEMENT[Replacement::ALL.iter().position(|each| *each == replacement)?];
             let at = |size: &u64| NVRAM_SIZES.iter().position(|theirs| theirs == size).map(|column| published[column]);
-            let is_theirs = run.essence() == Settings { nvram, replacement, ..Settings::of(Policy::Unified) };
+            let is_theirs = run.normalized() == Settings { nvram, replacement, ..Settings::of(Policy::Unified) };
             if is_theirs && 2 * self.values.iter().filter_map(at).count() > self.values.len() {
                 let values = self.values.iter().map(|size| at(size).unwrap_or(f64::NAN));
                 series.push(Series::paper(&format!("Sprite's trace 7, {}", replacement.name()), hue, values));

@@ -17,7 +17,7 @@ use super::{Builder, Import, Op, paths};
 
 const SECTOR: u64 = 512;
 /// Requests that may pass with no completion before their devices are taken to have none.
-const MOST_UNDECIDED: usize = 100_000;
+const MAX_UNDECIDED: usize = 100_000;
 const DEVICES_NOTED: usize = 8;
 const OTHER_STAGE: Skipped = Some("other stages of the requests, and the queue's own events");
 /// How the lines of the closing summary start.
@@ -118,7 +118,7 @@ impl Stages {
         self.waiting += 1;
         match stage {
             Stage::Completed => self.decide(device),
-            _ if self.waiting >= MOST_UNDECIDED => self.decide_all(),
+            _ if self.waiting >= MAX_UNDECIDED => self.decide_all(),
             _ => Vec::new(),
         }
     }

@@ -125,7 +125,8 @@ impl Import {
         self.warnings.push(format!("{}: {text}", self.name()));
     }
 
-    /// A line that copies between two files can lose one side and still be used, so a reason may have bytes and no rows.
+    /// A line that copies between two files can lose one side and still be used, so a reason may have bytes and no
+    /// rows.
     pub fn dropped(&self) -> impl Iterator<Item = Dropped> {
         let only_bytes = self.dropped_bytes.keys().filter(|why| !self.skipped.contains_key(*why));
         self.skipped.keys().filter(|why| **why != NO_RECORD).chain(only_bytes).map(|why| Dropped {

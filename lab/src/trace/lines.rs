@@ -19,7 +19,7 @@ use super::limits::LINE_BYTES;
 const OPENING_LINES: usize = 1000;
 
 /// A run of NULs, such as a crash leaves in a log.
-const MOST_NULS: usize = 64 * LINE_BYTES;
+const MAX_NULS: usize = 64 * LINE_BYTES;
 /// What xz may use to unpack a file. Its highest level needs 65 MiB.
 const XZ_MEMORY: u64 = 1 << 30;
 
@@ -159,7 +159,7 @@ impl Lines {
 
     fn skip_nuls(&mut self) -> Result<()> {
         let mut skipped = 0;
-        while skipped < MOST_NULS {
+        while skipped < MAX_NULS {
             match self.reader.fill_buf().map_err(broken)?.iter().take_while(|byte| **byte == 0).count() {
                 0 => return Ok(()),
                 nuls => {
@@ -168,7 +168,7 @@ impl Lines {
                 }
             }
         }
-        Err(Error::invalid(format!("over {} of NUL bytes; is this a trace?", spell_size(MOST_NULS as u64))))
+        Err(Error::invalid(format!("over {} of NUL bytes; is this a trace?", spell_size(MAX_NULS as u64))))
     }
 }
 

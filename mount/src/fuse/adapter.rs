@@ -15,7 +15,7 @@ use crate::caller::{Caller, EndedBy};
 use crate::context::Context;
 use crate::failure::Outcome;
 use crate::kernel::recall;
-use crate::kernel::{Busy, Mark};
+use crate::kernel::{Busy, RequestId};
 use crate::posix::retries;
 
 #[derive(Clone)]
@@ -167,7 +167,7 @@ impl Adapter {
         });
     }
 
-    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R, request: Option<Mark>) {
+    fn answer<R: Refusable, T: Answer<R>>(&self, outcome: Outcome<T>, reply: R, request: Option<RequestId>) {
         match outcome {
             _ if self.is_closed.load(Ordering::SeqCst) => reply.refuse(Errno::ENOTCONN),
             Ok(answer) => answer.send(reply),

@@ -31,7 +31,7 @@ const WANTED: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 /// Readahead and closes queue up behind this many, and some of those may be waiting for a silent client.
-const MOST_IN_BACKGROUND: u16 = 1024;
+const MAX_IN_BACKGROUND: u16 = 1024;
 
 fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
@@ -90,7 +90,7 @@ impl Filesystem for Adapter {
             expires_names: config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY),
         });
         _ = config.set_max_write(MAX_TRANSFER as u32);
-        _ = config.set_max_background(MOST_IN_BACKGROUND);
+        _ = config.set_max_background(MAX_IN_BACKGROUND);
         Ok(())
     }
 

@@ -13,13 +13,13 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::notices::Notices;
-use super::state::{Busy, Described, Inode, Named, Names, Pages, State};
+use super::state::{Busy, CacheState, Described, Inode, Named, Names, Pages};
 use crate::NodeId;
 use crate::tree::{Located, ROOT};
 
 pub struct Kernel {
     /// Locked before the client's cache.
-    state: Mutex<State>,
+    state: Mutex<CacheState>,
     /// Told when a request begins to wait, in case a recall is waiting for it.
     pub(super) waits_changed: Notify,
     /// Told when a notice for a name has landed, in case a recall is waiting for another of the same name.
@@ -70,7 +70,7 @@ impl Drop for Occupied {
 impl Kernel {
     pub fn new(root: Attributes) -> Kernel {
         let (waits_changed, name_taken, notices) = Default::default();
-        Kernel { state: Mutex::new(State::new(root, false)), waits_changed, name_taken, notices }
+        Kernel { state: Mutex::new(CacheState::new(root, false)), waits_changed, name_taken, notices }
     }
 
     pub fn connect(&self, notices: Notices) {
@@ -79,7 +79,7 @@ impl Kernel {
     }
 
     /// The caller must not keep it across a call of this type's other methods.
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, CacheState> {
         self.state.lock()
     }
 
@@ -143,7 +143,7 @@ impl Kernel {
 
     /// At an unmount the kernel forgets everything, without saying so.
     pub fn forget_all(&self) {
-        *self.state() = State::new(Attributes::default(), false);
+        *self.state() = CacheState::new(Attributes::default(), false);
     }
 
     /// This mount has changed the directory's entries.

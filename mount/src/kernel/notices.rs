@@ -45,7 +45,8 @@ impl Notices {
         !self.write(INVALIDATE_INODE, &body).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
-    /// Has the kernel forget those that nothing uses. Before Linux 6.18 it refuses, and keeps them until memory is short.
+    /// Has the kernel forget those that nothing uses. Before Linux 6.18 it refuses, and keeps them until memory is
+    /// short.
     pub fn prune(&self, nodes: &[NodeId]) {
         let mut body = [&(nodes.len() as u32).to_ne_bytes()[..], &[0; 12]].concat();
         body.extend(nodes.iter().flat_map(|node| node.to_ne_bytes()));

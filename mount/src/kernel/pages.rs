@@ -32,7 +32,7 @@ pub fn drop_all(kernel: &Arc<Kernel>, file: NodeId) -> impl Future<Output = ()> 
 }
 
 /// Mappings use pages without asking, so those that nothing vouches for must not stay long.
-pub fn drop_unvouched(kernel: &Arc<Kernel>, locate: impl Fn(NodeId) -> Located) {
+pub fn drop_unleased(kernel: &Arc<Kernel>, locate: impl Fn(NodeId) -> Located) {
     for file in kernel.open_files().into_iter().map(locate) {
         if kernel.pages(file.node, |pages| pages.is_idle() && !pages.are_good(file.data_version())) {
             drop(drop_all(kernel, file.node));

@@ -1,7 +1,7 @@
 //! Making the kernel follow a directory that another client has moved.
 //!
-//! The kernel finds `..` and the working directory's path in its own tree of names, and no notice can move a name there.
-//! Only a lookup of the new name does. So the mount looks that name up itself, through its own mount point. No
+//! The kernel finds `..` and the working directory's path in its own tree of names, and no notice can move a name
+//! there. Only a lookup of the new name does. So the mount looks that name up itself, through its own mount point. No
 //! notice can shorten a file either, so it makes the kernel ask for a size in the same way.
 #![expect(unsafe_code, reason = "neither std nor rustix offers close_range")]
 
@@ -25,7 +25,7 @@ const POLL_PERIOD: Duration = Duration::from_millis(1);
 /// A lock is held a little longer than the request that it was taken for.
 const IDLE_POLLS: u32 = 8;
 /// Each is a request, and fails only if yet another notice overtakes it.
-const MOST_REFRESHES: u32 = 1000;
+const MAX_REFRESHES: u32 = 1000;
 
 #[derive(Default)]
 pub struct Relocator {
@@ -107,7 +107,7 @@ impl Relocator {
     pub async fn refresh_size(self: &Arc<Relocator>, path: PathBuf) -> bool {
         let refresh = move || {
             let size = |flags| statx(CWD, &path, flags, StatxFlags::SIZE).map(|found| found.stx_size);
-            for _ in 0..MOST_REFRESHES {
+            for _ in 0..MAX_REFRESHES {
                 if size(AtFlags::STATX_FORCE_SYNC)? >= size(AtFlags::STATX_DONT_SYNC)? {
                     return Ok(());
                 }

@@ -9,19 +9,19 @@ use spritefs_common::units::KIB;
 use crate::mount_table::{self, Entry};
 
 /// The files of one version of cgroups.
-struct Dialect {
+struct CgroupFiles {
     limits: &'static [&'static str],
     usage: &'static str,
     /// In `memory.stat`: what the kernel can take back by itself.
     reclaimable: &'static [&'static str],
 }
 
-const VERSION_1: Dialect = Dialect {
+const VERSION_1: CgroupFiles = CgroupFiles {
     limits: &["memory.limit_in_bytes"],
     usage: "memory.usage_in_bytes",
     reclaimable: &["total_inactive_file", "total_active_file"],
 };
-const VERSION_2: Dialect = Dialect {
+const VERSION_2: CgroupFiles = CgroupFiles {
     limits: &["memory.max", "memory.high"],
     usage: "memory.current",
     reclaimable: &["inactive_file", "active_file", "slab_reclaimable"],
@@ -36,7 +36,7 @@ pub struct Reading {
 
 pub struct Gauges {
     proc: PathBuf,
-    groups: Vec<(PathBuf, &'static Dialect)>,
+    groups: Vec<(PathBuf, &'static CgroupFiles)>,
 }
 
 fn read(file: PathBuf) -> String {
@@ -62,7 +62,7 @@ impl Gauges {
                 continue;
             };
             let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
-            let (dialect, mount) = match controllers {
+            let (files_of_version, mount) = match controllers {
                 "" => (&VERSION_2, mounts.iter().find(|mount| mount.kind == "cgroup2")),
                 _ if has_memory(controllers) => {
                     (&VERSION_1, mounts.iter().find(|mount| mount.kind == "cgroup" && has_memory(&mount.options)))
@@ -71,9 +71,9 @@ impl Gauges {
             };
             let Some(mount) = mount else { continue };
             let below = Path::new(group).strip_prefix(&mount.root).unwrap_or(Path::new(""));
-            groups.extend(below.ancestors().map(|group| (mount.directory.join(group), dialect)));
+            groups.extend(below.ancestors().map(|group| (mount.directory.join(group), files_of_version)));
         }
-        groups.retain(|(group, dialect)| group.join(dialect.usage).exists());
+        groups.retain(|(group, files_of_version)| group.join(files_of_version.usage).exists());
         Gauges { proc: proc.into(), groups }
     }
 
@@ -82,12 +82,17 @@ impl Gauges {
         let machine = read(self.proc.join("meminfo"));
         let [total, available] =
             ["MemTotal:", "MemAvailable:"].map(|name| value(&machine, name).map(|size| size * KIB));
-        let of_group = |(group, dialect): &(PathBuf, &Dialect)| {
+        let of_group = |(group, files_of_version): &(PathBuf, &CgroupFiles)| {
             let number = |file: &&str| read(group.join(file)).trim().parse::<u64>().ok();
-            let limit =
-                dialect.limits.iter().filter_map(number).min().filter(|limit| total.is_none_or(|all| *limit < all))?;
-            let (usage, statistics) = (number(&dialect.usage)?, read(group.join("memory.stat")));
-            let reclaimable: u64 = dialect.reclaimable.iter().filter_map(|name| value(&statistics, name)).sum();
+            let limit = files_of_version
+                .limits
+                .iter()
+                .filter_map(number)
+                .min()
+                .filter(|limit| total.is_none_or(|all| *limit < all))?;
+            let (usage, statistics) = (number(&files_of_version.usage)?, read(group.join("memory.stat")));
+            let reclaimable: u64 =
+                files_of_version.reclaimable.iter().filter_map(|name| value(&statistics, name)).sum();
             Some(Reading { total: limit, available: limit.saturating_sub(usage.saturating_sub(reclaimable)) })
         };
         let machine = total.zip(available).map(|(total, available)| Reading { total, available });

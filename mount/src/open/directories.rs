@@ -20,9 +20,9 @@ const FIRST_POSITION: u64 = 3;
 /// A 32-bit program has 31 bits for one. Some room is left above, for names whose hashes are equal.
 const POSITIONS: u64 = (1 << 31) - (1 << 20);
 /// About 10 MiB, with their names.
-const MOST_KEPT_ENTRIES: usize = 128 * 1024;
+const MAX_KEPT_ENTRIES: usize = 128 * 1024;
 /// However long, so that programs that list at once do not start over at every page.
-const LEAST_KEPT_SNAPSHOTS: usize = 8;
+const MIN_KEPT_SNAPSHOTS: usize = 8;
 
 pub struct Listed {
     pub position: u64,
@@ -54,7 +54,7 @@ impl Snapshots {
         self.remove(handle);
         self.entries += entries.len();
         self.by_handle.put(handle, entries);
-        while self.entries > MOST_KEPT_ENTRIES && self.by_handle.len() > LEAST_KEPT_SNAPSHOTS {
+        while self.entries > MAX_KEPT_ENTRIES && self.by_handle.len() > MIN_KEPT_SNAPSHOTS {
             self.entries -= self.by_handle.pop_lru().map_or(0, |(_, oldest)| oldest.len());
         }
     }

@@ -13,7 +13,7 @@ use crate::kernel::{Pages, pages};
 use crate::open::{OpenFile, read_ahead};
 use crate::tree::Located;
 
-const UNVOUCHED_PAGES: &str = "a program maps or sends a file that another client may have open for writing, and can see \
+const UNLEASED_PAGES: &str = "a program maps or sends a file that another client may have open for writing, and can see \
                                bytes that are a second old; `read` is never stale";
 
 pub struct Writing {
@@ -37,7 +37,7 @@ pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pa
     if is_for_pages && !open.is_expected_read(offset..offset.saturating_add(length.into())) {
         open.file.client.try_caching(&*open.handle().await?).await?;
         if open.file.data_version().is_none() {
-            cx.troubles.note(&Error::unavailable(UNVOUCHED_PAGES));
+            cx.troubles.note(&Error::unavailable(UNLEASED_PAGES));
         }
     }
     let data_version = open.file.data_version();

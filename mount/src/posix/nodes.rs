@@ -39,8 +39,8 @@ pub fn forget(cx: &Context, node: NodeId, lookups: u64) {
 /// Only regular files are held open at the server, though a program may have any kind open. Another kind that has
 /// been removed is described as the server remembers it, or else as it was last seen here.
 pub(super) async fn stat(cx: &Context, file: &Located) -> Result<StatReply> {
-    if let Some(remains) = cx.kernel.with(file.node, |inode| inode.remains.clone()).flatten() {
-        return Ok(*remains);
+    if let Some(after_removal) = cx.kernel.with(file.node, |inode| inode.after_removal.clone()).flatten() {
+        return Ok(*after_removal);
     }
     match (file.client.describe_start().await, cx.kernel.last_attributes(file.node)) {
         (Err(error), last) if error.kind() == ErrorKind::Stale && last.kind() != Kind::File => {
@@ -56,10 +56,10 @@ pub(super) async fn set_attributes(cx: &Context, file: &Located, changes: SetAtt
         Err(error) if error.kind() == ErrorKind::Stale => {}
         changed => return changed,
     }
-    let mut remains = stat(cx, file).await?;
-    changes.extended.iter().try_for_each(|change| change.apply(&mut remains.extended))?;
-    remains.attributes.get_or_insert_default().set(&changes, WallClock.now());
-    cx.kernel.with(file.node, |inode| inode.remains = Some(Box::new(remains)));
+    let mut after_removal = stat(cx, file).await?;
+    changes.extended.iter().try_for_each(|change| change.apply(&mut after_removal.extended))?;
+    after_removal.attributes.get_or_insert_default().set(&changes, WallClock.now());
+    cx.kernel.with(file.node, |inode| inode.after_removal = Some(Box::new(after_removal)));
     Ok(())
 }
 

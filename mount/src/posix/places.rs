@@ -22,7 +22,7 @@ use crate::tree::{Located, ROOT};
 use crate::{NodeId, mount_table};
 
 /// No path has more names.
-const MOST_ANCESTORS: usize = 2048;
+const MAX_ANCESTORS: usize = 2048;
 
 /// A server older than 0.2 gives no parent with a directory's attributes.
 async fn ask_for_parent(directory: &Located) -> Option<Located> {
@@ -32,19 +32,19 @@ async fn ask_for_parent(directory: &Located) -> Option<Located> {
 
 pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: &Located) -> Outcome<Described> {
     let (node, now) = (directory.node, Instant::now());
-    removed::check_not_doomed(cx, caller, node)?;
-    let chores = cx.kernel.state().chores(caller.thread, node, now);
+    removed::check_failing_call(cx, caller, node)?;
+    let preparation = cx.kernel.state().preparation(caller.thread, node, now);
     // The thread that a walker works for may hold any lock.
     let may_wait = !cx.relocator.is_walker(caller.thread);
-    if may_wait && !chores.to_drain.is_empty() {
-        retries::drain_for_retry(cx, caller, &chores.to_drain).await;
+    if may_wait && !preparation.to_drain.is_empty() {
+        retries::drain_for_retry(cx, caller, &preparation.to_drain).await;
     }
-    for moved in chores.moved.into_iter().filter(|_| may_wait) {
+    for moved in preparation.moved.into_iter().filter(|_| may_wait) {
         relocate(cx, &cx.tree.locate(moved)).await;
     }
     let look = cx.kernel.with(node, |inode| {
         let (last, was_lent, own) = (inode.attributes(), inode.loan(now).is_some(), inode.directory()?);
-        Some((last, own.has_unvouched_listing(), was_lent, own.is_open()))
+        Some((last, own.has_unleased_listing(), was_lent, own.is_open()))
     });
     let (last, has_old_listing, was_lent, is_open) = look.flatten().ok_or(Errno::ESTALE)?;
     if has_old_listing {
@@ -72,7 +72,7 @@ pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: 
 fn is_misplaced(cx: &Context, directory: &Located, parent: FileId) -> bool {
     let is_wrong = cx.kernel.with(directory.node, |inode| {
         let (known, own, actual) = (inode.parent(), inode.directory()?, directory.numbering.node(parent));
-        Some(own.lost_in != actual && (own.is_in_doubt || own.is_adrift || known != actual))
+        Some(own.unreachable_parent != actual && (own.is_in_doubt || own.is_move_pending || known != actual))
     });
     parent != FileId(0) && is_wrong == Some(Some(true))
 }
@@ -128,7 +128,7 @@ fn path_to<'a>(cx: &Context, names: impl DoubleEndedIterator<Item = &'a Bytes>) 
 /// The true places of the directory and of all above it. `None` if another change has been in the way.
 async fn find_way(cx: &Context, directory: &Located) -> Option<Vec<(Place, NodeId)>> {
     let (mut steps, mut at) = (Vec::<(Place, NodeId)>::new(), directory.clone());
-    while at.node != ROOT && steps.len() < MOST_ANCESTORS {
+    while at.node != ROOT && steps.len() < MAX_ANCESTORS {
         let (found, known) = (nodes::stat(cx, &at).await.ok()?, cx.kernel.state().inodes.place(at.node));
         let place = match FileId(found.parent) {
             _ if found.attributes?.links == 0 => return None,
@@ -139,8 +139,8 @@ async fn find_way(cx: &Context, directory: &Located) -> Option<Vec<(Place, NodeI
             parent => Some(find_name(cx, &at.beside(parent), &at, known).await?),
         };
         let Some(place) = place else {
-            let lost_in = steps.first().map_or(0, |((parent, _), _)| *parent);
-            cx.kernel.state().inodes.directory(directory.node)?.lost_in = lost_in;
+            let unreachable_parent = steps.first().map_or(0, |((parent, _), _)| *parent);
+            cx.kernel.state().inodes.directory(directory.node)?.unreachable_parent = unreachable_parent;
             let lost =
                 "a directory that is in use has been moved out of the mounted tree; its `..` still leads into it";
             cx.troubles.note(&Error::invalid(lost));

@@ -19,7 +19,7 @@ pub(super) fn check_miss(cx: &Context, caller: Caller, place: (NodeId, &[u8])) -
     let (mut state, now) = (cx.kernel.state(), Instant::now());
     let retries = call.renames() && (!caller.is_retrying || state.has_just_refused(caller.thread, place));
     if retries || call.links() {
-        state.threads.get_mut(caller.thread, now).doomed = Some((place.0, call));
+        state.threads.get_mut(caller.thread, now).failing_call = Some((place.0, call));
     }
     if retries {
         state.refuse_lookup(caller.thread, place, now);
@@ -29,9 +29,9 @@ pub(super) fn check_miss(cx: &Context, caller: Caller, place: (NodeId, &[u8])) -
 }
 
 /// Before the directory's attributes are given.
-pub(super) fn check_not_doomed(cx: &Context, caller: Caller, directory: NodeId) -> Outcome<()> {
-    let doomed = cx.kernel.state().take_doom(caller.thread, directory);
-    if doomed.is_none() || doomed != caller.system_call() {
+pub(super) fn check_failing_call(cx: &Context, caller: Caller, directory: NodeId) -> Outcome<()> {
+    let failing_call = cx.kernel.state().take_failing_call(caller.thread, directory);
+    if failing_call.is_none() || failing_call != caller.system_call() {
         return Ok(());
     }
     cx.kernel.state().threads.end_call(caller.thread);

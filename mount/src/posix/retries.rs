@@ -16,7 +16,7 @@ use crate::NodeId;
 use crate::caller::Caller;
 use crate::context::Context;
 use crate::failure::Outcome;
-use crate::kernel::{MOMENT, Mark, UNKNOWN, recall};
+use crate::kernel::{MOMENT, RequestId, UNKNOWN, recall};
 use crate::tree::Located;
 
 /// A drain that is stuck for this many looks, behind a lock that no request explains, is stuck behind its own caller.
@@ -24,7 +24,7 @@ const IDLE_LOOKS: u32 = 25;
 const LOOK_PERIOD: Duration = Duration::from_millis(10);
 
 /// At a request that the thread waits for. Also returns whether it is retrying.
-pub fn note_request(cx: &Context, thread: u32) -> (Mark, bool) {
+pub fn note_request(cx: &Context, thread: u32) -> (RequestId, bool) {
     let (threads, now) = (&mut cx.kernel.state().threads, Instant::now());
     let is_retrying = threads.heard(thread, now);
     (threads.mark(thread, now), is_retrying)

@@ -20,11 +20,11 @@ use crate::kernel::Described;
 
 const COLUMNS: [&str; 9] = ["time", "client", "pid", "op", "path", "offset", "length", "arg", "handle"];
 /// About a gigabyte of memory.
-const MOST_NAMES: usize = 1 << 22;
+const MAX_NAMES: usize = 1 << 22;
 /// It is flushed when half full, between rows, so that the file always ends with a whole one.
 const BUFFER: usize = 256 << 10;
 /// The most that a row takes, not counting its paths.
-const MOST_ROW_BYTES: usize = 128;
+const MAX_ROW_BYTES: usize = 128;
 
 #[derive(Default)]
 pub struct Recorder(Option<Mutex<Recording>>);
@@ -79,7 +79,7 @@ impl Recording {
             &handle,
         ]);
         self.check(written.map_err(io::Error::other));
-        self.unflushed += 2 * (path.len() + arg.len()) + MOST_ROW_BYTES;
+        self.unflushed += 2 * (path.len() + arg.len()) + MAX_ROW_BYTES;
         if self.unflushed > BUFFER / 2 {
             self.flush();
         }
@@ -128,9 +128,8 @@ impl Recording {
     }
 
     fn check(&mut self, outcome: io::Result<()>) {
-        let too_many = || {
-            (self.paths.count() > MOST_NAMES).then(|| io::Error::other(format!("it has met over {MOST_NAMES} names")))
-        };
+        let too_many =
+            || (self.paths.count() > MAX_NAMES).then(|| io::Error::other(format!("it has met over {MAX_NAMES} names")));
         if let Some(cause) = outcome.err().or_else(too_many).filter(|_| self.failure.is_none()) {
             let error = Error::io(format_args!("go on with the recording {}", self.file.display()), cause);
             tracing::warn!("{error}");

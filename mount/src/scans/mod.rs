@@ -24,10 +24,10 @@ use crate::tree::Located;
 const PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default)]
-pub struct Scans(Arc<Mutex<State>>);
+pub struct Scans(Arc<Mutex<ScanState>>);
 
 #[derive(Default)]
-struct State {
+struct ScanState {
     walk: Walk,
     sweep: Sweep,
     last_step: Option<Instant>,
@@ -35,14 +35,14 @@ struct State {
     under_way: BTreeMap<NodeId, watch::Receiver<()>>,
 }
 
-impl State {
+impl ScanState {
     fn has_paused(&self) -> bool {
         self.last_step.is_some_and(|last| last.elapsed() > PAUSE)
     }
 }
 
 impl Scans {
-    fn step(&self) -> MappedMutexGuard<'_, State> {
+    fn step(&self) -> MappedMutexGuard<'_, ScanState> {
         MutexGuard::map(self.0.lock(), |state| {
             if state.has_paused() {
                 state.walk.end();
@@ -124,7 +124,7 @@ impl Scans {
         self.arrival_of(file.node).await
     }
 
-    fn fetch(&self, state: &mut State, near: &Located, batch: Vec<Sibling>) {
+    fn fetch(&self, state: &mut ScanState, near: &Located, batch: Vec<Sibling>) {
         let (scans, near, (arrived, arrival)) = (self.clone(), near.clone(), watch::channel(()));
         state.under_way.extend(batch.iter().map(|sibling| (near.numbering.node(sibling.file), arrival.clone())));
         tokio::spawn(async move {

@@ -16,12 +16,12 @@ use crate::open::position;
 /// Longer files are left to their own readahead.
 pub const LARGEST_FILE: u64 = 256 * KIB;
 /// After this many cache misses, the program is taken to be sweeping.
-const LEAST_MISSES: u64 = 4;
+const MIN_MISSES: u64 = 4;
 /// The most that waits unread in one directory: as for a stream.
 const WINDOW: u64 = 4 * MIB;
 /// The most files that are tracked over all directories. They take about 30 MiB.
-const MOST_FILES: usize = 1 << 17;
-const MOST_DIRECTORIES: usize = 4096;
+const MAX_FILES: usize = 1 << 17;
+const MAX_DIRECTORIES: usize = 4096;
 /// Sorting a directory's files takes time, which a program that hops between huge ones must not pay at each read.
 const SORTED_PER_BLOCK: u64 = 256;
 /// How many reads in a row must follow an order before it is believed. By chance that happens once in 24.
@@ -88,7 +88,7 @@ impl Directory {
             let ranks = [place, position(&sibling.name), sibling.file.0];
             (sibling.file, (sibling, ranks))
         };
-        let small = files.into_iter().filter(|sibling| sibling.size <= LARGEST_FILE).take(MOST_FILES);
+        let small = files.into_iter().filter(|sibling| sibling.size <= LARGEST_FILE).take(MAX_FILES);
         let unread = BTreeMap::from_iter((1..).zip(small).map(ranked));
         let unasked = [0, 1, 2].map(|order| unread.iter().map(|(file, (_, ranks))| (ranks[order], *file)).collect());
         Directory { unread, unasked, begun: BTreeMap::new(), last: [0; 3], ahead: 0 }
@@ -123,7 +123,7 @@ impl Sweep {
         uncached: impl FnOnce() -> Vec<Sibling>,
     ) -> Vec<Vec<Sibling>> {
         self.misses += u64::from(read.is_miss);
-        let may_follow = self.misses >= LEAST_MISSES && self.sorted <= self.read / BLOCK_SIZE * SORTED_PER_BLOCK;
+        let may_follow = self.misses >= MIN_MISSES && self.sorted <= self.read / BLOCK_SIZE * SORTED_PER_BLOCK;
         if read.is_miss && may_follow && !self.directories.contains(&read.directory) {
             self.follow(read.directory, Directory::of(uncached()));
         }
@@ -162,7 +162,7 @@ impl Sweep {
         (self.sorted, self.followed) =
             (self.sorted + directory.unread.len() as u64, self.followed + directory.unread.len());
         self.directories.put(node, directory);
-        while (self.followed > MOST_FILES || self.directories.len() > MOST_DIRECTORIES)
+        while (self.followed > MAX_FILES || self.directories.len() > MAX_DIRECTORIES)
             && let Some((_, oldest)) = self.directories.pop_lru()
         {
             self.followed -= oldest.unread.len() + oldest.begun.len();

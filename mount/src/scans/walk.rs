@@ -9,13 +9,13 @@ use lru::LruCache;
 use crate::NodeId;
 
 /// Steps from a directory into one of its own that show a walk. Completing a path in a shell takes fewer.
-const LEAST_DESCENTS: u64 = 4;
+const MIN_DESCENTS: u64 = 4;
 const GUESSES_PER_DESCENT: u64 = 2;
 /// The most guesses that can be saved up. A long walk through cached directories spends none, and must not earn the
 /// listing of a whole other tree.
-const MOST_UNSPENT: u64 = 256;
-const MOST_UNDER_WAY: usize = 16;
-const MOST_DIRECTORIES: usize = 1 << 16;
+const MAX_UNSPENT: u64 = 256;
+const MAX_UNDER_WAY: usize = 16;
+const MAX_DIRECTORIES: usize = 1 << 16;
 
 pub struct Walk {
     /// Programs read what they have listed long before, so this outlasts a walk. With the walk that did it.
@@ -46,7 +46,7 @@ impl Default for Walk {
 
 fn remember<T>(known: &mut LruCache<NodeId, T>, directory: NodeId, value: T) {
     known.put(directory, value);
-    if known.len() > MOST_DIRECTORIES {
+    if known.len() > MAX_DIRECTORIES {
         known.pop_lru();
     }
 }
@@ -55,7 +55,7 @@ impl Walk {
     /// A program has opened the directory.
     pub fn enter(&mut self, directory: NodeId, parent: NodeId) {
         self.descents += u64::from(self.is_in_walk(parent) && !self.is_in_walk(directory));
-        self.guesses = self.guesses.max((GUESSES_PER_DESCENT * self.descents).saturating_sub(MOST_UNSPENT));
+        self.guesses = self.guesses.max((GUESSES_PER_DESCENT * self.descents).saturating_sub(MAX_UNSPENT));
         remember(&mut self.entered, directory, self.number);
     }
 
@@ -69,13 +69,13 @@ impl Walk {
 
     pub fn find(&mut self, inside: impl DoubleEndedIterator<Item = NodeId>) {
         self.frontier.extend(inside.rev());
-        self.frontier.drain(..self.frontier.len().saturating_sub(MOST_DIRECTORIES));
+        self.frontier.drain(..self.frontier.len().saturating_sub(MAX_DIRECTORIES));
     }
 
     /// It counts as under way until [`Walk::arrive`].
     pub fn next(&mut self) -> Option<NodeId> {
-        let has_earned = self.descents >= LEAST_DESCENTS && self.guesses < GUESSES_PER_DESCENT * self.descents;
-        while has_earned && self.under_way < MOST_UNDER_WAY {
+        let has_earned = self.descents >= MIN_DESCENTS && self.guesses < GUESSES_PER_DESCENT * self.descents;
+        while has_earned && self.under_way < MAX_UNDER_WAY {
             let directory = self.frontier.pop_back()?;
             if !self.is_in_walk(directory) && !self.guessed.contains(&directory) {
                 remember(&mut self.guessed, directory, ());
@@ -126,6 +126,6 @@ mod tests {
         let mut walk = Walk::default();
         (1..10_000).for_each(|directory| walk.enter(directory, 1));
         walk.find(10_000..30_000);
-        assert_eq!(guesses(&mut walk).len() as u64, MOST_UNSPENT);
+        assert_eq!(guesses(&mut walk).len() as u64, MAX_UNSPENT);
     }
 }

@@ -14,7 +14,7 @@ const PAYING_USES: u64 = 4;
 const CONTENDED_BOUNCES: u8 = 4;
 /// Calls without a conflict that end contention. They double with each further bounce, up to a limit.
 const CALM_CALLS: u32 = 16;
-const MOST_DOUBLINGS: u8 = 4;
+const MAX_DOUBLINGS: u8 = 4;
 /// Changes in a row that earn a directory's sole lease. One who makes a file or two there keeps nobody else out.
 const EARNING_CHANGES: u32 = 3;
 
@@ -58,7 +58,7 @@ impl Pattern {
     }
 
     fn more_bounces(self, more: u8) -> u8 {
-        (self.bounces + more).min(CONTENDED_BOUNCES + MOST_DOUBLINGS)
+        (self.bounces + more).min(CONTENDED_BOUNCES + MAX_DOUBLINGS)
     }
 
     fn is_contended(self) -> bool {

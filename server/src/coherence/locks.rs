@@ -9,7 +9,7 @@ use spritefs_common::{ClientId, Error, ErrorKind, FileId, Result};
 use spritefs_proto::{Level, Lock, LockPurpose};
 
 /// Of one client.
-const MOST_LOCKS: usize = 1 << 18;
+const MAX_LOCKS: usize = 1 << 18;
 
 #[derive(Default)]
 pub struct Locks {
@@ -39,8 +39,8 @@ impl Locks {
     pub fn replace(&mut self, file: FileId, client: ClientId, locks: &[Lock]) -> Result<()> {
         let old = self.held.get(&(file, client)).map_or(0, Vec::len);
         let count = self.counts.get(&client).unwrap_or(&0) - old + locks.len();
-        if locks.len() > MAX_STRETCHES || count > MOST_LOCKS {
-            let limits = format!("a client can hold {MAX_STRETCHES} locks on a file, and {MOST_LOCKS} in all");
+        if locks.len() > MAX_STRETCHES || count > MAX_LOCKS {
+            let limits = format!("a client can hold {MAX_STRETCHES} locks on a file, and {MAX_LOCKS} in all");
             return Err(Error::unavailable(limits));
         }
         match locks {

@@ -12,7 +12,7 @@ use crate::store::schema::{Inode, RemovalQueue, Tag};
 use crate::store::{Attempt, Transaction};
 
 /// About 3,000 plain directories.
-const MOST_BYTES: u64 = 256 << 10;
+const MAX_BYTES: u64 = 256 << 10;
 /// What the two keys of a removed file take, and the value that keeps its turn.
 const OVERHEAD: u64 = 32;
 
@@ -26,7 +26,7 @@ pub fn remember(transaction: &mut Transaction, inode: &Inode) -> Attempt<()> {
     transaction.put(Tag::Removed.key(inode.id().0), inode);
     transaction.put(Tag::RemovalOrder.key(queue.end), &inode.id().0);
     (queue.end, queue.bytes) = (queue.end.saturating_add(1), queue.bytes.saturating_add(cost(inode)));
-    while queue.bytes > MOST_BYTES
+    while queue.bytes > MAX_BYTES
         && let Some(oldest) = transaction.get::<u64>(&Tag::RemovalOrder.key(queue.start))?
     {
         let freed = last_state(transaction, FileId(oldest))?.as_ref().map_or(0, cost);

@@ -16,7 +16,7 @@ use spritefs_proto::{Activity, CAUSES, FETCHES};
 use tokio::net::TcpListener;
 
 /// Anyone may connect, and the store needs its descriptors.
-const MOST_CONNECTIONS: usize = 16;
+const MAX_CONNECTIONS: usize = 16;
 const CONNECTION_DEADLINE: Duration = Duration::from_secs(5);
 
 type Label = [(&'static str, &'static str); 1];
@@ -115,5 +115,5 @@ pub async fn serve(listener: TcpListener, prefix: &'static str, fill: impl Fn(&m
         let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
         let _ = tokio::time::timeout(CONNECTION_DEADLINE, connection).await;
     };
-    super::socket::with_room(listener).boxed().for_each_concurrent(MOST_CONNECTIONS, answer).await
+    super::socket::with_room(listener).boxed().for_each_concurrent(MAX_CONNECTIONS, answer).await
 }

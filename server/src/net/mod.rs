@@ -22,7 +22,7 @@ use tower::layer::layer_fn;
 pub use self::guard::grant_of;
 pub use self::limits::Limits;
 pub use self::socket::Connections;
-pub use self::throttle::Turn;
+pub use self::throttle::Permit;
 use crate::access::Tokens;
 
 /// Closes the connections of machines that have lost power.

@@ -23,7 +23,7 @@ const URGENT: [&str; 2] = ["/spritefs.v1.Files/Answer", "/spritefs.v1.Files/Rene
 
 /// A call's place among its connection's streams. A call that outlives its stream keeps it, so hanging up gains
 /// nothing.
-pub type Turn = Arc<OwnedSemaphorePermit>;
+pub type Permit = Arc<OwnedSemaphorePermit>;
 
 struct Lane {
     turns: Arc<Semaphore>,
@@ -46,7 +46,7 @@ impl Budget {
         Budget { interval: Duration::from_secs(1) / limits.rate.max(1), lanes: [(); 2].map(lane) }
     }
 
-    async fn take_turn(&self, is_urgent: bool) -> Option<Turn> {
+    async fn take_turn(&self, is_urgent: bool) -> Option<Permit> {
         let lane = &self.lanes[usize::from(is_urgent)];
         let turn = lane.turns.clone().acquire_owned().await.ok()?;
         let (now, mut wait) = (Instant::now(), Duration::ZERO);

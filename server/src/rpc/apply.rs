@@ -20,7 +20,7 @@ use crate::namespace::{Destroyed, NewFile, contents};
 use crate::store::schema::{Applied, Tag};
 use crate::store::{Attempt, Intent};
 
-const MOST_CONFLICTS_OF_A_NAME: u32 = 1000;
+const MAX_CONFLICTS_OF_A_NAME: u32 = 1000;
 
 /// What a change did.
 #[derive(Default)]
@@ -201,7 +201,7 @@ fn is_as_seen(txn: &Txn, place: &Place, victim: Option<Victim>) -> Attempt<bool>
 
 /// A free conflict name, and the note that tells of it.
 fn place_beside(txn: &mut Txn, taken: &Name) -> Attempt<(Place, String)> {
-    for number in 1..=MOST_CONFLICTS_OF_A_NAME {
+    for number in 1..=MAX_CONFLICTS_OF_A_NAME {
         let name = Name { name: conflict_name(&taken.name, number).into(), ..*taken };
         let place = txn.namespace().locate(&name.path(), false)?;
         if place.entry.is_none() {
@@ -212,7 +212,7 @@ fn place_beside(txn: &mut Txn, taken: &Name) -> Attempt<(Place, String)> {
             return Ok((place, note));
         }
     }
-    Err(Error::unavailable(format!("there are {MOST_CONFLICTS_OF_A_NAME} conflict copies of a file; remove some"))
+    Err(Error::unavailable(format!("there are {MAX_CONFLICTS_OF_A_NAME} conflict copies of a file; remove some"))
         .into())
 }
 

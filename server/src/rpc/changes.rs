@@ -18,7 +18,7 @@ use crate::store::{Attempt, Intent};
 
 /// The log keeps what it is given until that is on disk. Less than this is copied, or it would keep a whole buffer of
 /// the network alive.
-const LEAST_SHARED: usize = 64 << 10;
+const MIN_SHARED: usize = 64 << 10;
 
 /// What a change did.
 struct Effect {
@@ -70,7 +70,7 @@ pub async fn write(call: &mut Call<'_>, mut request: WriteRequest) -> Result<Cha
     check_transfer(bytes, request.extents.len())?;
     let logged = bytes + request.extents.len() as u64 * Extent::OVERHEAD;
     request.extents.retain(|extent| !extent.data.is_empty());
-    for extent in request.extents.iter_mut().filter(|extent| extent.data.len() < LEAST_SHARED) {
+    for extent in request.extents.iter_mut().filter(|extent| extent.data.len() < MIN_SHARED) {
         extent.data = Bytes::copy_from_slice(&extent.data);
     }
     let end = request.extents.iter().map(|extent| extent.offset.saturating_add(extent.data.len() as u64)).max();

@@ -21,7 +21,7 @@ use crate::store::{Attempt, Transaction};
 /// Entries that come with a lookup: most directories whole, in about 6 KiB once compressed.
 const FIRST_PAGE: usize = 256;
 /// With the page of a listing, a reply then still fits a message.
-const MOST_BYTES: usize = 768 << 10;
+const MAX_BYTES: usize = 768 << 10;
 
 /// What a call was about, as far as its accesses do not say.
 pub enum Purpose {
@@ -207,7 +207,7 @@ impl Offers<'_, '_, '_> {
         let (caller, sessions, held) = (txn.caller, &txn.context.sessions, txn.held(file));
         let is_held = held.level >= Level::Read;
         let is_free = self.offered.insert(file)
-            && self.bytes < MOST_BYTES
+            && self.bytes < MAX_BYTES
             && !caller.scope().below.contains_key(&file)
             && leases_in_way(&txn.coherence.table, file, caller.client, Access::Read).is_empty()
             && leases::may_lease(txn, file, Level::Read)

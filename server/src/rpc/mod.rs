@@ -40,7 +40,7 @@ use crate::durability::Wanted;
 use crate::waiting::blocking;
 
 /// A rename changes two directories and two files.
-const MOST_SUSPENDED: usize = 4;
+const MAX_SUSPENDED: usize = 4;
 
 /// Loads what the store has of clients, and begins the grace period.
 pub fn start(context: &Context) -> Result<()> {
@@ -121,9 +121,9 @@ fn authenticate(context: &Context, grant: &Grant, request: &Request, mut terms: 
     // Once others may have been served, a redo can only ask whether it was applied.
     header.probe |= header.redo && !context.sessions.grace().awaits(attachment.scope.client);
     if let Some(terms) = &mut terms {
-        if terms.suspended.len().max(terms.watches.len()) > MOST_SUSPENDED || header.redo || !attachment.uses_leases {
+        if terms.suspended.len().max(terms.watches.len()) > MAX_SUSPENDED || header.redo || !attachment.uses_leases {
             return Err(Error::invalid(format!(
-                "terms need an attach with `leases`, suspend at most {MOST_SUSPENDED}, and go with no redo"
+                "terms need an attach with `leases`, suspend at most {MAX_SUSPENDED}, and go with no redo"
             )));
         }
         terms.queues &= !grant.read_only;

@@ -30,7 +30,7 @@ use crate::store::schema::Member;
 
 const MAX_MEMBERS: usize = 65_536;
 /// A client that has not reclaimed after this many terms lapses, even if it keeps calling.
-const MOST_GRACE_TERMS: u32 = 6;
+const MAX_GRACE_TERMS: u32 = 6;
 
 struct Registry {
     sessions: BTreeMap<ClientId, Session>,
@@ -203,7 +203,7 @@ impl Sessions {
     pub fn fence_the_silent(&self) -> Vec<(ClientId, String)> {
         let (mut registry, now) = (self.registry.lock(), Instant::now());
         let is_silent = |(client, session): &(&ClientId, &Session)| {
-            let dawdles = self.grace.awaits(**client) && self.started + MOST_GRACE_TERMS * session.term() <= now;
+            let dawdles = self.grace.awaits(**client) && self.started + MAX_GRACE_TERMS * session.term() <= now;
             !session.member.lapsed && (session.lease_end() <= now || dawdles)
         };
         let silent = registry.sessions.iter().filter(is_silent);

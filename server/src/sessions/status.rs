@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::session::Session;
 
 /// Of clients and of waits. With names of 1 KiB, the reply still fits a message.
-const MOST_LISTED: usize = 1000;
+const MAX_LISTED: usize = 1000;
 
 pub fn milliseconds_since(moment: Instant) -> u64 {
     moment.elapsed().as_millis() as u64
@@ -32,8 +32,8 @@ pub fn status_of(sessions: &BTreeMap<ClientId, Session>, mut totals: Activity) -
         status.lapsed_count += u64::from(session.member.lapsed);
         let waits = session.callbacks.waits(*client);
         status.wait_count += waits.len() as u64;
-        status.waits.extend(waits.take(MOST_LISTED - status.waits.len()));
-        status.clients.extend((status.clients.len() < MOST_LISTED).then(|| ClientStatus {
+        status.waits.extend(waits.take(MAX_LISTED - status.waits.len()));
+        status.clients.extend((status.clients.len() < MAX_LISTED).then(|| ClientStatus {
             number: client.0,
             name: session.member.name.clone(),
             lapsed: session.member.lapsed,

@@ -17,7 +17,7 @@ use super::table::index::{Index, Pair};
 use super::table::{Table, Totals};
 
 /// Enough to act on. The rest are counted.
-const MOST_LISTED: usize = 1000;
+const MAX_LISTED: usize = 1000;
 
 #[derive(Debug, Default)]
 pub struct Findings {
@@ -35,7 +35,7 @@ pub struct Findings {
 impl Findings {
     pub fn report(&mut self, problem: impl ToString) {
         self.problem_count += 1;
-        if self.problems.len() < MOST_LISTED {
+        if self.problems.len() < MAX_LISTED {
             self.problems.push(problem.to_string());
         }
     }

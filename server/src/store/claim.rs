@@ -28,12 +28,12 @@ use super::manifest::Manifest;
 use super::table::index::Index;
 
 /// A server that is still committing wins some of the races for the head.
-const MOST_ATTEMPTS: u32 = 200;
+const MAX_ATTEMPTS: u32 = 200;
 /// A tenure is waited out this part longer, in case the other's clock runs slow.
 const MARGIN: u32 = 10;
 /// Half of the local space is the stage. That must hold the open segment, a sealed one, and one each that the cleaner
 /// and shipping can be over by.
-const LEAST_LOCAL_SEGMENTS: u64 = 8;
+const MIN_LOCAL_SEGMENTS: u64 = 8;
 
 /// What a server with a bucket has of its own. `devices.disk` is the stage.
 pub struct Site {
@@ -139,7 +139,7 @@ pub async fn claim(
             break (head, tag, Duration::from_millis(last_tenure.into()), sent, segment_size);
         }
         attempts += 1;
-        if attempts == MOST_ATTEMPTS {
+        if attempts == MAX_ATTEMPTS {
             return Err(Error::unavailable(format!("{} keeps changing; stop its server first", remote.place(HEAD))));
         }
         sleep(Duration::from_millis(random.u64(..20))).await;
@@ -208,7 +208,7 @@ async fn usable(found: Option<Head>, remote: &Remote, must_exist: bool) -> Resul
 }
 
 fn check_sizes(config: &BucketConfig, store: StoreConfig) -> Result<()> {
-    let least = LEAST_LOCAL_SEGMENTS * store.segment_size.max(config.chunk);
+    let least = MIN_LOCAL_SEGMENTS * store.segment_size.max(config.chunk);
     if config.local_bytes < least {
         return Err(Error::invalid(format!(
             "with this store's segments, --segment-cache must be at least {}",

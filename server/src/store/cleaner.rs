@@ -22,11 +22,11 @@ use super::transaction::Transaction;
 /// Segments weighed in one pass. Bounds how long the table is locked, however large the store.
 const SAMPLE: usize = 4096;
 /// Segments cleaned in one pass: enough to pay for its checkpoint.
-const MOST_VICTIMS: usize = 64;
+const MAX_VICTIMS: usize = 64;
 /// As in Sprite, fuller segments are not worth copying.
 const FULLEST_VICTIM: f64 = 0.95;
 /// Damaged segments that are remembered, so that they are not read again at every pass.
-const MOST_DAMAGED: usize = 4096;
+const MAX_DAMAGED: usize = 4096;
 /// Records moved in one transaction. It bounds how long the store is locked, however small the records.
 const RECORDS_PER_TRANSACTION: usize = 1024;
 
@@ -111,7 +111,7 @@ impl Cleaner {
     fn note_damage(&mut self, segment: u64) {
         let place = self.disk.place(Object::Segment(segment));
         tracing::error!("{place} is damaged and cannot be cleaned; `spritefs fsck` names the files in it");
-        if self.damaged.len() == MOST_DAMAGED {
+        if self.damaged.len() == MAX_DAMAGED {
             self.damaged.pop_first();
         }
         self.damaged.insert(segment);
@@ -136,7 +136,7 @@ impl Cleaner {
         // The copies must fit before anything is freed. One segment may always be tried, or a store that is over
         // its capacity could never shrink.
         let mut budget = engine.space().free().saturating_sub(2 * size).max(size);
-        let affordable = candidates.iter().take(MOST_VICTIMS).map_while(|candidate| {
+        let affordable = candidates.iter().take(MAX_VICTIMS).map_while(|candidate| {
             budget = budget.checked_sub(candidate.live)?;
             Some(candidate.segment)
         });

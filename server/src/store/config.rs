@@ -6,7 +6,7 @@ use spritefs_common::{Error, Result};
 use super::log::record::SEGMENT_SIZES;
 
 /// The smallest capacity, in segments. It is four times what is kept in reserve for the cleaner.
-pub const LEAST_SEGMENTS: u64 = 32;
+pub const MIN_SEGMENTS: u64 = 32;
 /// The buffer is mirrored in memory.
 const MAX_NVRAM: u64 = GIB;
 
@@ -46,9 +46,9 @@ impl StoreConfig {
             format!("the segment size must be from {} to {}", spell_size(least), spell_size(most))
         } else if self.nvram > MAX_NVRAM {
             format!("the server's NVRAM buffer can be at most {}", spell_size(MAX_NVRAM))
-        } else if self.capacity < LEAST_SEGMENTS * self.segment_size {
-            let least = spell_size(LEAST_SEGMENTS * self.segment_size);
-            format!("the capacity must be at least {LEAST_SEGMENTS} segments, which is {least}")
+        } else if self.capacity < MIN_SEGMENTS * self.segment_size {
+            let least = spell_size(MIN_SEGMENTS * self.segment_size);
+            format!("the capacity must be at least {MIN_SEGMENTS} segments, which is {least}")
         } else {
             return Ok(());
         };

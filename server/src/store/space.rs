@@ -7,7 +7,7 @@
 use spritefs_common::units::show_size;
 use spritefs_common::{Error, ErrorKind, Result};
 
-use super::config::{LEAST_SEGMENTS, StoreConfig};
+use super::config::{MIN_SEGMENTS, StoreConfig};
 use super::log::record::{Layout, Position};
 use super::manifest::Manifest;
 use super::table::{Table, Totals};
@@ -15,9 +15,9 @@ use super::table::{Table, Totals};
 /// Runs take up to twice the table, and a merge writes it once more.
 const TABLE_COPIES: u64 = 3;
 /// Sprite LFS stops at 85% of the disk. With the reserve taken off first, this comes to about the same.
-const MOST_USED_PERCENT: u64 = 90;
+const MAX_USED_PERCENT: u64 = 90;
 /// The reserve is what the cleaner copies into, and what lets a full store log a delete. Sprite keeps 10 segments.
-const RESERVE_SEGMENTS: u64 = LEAST_SEGMENTS / 4;
+const RESERVE_SEGMENTS: u64 = MIN_SEGMENTS / 4;
 const RESERVE_SHARE: u64 = 32;
 /// Grants together stay below this share of the free space, so that idle clients cannot starve busy ones.
 const GRANT_SHARE: u64 = 8;
@@ -72,12 +72,12 @@ impl Space {
 
     /// Sets the capacity to what the store takes now, and `bytes` more.
     pub fn limit_growth(&mut self, bytes: u64) {
-        self.capacity = self.footprint().saturating_add(bytes).max(LEAST_SEGMENTS * self.layout.segment_size);
+        self.capacity = self.footprint().saturating_add(bytes).max(MIN_SEGMENTS * self.layout.segment_size);
     }
 
     /// The most that files may use.
     pub fn usable(&self) -> u64 {
-        self.capacity.saturating_sub(self.reserve()) / 100 * MOST_USED_PERCENT
+        self.capacity.saturating_sub(self.reserve()) / 100 * MAX_USED_PERCENT
     }
 
     pub fn used(&self) -> u64 {

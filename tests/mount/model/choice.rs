@@ -11,7 +11,7 @@ use super::calls::{Call, Data, LONG_AGO, Place, Side, Slot};
 
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 const SIZES: [u64; 10] = [0, 1, 7, 100, 4095, 4096, 4097, 10_000, 65_536, 140_000];
-const MOST_OPEN: usize = 12;
+const MAX_OPEN: usize = 12;
 const DEEPEST: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -114,8 +114,8 @@ impl Chooser {
         self.survey(&local.top, ".".into());
         let own = self.slots_of(mount, &[Held::File, Held::Directory, Held::WorkingDirectory]);
         match self.random.u8(..100) {
-            _ if self.slots.len() >= MOST_OPEN && !own.is_empty() => (Call::Close(self.pick(&own)), Held::File),
-            0..7 if self.slots.len() < MOST_OPEN => self.opening(local),
+            _ if self.slots.len() >= MAX_OPEN && !own.is_empty() => (Call::Close(self.pick(&own)), Held::File),
+            0..7 if self.slots.len() < MAX_OPEN => self.opening(local),
             7..40 if !own.is_empty() => {
                 let slot = self.pick(&own);
                 (self.on_open(slot, mount, local), Held::File)

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use spritefs_common::FileId;
 
-const MOST_REFUSED: usize = 16;
+const MAX_REFUSED: usize = 16;
 
 #[derive(Default)]
 pub struct Contention {
@@ -16,7 +16,7 @@ pub struct Contention {
 
 impl Contention {
     pub fn note_refused(&mut self, directory: FileId) {
-        self.refused.truncate(MOST_REFUSED - 1);
+        self.refused.truncate(MAX_REFUSED - 1);
         self.refused.push_front(directory);
     }
 

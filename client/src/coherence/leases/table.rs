@@ -17,7 +17,7 @@ use crate::call_numbers::CallNumbers;
 
 /// A lease or a name takes about this much memory. Together they may take as much as the blocks do.
 const BYTES_EACH: u64 = 128;
-const LEAST_WEIGHT: usize = 32_768;
+const MIN_WEIGHT: usize = 32_768;
 /// How long a client with NVRAM keeps an exclusive lease that it does not use. If it died, others would have to wait
 /// for its recovery.
 const IDLE_LIMIT: Duration = Duration::from_secs(300);
@@ -62,7 +62,7 @@ fn weigh(extended: &[ExtendedAttribute]) -> usize {
 
 impl Leases {
     pub fn new(cache_bytes: u64, calls: CallNumbers) -> Leases {
-        let most_weight = LEAST_WEIGHT.max((cache_bytes / BYTES_EACH) as usize);
+        let most_weight = MIN_WEIGHT.max((cache_bytes / BYTES_EACH) as usize);
         Leases { most_weight, floors: Floors::new(calls), ..Leases::default() }
     }
 

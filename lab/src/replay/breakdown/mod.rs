@@ -1,9 +1,9 @@
 //! This module breaks a run's traffic down by time, client, file and directory. Each breakdown sums to the run's
 //! totals.
 //!
-//! Time and client follow from each client's own totals, which are read at the end of each interval. For files, the client
-//! counts by file number, and `paths` turns those into the paths that the client knew them by. `tallies` adds those up
-//! in bounded memory.
+//! Time and client follow from each client's own totals, which are read at the end of each interval. For files, the
+//! client counts by file number, and `paths` turns those into the paths that the client knew them by. `tallies` adds
+//! those up in bounded memory.
 
 mod paths;
 mod tallies;
@@ -17,12 +17,12 @@ use spritefs_client::{Cause, Flows};
 use spritefs_common::units::{show_count, show_duration, spell_duration};
 use spritefs_common::{Error, Result};
 
-pub use self::paths::{Charges, Paths};
+pub use self::paths::{Paths, TrafficByPath};
 use self::tallies::Tallies;
 use crate::trace::paths::split;
 
 /// Ten weeks of minutes.
-const MOST_INTERVALS: u128 = 100_000;
+const MAX_INTERVALS: u128 = 100_000;
 /// A chart that is not told an interval gets the shortest of these that gives it no more points than this.
 const CHART_POINTS: u32 = 150;
 const ROUND_MILLISECONDS: [u64; 21] = {
@@ -112,8 +112,8 @@ impl Counting {
     pub(super) fn check(&self, span: Duration) -> Result<()> {
         let intervals = span.as_nanos() / self.interval.as_nanos().max(1) + 1;
         let (lasts, round) = (show_duration(span), Counting::interval_for(span));
-        if self.has(Dimension::Time) && intervals > MOST_INTERVALS {
-            let (interval, most) = (spell_duration(self.interval), show_count(MOST_INTERVALS as u64));
+        if self.has(Dimension::Time) && intervals > MAX_INTERVALS {
+            let (interval, most) = (spell_duration(self.interval), show_count(MAX_INTERVALS as u64));
             return Err(Error::invalid(format!(
                 "the trace lasts {lasts}, which is over {most} intervals of {interval}; give a longer one, such as \
                  --interval {}",
@@ -149,7 +149,8 @@ impl Timeline {
         (self.first..).map(start).zip(&self.flows)
     }
 
-    /// What the bytes of the interval at `start` are spread over. A sliver of one would make any transfer look like a peak.
+    /// What the bytes of the interval at `start` are spread over. A sliver of one would make any transfer look like a
+    /// peak.
     pub fn seconds_from(&self, start: Duration) -> f64 {
         let length = (start + self.interval).min(self.counted.end).saturating_sub(start.max(self.counted.start));
         length.as_secs_f64().max(self.seconds().min(self.interval.as_secs_f64() / 10.0))
@@ -201,16 +202,16 @@ impl Breakdown {
 type Weight = (Reverse<(u64, u64)>, usize, String);
 
 /// Keeps the heaviest of the rows that it is shown.
-struct Contest {
+struct TopN {
     /// The lightest is on top.
     kept: BinaryHeap<(Weight, Flows)>,
     most: usize,
     dropped: u64,
 }
 
-impl Contest {
-    fn new(most: usize) -> Contest {
-        Contest { kept: BinaryHeap::new(), most, dropped: 0 }
+impl TopN {
+    fn new(most: usize) -> TopN {
+        TopN { kept: BinaryHeap::new(), most, dropped: 0 }
     }
 
     fn enter(&mut self, key: String, flows: Flows) {
@@ -233,7 +234,7 @@ impl Contest {
 pub(super) struct Collector {
     counting: Counting,
     timeline: Timeline,
-    clients: Contest,
+    clients: TopN,
     files: Tallies,
     total: Flows,
 }
@@ -248,7 +249,7 @@ impl Collector {
             counted: counting.warm_up..span,
             flows: vec![Flows::default(); intervals as usize],
         };
-        let (clients, files, total) = (Contest::new(counting.top), Tallies::default(), Flows::default());
+        let (clients, files, total) = (TopN::new(counting.top), Tallies::default(), Flows::default());
         Collector { counting: counting.clone(), timeline, clients, files, total }
     }
 
@@ -258,7 +259,7 @@ impl Collector {
         }
     }
 
-    pub fn add_charges(&mut self, charges: Charges) -> Result<()> {
+    pub fn add_charges(&mut self, charges: TrafficByPath) -> Result<()> {
         charges.into_iter().try_for_each(|(path, flows)| self.files.add(&path, flows))
     }
 
@@ -270,7 +271,7 @@ impl Collector {
     pub fn finish(self) -> Result<Breakdown> {
         let Collector { counting, timeline, clients, total, .. } = self;
         let (mut files, mut directories, mut by_directory) =
-            (Contest::new(counting.top), Contest::new(counting.top), Tallies::default());
+            (TopN::new(counting.top), TopN::new(counting.top), Tallies::default());
         self.files.for_each(|path, flows| {
             let parent = split(&path).map(|(parent, _)| parent).filter(|parent| !parent.is_empty());
             by_directory.add(parent.unwrap_or("/"), flows).map(|()| files.enter(path, flows))

@@ -1,7 +1,7 @@
 //! A client counts its traffic by file number, but a report shows paths. This module turns the one into the other.
 //!
-//! A file's path is the one by which this client last opened or renamed it. That depends on nothing but the client's own
-//! calls, so a client at an agent needs no model to know it.
+//! A file's path is the one by which this client last opened or renamed it. That depends on nothing but the client's
+//! own calls, so a client at an agent needs no model to know it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ const FIRST_SWEEP: usize = 1024;
 const SWAP: &str = "/.swap";
 
 /// Traffic by path. A path may come more than once.
-pub type Charges = Vec<(Arc<str>, Flows)>;
+pub type TrafficByPath = Vec<(Arc<str>, Flows)>;
 
 pub struct Paths {
     by_file: BTreeMap<FileId, Arc<str>>,
@@ -27,7 +27,7 @@ pub struct Paths {
     kept_at_sweep: usize,
     /// For a round trip that is about no file that the client has opened, such as the recall of a directory.
     root: Arc<str>,
-    charges: Charges,
+    charges: TrafficByPath,
 }
 
 impl Default for Paths {
@@ -87,7 +87,7 @@ impl Paths {
         }
     }
 
-    pub fn take_charges(&mut self) -> Charges {
+    pub fn take_charges(&mut self) -> TrafficByPath {
         std::mem::take(&mut self.charges)
     }
 }

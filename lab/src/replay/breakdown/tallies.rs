@@ -13,7 +13,7 @@ use spritefs_common::limits::MAX_PATH;
 
 use crate::trace::spool::{Stretch, scratch_failed};
 
-const MOST_BYTES: usize = 2 << 20;
+const MAX_BYTES: usize = 2 << 20;
 /// What a sum takes in memory besides its path, in a tree whose nodes are two thirds full.
 const SUM_BYTES: usize = 220;
 /// The size of each run's read buffer during the merge.
@@ -37,7 +37,7 @@ impl Tallies {
         }
         self.sums.insert(path.into(), flows);
         (self.bytes, self.longest_path) = (self.bytes + SUM_BYTES + path.len(), self.longest_path.max(path.len()));
-        if self.bytes > MOST_BYTES { self.spill() } else { Ok(()) }
+        if self.bytes > MAX_BYTES { self.spill() } else { Ok(()) }
     }
 
     fn spill(&mut self) -> Result<()> {
@@ -95,7 +95,7 @@ mod tests {
                 (format!("/{}", random.u32(..30_000)), Flows { round_trips: random.u64(..9), ..Flows::default() });
             tallies.add(&path, flows).unwrap();
             *expected.entry(path).or_default() += flows;
-            assert!(tallies.sums.len() * SUM_BYTES <= MOST_BYTES);
+            assert!(tallies.sums.len() * SUM_BYTES <= MAX_BYTES);
         }
         assert!(tallies.runs.len() >= 3);
         let mut visited = Vec::new();

@@ -18,7 +18,7 @@ use crate::trace::recording::{Recording, Skipped};
 use crate::trace::{Builder, Import, Moved};
 
 /// Calls that are remembered, for their replies and to know them if they are sent again.
-const MOST_CALLS: usize = 100_000;
+const MAX_PENDING_CALLS: usize = 100_000;
 /// Far above any NFS server's, so that only a garbled count passes it.
 const LARGEST_TRANSFER: u64 = 64 * MIB;
 /// NFS version 3 has handles of up to 64 bytes.
@@ -229,7 +229,7 @@ impl Importer<'_> {
             (None, None) => {
                 self.calls.texts.insert(key.clone(), Some(text.into()));
                 self.calls.order.push_back(key);
-                self.calls.forget(MOST_CALLS, self.recording.builder, self.import);
+                self.calls.forget(MAX_PENDING_CALLS, self.recording.builder, self.import);
             }
             (None, Some(_)) => {
                 self.recording.builder.drop_bytes(UNASKED, moved);

@@ -19,7 +19,7 @@ use crate::trace::{Op, Slot};
 
 /// The most pending requests in one context. Past that, the program must be collecting its results without a system
 /// call.
-const MOST_PENDING: usize = 65_536;
+const MAX_PENDING: usize = 65_536;
 /// Requests that are compared with the oldest that fits a result exactly. All of them would take quadratic time.
 const RIVALS: usize = 256;
 
@@ -105,7 +105,7 @@ impl Pending {
     pub fn submit(&mut self, recording: &mut Recording, context: Context, request: Request) -> Result<()> {
         let queue = self.requests.entry(context).or_default();
         queue.push_back(request);
-        let oldest = (queue.len() > MOST_PENDING).then(|| queue.pop_front()).flatten();
+        let oldest = (queue.len() > MAX_PENDING).then(|| queue.pop_front()).flatten();
         oldest.map_or(Ok(()), |request| self.assume_done(recording, request))
     }
 

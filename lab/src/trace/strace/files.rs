@@ -17,7 +17,7 @@ use crate::trace::{Access, Op, Slot, paths};
 
 /// Stands for the directory that the recording started in, if nothing tells which that was.
 const UNKNOWN_START: &str = "/cwd";
-const MOST_ALIASES: usize = 4096;
+const MAX_ALIASES: usize = 4096;
 
 /// What a descriptor stands for.
 pub enum Target {
@@ -121,7 +121,7 @@ impl Files {
             && alias != parent
             && asked_name == name
             && self.is_file(alias)
-            && self.aliases.len() < MOST_ALIASES
+            && self.aliases.len() < MAX_ALIASES
         {
             self.aliases.insert(alias.into(), parent.into());
         }

@@ -14,7 +14,7 @@ use crate::trace::import::{GARBLED, NO_RECORD};
 use crate::trace::recording::{Recording, Skipped};
 
 /// Bytes of lines held back for children whose parent is not known yet.
-const MOST_HELD: usize = 16 << 20;
+const MAX_HELD: usize = 16 << 20;
 /// The first process, which has no pid on its lines until it forks, when strace writes to a terminal.
 const UNNAMED: u32 = 0;
 const UNFINISHED: Skipped = Some("calls that never finished");
@@ -129,7 +129,7 @@ impl<'a> Tasks<'a> {
             self.run(pid, entry)?;
         }
         while let Some(&orphan) = self.held.keys().next()
-            && (self.held_bytes > MOST_HELD || self.cloning().next().is_none())
+            && (self.held_bytes > MAX_HELD || self.cloning().next().is_none())
         {
             self.start(orphan, Task::new(orphan, &self.files.queue))?;
         }

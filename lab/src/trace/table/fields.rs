@@ -10,7 +10,7 @@ use crate::trace::limits::LINE_BYTES;
 use crate::trace::lines::Lines;
 
 /// Lines that one quoted field may span. A note in a cell stays below it; a stray quote soon passes it.
-const MOST_LINES: usize = 20;
+const MAX_LINES: usize = 20;
 
 pub struct Splitter {
     delimiter: char,
@@ -27,7 +27,7 @@ impl Splitter {
 
     /// Takes more lines while a quote is open.
     pub fn split(&mut self, mut text: String, lines: &mut Lines) -> Result<Vec<String>> {
-        for _ in 0..MOST_LINES {
+        for _ in 0..MAX_LINES {
             if let Some(fields) = self.split_alone(&text) {
                 return Ok(fields);
             }

@@ -68,7 +68,8 @@ impl Sheet {
         filled.peek().is_some() && filled.all(is_name)
     }
 
-    /// A slip would have pushed the last number that is read to the right. So where only words follow it, none happened.
+    /// A slip would have pushed the last number that is read to the right. So where only words follow it, none
+    /// happened.
     fn ends_with_remark(&self, row: &Cells) -> bool {
         let after = row.cells.iter().skip(self.used.iter().copied().max().unwrap_or(0));
         let mut numbers = after.take(1 + row.cells.len() - self.header.width).map(|cell| is_numeric(cell));

@@ -28,7 +28,7 @@ pub struct Inode {
     barred_until: Option<Instant>,
     pub target: Bytes,
     /// The attributes of a file that the server no longer has, kept here once a program has changed it.
-    pub remains: Option<Box<StatReply>>,
+    pub after_removal: Option<Box<StatReply>>,
     /// It was opened with `O_TMPFILE`, and has had no name yet.
     pub is_nameless: bool,
     pub is_shared_memory: bool,
@@ -41,11 +41,11 @@ pub struct Directory {
     /// Another client may have renamed it.
     pub is_in_doubt: bool,
     /// The kernel has been shown it under another parent, and is not known to have moved it there, nor to have failed.
-    pub is_adrift: bool,
+    pub is_move_pending: bool,
     /// The kernel believes that it has removed it, and lists nothing in it.
     pub is_dead: bool,
     /// A parent to which the kernel cannot be made to move it, since the mount does not reach there.
-    pub lost_in: NodeId,
+    pub unreachable_parent: NodeId,
     subdirectories: BTreeMap<Bytes, NodeId>,
     /// The client's count of lapses, if the listing that the kernel may have was right under that lease.
     listing: Option<u64>,
@@ -53,7 +53,7 @@ pub struct Directory {
     /// How many of the opens fill the kernel's cached listing.
     listers: u32,
     /// Some of those opens have outlasted the lease, and go on filling the cached listing.
-    has_unvouched_listing: bool,
+    has_unleased_listing: bool,
 }
 
 impl Directory {
@@ -73,8 +73,8 @@ impl Directory {
         self.opens > 0
     }
 
-    pub fn has_unvouched_listing(&self) -> bool {
-        self.has_unvouched_listing
+    pub fn has_unleased_listing(&self) -> bool {
+        self.has_unleased_listing
     }
 
     /// This mount has changed its entries, and so the kernel has dropped the listing.
@@ -84,7 +84,7 @@ impl Directory {
 
     /// At a recall. Returns whether the kernel may have a listing.
     pub fn take_listing(&mut self) -> bool {
-        self.has_unvouched_listing = self.listers > 0;
+        self.has_unleased_listing = self.listers > 0;
         self.listing.take().is_some() || self.listers > 0
     }
 }
@@ -131,7 +131,7 @@ impl Inode {
 
     /// Notes an answer, and returns the time to live that it may have.
     pub fn tell(&mut self, attributes: Attributes, term: Duration, has_good_pages: bool, now: Instant) -> Duration {
-        let has_good_listing = self.directory.as_ref().is_none_or(|directory| !directory.has_unvouched_listing);
+        let has_good_listing = self.directory.as_ref().is_none_or(|directory| !directory.has_unleased_listing);
         let is_vouched = has_good_listing && (self.pages.opens() == 0 || has_good_pages);
         let term = if is_vouched && !self.is_barred(now) { term } else { Duration::ZERO };
         if !term.is_zero() {
@@ -186,7 +186,7 @@ impl Inodes {
         (parent, name): (NodeId, &[u8]),
     ) -> &mut Inode {
         let inode = self.by_node.entry(node).or_insert_with(|| Inode::new(attributes, parent));
-        (inode.lookups, inode.remains) = (inode.lookups + 1, None);
+        (inode.lookups, inode.after_removal) = (inode.lookups + 1, None);
         if inode.directory.is_none() && (inode.parent, &inode.name[..]) != (parent, name) {
             (inode.parent, inode.name) = (parent, Bytes::copy_from_slice(name));
         }
@@ -213,7 +213,7 @@ impl Inodes {
     /// Whether the kernel may have this directory under another parent than `parent`.
     pub fn has_moved(&self, directory: NodeId, parent: NodeId) -> bool {
         let Some(inode) = self.get(directory) else { return false };
-        inode.directory.as_ref().is_some_and(|own| own.is_adrift || inode.parent != parent)
+        inode.directory.as_ref().is_some_and(|own| own.is_move_pending || inode.parent != parent)
     }
 
     /// The kernel has just walked through this place. If that led to the directory, it is no longer in doubt.
@@ -239,7 +239,8 @@ impl Inodes {
         self.get(directory).and_then(|inode| inode.directory.as_ref()).is_some_and(|own| own.is_dead)
     }
 
-    /// Takes a removed directory out of its place, if it is still there. Returns the names that led to it, the last first.
+    /// Takes a removed directory out of its place, if it is still there. Returns the names that led to it, the last
+    /// first.
     pub fn vacate(&mut self, directory: NodeId) -> Option<Vec<Bytes>> {
         self.place(directory).filter(|(parent, name)| self.subdirectory(*parent, name) == Some(directory))?;
         self.leave_place(directory);
@@ -283,7 +284,7 @@ impl Inodes {
     /// Whether another client may have renamed a directory above this one, to a place that the mount can reach.
     pub fn has_doubtful_ancestor(&self, directory: NodeId) -> bool {
         let mut above = self.ancestors(directory).filter_map(|above| self.get(above)?.directory.as_ref());
-        above.any(|above| above.is_in_doubt && above.lost_in == 0)
+        above.any(|above| above.is_in_doubt && above.unreachable_parent == 0)
     }
 
     pub fn open_files(&self) -> impl Iterator<Item = NodeId> {
@@ -309,7 +310,7 @@ impl Inodes {
         let Some(directory) = self.directory(node) else { return };
         directory.opens = directory.opens.saturating_sub(1);
         directory.listers = directory.listers.saturating_sub(was_lister.into());
-        directory.has_unvouched_listing &= directory.listers > 0;
+        directory.has_unleased_listing &= directory.listers > 0;
         if directory.opens == 0 {
             self.open_directories.remove(&node);
         }

@@ -28,5 +28,5 @@ mod threads;
 pub use inodes::Inode;
 pub use names::{Names, Notice};
 pub use pages::{Busy, Pages};
-pub use rules::{Described, Hazard, Named, State};
-pub use threads::{MOMENT, Mark, Place, UNKNOWN};
+pub use rules::{CacheState, Described, Hazard, Named};
+pub use threads::{MOMENT, Place, RequestId, UNKNOWN};

@@ -2,8 +2,8 @@
 //! directory locks, and checks that no name is stale and that no call deadlocks.
 //!
 //! Threads on three mounts stat, create, remove and rename a few names in two directories. Each thread is a future that
-//! pauses wherever a real one can be overtaken, and a seeded scheduler picks which goes on. The clock stands still, so a
-//! run that needs a timer to finish is a deadlock.
+//! pauses wherever a real one can be overtaken, and a seeded scheduler picks which goes on. The clock stands still, so
+//! a run that needs a timer to finish is a deadlock.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -58,7 +58,7 @@ enum Lease {
 }
 
 struct Mount {
-    state: State,
+    state: CacheState,
     dentries: BTreeMap<Name, Dentry>,
     /// -1 for a writer, or else the number of readers.
     locks: BTreeMap<NodeId, i32>,
@@ -190,9 +190,10 @@ impl Actor {
             mount.state.is_barred(directory, now) || mount.leases.get(&directory) != Some(&Lease::Read)
         }) {
             self.request().await;
-            for directory in self.here(|mount, now| mount.state.chores(self.thread, directory, now).to_drain) {
+            for directory in self.here(|mount, now| mount.state.preparation(self.thread, directory, now).to_drain) {
                 let settle = |world: &mut World| {
-                    let Mount { state: State { names, threads, .. }, in_flight, .. } = &mut world.mounts[self.mount];
+                    let Mount { state: CacheState { names, threads, .. }, in_flight, .. } =
+                        &mut world.mounts[self.mount];
                     let doubts = names.doubts(directory, threads, world.now);
                     let is_certain = doubts.iter().all(|renewal| !in_flight.contains(&renewal.thread()));
                     is_certain.then(|| doubts.iter().for_each(|renewal| threads.note_taken(renewal)))?;
@@ -297,7 +298,7 @@ impl Actor {
         };
         self.until(|world| notices.iter().all(|notice| is_done(world, notice)).then_some(())).await;
         let rest = self.here(|mount, now| {
-            let State { names, threads, .. } = &mut mount.state;
+            let CacheState { names, threads, .. } = &mut mount.state;
             match names.has_any(directory, now) {
                 true => mount.leases.insert(directory, Lease::Watch),
                 false => mount.leases.remove(&directory),
@@ -469,7 +470,7 @@ fn run(seed: u64, omission: Option<Omission>) -> Vec<String> {
     let (mut random, now) = (Rng::with_seed(seed), Instant::now());
     let directory = Attributes { kind: Kind::Directory.into(), ..Attributes::default() };
     let mount = |_| {
-        let mut state = State::new(directory, true);
+        let mut state = CacheState::new(directory, true);
         DIRECTORIES
             .into_iter()
             .for_each(|node| _ = state.inodes.count_lookup(node, directory, (crate::tree::ROOT, b"")));

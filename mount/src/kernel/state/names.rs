@@ -2,9 +2,9 @@
 //! notice that takes each one back: a notice either *expires* a name, so that the kernel asks again, or *drops* it.
 //!
 //! A notice for a name needs its directory's lock, so it cannot overtake the answer to a first lookup, which is made
-//! under that lock. A *renewal* is different: the kernel asks again about a name that it has, and takes the answer under
-//! no lock. That can undo an expiry which was sent later. So until the thread that asked is known to have gone on, the
-//! name is *in doubt*, and only dropping it is certain.
+//! under that lock. A *renewal* is different: the kernel asks again about a name that it has, and takes the answer
+//! under no lock. That can undo an expiry which was sent later. So until the thread that asked is known to have gone
+//! on, the name is *in doubt*, and only dropping it is certain.
 //!
 //! Dropping detaches what is mounted at or below a name, and makes `getcwd` fail there. So a name is dropped only when
 //! it is itself about to change.
@@ -15,7 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::threads::{Mark, SLACK, Threads};
+use super::threads::{RequestId, SLACK, Threads};
 use crate::NodeId;
 
 /// A kernel that cannot expire names is lent them for this long, since it keeps those that do not change to the end.
@@ -28,7 +28,7 @@ struct Lent {
     until: Instant,
     /// Tells this loan from later ones of the same name.
     serial: u64,
-    renewals: Vec<Mark>,
+    renewals: Vec<RequestId>,
 }
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ impl Names {
         &mut self,
         (directory, name): (NodeId, &[u8]),
         term: Duration,
-        renewal: Option<Mark>,
+        renewal: Option<RequestId>,
         threads: &Threads,
         now: Instant,
     ) -> Duration {
@@ -137,7 +137,7 @@ impl Names {
     }
 
     /// The renewals that keep names of the directory in doubt.
-    pub fn doubts(&self, directory: NodeId, threads: &Threads, now: Instant) -> Vec<Mark> {
+    pub fn doubts(&self, directory: NodeId, threads: &Threads, now: Instant) -> Vec<RequestId> {
         let lent = self.directories.get(&directory).into_iter().flat_map(|directory| directory.lent.values());
         lent.flat_map(|lent| &lent.renewals).filter(|renewal| !threads.is_past(renewal, now)).copied().collect()
     }

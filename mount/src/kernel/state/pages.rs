@@ -128,7 +128,8 @@ impl Pages {
         self.mappable_opens = self.mappable_opens.saturating_sub(was_mappable.into());
     }
 
-    /// Before the answer that fills pages. `data_version` is the file's, if it has been the same since the request came.
+    /// Before the answer that fills pages. `data_version` is the file's, if it has been the same since the request
+    /// came.
     pub fn filled(&mut self, data_version: Option<DataVersion>) {
         let added = data_version.map_or(Held::Mixed, Held::Of);
         self.held = if self.held == Held::Nothing || self.held == added { added } else { Held::Mixed };
@@ -175,8 +176,8 @@ impl Pages {
         SizeBefore(self.most_size, self.writes)
     }
 
-    /// Whether another client has shortened the file to `size`, and nothing is under way here that would make the kernel
-    /// ignore that. No notice can lower its size, so the answer must then be sent with none.
+    /// Whether another client has shortened the file to `size`, and nothing is under way here that would make the
+    /// kernel ignore that. No notice can lower its size, so the answer must then be sent with none.
     pub fn take_shortening(&mut self, SizeBefore(most_size, writes): SizeBefore, size: u64) -> bool {
         let is_alone = self.busy.iter().sum::<u32>() == self.count(Busy::Description).min(1) && writes == self.writes;
         let is_due = size < most_size && is_alone;
@@ -186,7 +187,8 @@ impl Pages {
         is_due
     }
 
-    /// A time near the file's that differs from the last that this gave. The kernel drops its pages when the time changes.
+    /// A time near the file's that differs from the last that this gave. The kernel drops its pages when the time
+    /// changes.
     pub fn other_time(&self, modified: i64) -> i64 {
         modified.wrapping_sub(1 + (self.writes % 1024) as i64)
     }

@@ -37,8 +37,9 @@ pub struct Named {
 /// What a lookup that has found a file must look out for.
 #[derive(Debug, PartialEq)]
 pub enum Hazard {
-    /// The thread has just found the same file under this other name. If it is renaming the one to the other, the kernel
-    /// will report success without asking. That is right for hard links, but not if another client has renamed it.
+    /// The thread has just found the same file under this other name. If it is renaming the one to the other, the
+    /// kernel will report success without asking. That is right for hard links, but not if another client has renamed
+    /// it.
     SeenAs(Place),
     /// The answer would be of no use. The call must be retried.
     Stale,
@@ -52,22 +53,22 @@ pub enum Hazard {
 
 /// What is to be done before a thread gets a directory's attributes. It holds no lock then that this needs.
 #[derive(Default)]
-pub struct Chores {
+pub struct Preparation {
     /// Directories whose names must go, once none of them is in doubt.
     pub to_drain: Vec<NodeId>,
     /// Directories that the kernel must be made to find in their new places.
     pub moved: Vec<NodeId>,
 }
 
-pub struct State {
+pub struct CacheState {
     pub inodes: Inodes,
     pub names: Names,
     pub threads: Threads,
 }
 
-impl State {
-    pub fn new(root: Attributes, can_expire: bool) -> State {
-        State { inodes: Inodes::new(root), names: Names::new(can_expire), threads: Threads::default() }
+impl CacheState {
+    pub fn new(root: Attributes, can_expire: bool) -> CacheState {
+        CacheState { inodes: Inodes::new(root), names: Names::new(can_expire), threads: Threads::default() }
     }
 
     /// `offer.term` is what the leases allow, and `data_version` is the file's.
@@ -116,9 +117,9 @@ impl State {
 
     /// The system call that must fail because it looked a name up in this removed directory, if the thread can still be
     /// in that call.
-    pub fn take_doom(&mut self, thread: u32, directory: NodeId) -> Option<SystemCall> {
+    pub fn take_failing_call(&mut self, thread: u32, directory: NodeId) -> Option<SystemCall> {
         let thread = self.threads.known_mut(thread)?;
-        let (_, call) = thread.doomed.take_if(|(removed, _)| *removed == directory)?;
+        let (_, call) = thread.failing_call.take_if(|(removed, _)| *removed == directory)?;
         let has_just_missed = matches!(thread.previous, Answer::Missed((missed_in, _)) if missed_in == directory);
         (has_just_missed || thread.retry.is_some()).then_some(call)
     }
@@ -127,8 +128,9 @@ impl State {
         self.threads.get_mut(thread, now).current = Answer::Refused((directory, Bytes::copy_from_slice(name)));
     }
 
-    /// Notes the answer to a lookup by `thread`, or with none, to a request that made the name. The terms of `offer` are
-    /// what the leases allow. If a moved directory was found, the attributes of `place.0` must be expired before it goes.
+    /// Notes the answer to a lookup by `thread`, or with none, to a request that made the name. The terms of `offer`
+    /// are what the leases allow. If a moved directory was found, the attributes of `place.0` must be expired before it
+    /// goes.
     pub fn name(
         &mut self,
         thread: Option<u32>,
@@ -155,7 +157,7 @@ impl State {
         if let Some(id) = thread {
             let (thread, place) = (self.threads.get_mut(id, now), (place.0, Bytes::copy_from_slice(place.1)));
             if let Some(node) = node.filter(|_| has_moved) {
-                self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = true);
+                self.inodes.directory(node).into_iter().for_each(|moved| moved.is_move_pending = true);
                 // A rename has two names, and may look each up twice.
                 thread.moved.retain(|(earlier, _)| *earlier != place);
                 thread.moved.truncate(1);
@@ -204,7 +206,8 @@ impl State {
     }
 
     /// Whether the thread's change to these directories can be given ESTALE. A retry can end with no sign, as when it
-    /// finds that a name is taken. So a change to directories that the retry cannot have reached is taken for a later call.
+    /// finds that a name is taken. So a change to directories that the retry cannot have reached is taken for a later
+    /// call.
     pub fn may_yield(&self, thread: u32, directories: &[NodeId], now: Instant) -> bool {
         let retry = self.threads.get(thread).and_then(|thread| thread.retry.as_ref());
         retry.filter(|retry| retry.unconfirmed.is_empty()).is_none_or(|retry| {
@@ -221,22 +224,22 @@ impl State {
     }
 
     /// The thread asks for the attributes of this directory.
-    pub fn chores(&mut self, id: u32, directory: NodeId, now: Instant) -> Chores {
-        let (thread, mut chores) = (self.threads.get_mut(id, now), Chores::default());
+    pub fn preparation(&mut self, id: u32, directory: NodeId, now: Instant) -> Preparation {
+        let (thread, mut preparation) = (self.threads.get_mut(id, now), Preparation::default());
         // To ask about what it has just found, it must have got past the lookup.
         let is_used = |(place, node): &mut (Place, NodeId)| {
             *node == directory && thread.previous == Answer::Found(place.clone(), *node)
         };
         for ((parent, name), node) in Vec::from_iter(thread.moved.extract_if(.., is_used)) {
             self.inodes.put((parent, &name), Some(node));
-            self.inodes.directory(node).into_iter().for_each(|moved| moved.is_adrift = false);
+            self.inodes.directory(node).into_iter().for_each(|moved| moved.is_move_pending = false);
         }
         if thread.moved.iter().any(|(place, _)| place.0 == directory) {
             thread.suspect_retry();
         }
-        chores.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
-        chores.to_drain = self.prepare_for_retry(id, directory, now);
-        chores
+        preparation.moved.extend(thread.moved.extract_if(.., |(place, _)| place.0 == directory).map(|(_, node)| node));
+        preparation.to_drain = self.prepare_for_retry(id, directory, now);
+        preparation
     }
 
     /// The directories whose names must go before the thread's retry steps into this one.
@@ -274,11 +277,12 @@ impl State {
     /// The thread has renamed the one to the other, or exchanged them.
     pub fn renamed(&mut self, thread: u32, from: (NodeId, &[u8]), to: (NodeId, &[u8]), is_exchange: bool) {
         let [moved, replaced] = [from, to].map(|(directory, name)| self.inodes.subdirectory(directory, name));
-        // Another thread's lookup may have found something else since, with no effect on the names that the rename holds.
+        // Another thread's lookup may have found something else since, with no effect on the names that the rename
+        // holds.
         for (place, known) in [(from, moved), (to, replaced)] {
             let found = self.threads.directory_found_at(thread, place).filter(|found| *found != known);
             for directory in found.into_iter().flat_map(|found| [found, known]).flatten() {
-                self.inodes.directory(directory).into_iter().for_each(|own| own.is_adrift = true);
+                self.inodes.directory(directory).into_iter().for_each(|own| own.is_move_pending = true);
             }
         }
         self.threads.forget_finds(from);
@@ -289,8 +293,8 @@ impl State {
         self.inodes.put(from, replaced.filter(|_| is_exchange));
     }
 
-    /// The thread has removed or replaced what had this name, so the kernel takes its directory there for dead. If another
-    /// client had just swapped that for another, it lives on.
+    /// The thread has removed or replaced what had this name, so the kernel takes its directory there for dead. If
+    /// another client had just swapped that for another, it lives on.
     pub fn removed(&mut self, thread: u32, place: (NodeId, &[u8])) {
         let victim =
             self.inodes.subdirectory(place.0, place.1).or(self.threads.directory_found_at(thread, place).flatten());

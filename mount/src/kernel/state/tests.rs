@@ -14,12 +14,12 @@ use crate::tree::ROOT;
 const THREAD: u32 = 7;
 const FILE: NodeId = 9;
 
-fn start() -> (State, Instant) {
-    (State::new(Attributes { kind: Kind::Directory.into(), ..Attributes::default() }, true), Instant::now())
+fn start() -> (CacheState, Instant) {
+    (CacheState::new(Attributes { kind: Kind::Directory.into(), ..Attributes::default() }, true), Instant::now())
 }
 
 /// Returns the time afterwards.
-fn wait_ten_seconds(state: &mut State, locks_are_held: bool, from: Instant) -> Instant {
+fn wait_ten_seconds(state: &mut CacheState, locks_are_held: bool, from: Instant) -> Instant {
     (1..=10).for_each(|second| state.forget_expired(locks_are_held, from + Duration::from_secs(second)));
     from + Duration::from_secs(10)
 }
@@ -64,12 +64,12 @@ fn a_call_after_a_retry_that_ended_unseen_may_yield() {
 fn a_retry_whose_path_leads_to_another_directory_drains_that_and_does_not_yield() {
     let ((mut state, now), [top, first, second]) = (start(), [2, 3, 4]);
     let attributes = Attributes { kind: Kind::Directory.into(), ..Attributes::default() };
-    let step = |state: &mut State, parent, node| {
+    let step = |state: &mut CacheState, parent, node| {
         let file = Some(Described::unlent(node, attributes));
         state.threads.heard(THREAD, now);
         state.name(Some(THREAD), (parent, b"name"), Named { file, term: Duration::ZERO }, None, now);
         state.threads.heard(THREAD, now);
-        state.chores(THREAD, node, now).to_drain
+        state.preparation(THREAD, node, now).to_drain
     };
     assert!(step(&mut state, ROOT, top).is_empty() && step(&mut state, top, first).is_empty());
     state.expect_retry(THREAD, &[first], true, now);
@@ -79,7 +79,7 @@ fn a_retry_whose_path_leads_to_another_directory_drains_that_and_does_not_yield(
 }
 
 /// The thread looks the name up, and finds this directory.
-fn find(state: &mut State, thread: u32, place: (NodeId, &[u8]), node: NodeId, now: Instant) -> Option<Hazard> {
+fn find(state: &mut CacheState, thread: u32, place: (NodeId, &[u8]), node: NodeId, now: Instant) -> Option<Hazard> {
     let file = Some(Described::unlent(node, Attributes { kind: Kind::Directory.into(), ..Attributes::default() }));
     state.threads.heard(thread, now);
     let hazard = state.check_lookup(thread, place, node);
@@ -115,7 +115,7 @@ fn a_call_that_has_moved_a_directory_may_yield_unless_it_looks_that_up_again() {
         [(b"a", 2), (b"b", 3)].into_iter().for_each(|(name, node)| _ = find(&mut state, 1, (ROOT, name), node, now));
         (0..2).for_each(|_| assert_eq!(find(&mut state, THREAD, (2, b"x"), 3, now), Some(Hazard::Moved)));
         state.threads.heard(THREAD, now);
-        assert_eq!(state.chores(THREAD, 2, now).moved, [3]);
+        assert_eq!(state.preparation(THREAD, 2, now).moved, [3]);
         if is_retried {
             find(&mut state, THREAD, (2, b"x"), 3, now);
         }

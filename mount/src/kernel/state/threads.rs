@@ -28,18 +28,18 @@ const RECENT_LOOKUPS: usize = 4;
 
 /// Identifies one request of one thread.
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub struct RequestId {
     thread: u32,
     serial: u64,
     at: Instant,
 }
 
-impl Mark {
+impl RequestId {
     pub fn thread(&self) -> u32 {
         self.thread
     }
 
-    pub fn follows(&self, earlier: &Mark) -> bool {
+    pub fn follows(&self, earlier: &RequestId) -> bool {
         self.thread == earlier.thread
     }
 }
@@ -72,8 +72,8 @@ pub struct Retry {
     pub must_drain: bool,
     /// The system call and its arguments, if the mount may see those.
     pub call: Option<SystemCall>,
-    /// It is only suspected, since the kernel may have failed to move the directories with these names. A real one looks
-    /// them up again. Until then, the call is still on its first try.
+    /// It is only suspected, since the kernel may have failed to move the directories with these names. A real one
+    /// looks them up again. Until then, the call is still on its first try.
     pub unconfirmed: Vec<Bytes>,
 }
 
@@ -91,7 +91,7 @@ pub struct Thread {
     /// Directories that it has looked up in new places. The kernel may have failed to move them there.
     pub moved: Vec<(Place, NodeId)>,
     /// A removed directory in which this call has looked a name up, so that it must fail.
-    pub doomed: Option<(NodeId, SystemCall)>,
+    pub failing_call: Option<(NodeId, SystemCall)>,
     /// Its last lookups, the newest first, each with the directory that it found, if any.
     lookups: Vec<(Place, Option<NodeId>)>,
 }
@@ -169,7 +169,7 @@ impl Threads {
             current,
             retry,
             moved,
-            doomed: None,
+            failing_call: None,
             lookups: Vec::new(),
         });
         thread.at = now;
@@ -177,29 +177,29 @@ impl Threads {
     }
 
     /// The thread's current request.
-    pub fn mark(&self, id: u32, now: Instant) -> Mark {
-        Mark { thread: id, serial: self.get(id).map_or(0, |thread| thread.serial), at: now }
+    pub fn mark(&self, id: u32, now: Instant) -> RequestId {
+        RequestId { thread: id, serial: self.get(id).map_or(0, |thread| thread.serial), at: now }
     }
 
     /// Whether the kernel has taken the answer to that request.
-    pub fn is_past(&self, mark: &Mark, now: Instant) -> bool {
+    pub fn is_past(&self, mark: &RequestId, now: Instant) -> bool {
         let has_gone_on =
             self.get(mark.thread).is_some_and(|thread| thread.serial > mark.serial || thread.taken == mark.serial);
         mark.at + SLACK <= now || (has_gone_on && mark.thread != UNKNOWN)
     }
 
-    pub fn note_answered(&mut self, mark: &Mark, now: Instant) {
+    pub fn note_answered(&mut self, mark: &RequestId, now: Instant) {
         self.by_id
             .entry(mark.thread)
             .and_modify(|thread| (thread.answered, thread.at) = (thread.answered.max(mark.serial), now));
     }
 
-    pub fn is_answered(&self, mark: &Mark) -> bool {
+    pub fn is_answered(&self, mark: &RequestId) -> bool {
         self.get(mark.thread).is_some_and(|thread| thread.answered >= mark.serial)
     }
 
     /// The thread has been seen to run on since that request was answered.
-    pub fn note_taken(&mut self, mark: &Mark) {
+    pub fn note_taken(&mut self, mark: &RequestId) {
         self.by_id.entry(mark.thread).and_modify(|thread| thread.taken = thread.taken.max(mark.serial));
     }
 
@@ -237,9 +237,9 @@ impl Threads {
 
     /// The system call has done what its walk was for.
     pub fn end_call(&mut self, id: u32) {
-        self.by_id
-            .entry(id)
-            .and_modify(|thread| (thread.retry, thread.moved, thread.doomed, thread.lookups) = Default::default());
+        self.by_id.entry(id).and_modify(|thread| {
+            (thread.retry, thread.moved, thread.failing_call, thread.lookups) = Default::default()
+        });
     }
 
     /// The call that is about to be retried.
@@ -259,8 +259,9 @@ impl Threads {
         }
     }
 
-    /// Forgets the threads that have gone quiet. One that waits for an answer has not. Nor has a retry while `locks_are_held`
-    /// by any request, since it may be waiting in the kernel for that. Returns the directories of the retries that wait.
+    /// Forgets the threads that have gone quiet. One that waits for an answer has not. Nor has a retry while
+    /// `locks_are_held` by any request, since it may be waiting in the kernel for that. Returns the directories of the
+    /// retries that wait.
     pub fn forget_idle(&mut self, locks_are_held: bool, now: Instant) -> Vec<NodeId> {
         let mut directories = Vec::new();
         self.by_id.retain(|_, thread| {

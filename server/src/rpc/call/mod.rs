@@ -25,7 +25,7 @@ use super::context::Context;
 use crate::store::{Attempt, Intent};
 
 /// Each round settles a file for good, and a path can lead through this many directories.
-const MOST_ROUNDS: usize = 2100;
+const MAX_ROUNDS: usize = 2100;
 
 pub struct Call<'a> {
     pub context: &'a Context,
@@ -84,7 +84,7 @@ impl<'a> Call<'a> {
 
     async fn retry<T>(&mut self, intent: Intent, mut body: impl FnMut(&mut Txn) -> Attempt<Outcome<T>>) -> Result<T> {
         let (context, deadline) = (self.context, Instant::now() + self.context.config.patience());
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             match self.attempt(intent, &mut body)? {
                 Outcome::Done(value) => return Ok(value),
                 Outcome::Resume(rest) => {

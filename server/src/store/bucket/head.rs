@@ -10,7 +10,7 @@ use crate::store::manifest::{MAX_POSITION, Manifest, seal, unseal};
 pub const HEAD: &str = "head";
 const MAGIC: &[u8; 8] = b"SPRTHEAD";
 /// A client that has been away through more takeovers than this is judged by the oldest that is left.
-const MOST_CUTS: usize = 256;
+const MAX_CUTS: usize = 256;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Head {
@@ -78,7 +78,7 @@ impl Head {
         let cut = self.manifest.as_ref().map(|manifest| Cut { epoch: manifest.epoch, end: self.end });
         self.cuts.extend(cut);
         self.cuts.dedup();
-        self.cuts.drain(..self.cuts.len().saturating_sub(MOST_CUTS));
+        self.cuts.drain(..self.cuts.len().saturating_sub(MAX_CUTS));
     }
 
     pub fn has_cut_off(&self, epoch: u64, position: Position) -> bool {

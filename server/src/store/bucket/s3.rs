@@ -27,10 +27,10 @@ const RETRY_FOR: Duration = Duration::from_secs(10);
 const BULKY: usize = 128 << 10;
 /// Such a one gets twice as long each time, so that it ends on any link.
 const FIRST_LIMIT: Duration = Duration::from_secs(30);
-const MOST_DOUBLINGS: u32 = 7;
+const MAX_DOUBLINGS: u32 = 7;
 /// MinIO drops a connection after a refused put, which its next request can meet. The library would repeat no put or
 /// delete then, but all of ours may be repeated.
-const MOST_RESETS: u32 = 4;
+const MAX_RESETS: u32 = 4;
 /// One of these must be set. With none, the library would ask the cloud's metadata address unbidden.
 const CREDENTIALS: [Key; 5] = [
     Key::AccessKeyId,
@@ -124,7 +124,7 @@ impl S3 {
                 }
             });
             match outcome.await.ok() {
-                Some(Err(cause)) if was_reset(&cause) && resets < MOST_RESETS => resets += 1,
+                Some(Err(cause)) if was_reset(&cause) && resets < MAX_RESETS => resets += 1,
                 outcome => return self.explain(verb, name, outcome),
             }
         }
@@ -162,7 +162,7 @@ impl S3 {
 }
 
 async fn ever_more_patiently<F: Future>(attempt: impl Fn() -> F) -> Option<F::Output> {
-    for doublings in 0..=MOST_DOUBLINGS {
+    for doublings in 0..=MAX_DOUBLINGS {
         if let Ok(outcome) = tokio::time::timeout(FIRST_LIMIT * (1 << doublings), attempt()).await {
             return Some(outcome);
         }

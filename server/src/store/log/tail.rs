@@ -17,7 +17,7 @@ use super::record::{self, DATA_PREFIX, FORMAT_VERSION, HEADER, Kind, Layout, MAX
 
 const SEGMENT_MAGIC: &[u8; 8] = b"SPRTSEGM";
 /// A segment with less room than this for a body is closed, since the header would outweigh what fits.
-const LEAST_BODY: usize = 64;
+const MIN_BODY: usize = 64;
 
 /// A record that has its position, but is not encoded yet.
 #[derive(Clone)]
@@ -84,7 +84,7 @@ impl Batch {
     /// Returns how long a body the open segment can take now.
     fn make_room(&mut self) -> usize {
         let (size, overhead) = (self.layout.segment_size as usize, HEADER + SUMMARY);
-        if self.next.offset + overhead + LEAST_BODY > size {
+        if self.next.offset + overhead + MIN_BODY > size {
             self.seal();
         }
         if self.next.offset == 0 {

@@ -14,8 +14,9 @@ use spritefs_common::{Error, ErrorKind, Result};
 use super::index::{Index, Page};
 use super::layer::Layer;
 
-/// This is about 3 MiB. A transaction that needs more pages at once, such as a scan of a huge directory, keeps them all.
-const MOST_PAGES: usize = 1024;
+/// This is about 3 MiB. A transaction that needs more pages at once, such as a scan of a huge directory, keeps them
+/// all.
+const MAX_PAGES: usize = 1024;
 
 /// Why a transaction ended early. It has changed nothing.
 #[derive(Debug)]
@@ -117,7 +118,7 @@ impl PageCache {
     /// A page stays while a loader pins it, so a transaction never has to load it twice.
     fn evict(&mut self) {
         for _ in 0..2 * self.clock.len() {
-            let Some(start) = self.clock.pop_front_if(|_| self.pages.len() > MOST_PAGES) else { return };
+            let Some(start) = self.clock.pop_front_if(|_| self.pages.len() > MAX_PAGES) else { return };
             let is_kept = |cached: &Cached| cached.was_used.take() || Arc::strong_count(&cached.page) > 1;
             if self.pages.get(&start).is_some_and(is_kept) {
                 self.clock.push_back(start);

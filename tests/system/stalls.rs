@@ -271,6 +271,8 @@ async fn the_journal_forgets_bytes_that_were_written_back_before_the_server_make
     let (client, reader) = (journaling(&server, &gate).await, uncached(&server, "b").await);
     let handle = client.open("file", OpenMode::Create).await.unwrap();
     client.write(&handle, 0, &[7; 8192]).await.unwrap();
+    // Two files go in a batch, after which the journal is not synced at once.
+    put(&client, "other", b"dirty").await;
     client.drain().await.unwrap();
     let before = reader.status().server_statistics().await.unwrap().used;
     let nothing_is_freed_yet = async move {

@@ -1,6 +1,7 @@
 //! `spritefs serve` runs a server. This module turns the flags into a configuration, opens the store, and serves
 //! clients until the process is told to stop.
 
+use std::mem::ManuallyDrop;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use spritefs_server::prefixes::PrefixTable;
 use spritefs_server::store::bucket::{BucketConfig, Durability, S3};
 use spritefs_server::store::{Devices, Site, StoreConfig, claim};
 use spritefs_server::{Server, ServerConfig, grpc};
+use tokio::runtime::Runtime;
 
 use super::network::Listening;
 use super::{interruption, one_of, runtime};
@@ -149,7 +151,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         max_leases: arguments.max_leases as usize,
         ..ServerConfig::new(store, Arc::new(WallClock), fresh_random())
     };
-    runtime()?.block_on(async {
+    run_until_exit(runtime()?, async {
         let mut interrupted = std::pin::pin!(interruption()?);
         let mut sockets = arguments.listening.bind(&arguments.listen).await?;
         let server = tokio::select! {
@@ -169,4 +171,34 @@ pub fn run(arguments: Arguments) -> Result<()> {
         };
         server.stop_and_ship().await.and(served).inspect(|()| tracing::info!("stopped cleanly"))
     })
+}
+
+/// Runs the process's last work, and never shuts the runtime down. A shutdown stops the timers under a task that is
+/// waiting for a device, which then panics at its next sleep.
+fn run_until_exit<T>(runtime: Runtime, work: impl Future<Output = T>) -> T {
+    ManuallyDrop::new(runtime).block_on(work)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[test]
+    fn a_task_that_waits_for_a_device_past_the_stop_can_still_sleep() {
+        let ((finish, device), (events, heard)) = (mpsc::channel::<()>(), mpsc::channel());
+        let (started, waiting) = tokio::sync::oneshot::channel();
+        let watchdog = Duration::from_secs(60);
+        run_until_exit(runtime().unwrap(), async {
+            tokio::spawn(async move {
+                _ = tokio::task::block_in_place(|| (started.send(()), device.recv_timeout(watchdog)));
+                tokio::time::sleep(Duration::from_millis(1)).await;
+                events.send("slept")
+            });
+            waiting.await.unwrap();
+        });
+        drop(finish);
+        assert_eq!(heard.recv_timeout(watchdog), Ok("slept"));
+    }
 }

@@ -4,8 +4,12 @@
 //! The `fuser` crate does not pass on the kernel's interrupts, and a caller outlives even SIGKILL until it is answered.
 //! So while a request waits, the mount polls its caller's signals.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
+use spritefs_common::limits::MAX_NAME;
 use tokio::time::Instant;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(100);
@@ -63,6 +67,19 @@ impl Caller {
             }
             std::thread::sleep(Duration::from_micros(100));
         }
+    }
+
+    /// For a rename whose new path is a bare name: the link in `/proc` to the directory that the name is in. It can
+    /// block, since the caller's memory may be a mapping of a file.
+    pub fn destination_of(self, rename: SystemCall) -> Option<PathBuf> {
+        let (base, address) = rename.new_path();
+        let mut path = [0; MAX_NAME + "./\0".len()];
+        let length = File::open(format!("/proc/{}/mem", self.thread)).ok()?.read_at(&mut path, address).ok()?;
+        let path = &path[..path[..length].iter().position(|byte| *byte == 0)?];
+        let name = path.strip_prefix(b"./").unwrap_or(path);
+        let link = if base == libc::AT_FDCWD { "cwd".into() } else { format!("fd/{base}") };
+        let is_bare = !name.contains(&b'/') && !matches!(name, b"" | b"." | b"..");
+        is_bare.then(|| format!("/proc/{}/{link}", self.thread).into())
     }
 
     pub fn is_in_group(self, group: u32) -> bool {
@@ -133,6 +150,15 @@ impl SystemCall {
         calls.contains(&self.number)
     }
 
+    /// For a rename: the descriptor at which its new path starts, and the address of that path.
+    fn new_path(&self) -> (i32, u64) {
+        #[cfg(target_arch = "x86_64")]
+        if self.number == libc::SYS_rename {
+            return (libc::AT_FDCWD, self.registers[1]);
+        }
+        (self.registers[2] as i32, self.registers[3])
+    }
+
     /// An open that may create its file.
     pub fn creates(&self) -> bool {
         let has_flag = |flags: usize| self.registers[flags] & libc::O_CREAT as u64 != 0;
@@ -172,10 +198,22 @@ impl Progress {
 
     /// The answer has woken it. So it has run on if it sleeps again, has ended, or has had the processor for a while.
     pub fn has_run_on(&self) -> bool {
-        let rests = read(self.thread, "status").is_none_or(|status| !field(&status, "State").starts_with(['R', 'D']));
-        let times = self.first_seen.zip(nanoseconds_run(self.thread));
-        self.thread != 0 && (rests || times.is_some_and(|(first, now)| now > first + LONGEST_TAKING))
+        self.thread != 0 && (!is_in_state(self.thread, &['R', 'D']) || self.has_had_the_processor())
     }
+
+    pub fn has_had_the_processor(&self) -> bool {
+        let times = self.first_seen.zip(nanoseconds_run(self.thread));
+        times.is_some_and(|(first, now)| now > first + LONGEST_TAKING)
+    }
+}
+
+/// Whether the thread is running, or waiting for a processor.
+pub fn is_runnable(thread: u32) -> bool {
+    is_in_state(thread, &['R'])
+}
+
+fn is_in_state(thread: u32, states: &[char]) -> bool {
+    read(thread, "status").is_some_and(|status| field(&status, "State").starts_with(states))
 }
 
 fn nanoseconds_run(thread: u32) -> Option<u64> {

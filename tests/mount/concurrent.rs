@@ -9,7 +9,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Barrier;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use fastrand::Rng;
 use libc::{EEXIST, EINVAL, EISDIR, ELOOP, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
@@ -162,6 +162,15 @@ fn a_counter_under_link() {
     })
 }
 
+/// Each line's offset and start, and how many zeros it has.
+fn outline(log: &str) -> Vec<String> {
+    let describe = |offset: &mut usize, line: &str| {
+        let (start, zeros) = (std::mem::replace(offset, *offset + line.len()), line.matches('\0').count());
+        Some(format!("{start}: {}({zeros} zeros)", line.replace(['x', '\0', '\n'], "")))
+    };
+    log.split_inclusive('\n').scan(0, describe).collect()
+}
+
 #[test]
 fn appends_stay_whole_and_a_tail_sees_each_once() {
     const LINES: usize = 40;
@@ -180,13 +189,84 @@ fn appends_stay_whole_and_a_tail_sees_each_once() {
     };
     let check = |tails: &[String], directory: &Path| {
         let log = fs::read_to_string(directory.join("log")).unwrap();
-        assert!(tails.iter().all(|tail| log.starts_with(tail)) && log.lines().count() == THREADS * LINES);
+        assert_eq!(log.lines().count(), THREADS * LINES, "the log has {:?}", outline(&log));
+        for (number, tail) in tails.iter().enumerate() {
+            assert!(log.starts_with(tail), "tail {number} saw {:?}\nof {:?}", outline(tail), outline(&log));
+        }
         for number in 0..THREADS {
             let own = log.lines().filter_map(|line| line.strip_prefix(&format!("{number} "))?.split(' ').next());
             assert!(own.eq((0..LINES).map(|line| line.to_string())));
         }
     };
     race(|directory| drop(open(directory.join("log"))), work, check);
+}
+
+/// Returns how many zeros the readers got. They open before the writer does, and so read through the kernel's pages.
+fn follow_a_growing_file(read: &Path, written: &Path, random: &mut Rng) -> usize {
+    const READERS: usize = 6;
+    const WRITES: usize = 100;
+    drop(open(read.into()));
+    let (tails, is_done) = ([(); READERS].map(|()| File::open(read).unwrap()), &AtomicBool::new(false));
+    let follow = |number: usize, mut tail: File| {
+        let (mut buffer, mut zeros) = ([0; 8192], 0);
+        while !is_done.load(SeqCst) {
+            // A lookup or a `stat` tells the kernel the new size too.
+            if number == 0 {
+                fs::metadata(read).unwrap();
+            }
+            let length = tail.read(&mut buffer).unwrap();
+            zeros += buffer[..length].iter().filter(|byte| **byte == 0).count();
+        }
+        zeros
+    };
+    let mut writer = File::options().write(true).append(random.bool()).open(written).unwrap();
+    std::thread::scope(|scope| {
+        let readers = tails.into_iter().enumerate().map(|(number, tail)| scope.spawn(move || follow(number, tail)));
+        let readers = Vec::from_iter(readers);
+        let outcome = (0..WRITES).try_for_each(|_| writer.write_all(&vec![b'x'; random.usize(1..700)]));
+        is_done.store(true, SeqCst);
+        outcome.unwrap();
+        readers.into_iter().map(|reader| reader.join().unwrap()).sum()
+    })
+}
+
+#[test]
+fn readers_at_the_end_of_a_growing_file_never_see_zeros() {
+    const FILES: usize = 80;
+    for seed in seeds(1) {
+        let (rig, mut random) = (rig!(""), Rng::with_seed(seed));
+        let mounts = [rig.mount("a", FLAGS[0]), rig.mount("b", FLAGS[3])];
+        for file in 0..shortened(FILES) {
+            let (reading, writing) = [(0, 0), (1, 1), (0, 0), (1, 1), (0, 1), (1, 0)][file % 6];
+            let [read, written] = [reading, writing].map(|mount: usize| mounts[mount].at(file.to_string()));
+            assert_eq!(follow_a_growing_file(&read, &written, &mut random), 0, "seed {seed}, file {file}");
+        }
+        mounts.iter().for_each(Mounted::assert_met_no_deadline);
+    }
+}
+
+#[test]
+fn a_reader_does_not_undo_a_truncation() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    a.put("f", "");
+    let [watched, own] = [(); 2].map(|()| File::open(a.at("f")).unwrap());
+    let (writer, is_done) = (File::options().write(true).open(a.at("f")).unwrap(), AtomicBool::new(false));
+    let is_undone = || {
+        writer.write_all_at(&[b'x'; 300], 0).and_then(|()| writer.set_len(50))?;
+        own.read_at(&mut [0; 400], 0).map(|length| length != 50)
+    };
+    let undone = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) {
+                watched.metadata().and_then(|_| watched.read_at(&mut [0; 400], 0)).unwrap();
+            }
+        });
+        let undone = io::Result::<Vec<_>>::from_iter((0..shortened(8000)).map(|_| is_undone()));
+        is_done.store(true, SeqCst);
+        undone
+    });
+    assert_eq!(undone.unwrap().into_iter().filter(|is_undone| *is_undone).count(), 0);
 }
 
 /// The first thread makes new versions, and the others must never see one that is older than the last it has finished.

@@ -287,6 +287,35 @@ fn a_removed_directory_refuses_a_link_or_a_rename_before_the_kernel_finds_anothe
 }
 
 #[test]
+fn a_removed_directory_refuses_a_rename_that_is_already_being_retried() {
+    need!(is_root(), "root, to see which call a thread is in");
+    on_pairs(|a, b| {
+        a.run("mkdir -p from/d/gone to");
+        let gone = File::open(a.at("from/d/gone")).unwrap();
+        // The kernel cannot move its entry for `d` during a rename, and so retries the call.
+        b.run("rmdir from/d/gone; mv from/d to/d");
+        assert_eq!(renameat(CWD, a.at("to/d"), &gone, "x"), Err(Errno::NOENT));
+    })
+}
+
+#[test]
+fn a_new_mode_holds_at_once_for_a_file_that_is_growing_under_a_reader() {
+    on_pairs(|a, b| {
+        a.put("log", "#!/bin/sh\n");
+        let mut tail = File::open(a.at("log")).unwrap();
+        let mut writer = File::options().append(true).open(b.at("log")).unwrap();
+        for (mode, expected) in [(0o755, Ok(())), (0o644, Err(Errno::ACCESS))].repeat(20) {
+            fchmod(&writer, Mode::from_raw_mode(mode)).unwrap();
+            writer.write_all(b"#\n").unwrap();
+            assert!(tail.read(&mut [0; 100]).unwrap() > 0);
+            writer.write_all(b"#\n").unwrap();
+            // By this path, no lookup tells the kernel the mode.
+            assert_eq!(access(format!("/proc/self/fd/{}", tail.as_raw_fd()), Access::EXEC_OK), expected);
+        }
+    })
+}
+
+#[test]
 fn listings_and_inode_numbers_fit_a_32_bit_program() {
     let rig = rig!("");
     let a = rig.mount("a", "");

@@ -13,14 +13,14 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::notices::Notices;
-use super::state::{Busy, CacheState, Described, Inode, Named, Names, Pages};
+use super::state::{Busy, CacheState, Described, Inode, Named, Names, PageUse, Pages};
 use crate::NodeId;
 use crate::tree::{Located, ROOT};
 
 pub struct Kernel {
     /// Locked before the client's cache.
     state: Mutex<CacheState>,
-    /// Told when a request begins to wait, in case a recall is waiting for it.
+    /// Told when a request begins to wait, in case a recall is waiting for it, and when a lengthening ends.
     pub(super) waits_changed: Notify,
     /// Told when a notice for a name has landed, in case a recall is waiting for another of the same name.
     pub(super) name_taken: Notify,
@@ -64,6 +64,9 @@ pub struct Occupied(Arc<Kernel>, NodeId, Busy);
 impl Drop for Occupied {
     fn drop(&mut self) {
         self.0.pages(self.1, |pages| pages.end(self.2));
+        if self.2 == Busy::Lengthening {
+            self.0.waits_changed.notify_waiters();
+        }
     }
 }
 
@@ -202,16 +205,20 @@ impl Kernel {
     }
 
     /// Returns whether the kernel may keep its pages.
-    pub fn opened(&self, file: &Located, is_mappable: bool) -> bool {
+    pub fn opened(&self, file: &Located, is_mappable: bool, page_use: PageUse) -> bool {
         let inodes = &mut self.state().inodes;
         let keeps = inodes.get_mut(file.node).is_some_and(|inode| inode.pages.opened(file.data_version(), is_mappable));
+        inodes.get_mut(file.node).into_iter().for_each(|inode| inode.readers.opened(page_use));
         inodes.note_opens(file.node);
         keeps
     }
 
-    pub fn closed(&self, file: NodeId, was_mappable: bool) {
+    pub fn closed(&self, file: NodeId, was_mappable: bool, page_use: PageUse) {
         let inodes = &mut self.state().inodes;
-        inodes.get_mut(file).into_iter().for_each(|inode| inode.pages.closed(was_mappable));
+        if let Some(inode) = inodes.get_mut(file) {
+            inode.pages.closed(was_mappable);
+            inode.readers.closed(page_use);
+        }
         inodes.note_opens(file);
     }
 

@@ -15,4 +15,4 @@ pub use answers::{Kernel, Lends};
 pub use notices::Notices;
 pub use recall::borrow_from;
 pub use relocation::Relocator;
-pub use state::{Busy, Described, Hazard, MOMENT, Named, Pages, Place, RequestId, UNKNOWN};
+pub use state::{Busy, Described, Hazard, MOMENT, Named, PageUse, Pages, Place, RequestId, UNKNOWN};

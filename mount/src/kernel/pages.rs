@@ -3,22 +3,28 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use spritefs_common::{Error, Result};
-use tokio::time::timeout_at;
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::answers::Kernel;
-use super::state::Busy;
+use super::answers::{Kernel, Occupied};
+use super::state::{Busy, MOMENT};
 use crate::NodeId;
+use crate::caller::{Progress, is_runnable};
 use crate::tree::Located;
 
+const POLL_PERIOD: Duration = Duration::from_millis(1);
+
 /// The pages go afterwards, in case that byte has been written meanwhile.
-pub async fn lengthen(kernel: &Arc<Kernel>, file: NodeId, size: u64, last_byte: u8) {
+pub async fn lengthen(kernel: &Arc<Kernel>, file: NodeId, size: u64, last_byte: u8, lengthening: Occupied) {
     let sender = kernel.clone();
     let lengthen = move || _ = sender.notices.get().inspect(|notices| notices.lengthen(file, size, last_byte));
     _ = tokio::task::spawn_blocking(lengthen).await;
-    drop_all(kernel, file).await;
     kernel.pages(file, |pages| pages.reached(size));
+    let dropped = drop_all(kernel, file);
+    drop(lengthening);
+    dropped.await;
 }
 
 /// It goes on if the future is dropped.
@@ -29,6 +35,37 @@ pub fn drop_all(kernel: &Arc<Kernel>, file: NodeId) -> impl Future<Output = ()> 
         drop(dropping);
     });
     async { _ = sent.await }
+}
+
+/// Returns once no thread but `caller` can still hold a page that has been dropped. A reader holds one only while it
+/// runs or waits for a processor.
+pub async fn wait_for_readers(kernel: &Kernel, file: NodeId, caller: u32) {
+    let began = Instant::now();
+    let readers = kernel.with(file, |inode| inode.readers.recent(began)).unwrap_or_default();
+    let runnable = readers.into_iter().filter(|thread| *thread != caller && is_runnable(*thread));
+    for (thread, progress) in Vec::from_iter(runnable.map(|thread| (thread, Progress::of(thread)))) {
+        // A thread that is starved of the processor must not hold the file up for good.
+        while is_runnable(thread) && began.elapsed() < MOMENT {
+            // One that merely sleeps stays on the list, since it may be waiting for us in the middle of its read.
+            if progress.has_had_the_processor() {
+                kernel.with(file, |inode| inode.readers.end(thread, began));
+                break;
+            }
+            sleep(POLL_PERIOD).await;
+        }
+    }
+}
+
+/// Before a truncation is answered. A notice that is on its way would otherwise undo it in the kernel.
+pub async fn wait_for_lengthening(kernel: &Kernel, file: NodeId) {
+    // The notice may be behind a store through a mapping, which the kernel holds back during a truncation.
+    let deadline = Instant::now() + MOMENT;
+    loop {
+        let changed = kernel.waits_changed.notified();
+        if !kernel.pages(file, |pages| pages.is_lengthening()) || timeout_at(deadline, changed).await.is_err() {
+            return;
+        }
+    }
 }
 
 /// Mappings use pages without asking, so those that nothing vouches for must not stay long.

@@ -198,7 +198,7 @@ pub async fn expire_attributes(kernel: &Kernel, node: NodeId) {
     kernel.with(node, |inode| inode.end_loan(until));
 }
 
-async fn drop_pages_unless_stuck(kernel: &Arc<Kernel>, file: NodeId) {
+pub async fn drop_pages_unless_stuck(kernel: &Arc<Kernel>, file: NodeId) {
     let mut dropping = pin!(pages::drop_all(kernel, file));
     loop {
         let (changed, written) = (kernel.waits_changed.notified(), kernel.pages(file, |pages| pages.stores.written));

@@ -11,6 +11,7 @@ use tokio::sync::{RwLock, RwLockReadGuard};
 
 use super::stream::Stream;
 use crate::failure::Outcome;
+use crate::kernel::PageUse;
 use crate::recorder::Recorded;
 use crate::tree::Located;
 
@@ -23,6 +24,7 @@ pub struct OpenFile {
     /// The thread that opened it.
     pub opener: u32,
     pub is_mappable: bool,
+    pub page_use: PageUse,
     /// It is open for `execve`.
     pub is_running: bool,
     pub recorded: Recorded,
@@ -39,11 +41,30 @@ pub struct OpenFile {
 pub const FOR_RUNNING: i32 = 0x20;
 
 impl OpenFile {
-    pub fn new(file: Located, handle: Handle, opener: u32, flags: i32, recorded: Recorded) -> OpenFile {
+    pub fn new(
+        file: Located,
+        handle: Handle,
+        opener: u32,
+        flags: i32,
+        page_use: PageUse,
+        recorded: Recorded,
+    ) -> OpenFile {
         let (is_mappable, is_running) = (flags & libc::O_ACCMODE == libc::O_RDWR, flags & FOR_RUNNING != 0);
         let (may_write, handle) = (handle.may_write(), RwLock::new(Some(handle)));
         let (expected_read, lockers, stream) = Default::default();
-        OpenFile { file, may_write, opener, is_mappable, is_running, recorded, handle, expected_read, lockers, stream }
+        OpenFile {
+            file,
+            may_write,
+            opener,
+            is_mappable,
+            page_use,
+            is_running,
+            recorded,
+            handle,
+            expected_read,
+            lockers,
+            stream,
+        }
     }
 
     pub async fn handle(&self) -> Outcome<RwLockReadGuard<'_, Handle>> {

@@ -6,10 +6,11 @@ use bytes::Bytes;
 use fuser::Errno;
 use spritefs_common::Error;
 use spritefs_proto::{Attributes, Kind, SetAttributesRequest};
+use tokio::time::Instant;
 
 use super::nodes::unprivileged;
 use super::opening::despite_late_release;
-use super::{nodes, places};
+use super::{growth, nodes, places};
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::context::Context;
@@ -39,7 +40,7 @@ pub async fn describe(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Des
     } else if last.kind() == Kind::Directory {
         return places::describe_directory(cx, caller, &file).await;
     }
-    let failure = match nodes::describe_as(cx, &file, true).await {
+    let failure = match describe_file(cx, caller, &file).await {
         Err(failure) if failure.errno == Errno::ESTALE => failure,
         described => return described,
     };
@@ -53,10 +54,20 @@ pub async fn describe(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Des
     has_just_found.then_some(Described::unlent(node, last)).ok_or(failure)
 }
 
+async fn describe_file(cx: &Context, caller: Caller, file: &Located) -> Outcome<Described> {
+    let asked = match file.client.lender().attributes(file.file) {
+        Some(loan) => loan.lent,
+        None => nodes::stat(cx, file).await?.attributes.ok_or(Errno::ESTALE)?,
+    };
+    growth::before_stat(cx, caller, file, &asked).await;
+    Ok(cx.kernel.describe(file, Some(asked), true).ok_or(Errno::ESTALE)?)
+}
+
 /// The kernel asks this before it reads from its pages or seeks to the end, unless its attributes are still good.
 pub async fn describe_for_reading(cx: &Context, caller: Caller, node: NodeId, handle: u64) -> Outcome<Described> {
     let (file, _undisturbed) = (cx.tree.locate(node), cx.kernel.occupy(node, Busy::Description));
-    cx.files.get(handle)?.expect_read();
+    let open = cx.files.get(handle)?;
+    open.expect_read();
     let before = cx.kernel.pages(node, |pages| pages.size_now());
     let asked = match (file.client.lender().attributes(file.file), file.client.lender().contents(file.file)) {
         (Some(loan), _) => loan.lent,
@@ -75,8 +86,11 @@ pub async fn describe_for_reading(cx: &Context, caller: Caller, node: NodeId, ha
     } else if cx.kernel.has_old_pages(&file) {
         pages::drop_all(&cx.kernel, node).await;
     }
+    growth::before_transfer(cx, caller, &file, asked.size).await;
     let described = cx.kernel.describe(&file, Some(asked), true).ok_or(Errno::ESTALE)?;
-    insist_on_size(cx, &file, handle, described.attributes.size).await.map(|()| described)
+    growth::insist_on_size(cx, &open, described.attributes.size).await?;
+    cx.kernel.with(node, |inode| inode.readers.begin(caller.thread, Instant::now()));
+    Ok(described)
 }
 
 /// Any notice can make the kernel ignore our answer. A read finds the true end by itself, but a seek would use the old.
@@ -89,26 +103,12 @@ async fn insist_on_shortening(cx: &Context, caller: Caller, node: NodeId, size: 
     }
 }
 
-/// The kernel ignores attributes that any notice has overtaken, and would then end the read at the old size.
-async fn insist_on_size(cx: &Context, file: &Located, handle: u64, mut size: u64) -> Outcome<()> {
-    while cx.kernel.pages(file.node, |pages| pages.may_be_shorter(size)) {
-        let Ok(open) = cx.files.get(handle) else { break };
-        let last = file.client.read(&*open.handle().await?, size - 1, 1).await?;
-        match last.first() {
-            Some(byte) => {
-                pages::lengthen(&cx.kernel, file.node, size, *byte).await;
-                break;
-            }
-            None => size = file.attributes().await?.size.min(size - 1),
-        }
-    }
-    Ok(())
-}
-
 pub async fn change(cx: &Context, caller: Caller, node: NodeId, changes: Changes) -> Outcome<Described> {
     let (file, Changes { size, handle, drops_privileges, mut rest }) = (cx.tree.locate(node), changes);
     if let Some(size) = size {
         resize(cx, caller, &file, handle, size).await?;
+        pages::wait_for_lengthening(&cx.kernel, node).await;
+        cx.kernel.pages(node, |pages| pages.allow_size(size));
     }
     if drops_privileges && rest.mode.is_none() {
         rest.mode = unprivileged(&nodes::stat(cx, &file).await?.attributes.unwrap_or_default());

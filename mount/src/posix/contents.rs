@@ -4,12 +4,12 @@ use fuser::Errno;
 use spritefs_common::{Clock, Error, WallClock};
 use spritefs_proto::{Attributes, SetAttributesRequest};
 
-use super::nodes;
+use super::{growth, nodes};
 use crate::NodeId;
 use crate::caller::Caller;
 use crate::context::Context;
 use crate::failure::Outcome;
-use crate::kernel::{Pages, pages};
+use crate::kernel::{Busy, Pages, pages};
 use crate::open::{OpenFile, read_ahead};
 use crate::tree::Located;
 
@@ -40,6 +40,7 @@ pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pa
             cx.troubles.note(&Error::unavailable(UNLEASED_PAGES));
         }
     }
+    let _filling = is_for_pages.then(|| cx.kernel.occupy(open.file.node, Busy::Fill));
     let data_version = open.file.data_version();
     let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;
     if is_for_pages {
@@ -54,7 +55,7 @@ pub async fn write(cx: &Context, caller: Caller, handle: u64, mut writing: Writi
     if !writing.appends && !writing.is_stored {
         writing.appends = is_hidden_append(cx, caller, &open.file, writing.offset);
     }
-    let (is_stored, outcome) = (writing.is_stored, write_to(cx, &open, writing).await);
+    let (is_stored, outcome) = (writing.is_stored, write_to(cx, caller, &open, writing).await);
     if is_stored {
         cx.kernel.pages(open.file.node, |Pages { stores, .. }| {
             *if outcome.is_ok() { &mut stores.written } else { &mut stores.failed } += 1
@@ -71,7 +72,7 @@ fn is_hidden_append(cx: &Context, caller: Caller, file: &Located, offset: u64) -
         && caller.system_call().is_some_and(|call| call.appends())
 }
 
-async fn write_to(cx: &Context, open: &OpenFile, writing: Writing) -> Outcome<u32> {
+async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writing) -> Outcome<u32> {
     let (OpenFile { file, recorded, .. }, Writing { offset, data, appends, .. }) = (open, &writing);
     cx.programs.hold_back_writer().await;
     if writing.drops_privileges {
@@ -94,7 +95,11 @@ async fn write_to(cx: &Context, open: &OpenFile, writing: Writing) -> Outcome<u3
         }
     }
     written?;
-    cx.kernel.pages(file.node, |pages| pages.reached(offset.saturating_add(data.len() as u64)));
+    let end = offset.saturating_add(data.len() as u64);
+    if !writing.is_through_pages {
+        growth::before_transfer(cx, caller, file, end).await;
+    }
+    cx.kernel.pages(file.node, |pages| pages.reached(end));
     cx.recorder.transferred(recorded, "write", start, data.len());
     if writing.needs_sync {
         file.client.fsync(&handle).await?;

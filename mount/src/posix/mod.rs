@@ -6,6 +6,7 @@ pub mod attributes;
 pub mod commands;
 pub mod contents;
 pub mod extended;
+mod growth;
 pub mod listings;
 pub mod locks;
 pub mod lookups;

@@ -12,7 +12,7 @@ use crate::NodeId;
 use crate::caller::Caller;
 use crate::context::Context;
 use crate::failure::{Outcome, in_directory};
-use crate::kernel::{Lends, Named};
+use crate::kernel::{Lends, Named, PageUse, recall};
 use crate::open::{FOR_RUNNING, OpenFile};
 use crate::tree::Located;
 
@@ -136,9 +136,17 @@ async fn finish_open(cx: &Context, caller: Caller, file: Located, handle: Handle
         true => only_writes || appends || file.data_version().is_none(),
         false => only_writes && appends,
     };
+    let page_use = match bypasses_cache || flags & libc::O_DIRECT != 0 {
+        true if may_write => PageUse::WritesPast,
+        false if !only_writes => PageUse::Reads,
+        _ => PageUse::Neither,
+    };
     let recorded = cx.recorder.opened(caller, file.node, may_write, truncates);
-    let open = OpenFile::new(file, handle, caller.thread, flags, recorded);
-    let keeps_cache = cx.kernel.opened(&open.file, open.is_mappable) && !truncates;
+    let open = OpenFile::new(file, handle, caller.thread, flags, page_use, recorded);
+    let keeps_cache = cx.kernel.opened(&open.file, open.is_mappable, page_use) && !truncates;
+    if cx.kernel.with(open.file.node, |inode| inode.readers.must_ask()) == Some(true) {
+        recall::expire_attributes(&cx.kernel, open.file.node).await;
+    }
     Ok(Opened { handle: cx.files.add(open), keeps_cache, bypasses_cache })
 }
 
@@ -174,7 +182,7 @@ pub async fn flush(cx: &Context, handle: u64, lock_owner: u64) -> Outcome<()> {
 /// Once the last descriptor and mapping have gone. No program waits for it.
 pub async fn release(cx: &Context, handle: u64) -> Outcome<()> {
     let open = cx.files.take(handle)?;
-    cx.kernel.closed(open.file.node, open.is_mappable);
+    cx.kernel.closed(open.file.node, open.is_mappable, open.page_use);
     cx.recorder.closed(&open.recorded);
     // First, since a wait for a lock that was given up may keep the handle for some seconds.
     let unlocked = open.file.client.locks().unlock_all(&*open.handle().await?).await;

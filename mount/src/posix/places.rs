@@ -64,6 +64,7 @@ pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: 
         }
     } else if may_wait && attributes.links == 0 {
         unlink_in_kernel(cx, node);
+        removed::check_retried_rename(cx, caller, node).await?;
     }
     Ok(cx.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
 }

@@ -11,6 +11,7 @@ use spritefs_proto::{Attributes, Kind, StatReply};
 use tokio::time::Instant;
 
 use super::pages::Pages;
+use super::readers::Readers;
 use super::threads::{Place, SLACK};
 use crate::NodeId;
 use crate::tree::ROOT;
@@ -23,6 +24,8 @@ pub struct Inode {
     name: Bytes,
     /// The attributes that the kernel was last given.
     attributes: Attributes,
+    /// The mode or owner in them has changed, in an answer that the kernel may have ignored.
+    has_new_ownership: bool,
     lent_until: Option<Instant>,
     /// Until then neither its attributes nor its names are lent, so that each walk through it makes a request.
     barred_until: Option<Instant>,
@@ -33,6 +36,7 @@ pub struct Inode {
     pub is_nameless: bool,
     pub is_shared_memory: bool,
     pub pages: Pages,
+    pub readers: Readers,
     directory: Option<Box<Directory>>,
 }
 
@@ -129,14 +133,26 @@ impl Inode {
         self.lent_until.take_if(|newest| *newest == until);
     }
 
+    /// While the file has readers, only a size that has been allowed. Any lookup could otherwise make it grow.
+    pub fn size_to_tell(&self, size: u64) -> u64 {
+        if self.readers.exist() { size.min(self.pages.allowed_size()) } else { size }
+    }
+
+    /// Whether the kernel may have another mode or owner than `found`. If so, the caller must send no notice before it
+    /// answers, since the kernel would then ignore the answer.
+    pub fn take_ownership_change(&mut self, found: &Attributes) -> bool {
+        std::mem::take(&mut self.has_new_ownership) || self.attributes.ownership != found.ownership
+    }
+
     /// Notes an answer, and returns the time to live that it may have.
     pub fn tell(&mut self, attributes: Attributes, term: Duration, has_good_pages: bool, now: Instant) -> Duration {
         let has_good_listing = self.directory.as_ref().is_none_or(|directory| !directory.has_unleased_listing);
-        let is_vouched = has_good_listing && (self.pages.opens() == 0 || has_good_pages);
+        let is_vouched = has_good_listing && (self.pages.opens() == 0 || has_good_pages) && !self.readers.must_ask();
         let term = if is_vouched && !self.is_barred(now) { term } else { Duration::ZERO };
         if !term.is_zero() {
             self.lent_until = Some(now + term + SLACK);
         }
+        self.has_new_ownership |= self.attributes.ownership != attributes.ownership;
         self.attributes = attributes;
         self.pages.offer_size(attributes.size);
         term

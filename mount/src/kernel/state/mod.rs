@@ -20,6 +20,7 @@ mod inodes;
 mod model;
 mod names;
 mod pages;
+mod readers;
 mod rules;
 #[cfg(test)]
 mod tests;
@@ -28,5 +29,6 @@ mod threads;
 pub use inodes::Inode;
 pub use names::{Names, Notice};
 pub use pages::{Busy, Pages};
+pub use readers::PageUse;
 pub use rules::{CacheState, Described, Hazard, Named};
 pub use threads::{MOMENT, Place, RequestId, UNKNOWN};

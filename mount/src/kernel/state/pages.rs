@@ -26,8 +26,12 @@ pub enum Busy {
     Change,
     /// The kernel ignores its answer if a notice lands meanwhile.
     Description,
+    /// It is reading what will fill pages.
+    Fill,
     /// Not a request, but such a notice.
     Dropping,
+    /// Not a request, but a notice that makes the file longer, from when its last byte is read.
+    Lengthening,
 }
 
 /// Counts of the writes of pages that a mapping has changed.
@@ -47,7 +51,7 @@ pub struct Pages {
     opens: u32,
     /// How many of the opens could be mapped for writing.
     mappable_opens: u32,
-    busy: [u32; 5],
+    busy: [u32; 7],
     pub stores: Stores,
     /// The kernel's size lies between these, since it does not take every answer.
     least_size: u64,
@@ -86,8 +90,12 @@ impl Pages {
         self.count(Busy::Transfer) > 0
     }
 
+    pub fn is_lengthening(&self) -> bool {
+        self.count(Busy::Lengthening) > 0
+    }
+
     pub fn is_idle(&self) -> bool {
-        self.busy == [0; 5]
+        self.busy == [0; 7]
     }
 
     pub fn opens(&self) -> u32 {
@@ -97,6 +105,11 @@ impl Pages {
     /// Whether a program can reach any without opening the file again.
     pub fn are_in_use(&self) -> bool {
         self.opens > 0 && (self.held != Held::Nothing || self.count(Busy::Dropping) > 0)
+    }
+
+    /// Whether the kernel may have any, or be about to get some that have been read already.
+    pub fn may_exist(&self) -> bool {
+        self.held != Held::Nothing || self.count(Busy::Dropping) + self.count(Busy::Fill) > 0
     }
 
     pub fn may_have_stores(&self) -> bool {
@@ -144,8 +157,17 @@ impl Pages {
 
     /// The kernel is told a size that it may ignore.
     pub fn offer_size(&mut self, size: u64) {
-        (self.least_size, self.most_size) = (self.least_size.min(size), self.most_size.max(size));
-        self.highest_size = self.highest_size.max(size);
+        self.least_size = self.least_size.min(size);
+        self.allow_size(size);
+    }
+
+    /// No reader can mistake the file's old end for data any longer, so the kernel may be told this size.
+    pub fn allow_size(&mut self, size: u64) {
+        (self.most_size, self.highest_size) = (self.most_size.max(size), self.highest_size.max(size));
+    }
+
+    pub fn allowed_size(&self) -> u64 {
+        self.most_size
     }
 
     /// The kernel is told a size that it takes.

@@ -75,8 +75,11 @@ impl CacheState {
     pub fn describe(&mut self, offer: Described, data_version: Option<DataVersion>, now: Instant) -> Option<Described> {
         let inode = self.inodes.get_mut(offer.node)?;
         let has_good_pages = inode.pages.are_good(data_version);
-        let term = inode.tell(offer.attributes, offer.term, has_good_pages, now);
-        Some(Described { term, ..offer })
+        let attributes = Attributes { size: inode.size_to_tell(offer.attributes.size), ..offer.attributes };
+        // With an old size, the kernel must ask again before it uses the file.
+        let term = if attributes.size == offer.attributes.size { offer.term } else { Duration::ZERO };
+        let term = inode.tell(attributes, term, has_good_pages, now);
+        Some(Described { term, attributes, ..offer })
     }
 
     pub fn check_lookup(&self, thread: u32, (directory, name): (NodeId, &[u8]), node: NodeId) -> Option<Hazard> {

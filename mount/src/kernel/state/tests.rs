@@ -132,3 +132,34 @@ fn a_rename_moves_the_directory_that_its_own_lookup_found() {
     state.renamed(1, (ROOT, b"old"), (2, b"moved"), false);
     assert_eq!(find(&mut state, 3, (ROOT, b"new"), 3, now), Some(Hazard::Moved));
 }
+
+/// Returns the size and the time to live that a lookup of the file gets.
+fn look_up_size(state: &mut CacheState, size: u64, now: Instant) -> (u64, Duration) {
+    let file = Described { node: FILE, attributes: Attributes { size, ..Attributes::default() }, term: MOMENT };
+    let told = state.name(Some(THREAD), (ROOT, b"log"), Named { file: Some(file), term: MOMENT }, None, now).file;
+    told.map(|told| (told.attributes.size, told.term)).unwrap()
+}
+
+#[test]
+fn a_lookup_does_not_make_a_file_grow_under_its_readers() {
+    let (mut state, now) = start();
+    assert_eq!([10, 20].map(|size| look_up_size(&mut state, size, now)), [(10, MOMENT), (20, MOMENT)]);
+    state.inodes.get_mut(FILE).unwrap().readers.opened(PageUse::Reads);
+    assert_eq!(look_up_size(&mut state, 30, now), (20, Duration::ZERO));
+    state.inodes.get_mut(FILE).unwrap().pages.allow_size(30);
+    assert_eq!([30, 5].map(|size| look_up_size(&mut state, size, now)), [(30, MOMENT), (5, MOMENT)]);
+}
+
+#[test]
+fn no_attributes_are_lent_while_one_open_reads_the_pages_and_another_writes_past_them() {
+    let (mut state, now) = start();
+    look_up_size(&mut state, 10, now);
+    for (page_use, term) in
+        [(PageUse::WritesPast, MOMENT), (PageUse::Neither, MOMENT), (PageUse::Reads, Duration::ZERO)]
+    {
+        state.inodes.get_mut(FILE).unwrap().readers.opened(page_use);
+        assert_eq!(look_up_size(&mut state, 10, now).1, term);
+    }
+    state.inodes.get_mut(FILE).unwrap().readers.closed(PageUse::WritesPast);
+    assert_eq!(look_up_size(&mut state, 10, now).1, MOMENT);
+}

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Barrier;
@@ -205,25 +205,35 @@ fn appends_stay_whole_and_a_tail_sees_each_once() {
 fn follow_a_growing_file(read: &Path, written: &Path, random: &mut Rng) -> usize {
     const READERS: usize = 6;
     const WRITES: usize = 100;
+    const PAGE: usize = 4096;
     drop(open(read.into()));
     let (tails, is_done) = ([(); READERS].map(|()| File::open(read).unwrap()), &AtomicBool::new(false));
     let follow = |number: usize, mut tail: File| {
         let (mut buffer, mut zeros) = ([0; 8192], 0);
         while !is_done.load(SeqCst) {
             // A lookup or a `stat` tells the kernel the new size too.
-            if number == 0 {
-                fs::metadata(read).unwrap();
+            let size = if number < READERS / 2 { fs::metadata(read).unwrap().len() } else { 0 };
+            // On the writer's own mount, `stat` can show a write through the pages just before that call returns.
+            if number == 0 && size > 0 && read != written {
+                assert_eq!(tail.read_at(&mut [0], size - 1).unwrap(), 1, "a read ends before the size that was shown");
             }
             let length = tail.read(&mut buffer).unwrap();
             zeros += buffer[..length].iter().filter(|byte| **byte == 0).count();
         }
         zeros
     };
-    let mut writer = File::options().write(true).append(random.bool()).open(written).unwrap();
+    let mut writer = File::options().read(random.bool()).write(true).append(random.bool()).open(written).unwrap();
+    let (mut size, begins_pages) = (0, random.bool());
+    let write = |number: usize| {
+        // The kernel treats a last byte that begins a page differently.
+        let length = if begins_pages && number % 2 == 1 { PAGE - (size - 1) % PAGE } else { random.usize(1..700) };
+        size += length;
+        writer.write_all(&vec![b'x'; length])
+    };
     std::thread::scope(|scope| {
         let readers = tails.into_iter().enumerate().map(|(number, tail)| scope.spawn(move || follow(number, tail)));
         let readers = Vec::from_iter(readers);
-        let outcome = (0..WRITES).try_for_each(|_| writer.write_all(&vec![b'x'; random.usize(1..700)]));
+        let outcome = (0..WRITES).try_for_each(write);
         is_done.store(true, SeqCst);
         outcome.unwrap();
         readers.into_iter().map(|reader| reader.join().unwrap()).sum()
@@ -232,17 +242,39 @@ fn follow_a_growing_file(read: &Path, written: &Path, random: &mut Rng) -> usize
 
 #[test]
 fn readers_at_the_end_of_a_growing_file_never_see_zeros() {
-    const FILES: usize = 80;
+    const FILES: usize = 120;
     for seed in seeds(1) {
         let (rig, mut random) = (rig!(""), Rng::with_seed(seed));
         let mounts = [rig.mount("a", FLAGS[0]), rig.mount("b", FLAGS[3])];
         for file in 0..shortened(FILES) {
-            let (reading, writing) = [(0, 0), (1, 1), (0, 0), (1, 1), (0, 1), (1, 0)][file % 6];
+            let (reading, writing) = [(0, 0), (1, 0), (1, 1), (1, 0), (0, 1), (1, 0)][file % 6];
             let [read, written] = [reading, writing].map(|mount: usize| mounts[mount].at(file.to_string()));
             assert_eq!(follow_a_growing_file(&read, &written, &mut random), 0, "seed {seed}, file {file}");
         }
         mounts.iter().for_each(Mounted::assert_met_no_deadline);
     }
+}
+
+#[test]
+fn a_growing_file_never_ends_inside_an_append() {
+    const RECORD: [u8; 4096] = [b'x'; 4096];
+    let rig = rig!("");
+    let ((a, b), is_done) = (rig.pair(), AtomicBool::new(false));
+    // Each record's last byte then begins a page.
+    a.put("f", "x");
+    let (mut tail, mut log) = (File::open(a.at("f")).unwrap(), File::options().append(true).open(b.at("f")).unwrap());
+    let mut ends = BTreeSet::new();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let appended = (0..shortened(1000)).try_for_each(|_| log.write_all(&RECORD));
+            is_done.store(true, SeqCst);
+            appended.unwrap();
+        });
+        while ends.is_empty() || !is_done.load(SeqCst) {
+            ends.insert(tail.seek(SeekFrom::End(0)).unwrap() % RECORD.len() as u64);
+        }
+    });
+    assert_eq!(ends, BTreeSet::from([1]));
 }
 
 #[test]

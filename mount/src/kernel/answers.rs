@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use spritefs_client::DataVersion;
-use spritefs_proto::Attributes;
+use spritefs_proto::{Attributes, Kind};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -20,7 +20,7 @@ use crate::tree::{Located, ROOT};
 pub struct Kernel {
     /// Locked before the client's cache.
     state: Mutex<CacheState>,
-    /// Told when a request begins to wait, in case a recall is waiting for it, and when a lengthening ends.
+    /// Told when a request begins to wait, in case a recall is waiting for it, and when a write or a lengthening ends.
     pub(super) waits_changed: Notify,
     /// Told when a notice for a name has landed, in case a recall is waiting for another of the same name.
     pub(super) name_taken: Notify,
@@ -53,9 +53,15 @@ impl Drop for Moving<'_> {
 /// From the leases, or else `asked`, which the server has just said. A loan is never older.
 fn offer(file: &Located, asked: Option<Attributes>, may_lend: bool) -> Option<Described> {
     let loan = file.client.lender().attributes(file.file).map(|loan| (loan.lent, loan.term));
-    let (attributes, term) = loan.or(asked.map(|asked| (asked, Duration::ZERO)))?;
+    let (attributes, term) = loan.or_else(|| Some((with_latest_size(file, asked?), Duration::ZERO)))?;
     let term = if may_lend && !file.is_stand_in() { term } else { Duration::ZERO };
     Some(Described { term, ..Described::unlent(file.node, attributes) })
+}
+
+/// A write on this mount may have overtaken the server's answer.
+fn with_latest_size(file: &Located, asked: Attributes) -> Attributes {
+    let known = file.client.lender().contents(file.file).filter(|_| asked.kind() == Kind::File);
+    Attributes { size: known.map_or(asked.size, |known| known.size), ..asked }
 }
 
 /// Counts as [`Busy`] until it is dropped.
@@ -64,7 +70,7 @@ pub struct Occupied(Arc<Kernel>, NodeId, Busy);
 impl Drop for Occupied {
     fn drop(&mut self) {
         self.0.pages(self.1, |pages| pages.end(self.2));
-        if self.2 == Busy::Lengthening {
+        if matches!(self.2, Busy::Lengthening | Busy::Padding | Busy::Write) {
             self.0.waits_changed.notify_waiters();
         }
     }
@@ -105,7 +111,10 @@ impl Kernel {
             Some(file) => (Some(offer(&file, None, true)?), file.data_version()),
             None => (None, None),
         };
-        Some(state.name(Some(thread), place, Named { file, term: loan.term }, data_version, Instant::now()))
+        let named = state.name(Some(thread), place, Named { file, term: loan.term }, data_version, Instant::now());
+        drop(state);
+        named.file.iter().for_each(|file| self.protect_readers(file));
+        Some(named)
     }
 
     /// The answer to a lookup by `thread` for which the server has found nothing. It is lent if the leases agree. A
@@ -135,7 +144,23 @@ impl Kernel {
         });
         let term = loan.map_or(Duration::ZERO, |loan| loan.term);
         let named = Named { file: offer(file, Some(attributes), lends == Lends::Both), term };
-        state.name(thread, (directory.node, name), named, file.data_version(), Instant::now())
+        let named = state.name(thread, (directory.node, name), named, file.data_version(), Instant::now());
+        drop(state);
+        named.file.iter().for_each(|file| self.protect_readers(file));
+        named
+    }
+
+    /// Keeps the kernel from raising the size of a file with readers to the one in this answer.
+    pub fn protect_readers(&self, answer: &Described) {
+        let is_harmful = |inode: &mut Inode| inode.grows_under_readers(answer.attributes.size) && !inode.needs_quiet();
+        if self.with(answer.node, is_harmful) == Some(true) {
+            self.overtake_answers(answer.node);
+        }
+    }
+
+    /// The kernel will show the attributes in the answers that it is waiting for to their callers, but not keep them.
+    pub fn overtake_answers(&self, node: NodeId) {
+        self.notices.get().map(|notices| notices.expire_attributes(node));
     }
 
     /// For a file that has no name.

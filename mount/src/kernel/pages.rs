@@ -6,25 +6,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spritefs_common::{Error, Result};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::answers::{Kernel, Occupied};
-use super::state::{Busy, MOMENT};
+use super::state::{Busy, MOMENT, Pages};
 use crate::NodeId;
 use crate::caller::{Progress, is_runnable};
 use crate::tree::Located;
 
 const POLL_PERIOD: Duration = Duration::from_millis(1);
 
-/// The pages go afterwards, in case that byte has been written meanwhile.
-pub async fn lengthen(kernel: &Arc<Kernel>, file: NodeId, size: u64, last_byte: u8, lengthening: Occupied) {
-    let sender = kernel.clone();
-    let lengthen = move || _ = sender.notices.get().inspect(|notices| notices.lengthen(file, size, last_byte));
+/// The pages go afterwards, in case that byte has been written meanwhile. `busy` lasts until they begin to. It goes on
+/// if the future is dropped.
+pub async fn lengthen(kernel: &Arc<Kernel>, file: NodeId, size: u64, last_byte: u8, busy: Vec<Occupied>) {
+    let kernel = kernel.clone();
+    let lengthen = move || {
+        let Some(notices) = kernel.notices.get() else { return };
+        notices.lengthen(file, size, last_byte);
+        let _dropping = kernel.occupy(file, Busy::Dropping);
+        kernel.pages(file, |pages| pages.reached(size));
+        drop(busy);
+        notices.drop_pages(file);
+    };
     _ = tokio::task::spawn_blocking(lengthen).await;
-    kernel.pages(file, |pages| pages.reached(size));
-    let dropped = drop_all(kernel, file);
-    drop(lengthening);
-    dropped.await;
 }
 
 /// It goes on if the future is dropped.
@@ -35,6 +39,14 @@ pub fn drop_all(kernel: &Arc<Kernel>, file: NodeId) -> impl Future<Output = ()> 
         drop(dropping);
     });
     async { _ = sent.await }
+}
+
+/// Returns once the kernel has no page that is padded with zeros from an earlier end of the file, and will get none.
+pub async fn drop_old_end(kernel: &Arc<Kernel>, file: NodeId) {
+    wait_until(kernel, file, |pages| pages.count(Busy::Padding) == 0).await;
+    if kernel.pages(file, |pages| pages.may_exist()) {
+        drop_all(kernel, file).await;
+    }
 }
 
 /// Returns once no thread but `caller` can still hold a page that has been dropped. A reader holds one only while it
@@ -59,12 +71,27 @@ pub async fn wait_for_readers(kernel: &Kernel, file: NodeId, caller: u32) {
 /// Before a truncation is answered. A notice that is on its way would otherwise undo it in the kernel.
 pub async fn wait_for_lengthening(kernel: &Kernel, file: NodeId) {
     // The notice may be behind a store through a mapping, which the kernel holds back during a truncation.
-    let deadline = Instant::now() + MOMENT;
+    _ = timeout(MOMENT, wait_until(kernel, file, |pages| pages.count(Busy::Lengthening) == 0)).await;
+}
+
+/// Waits for a write through the pages, if one is under way.
+pub async fn wait_for_write(kernel: &Kernel, file: NodeId) {
+    let before = kernel.pages(file, |pages| pages.writes());
+    wait_until(kernel, file, |pages| pages.count(Busy::Write) == 0 || pages.writes() != before).await
+}
+
+/// Returns once a notice for the pages may be waiting for a recall.
+pub async fn until_stuck(kernel: &Kernel, file: NodeId) {
+    wait_until(kernel, file, |pages| pages.is_stuck()).await
+}
+
+async fn wait_until(kernel: &Kernel, file: NodeId, is_over: impl Fn(&Pages) -> bool) {
     loop {
         let changed = kernel.waits_changed.notified();
-        if !kernel.pages(file, |pages| pages.is_lengthening()) || timeout_at(deadline, changed).await.is_err() {
+        if kernel.with(file, |inode| is_over(&inode.pages)).unwrap_or(true) {
             return;
         }
+        changed.await;
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reading and changing attributes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -32,7 +33,7 @@ pub fn shown(cx: &Context, described: Outcome<Described>) -> Outcome<Described> 
     described.map(|described| Described { node: cx.tree.real(described.node), ..described })
 }
 
-pub async fn describe(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Described> {
+pub async fn describe(cx: &Arc<Context>, caller: Caller, node: NodeId) -> Outcome<Described> {
     let (file, last) = (cx.tree.locate(node), cx.kernel.last_attributes(node));
     // If this failed, `umount` would go on without the statfs that makes it wait.
     if node == ROOT && cx.kernel.describe(&file, None, false).is_none() && caller.is_unmounting() {
@@ -40,7 +41,7 @@ pub async fn describe(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Des
     } else if last.kind() == Kind::Directory {
         return places::describe_directory(cx, caller, &file).await;
     }
-    let failure = match describe_file(cx, caller, &file).await {
+    let failure = match describe_file(cx, caller, file).await {
         Err(failure) if failure.errno == Errno::ESTALE => failure,
         described => return described,
     };
@@ -54,13 +55,12 @@ pub async fn describe(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Des
     has_just_found.then_some(Described::unlent(node, last)).ok_or(failure)
 }
 
-async fn describe_file(cx: &Context, caller: Caller, file: &Located) -> Outcome<Described> {
+async fn describe_file(cx: &Arc<Context>, caller: Caller, file: Located) -> Outcome<Described> {
     let asked = match file.client.lender().attributes(file.file) {
         Some(loan) => loan.lent,
-        None => nodes::stat(cx, file).await?.attributes.ok_or(Errno::ESTALE)?,
+        None => nodes::stat(cx, &file).await?.attributes.ok_or(Errno::ESTALE)?,
     };
-    growth::before_stat(cx, caller, file, &asked).await;
-    Ok(cx.kernel.describe(file, Some(asked), true).ok_or(Errno::ESTALE)?)
+    Ok(growth::describe(cx, caller, file, asked).await.ok_or(Errno::ESTALE)?)
 }
 
 /// The kernel asks this before it reads from its pages or seeks to the end, unless its attributes are still good.
@@ -86,7 +86,7 @@ pub async fn describe_for_reading(cx: &Context, caller: Caller, node: NodeId, ha
     } else if cx.kernel.has_old_pages(&file) {
         pages::drop_all(&cx.kernel, node).await;
     }
-    growth::before_transfer(cx, caller, &file, asked.size).await;
+    growth::allow_size(cx, caller, &file, asked.size).await;
     let described = cx.kernel.describe(&file, Some(asked), true).ok_or(Errno::ESTALE)?;
     growth::insist_on_size(cx, &open, described.attributes.size).await?;
     cx.kernel.with(node, |inode| inode.readers.begin(caller.thread, Instant::now()));

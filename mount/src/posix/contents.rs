@@ -79,6 +79,7 @@ async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writin
         nodes::drop_privileges(cx, file).await?;
     }
     let (handle, before) = (open.handle().await?, file.client.lender().contents(file.file));
+    let under_way = (writing.is_through_pages && !writing.is_stored).then(|| cx.kernel.occupy(file.node, Busy::Write));
     let written = match appends {
         true => file.client.append(&handle, data).await,
         false => file.client.write(&handle, *offset, data).await,
@@ -96,10 +97,11 @@ async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writin
     }
     written?;
     let end = offset.saturating_add(data.len() as u64);
-    if !writing.is_through_pages {
-        growth::before_transfer(cx, caller, file, end).await;
+    match writing.is_through_pages {
+        true => cx.kernel.pages(file.node, |pages| pages.reached(end)),
+        false => growth::note_write(cx, caller, open, end).await,
     }
-    cx.kernel.pages(file.node, |pages| pages.reached(end));
+    drop(under_way);
     cx.recorder.transferred(recorded, "write", start, data.len());
     if writing.needs_sync {
         file.client.fsync(&handle).await?;

@@ -16,6 +16,9 @@ use super::threads::{Place, SLACK};
 use crate::NodeId;
 use crate::tree::ROOT;
 
+/// The kernel does not say which answers it has kept, and other callers' notices overtake some.
+const QUIET_ANSWERS: u8 = 16;
+
 #[derive(Default)]
 pub struct Inode {
     lookups: u64,
@@ -24,8 +27,8 @@ pub struct Inode {
     name: Bytes,
     /// The attributes that the kernel was last given.
     attributes: Attributes,
-    /// The mode or owner in them has changed, in an answer that the kernel may have ignored.
-    has_new_ownership: bool,
+    /// How many more answers are to go without a notice, since the mode, owner or link count has changed.
+    quiet_answers: u8,
     lent_until: Option<Instant>,
     /// Until then neither its attributes nor its names are lent, so that each walk through it makes a request.
     barred_until: Option<Instant>,
@@ -138,10 +141,29 @@ impl Inode {
         if self.readers.exist() { size.min(self.pages.allowed_size()) } else { size }
     }
 
-    /// Whether the kernel may have another mode or owner than `found`. If so, the caller must send no notice before it
-    /// answers, since the kernel would then ignore the answer.
-    pub fn take_ownership_change(&mut self, found: &Attributes) -> bool {
-        std::mem::take(&mut self.has_new_ownership) || self.attributes.ownership != found.ownership
+    pub fn grows_under_readers(&self, size: u64) -> bool {
+        self.readers.exist() && self.pages.may_be_shorter(size)
+    }
+
+    /// The kernel checks rights and links against what it has kept, and keeps no answer that a notice has overtaken.
+    fn note_rights(&mut self, found: &Attributes) {
+        if (self.attributes.ownership, self.attributes.links) != (found.ownership, found.links) {
+            self.quiet_answers = QUIET_ANSWERS;
+        }
+    }
+
+    /// Whether to send no notice ahead of an answer. After the first, the readers of any pages come before that.
+    pub fn needs_quiet(&self) -> bool {
+        self.quiet_answers == QUIET_ANSWERS || (self.quiet_answers > 0 && !self.pages.may_exist())
+    }
+
+    /// As [`Inode::needs_quiet`], for a request for attributes that is about to be answered with `found`.
+    pub fn take_quiet_answer(&mut self, found: &Attributes) -> bool {
+        self.note_rights(found);
+        (self.attributes.ownership, self.attributes.links) = (found.ownership, found.links);
+        let is_quiet = self.needs_quiet();
+        self.quiet_answers -= u8::from(is_quiet);
+        is_quiet
     }
 
     /// Notes an answer, and returns the time to live that it may have.
@@ -152,7 +174,7 @@ impl Inode {
         if !term.is_zero() {
             self.lent_until = Some(now + term + SLACK);
         }
-        self.has_new_ownership |= self.attributes.ownership != attributes.ownership;
+        self.note_rights(&attributes);
         self.attributes = attributes;
         self.pages.offer_size(attributes.size);
         term

@@ -26,12 +26,16 @@ pub enum Busy {
     Change,
     /// The kernel ignores its answer if a notice lands meanwhile.
     Description,
+    /// It is a write through the pages, by which the kernel will raise the size itself.
+    Write,
     /// It is reading what will fill pages.
     Fill,
     /// Not a request, but such a notice.
     Dropping,
     /// Not a request, but a notice that makes the file longer, from when its last byte is read.
     Lengthening,
+    /// Such a notice whose byte begins a page. The kernel pads that page with zeros, and lets readers use it.
+    Padding,
 }
 
 /// Counts of the writes of pages that a mapping has changed.
@@ -51,7 +55,7 @@ pub struct Pages {
     opens: u32,
     /// How many of the opens could be mapped for writing.
     mappable_opens: u32,
-    busy: [u32; 7],
+    busy: [u32; 9],
     pub stores: Stores,
     /// The kernel's size lies between these, since it does not take every answer.
     least_size: u64,
@@ -59,6 +63,8 @@ pub struct Pages {
     /// `most_size` is lowered on trust. This is not.
     highest_size: u64,
     writes: u64,
+    /// How many notices of the kind [`Busy::Padding`] have begun.
+    paddings: u64,
 }
 
 impl Pages {
@@ -66,12 +72,13 @@ impl Pages {
         Pages { least_size: size, most_size: size, highest_size: size, ..Pages::default() }
     }
 
-    fn count(&self, busy: Busy) -> u32 {
+    pub fn count(&self, busy: Busy) -> u32 {
         self.busy[busy as usize]
     }
 
     pub fn begin(&mut self, busy: Busy) {
         self.busy[busy as usize] += 1;
+        self.paddings += u64::from(busy == Busy::Padding);
         if busy == Busy::Dropping {
             self.held = Held::Nothing;
         }
@@ -90,12 +97,8 @@ impl Pages {
         self.count(Busy::Transfer) > 0
     }
 
-    pub fn is_lengthening(&self) -> bool {
-        self.count(Busy::Lengthening) > 0
-    }
-
     pub fn is_idle(&self) -> bool {
-        self.busy == [0; 7]
+        self.busy == [0; 9]
     }
 
     pub fn opens(&self) -> u32 {
@@ -112,8 +115,12 @@ impl Pages {
         self.held != Held::Nothing || self.count(Busy::Dropping) + self.count(Busy::Fill) > 0
     }
 
+    pub fn may_be_mapped_for_writing(&self) -> bool {
+        self.mappable_opens > 0
+    }
+
     pub fn may_have_stores(&self) -> bool {
-        self.mappable_opens > 0 && self.are_in_use()
+        self.may_be_mapped_for_writing() && self.are_in_use()
     }
 
     fn are_of(&self, data_version: Option<DataVersion>) -> bool {
@@ -166,6 +173,19 @@ impl Pages {
         (self.most_size, self.highest_size) = (self.most_size.max(size), self.highest_size.max(size));
     }
 
+    pub fn paddings(&self) -> u64 {
+        self.paddings
+    }
+
+    /// Refuses a new size if a padded page may have come since [`Pages::paddings`] gave `paddings`.
+    pub fn try_allow_size(&mut self, size: u64, paddings: u64) -> bool {
+        let is_safe = paddings == self.paddings || size <= self.most_size;
+        if is_safe {
+            self.allow_size(size);
+        }
+        is_safe
+    }
+
     pub fn allowed_size(&self) -> u64 {
         self.most_size
     }
@@ -177,8 +197,13 @@ impl Pages {
 
     /// The kernel takes the file to reach at least this far.
     pub fn reached(&mut self, end: u64) {
-        (self.least_size, self.most_size) = (self.least_size.max(end), self.most_size.max(end));
-        self.highest_size = self.highest_size.max(end);
+        self.least_size = self.least_size.max(end);
+        self.will_reach(end);
+    }
+
+    /// It will do so once it has taken the answer to a write.
+    pub fn will_reach(&mut self, end: u64) {
+        self.allow_size(end);
         self.writes += 1;
     }
 
@@ -192,6 +217,10 @@ impl Pages {
 
     pub fn may_be_longer(&self, size: u64) -> bool {
         size < self.highest_size
+    }
+
+    pub fn writes(&self) -> u64 {
+        self.writes
     }
 
     pub fn size_now(&self) -> SizeBefore {

@@ -3,6 +3,9 @@
 //! The kernel fills the rest of a file's last page with zeros. A `read` first takes the page, and then looks at the
 //! size. If the size has grown in between, and the new bytes did not go through that page, it returns those zeros as
 //! data. So before the mount lets the size grow, it drops the pages and waits for the readers that may still hold one.
+//!
+//! A kernel that takes a new size from an answer also zeroes the page from there on, whenever that caller next runs.
+//! By then the file may have grown further. So while there are readers, no answer with attributes may raise the size.
 
 use std::collections::BTreeMap;
 

@@ -58,4 +58,6 @@ pub struct Contents {
     pub data_version: DataVersion,
     pub size: u64,
     pub modified: Time,
+    /// The server will call back even before another client reads the file.
+    pub is_exclusive: bool,
 }

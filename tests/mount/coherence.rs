@@ -165,6 +165,30 @@ fn stores_through_a_mapping_reach_the_other_mount() {
 }
 
 #[test]
+fn mappings_that_take_turns_under_a_lock_miss_nothing() {
+    let rig = rig!("");
+    for flags in ["", "--consistency sprite"] {
+        let mounts = ["a", "b"].map(|name| rig.mount(name, flags));
+        mounts[0].put("f", [0; 100]);
+        let files = mounts.each_ref().map(|mount| mount.open("f"));
+        let mut mappings = files.each_ref().map(map);
+        for turn in 0..200u8 {
+            let (file, mapping) = (&files[usize::from(turn % 2)], &mut mappings[usize::from(turn % 2)]);
+            file.lock().unwrap();
+            assert_eq!(std::hint::black_box(&*mapping)[7], turn, "{flags}");
+            // SQLite reads through its mapping, and writes with calls.
+            match turn < 100 {
+                true => file.write_all_at(&[turn + 1], 7).unwrap(),
+                false => mapping[7] = turn + 1,
+            }
+            file.unlock().unwrap();
+        }
+        drop((mappings, files));
+        mounts.into_iter().for_each(|mount| mount.stop());
+    }
+}
+
+#[test]
 fn stores_that_outgrow_the_cache_are_all_there_after_a_recall_a_flush_or_a_stop() {
     let rig = rig!("");
     for way in ["recall", "flush", "stop"] {

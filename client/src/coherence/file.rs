@@ -154,6 +154,11 @@ impl FileState {
         self.is_leased(false) || self.has_applied_handle()
     }
 
+    /// Whether the server would call back before another client read the file.
+    pub fn is_exclusive(&self) -> bool {
+        self.is_leased(true) || self.handles.values().any(|handle| handle.is_applied && handle.write)
+    }
+
     /// Whether the server has this handle open or a lease stands in for it, and the file's data is not late.
     pub fn is_usable(&self, handle: u64, write: bool) -> bool {
         let is_open = self.handles.get(&handle).is_some_and(|open| open.is_applied && (open.write || !write));

@@ -66,9 +66,10 @@ impl Lender<'_> {
 }
 
 pub(super) fn contents(cache: &Cache, file: FileId) -> Option<Contents> {
-    let version = cache.files.get(file).filter(|file| file.is_guarded())?.version()?.0;
+    let state = cache.files.get(file).filter(|file| file.is_guarded())?;
+    let data_version = DataVersion { lapses: cache.files.lapses(), version: state.version()?.0 };
     let Metadata { size, modified, .. } = cache.blocks.table().metadata(file);
-    Some(Contents { data_version: DataVersion { lapses: cache.files.lapses(), version }, size, modified })
+    Some(Contents { data_version, size, modified, is_exclusive: state.is_exclusive() })
 }
 
 /// Takes the files from the borrower before their leases or their caching end. `names` are about to change in them.

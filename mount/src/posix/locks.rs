@@ -12,6 +12,7 @@ use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
 use crate::context::Context;
 use crate::failure::{Failure, Outcome};
+use crate::kernel::pages;
 use crate::open::{Locking, OpenFile};
 use crate::tree::Located;
 
@@ -71,6 +72,10 @@ pub async fn lock(cx: &Context, caller: Caller, locking: Locking, waits: bool) -
     }
     take_lock(cx, caller, locking, waits).await?;
     open.add_locker(locking.owner, locking.process);
+    // A mapping asks for nothing, and must see what the lock's last holder has written.
+    if cx.kernel.has_old_pages(&open.file) {
+        pages::drop_all(&cx.kernel, open.file.node).await;
+    }
     Ok(())
 }
 
@@ -134,7 +139,11 @@ async fn until_more_is_held_behind(cx: &Context, file: &Located, owner: u64, kno
 
 pub async fn unlock(cx: &Context, Locking { handle, owner, lock, .. }: Locking) -> Outcome<()> {
     let open = cx.files.get(handle)?;
-    open.file.client.locks().unlock(&*open.handle().await?, owner, lock).await.map_err(refused)
+    // The lock's next holder must see what has been stored through mappings, and may cause no recall.
+    let is_exclusive = open.file.client.lender().contents(open.file.file).is_some_and(|contents| contents.is_exclusive);
+    let collected = if is_exclusive { Ok(()) } else { pages::collect_stores(&cx.kernel, &open.file).await };
+    open.file.client.locks().unlock(&*open.handle().await?, owner, lock).await.map_err(refused)?;
+    Ok(collected?)
 }
 
 pub async fn test(cx: &Context, Locking { handle, owner, lock, .. }: Locking) -> Outcome<Option<HeldLock>> {

@@ -151,12 +151,20 @@ fn the_cache_gives_way_to_a_growing_program() {
     let (a, piece) = (rig.mount_with(group.command(PROGRAM), &rig.address, "a", ""), noise(1, MIB as usize));
     (0..160).for_each(|number| a.put(&number.to_string(), &piece));
     let full = a.status().cached_bytes;
-    let grow = "import os; held = [b'x' * 2**20 for _ in range(180)]; print(os.getxattr('.', 'system.spritefs.status').decode())";
+    // The pauses keep it below 2 GB a second, so that the result does not depend on how fast the machine is.
+    let grow = "import os, time; held = [time.sleep(0.0005) or b'x' * 2**20 for _ in range(180)]; print(os.getxattr('.', 'system.spritefs.status').decode())";
     let grown = group.command("python3").args(["-c", grow]).current_dir(&a.directory).output().unwrap();
     assert!(grown.status.success(), "{grown:?}");
     let shrunk = serde_json::from_slice::<serde_json::Value>(&grown.stdout).unwrap()["cached_bytes"].as_u64().unwrap();
     println!("cached: {full}, then {shrunk}");
     assert!(full > 110 * MIB && shrunk < 50 * MIB);
-    (0..160).for_each(|number| assert!(a.get(&number.to_string()) == piece));
-    assert!(a.status().cached_bytes > 80 * MIB, "it has not grown again");
+    // One pass can be over before the mount next looks at the memory.
+    eventually("it has grown again", || {
+        for name in (0..160).map(|number| number.to_string()) {
+            // The kernel's pages would keep the reads from the mount.
+            rustix::fs::fadvise(fs::File::open(a.at(&name)).unwrap(), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+            assert!(a.get(&name) == piece);
+        }
+        a.status().cached_bytes > 80 * MIB
+    });
 }

@@ -26,6 +26,8 @@ const LONGEST_PERIOD: Duration = Duration::from_millis(250);
 const PRESSURE: f64 = 0.1;
 /// Under pressure, the part of the cache that goes in each of the longest periods.
 const YIELDED_SHARE: u64 = 16;
+/// A program can fill memory as fast as the cache frees it, so it must not have to wait until all has been freed.
+const SHEDDING_STEPS: u64 = 4;
 /// Dirty blocks cannot make way at once. Writers are held back when those take this part of the memory.
 const DIRTY_SHARE: u64 = 12;
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
@@ -54,6 +56,22 @@ impl Rival for Programs {
 
     fn give_up_frame(&self) {
         _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, |frames| frames.checked_sub(1));
+    }
+}
+
+/// For each gauge, how much memory the programs had left over at the last look, the cache's included.
+#[derive(Default)]
+struct Trend(Vec<u64>);
+
+impl Trend {
+    /// What the readings will be if programs take as much again as they have since the last look.
+    fn project(&mut self, mut readings: Vec<Reading>, cached: u64) -> Vec<Reading> {
+        let left = readings.iter().map(|reading| reading.available + cached).collect();
+        for (reading, before) in readings.iter_mut().zip(std::mem::replace(&mut self.0, left)) {
+            let taken = before.saturating_sub(reading.available + cached);
+            reading.available = reading.available.saturating_sub(taken);
+        }
+        readings
     }
 }
 
@@ -97,7 +115,7 @@ impl Programs {
     /// Keeps the caches of `clients` within `ceiling` together, and out of the programs' way, until there are none.
     /// It needs a thread of its own, where no other work can make it late.
     pub fn arbitrate(&self, ceiling: u64, runtime: &Handle, clients: impl Fn() -> Option<Vec<Client>>) {
-        let (gauges, mut cleaning) = (Gauges::find(), JoinSet::new());
+        let (gauges, mut trend, mut cleaning) = (Gauges::find(), Trend::default(), JoinSet::new());
         let mut pressure = (Instant::now(), gauges.stalled());
         while let Some(clients) = clients() {
             let mut is_pressed = false;
@@ -106,16 +124,13 @@ impl Programs {
                 is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
             }
             let (readings, offered) = (gauges.readings(), self.unused_frames());
-            let verdict = judge(
-                &readings,
-                clients.iter().map(|client| client.paging().cache_capacity()).sum(),
-                ceiling,
-                is_pressed,
-            );
+            let cached = clients.iter().map(|client| client.paging().cache_capacity()).sum();
+            let verdict = judge(&trend.project(readings, cached), cached, ceiling, is_pressed);
             let less_taken_meanwhile =
                 |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
             _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
-            let lacking = shed(&clients, verdict.must_shrink_by.div_ceil(BLOCK_SIZE));
+            let wanted = verdict.must_shrink_by.div_ceil(BLOCK_SIZE);
+            let lacking = shed(&clients, wanted);
             let dirty: u64 = clients.iter().map(|client| client.paging().exposed_bytes()).sum();
             while cleaning.try_join_next().is_some() {}
             let most_dirty = if lacking > 0 { verdict.most_dirty.min(MIB) } else { verdict.most_dirty };
@@ -125,17 +140,26 @@ impl Programs {
                     cleaning.spawn_on(async move { client.cleaner().clean_volatile_memory().await }, runtime);
                 }
             }
-            std::thread::sleep(verdict.next_look);
+            // Freeing takes long enough for the readings to be out of date.
+            if lacking == wanted {
+                std::thread::sleep(verdict.next_look);
+            }
         }
     }
 }
 
 /// Returns how many blocks could not be freed.
 fn shed(clients: &[Client], blocks: u64) -> u64 {
-    let lacking =
-        clients.iter().fold(blocks, |left, client| if left > 0 { left - client.paging().give_way(left) } else { 0 });
+    let (step, mut lacking) = ((blocks / SHEDDING_STEPS).max(MIB / BLOCK_SIZE), blocks);
+    for client in clients {
+        while lacking > 0
+            && let freed @ 1.. = client.paging().give_way(lacking.min(step))
+        {
+            spritefs_common::allocator::release_free_pages();
+            lacking -= freed;
+        }
+    }
     if lacking < blocks {
-        spritefs_common::allocator::release_free_pages();
         tracing::debug!("the cache has given up {} blocks of {blocks} wanted", blocks - lacking);
     }
     lacking
@@ -144,6 +168,13 @@ fn shed(clients: &[Client], blocks: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn programs_are_expected_to_go_on_growing() {
+        let mut trend = Trend::default();
+        let project = |(available, cached)| trend.project(vec![Reading { total: 400, available }], cached)[0].available;
+        assert_eq!([(200, 0), (100, 100), (70, 100), (70, 50), (150, 50)].map(project), [200, 100, 40, 20, 150]);
+    }
 
     #[test]
     fn the_tightest_limit_decides() {

@@ -183,6 +183,13 @@ fn mappings_that_take_turns_under_a_lock_miss_nothing() {
             }
             file.unlock().unwrap();
         }
+        for turn in 0..30 {
+            files[0].lock().unwrap();
+            mappings[0][7] = turn;
+            files.iter().for_each(|file| file.lock_shared().unwrap());
+            assert_eq!(read_at(&files[1], 7, 1), [turn], "after a lock was made shared, with {flags:?}");
+            files.iter().for_each(|file| file.unlock().unwrap());
+        }
         drop((mappings, files));
         mounts.into_iter().for_each(|mount| mount.stop());
     }

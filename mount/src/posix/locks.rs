@@ -70,6 +70,10 @@ pub async fn lock(cx: &Context, caller: Caller, locking: Locking, waits: bool) -
         note_guarded(cx);
         take_lock(cx, caller, guard, waits).await?;
     }
+    // Making an exclusive lock shared lets others in, as an unlock does.
+    if !locking.lock.exclusive && open.file.client.locks().holds_any(&*open.handle().await?, locking.owner) {
+        hand_over_stores(cx, &open.file).await?;
+    }
     take_lock(cx, caller, locking, waits).await?;
     open.add_locker(locking.owner, locking.process);
     // A mapping asks for nothing, and must see what the lock's last holder has written.
@@ -139,11 +143,17 @@ async fn until_more_is_held_behind(cx: &Context, file: &Located, owner: u64, kno
 
 pub async fn unlock(cx: &Context, Locking { handle, owner, lock, .. }: Locking) -> Outcome<()> {
     let open = cx.files.get(handle)?;
-    // The lock's next holder must see what has been stored through mappings, and may cause no recall.
-    let is_exclusive = open.file.client.lender().contents(open.file.file).is_some_and(|contents| contents.is_exclusive);
-    let collected = if is_exclusive { Ok(()) } else { pages::collect_stores(&cx.kernel, &open.file).await };
+    let collected = hand_over_stores(cx, &open.file).await;
     open.file.client.locks().unlock(&*open.handle().await?, owner, lock).await.map_err(refused)?;
-    Ok(collected?)
+    collected
+}
+
+/// A lock's next holder must see what has been stored through mappings, and may cause no recall.
+async fn hand_over_stores(cx: &Context, file: &Located) -> Outcome<()> {
+    if !file.client.lender().contents(file.file).is_some_and(|contents| contents.is_exclusive) {
+        pages::collect_stores(&cx.kernel, file).await?;
+    }
+    Ok(())
 }
 
 pub async fn test(cx: &Context, Locking { handle, owner, lock, .. }: Locking) -> Outcome<Option<HeldLock>> {

@@ -5,7 +5,8 @@
 Each run gets a fresh server, fresh mounts and two network namespaces that can reach only
 each other. Needs root, cargo (devloop unpacks the zlib sources in the libz-sys crate) and,
 from Debian: iproute2 fuse3 gcc g++ make git dbench bindfs sshfs socat openssh-sftp-server
-moosefs-master moosefs-chunkserver moosefs-client glusterfs-server rclone.
+moosefs-master moosefs-chunkserver moosefs-client glusterfs-server rclone ceph-mon ceph-osd
+ceph-mds ceph-fuse.
 `spritefs` is taken from PATH.
 """
 

@@ -5,7 +5,7 @@ from math import ceil, floor, log10
 
 from results import BYTES, SECONDS, SYSTEMS, Results
 
-COLOURS = dict(zip(SYSTEMS, ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#666666", "#bbbbbb"), strict=True))
+COLOURS = dict(zip(SYSTEMS, ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#666666", "#bbbbbb"), strict=True))
 LABELS, PANEL, GAP, ROW, TOP = 110, 240, 40, 26, 66
 
 

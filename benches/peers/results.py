@@ -6,7 +6,12 @@ from collections.abc import Iterable
 from statistics import median
 
 # Each is shown at the better of its default and its tuned form.
-RIVALS = {"sshfs": ("sshfs", "sshfs-cached"), "MooseFS": ("moosefs",), "GlusterFS": ("gluster", "gluster-tuned")}
+RIVALS = {
+    "sshfs": ("sshfs", "sshfs-cached"),
+    "MooseFS": ("moosefs",),
+    "GlusterFS": ("gluster", "gluster-tuned"),
+    "CephFS": ("ceph",),
+}
 OURS = {"spritefs": ("spritefs",)}
 LIMITS = {"bindfs": ("bindfs",), "local disk": ("local",)}
 SYSTEMS = OURS | RIVALS | LIMITS

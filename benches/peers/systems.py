@@ -130,6 +130,49 @@ class GlusterTuned(Gluster):
     groups = ("metadata-cache", "nl-cache")  # shipped presets: caches with server upcalls
 
 
+class Ceph(Peer):
+    """CephFS through ceph-fuse, the one peer that is coherent by design. It keeps one copy, on BlueStore."""
+
+    write_back = 6.0
+
+    def start(self) -> None:
+        fsid, ceph = "5b1e0c52-7d0a-4c7e-9a53-0d6f3b1f2a11", "-c ceph.conf"
+        settings = {
+            "fsid": fsid,
+            "mon_host": f"[v2:{SERVER}:3300]",
+            "auth_cluster_required": "none",
+            "auth_service_required": "none",
+            "auth_client_required": "none",
+            "osd_pool_default_size": 1,
+            "osd_pool_default_pg_autoscale_mode": "off",
+            "osd_crush_chooseleaf_type": 0,
+            "run_dir": self.tmp,
+            "crash_dir": self.tmp,
+            "log_file": '""',
+            "mon_cluster_log_file": '""',
+            "mon_data": self.tmp / "mon",
+            "osd_data": self.store,
+            "mds_data": self.tmp,
+            "bluestore_block_create": "true",
+            "bluestore_block_size": 8 << 30,
+        }
+        (self.tmp / "ceph.conf").write_text("[global]\n" + "".join(f"{k} = {v}\n" for k, v in settings.items()))
+        lab, server = self.lab, self.lab.server
+        lab.run(server, f"monmaptool --create --addv a [v2:{SERVER}:3300] --fsid {fsid} monmap")
+        lab.run(server, f"ceph-mon {ceph} -i a --mkfs --monmap monmap")
+        lab.serve(f"ceph-mon {ceph} -f -i a", 3300)
+        lab.run(server, f"ceph {ceph} osd create")
+        lab.run(server, f"ceph-osd {ceph} -i 0 --mkfs")
+        lab.spawn(server, f"ceph-osd {ceph} -f -i 0 --public-addr {SERVER} --cluster-addr {SERVER}")
+        for step in ("osd pool create data 8", "osd pool create names 8", "fs new fs names data"):
+            lab.run(server, f"ceph {ceph} {step}")
+        lab.spawn(server, f"ceph-mds {ceph} -f -i a --public-addr {SERVER}")
+        wait_for(lambda: "up:active" in lab.run(server, f"ceph {ceph} mds stat"), "the MDS", 120)
+
+    def client(self, path: Path) -> str:
+        return f"ceph-fuse -c ceph.conf -f --admin-socket {path}.asok {path}"
+
+
 class Rclone(Peer):
     write_back = 30.0
 
@@ -154,5 +197,6 @@ PEERS: dict[str, type[Peer]] = {
     "moosefs": MooseFs,
     "gluster": Gluster,
     "gluster-tuned": GlusterTuned,
+    "ceph": Ceph,
     "rclone": Rclone,
 }

@@ -5,7 +5,8 @@ import random
 import re
 import sqlite3
 import time
-from contextlib import ExitStack, closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from meter import Bench
@@ -65,16 +66,23 @@ def devloop(b: Bench) -> None:
         check(" M deflate.c" in status, "git status missed the edit")
 
 
-def smallfiles(b: Bench) -> None:
+def headers() -> dict[Path, bytes]:
     include = Path("/usr/include")
     tops = [include / "c++", include / "linux", *include.glob(f"{os.uname().machine}-linux-gnu")]
-    files = {p.relative_to(include): get(p) for t in tops for p in walk(t) if not p.is_symlink()}
-    a = b.mount(0) / "include"
+    return {p.relative_to(include): get(p) for t in tops for p in walk(t) if not p.is_symlink()}
+
+
+def plant(root: Path, files: dict[Path, bytes]) -> None:
+    for directory in sorted({d for name in files for d in name.parents}):
+        (root / directory).mkdir()
+    for name, data in files.items():
+        put(root / name, data)
+
+
+def smallfiles(b: Bench) -> None:
+    files, a = headers(), b.mount(0) / "include"
     with b.phase("small-copy") as extra:
-        for directory in sorted({d for name in files for d in name.parents}):
-            (a / directory).mkdir()
-        for name, data in files.items():
-            put(a / name, data)
+        plant(a, files)
         extra.update(files=len(files), payload_bytes=sum(map(len, files.values())))
     second = b.mount(1) / "include"
     for phase in ("small-cold", "small-warm"):
@@ -82,6 +90,62 @@ def smallfiles(b: Bench) -> None:
             check({p.relative_to(second): get(p) for p in walk(second)} == files, "wrong data")
     with b.phase("small-stat", wrote=False):
         check(len([p.lstat() for p in walk(second)]) == len(files), "files are missing")
+
+
+def handoff(b: Bench) -> None:
+    """Built on one machine, used on another at once, and cleaned up by the first."""
+    files, a, second = headers(), b.mount(0) / "include", b.mount(1) / "include"
+    with b.phase("handoff"):
+        plant(a, files)
+        check({p.relative_to(second): get(p) for p in walk(second)} == files, "wrong data")
+    with b.phase("handoff-remove"):
+        sh(f"rm -r {a}")
+
+
+def queue(b: Bench) -> None:
+    """Two machines deliver 250 messages each into one spool, as in Maildir, and then both claim them."""
+    roots = [b.mount(0), b.mount(1)]
+    for name in ("tmp", "new", "cur"):
+        (roots[0] / name).mkdir()
+    b.settle(wrote=True)
+
+    def deliver(n: int) -> None:
+        for i in range(250):
+            put(roots[n] / f"tmp/{n}-{i}", b"%06d" % i * 300)
+            os.rename(roots[n] / f"tmp/{n}-{i}", roots[n] / f"new/{n}-{i}")
+
+    def claim(n: int) -> int:
+        won = 0
+        for name in sorted(os.listdir(roots[n] / "new"), reverse=n == 1):
+            with suppress(FileNotFoundError):
+                os.rename(roots[n] / "new" / name, roots[n] / f"cur/{name}.{n}")
+                won += len(get(roots[n] / f"cur/{name}.{n}")) == 1800
+        return won
+
+    with b.phase("queue") as extra, ThreadPoolExecutor(2) as both:
+        list(both.map(deliver, (0, 1)))
+        extra["claimed_of_500"] = sum(both.map(claim, (0, 1)))  # a peer with stale listings misses some
+
+
+def resave(b: Bench) -> None:
+    """A line is added to a 20 MB table, which is saved whole by rename; then a large file is copied."""
+    a, second, rng = b.mount(0), b.mount(1), random.Random(3)
+    lines = [b"%d,%s,%.6f\n" % (i, rng.randbytes(16).hex().encode(), rng.random()) for i in range(410_000)]
+    put(a / "table", b"".join(lines))
+    put(a / "big", big := rng.randbytes(64 * MIB))
+    b.settle(wrote=True)
+    check(get(second / "table") == b"".join(lines), "wrong data")
+    b.settle(wrote=False)
+    lines.insert(1000, b"a new line\n")
+    with b.phase("resave-write"):
+        get(a / "table")
+        put(a / "table.new", b"".join(lines))
+        os.rename(a / "table.new", a / "table")
+    with b.phase("resave-read", wrote=False):
+        check(get(second / "table") == b"".join(lines), "wrong data")
+    with b.phase("copy"):
+        sh("cp big copy", second)
+    check(get(a / "copy") == big, "wrong data")
 
 
 def shortlived(b: Bench) -> None:
@@ -165,4 +229,7 @@ def idle(b: Bench) -> None:
         time.sleep(10)
 
 
-WORKLOADS = {w.__name__: w for w in (devloop, smallfiles, shortlived, stream, dbench, sqlite, coherence, idle)}
+WORKLOADS = {
+    w.__name__: w
+    for w in (devloop, smallfiles, handoff, queue, resave, shortlived, stream, dbench, sqlite, coherence, idle)
+}

@@ -5,8 +5,11 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
+/// A block is nearly always dirty in one piece, and that takes no allocation.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ByteRanges(Vec<Range<usize>>);
+pub struct ByteRanges(SmallVec<[Range<usize>; 1]>);
 
 impl ByteRanges {
     pub fn is_empty(&self) -> bool {
@@ -24,6 +27,9 @@ impl ByteRanges {
     /// Returns how many of the bytes were in the set already.
     pub fn insert(&mut self, new: Range<usize>) -> u64 {
         if new.is_empty() {
+            return 0;
+        } else if self.0.is_empty() {
+            self.0.push(new);
             return 0;
         }
         let first = self.0.partition_point(|range| range.end < new.start);

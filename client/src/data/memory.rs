@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 
 use super::block::{Block, BlockKey};
@@ -13,7 +14,8 @@ type Rank = (u64, u64);
 pub(super) struct Memory {
     pub capacity: u64,
     replacement: Replacement,
-    ranks: IndexMap<BlockKey, Rank>,
+    /// Each access to a block looks it up here several times, so the hash must be cheap.
+    ranks: IndexMap<BlockKey, Rank, FixedState>,
     order: BTreeSet<(Rank, BlockKey)>,
     random: fastrand::Rng,
     /// A random victim stays the victim while it is written back.
@@ -23,7 +25,7 @@ pub(super) struct Memory {
 impl Memory {
     pub fn new(capacity: u64, replacement: Replacement, seed: u64) -> Memory {
         let random = fastrand::Rng::with_seed(seed);
-        Memory { capacity, replacement, ranks: IndexMap::new(), order: BTreeSet::new(), random, drawn: None }
+        Memory { capacity, replacement, ranks: IndexMap::default(), order: BTreeSet::new(), random, drawn: None }
     }
 
     pub fn contains(&self, key: BlockKey) -> bool {
@@ -40,10 +42,8 @@ impl Memory {
 
     /// The block gets its place in the order from the next [`Memory::reorder`].
     pub fn insert(&mut self, key: BlockKey) {
-        if !self.contains(key) {
-            assert!(self.has_room(), "room is made before a block is placed");
-            self.ranks.insert(key, (0, 0));
-        }
+        self.ranks.entry(key).or_default();
+        assert!(self.len() <= self.capacity, "room is made before a block is placed");
     }
 
     pub fn remove(&mut self, key: BlockKey) {

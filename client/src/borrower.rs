@@ -21,6 +21,9 @@ pub trait Borrower: Send + Sync {
     async fn let_go(&self, files: &[FileId]);
     /// Returns once it no longer uses these names. Says whether it has others of the directory.
     async fn let_go_of_names(&self, directory: FileId, names: &[Bytes]) -> bool;
+    /// Returns once it has let go of all the names of these directories that it can do without.
+    async fn let_go_of_all_names(&self, directories: &[FileId]);
+
     /// The client has given up these files to make room, and the borrower may as well.
     fn shed(&self, files: &[FileId]);
     /// Returns once it has written what it holds of the file.

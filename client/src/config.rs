@@ -178,6 +178,8 @@ pub struct ClientConfig {
     pub replacement: Replacement,
     /// A dirty block that is evicted takes up to a pipeline of the next with it, as a stream needs.
     pub writes_ahead: bool,
+    /// After this many conflicts in a row with other clients, the leases of the tree around them are recalled in bulk.
+    pub tree_recall_after: Option<u32>,
     /// Without one, a write-back has one call under way at a time.
     pub pipeline: Option<Pipeline>,
     pub prefetch: Prefetch,
@@ -214,6 +216,7 @@ impl ClientConfig {
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
             writes_ahead: false,
+            tree_recall_after: None,
             pipeline: None,
             prefetch: Prefetch::Off,
             lookahead: 1,
@@ -226,6 +229,11 @@ impl ClientConfig {
             runs_cleaner: false,
             attach_patience: Duration::ZERO,
         }
+    }
+
+    /// Turns on what a mount does beyond Sprite's client, apart from leases and prefetching.
+    pub fn like_mount(self) -> ClientConfig {
+        ClientConfig { ordered: true, writes_ahead: true, tree_recall_after: Some(3), ..self }
     }
 
     /// A client that caches nothing has no use for them.

@@ -22,6 +22,8 @@ pub const MAX_PREFETCHED_FILES: usize = 64;
 pub const MAX_CALLS: usize = 256;
 /// The most steps that one `Apply` request may carry.
 pub const MAX_STEPS: usize = 4096;
+/// About the most leases that one `RecallTree` request is granted. They fit its reply.
+pub const MAX_TREE_LEASES: u32 = 4096;
 /// The most locks that one client may hold on one file, and the most dirty byte ranges in one report.
 pub const MAX_STRETCHES: usize = 1024;
 /// Bytes of one file's extended attributes, as on ext4.

@@ -31,6 +31,7 @@ macro_rules! with_unary_calls {
             set_attributes SetAttributes(SetAttributesRequest) -> Changed;
             leased Leased(LeasedRequest) -> LeasedReply;
             apply Apply(ApplyRequest) -> ApplyReply;
+            recall_tree RecallTree(RecallTreeRequest) -> RecallTreeReply;
             lock Lock(LockRequest) -> LockReply;
             statistics Statistics(StatisticsRequest) -> StatisticsReply;
             prefixes Prefixes(PrefixesRequest) -> PrefixesReply;
@@ -130,7 +131,7 @@ impl Request {
             // What it encloses is judged once it is opened.
             Leased(_) | Lock(_) => false,
             Answer(_) | Detach(_) | Renew(_) | Reclaim(_) | Evict(_) | Statistics(_) | Prefixes(_) | Status(_) => false,
-            Close(_) | Read(_) | Prefetch(_) | Sync(_) | Stat(_) | List(_) => false,
+            Close(_) | Read(_) | Prefetch(_) | Sync(_) | Stat(_) | List(_) | RecallTree(_) => false,
         }
     }
 }
@@ -154,7 +155,7 @@ impl Reply {
             | Rename(changed)
             | SetAttributes(changed) => Some(&mut changed.receipt),
             Answer(_) | Detach(_) | Evict(_) | Read(_) | Prefetch(_) | Stat(_) | List(_) | Statistics(_)
-            | Prefixes(_) | Status(_) | Leased(_) | Lock(_) => None,
+            | Prefixes(_) | Status(_) | Leased(_) | Lock(_) | RecallTree(_) => None,
         }
     }
 }

@@ -117,7 +117,7 @@ macro_rules! define_envelopes {
     };
 }
 
-define_envelopes!(Open Read Prefetch Write Stat List Make Link Remove Rename SetAttributes Apply);
+define_envelopes!(Open Read Prefetch Write Stat List Make Link Remove Rename SetAttributes Apply RecallTree);
 
 #[cfg(test)]
 mod tests {

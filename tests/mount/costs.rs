@@ -148,3 +148,18 @@ fn removing_files_that_another_client_holds_fetches_few_pages_of_their_directory
     let each = (b.status().wire_from_server - before) / FILES;
     assert!(each < 500, "{each} bytes for each");
 }
+
+#[test]
+fn a_tree_is_handed_to_another_mount_and_back_in_bulk() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    plant_tree(&a);
+    let calls = || a.status().traffic.round_trips + b.status().traffic.round_trips;
+    let (archive, planted) = ("tar c --sort=name --mtime=@0 tree | cksum", calls());
+    assert_eq!(b.run(archive), a.run(archive));
+    let read = calls();
+    a.run("rm -r tree");
+    let removed = calls();
+    assert!(read - planted < 250 && removed - read < 100, "{planted}, {read} and {removed} round trips");
+    assert!(rig::names(&b.directory).is_empty() && !b.at("tree/3/7").exists());
+}

@@ -1,5 +1,6 @@
 //! A network that delays, reorders and loses messages, and cuts hosts off.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +26,8 @@ pub struct Wire {
     pub life: usize,
     /// Where it last attached. It stays with that server for as long as it can, even if another has taken over.
     server: Arc<Mutex<Option<Process>>>,
+    /// The stamps of the callbacks for many files that it has not answered.
+    batches: Arc<Mutex<BTreeSet<u64>>>,
 }
 
 fn broken() -> Error {
@@ -33,7 +36,7 @@ fn broken() -> Error {
 
 impl Wire {
     pub fn new(world: Arc<World>, host: usize, process: Process, life: usize) -> Wire {
-        Wire { world, host, process, life, server: Arc::default() }
+        Wire { world, host, process, life, server: Arc::default(), batches: Arc::default() }
     }
 
     /// Returns whether the message arrives.
@@ -95,20 +98,21 @@ impl Wire {
     ) {
         loop {
             tokio::select! {
-                biased;
-                () = sender.closed() => return sleep(self.world.span(LEASE)).await,
-                callback = callbacks.next() => match callback {
-                    Some(callback) if server.is_alive() && self.carry().await => {
-                        self.world.note(format_args!("  to {}: {:?}", self.host, callback.as_ref().map(brief)));
-                        if let Ok(callback) = &callback {
-                            self.world.count("recalled leases", (callback.demand() >= Demand::Share).into());
-                            self.world.count("recalled ranges", callback.bytes.is_some().into());
+                            biased;
+                            () = sender.closed() => return sleep(self.world.span(LEASE)).await,
+                            callback = callbacks.next() => match callback {
+                                Some(callback) if server.is_alive() && self.carry().await => {
+                                    self.world.note(format_args!("  to {}: {:?}", self.host, callback.as_ref().map(brief)));
+                                    if let Ok(callback) = &callback {
+                                        self.world.count("recalled leases", (callback.demand() >= Demand::Share).into());
+                                        self.world.count("recalled ranges", callback.bytes.is_some().into());
+            self.batches.lock().extend(callback.batch.as_ref().map(|_| callback.stamp));
+                                    }
+                                    drop(sender.send(callback))
+                                }
+                                _ => return,
+                            },
                         }
-                        drop(sender.send(callback))
-                    }
-                    _ => return,
-                },
-            }
         }
     }
 }
@@ -154,6 +158,13 @@ impl Transport for Wire {
         if let Request::Apply(apply) = &plain {
             let changes = apply.steps.iter().filter(|step| matches!(step.step, Some(step::Step::Change(_))));
             self.world.count("queued changes", changes.count() as u64);
+        }
+        if let Request::Answer(answer) = &plain
+            && self.batches.lock().remove(&answer.stamp)
+        {
+            let reports = answer.returns.iter().filter(|given| given.report.is_some());
+            self.world.count("leases returned in batches", answer.returns.len() as u64);
+            self.world.count("dirty files shared in batches", reports.count() as u64);
         }
         let (world, host) = (self.world.clone(), self.host);
         let serve = move |server: Server| async move {

@@ -21,7 +21,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 33] = [
+pub const MUST_HAPPEN: [&str; 35] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -38,6 +38,8 @@ pub const MUST_HAPPEN: [&str; 33] = [
     "prefetched bytes read",
     "recalled leases",
     "recalled ranges",
+    "leases returned in batches",
+    "dirty files shared in batches",
     "queued changes",
     "queues taken over",
     "moved directories",
@@ -133,6 +135,11 @@ fn bucket(seed: u64) -> Option<BucketConfig> {
 }
 
 impl Scenario {
+    /// In six seeds of thirteen, the clients use what a mount has for speed, and at the first chance.
+    fn is_eager(&self) -> bool {
+        self.world.is_mixed && (self.seed + 3) % 13 < 6
+    }
+
     fn files(&self) -> std::ops::Range<usize> {
         0..if self.world.is_mixed { FILES.len() } else { REPLACED + 1 }
     }
@@ -295,6 +302,7 @@ impl Scenario {
                 prefetch,
                 min_chance: 0.1,
                 pipeline: (world.is_mixed && self.seed % 4 == 2).then_some(NARROW),
+                tree_recall_after: self.is_eager().then_some(1),
                 ..self.config(host, policy)
             };
             let name = format!("life-{}", wire.life);

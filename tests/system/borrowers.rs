@@ -25,6 +25,8 @@ impl Borrower for Listener {
         true
     }
 
+    async fn let_go_of_all_names(&self, _: &[FileId]) {}
+
     fn shed(&self, _: &[FileId]) {}
 
     async fn write_back(&self, _: FileId) {}

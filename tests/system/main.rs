@@ -33,4 +33,5 @@ mod stalls;
 mod studies;
 mod support;
 mod traces;
+mod trees;
 mod watching;

@@ -36,7 +36,8 @@ pub async fn run(cx: &Context, mut received: mpsc::Receiver<Received>) {
 
 async fn answer(cx: &Context, Received { callback, lapses }: Received) {
     let file = FileId(callback.file);
-    cx.note_interest((!callback.own_call && callback.demand() != Demand::Discard).then_some(file));
+    let shows_interest = !callback.own_call && callback.demand() != Demand::Discard && callback.batch.is_none();
+    cx.note_interest(shows_interest.then_some(file));
     let answer = match obey_with_borrower(cx, &callback, lapses).await {
         Ok(answer) => answer,
         // The server sends it again under the new lease, if it still needs an answer.
@@ -52,6 +53,9 @@ async fn answer(cx: &Context, Received { callback, lapses }: Received) {
 }
 
 async fn obey_with_borrower(cx: &Context, callback: &Callback, lapses: u64) -> Result<AnswerRequest> {
+    if let Some(batch) = &callback.batch {
+        return returns::obey_batch(cx, batch, callback.demand() == Demand::Share).await;
+    }
     let (files, obeyed) = ([FileId(callback.file)], obey(cx, callback, lapses));
     match (Demand::try_from(callback.demand), cx.borrower.get()) {
         (_, None) | (Ok(Demand::Report | Demand::WriteBack | Demand::Discard), _) => obeyed.await,

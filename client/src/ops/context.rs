@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use crate::borrower::Borrower;
 use crate::cache::{Cache, journaling, lapse, validity};
 use crate::call_numbers::CallNumbers;
-use crate::coherence::{Interest, Mark};
+use crate::coherence::{Interest, Mark, Streaks};
 use crate::config::{ClientConfig, Policy};
 use crate::counts::{Counter, Traffic};
 use crate::journal::{Journal, Retained, Writer};
@@ -34,6 +34,7 @@ pub struct Context {
     pub(super) batching: tokio::sync::Mutex<()>,
     pub(super) interest: Mutex<Interest>,
     pub(super) interest_shown: Notify,
+    pub(super) streaks: Option<Mutex<Streaks>>,
     cache: Mutex<Cache>,
 }
 
@@ -82,6 +83,7 @@ impl Context {
             batching: Default::default(),
             interest: Mutex::default(),
             interest_shown: Notify::new(),
+            streaks: config.tree_recall_after.map(|conflicts| Mutex::new(Streaks::new(conflicts))),
             cache: Mutex::new(cache),
             config,
             counter,

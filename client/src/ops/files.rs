@@ -13,7 +13,7 @@ use super::context::Context;
 use super::handles::{Retry, cache_for};
 use super::transfers::{self, COPIED_AT_ONCE};
 use super::upload::Flush;
-use super::{prefetch, write_back};
+use super::{prefetch, trees, write_back};
 use crate::cache::changes::{self, Local};
 use crate::cache::{contents, journaling};
 use crate::config::Policy;
@@ -25,6 +25,9 @@ use crate::link::CallKind;
 /// The result is short only at the end of the file.
 pub async fn read(cx: &Context, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
     let (mut wanted, mut out) = (offset..offset.saturating_add(length), Vec::new());
+    if offset == 0 {
+        trees::before_reading(cx, handle.file()).await;
+    }
     let mut retry = Retry::new(cx, handle, false);
     let mut outcome = Ok(None);
     while outcome == Ok(None) {

@@ -86,6 +86,14 @@ pub(super) async fn withdraw<'a>(cx: &'a Context, files: &[FileId], names: &[Byt
     marks
 }
 
+/// As [`withdraw`], but the borrower lets go of the directories' names too, so that no watch need stay.
+pub(super) async fn withdraw_wholly<'a>(cx: &'a Context, files: &[FileId]) -> Vec<Marked<'a>> {
+    let Some(borrower) = cx.borrower.get() else { return Vec::new() };
+    let _lending_stopped = Vec::from_iter(files.iter().map(|file| cx.mark(*file, Mark::Withdrawn)));
+    borrower.let_go_of_all_names(files).await;
+    withdraw(cx, files, &[]).await
+}
+
 /// Tells the borrower that an access to the file is waiting for the server, until it is dropped.
 pub(super) struct Stall<'a>(&'a dyn Borrower, FileId);
 

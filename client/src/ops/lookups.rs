@@ -6,7 +6,7 @@ use spritefs_proto::{Entry, ListRequest, Path, StatReply, StatRequest, Terms};
 
 use super::context::Context;
 use super::leased_call::{LeasedCall, Route, leased_cache};
-use super::write_back;
+use super::{trees, write_back};
 use crate::cache::{Cache, leasing, validity};
 use crate::coherence::{Held, Walked};
 use crate::link::CallKind;
@@ -33,7 +33,9 @@ pub async fn describe(cx: &Context, path: Path, request: StatRequest) -> Result<
         let mut call = LeasedCall::to_look_up(cx, &path, Terms::default()).await?;
         let (outcome, grants) = call.send(StatRequest { path: Some(path), ..request.clone() }, CallKind::Waited).await;
         let Some(reply) = take_outcome(cx, &mut route, outcome, grants.resume)? else { continue };
-        if let Some(reply) = add_own_changes(&mut cx.cache(), reply, call.ticket.number) {
+        let reply = add_own_changes(&mut cx.cache(), reply, call.ticket.number);
+        if let Some(reply) = reply {
+            trees::note_contested(cx, &grants.contested).await;
             return Ok(reply);
         }
         cx.link.await_late_data(cx.link.deadline()).await?;
@@ -67,6 +69,7 @@ pub async fn list(cx: &Context, path: Path) -> Result<Vec<Entry>> {
         let mut call = LeasedCall::to_look_up(cx, &path, Terms::default()).await?;
         let (outcome, grants) = call.send(ListRequest { call: None, path: Some(path), after }, CallKind::Waited).await;
         let Some(page) = take_outcome(cx, &mut route, outcome, grants.resume)? else { continue };
+        trees::note_contested(cx, &grants.contested).await;
         let more = page.more && !page.entries.is_empty();
         entries.extend(page.entries);
         if !more {

@@ -6,7 +6,7 @@
 //! - Sending data: `upload` sends one file, `batches` sends the queue with many files, and `write_back` chooses between
 //!   them. `transfers` reads and writes past the cache.
 //! - Leases: `lending` shares them with the kernel, `unlock` tells the server of locks, `returns` gives leases back,
-//!   and `leased_call` makes the calls that bring them.
+//!   `leased_call` makes the calls that bring them, and `trees` asks for many at once.
 //! - What applications do: `lookups`, `open`, `handles`, `names`, `prefetch`, `files`, `holes`, `locks` and `paging`.
 //! - Background tasks: `cleaner`, `conflict_copy`, `late`, `callbacks` and `session`.
 
@@ -31,6 +31,7 @@ pub mod prefetch;
 mod returns;
 pub mod session;
 mod transfers;
+mod trees;
 mod unlock;
 mod upload;
 pub mod write_back;

@@ -5,12 +5,12 @@ use spritefs_common::{ErrorKind, FileId, Result};
 use spritefs_proto::walk::Place;
 use spritefs_proto::{
     Changed, Kind, LinkRequest, MakeRequest, Ownership, Path, RemoveRequest, RenameRequest, SetAttributesRequest,
-    StatRequest, Terms, Unary,
+    StatRequest, Terms, TreeUse, Unary,
 };
 
 use super::context::Context;
 use super::leased_call::{LeasedCall, Route, leased_cache};
-use super::{lookups, returns, write_back};
+use super::{lookups, returns, trees, write_back};
 use crate::borrower::Needs;
 use crate::cache::Cache;
 use crate::cache::changes::{self, Local};
@@ -181,7 +181,7 @@ async fn change<const N: usize, R: Unary<Reply = Changed>>(
         flush_closed(cx, barrier, &paths).await?;
         return send(cx, request(paths), &[], Terms::default()).await;
     }
-    let mut routes = paths.map(Route::new);
+    let (mut routes, mut may_recall_tree) = (paths.map(Route::new), barrier == Barrier::Removal && N == 1);
     loop {
         // What is wrong with the first path comes first, so the server judges a fault in the second.
         for (index, route) in routes.iter_mut().enumerate() {
@@ -195,6 +195,12 @@ async fn change<const N: usize, R: Unary<Reply = Changed>>(
         }
         let Attempt { local, made, paths, files, page_after } =
             attempt(&mut *leased_cache(cx).await?, &routes, &locally)?;
+        if local == Local::Remote
+            && std::mem::take(&mut may_recall_tree)
+            && trees::note_conflict(cx, TreeUse::Remove, FileId(paths[0].start)).await
+        {
+            continue;
+        }
         let outcome = match local {
             Local::Done => return cx.append_journal().await.map(|()| Changed { made: made.0, ..Changed::default() }),
             Local::Blocked => {

@@ -1,8 +1,8 @@
 //! Giving leases back: when the server recalls them, and in bulk when there are too many or they lie idle.
 
-use spritefs_common::limits::MAX_STRETCHES;
+use spritefs_common::limits::{BLOCK_SIZE, MAX_STRETCHES};
 use spritefs_common::{ErrorKind, FileId, Result, Time};
-use spritefs_proto::{AnswerRequest, ApplyRequest, BORN_VERSION, Callback, Demand, Level, Report, Return};
+use spritefs_proto::{AnswerRequest, ApplyRequest, BORN_VERSION, Callback, Demand, Level, RecallBatch, Report, Return};
 
 use super::context::Context;
 use super::upload::Flush;
@@ -11,9 +11,15 @@ use crate::cache::changes::{self, Local};
 use crate::cache::{Cache, leasing, validity};
 use crate::coherence::{Mark, Validity};
 use crate::counts::Cause;
-use crate::link::CallKind;
+use crate::data::Selection;
+use crate::link::{CallKind, SessionState};
 
 const RETURNS_PER_CALL: usize = 16_384;
+/// In a batch, a file with more dirty ranges than this keeps its lease, so that the reports fit one message.
+const STRETCHES_PER_REPORT: usize = 8;
+/// A file that is about to be removed is written back only up to this many dirty blocks. For a larger one it is
+/// cheaper to be called back by itself, and to drop its data unsent.
+const MAX_DOOMED_BLOCKS: usize = 16;
 
 /// Obeys a demand to share, return or surrender a lease. `lapses` is the count from when the callback came.
 pub async fn obey_recall(cx: &Context, callback: &Callback, lapses: u64) -> Result<AnswerRequest> {
@@ -46,11 +52,56 @@ fn can_report(cache: &Cache, file: FileId) -> bool {
 
 fn give_back(cache: &mut Cache, file: FileId, shares: bool, stamp: u64) -> AnswerRequest {
     let uses = cache.leases.get(file).map_or(0, |held| held.uses);
-    let report = validity::report(cache, file).filter(|_| shares && !cache.files.is_late(file));
-    let report = report.map(|report| Report { dirty: cache.blocks.table().dirty_stretches(file), ..report });
+    let report = (shares && !cache.files.is_late(file)).then(|| report_dirty_data(cache, file)).flatten();
     let inside = leasing::share_files_in(cache, file);
     let returns = [leasing::give_back(cache, file, shares, stamp)].into_iter().chain(inside).collect();
     AnswerRequest { report, returns, uses, ..AnswerRequest::default() }
+}
+
+/// Gives back those of the batch's leases that no program here is using. If it `shares`, it keeps read leases.
+pub async fn obey_batch(cx: &Context, batch: &RecallBatch, shares: bool) -> Result<AnswerRequest> {
+    if cx.link.look(SessionState::has_late_data) {
+        return Ok(AnswerRequest::default());
+    }
+    let mut files = Vec::from_iter(batch.files.iter().take(RETURNS_PER_CALL).copied().map(FileId));
+    let flushes = {
+        let cache = cx.cache();
+        files.retain(|file| !cache.files.is_open(*file));
+        choose_flushes(&cache, &files, batch.bytes, if shares { usize::MAX } else { MAX_DOOMED_BLOCKS })
+    };
+    write_back::send_many(cx, 0, &flushes).await?;
+    let _withdrawn = if shares { Vec::new() } else { lending::withdraw_wholly(cx, &files).await };
+    send_relying_on(cx, &files).await?;
+    cx.check_journal()?;
+    let returns = Vec::from_iter(files.into_iter().filter_map(|file| spare(&mut cx.cache(), file, shares)));
+    // Others are about to be told sizes, which a power cut must not take back.
+    cx.sync_journal().await.map(|()| AnswerRequest { returns, ..AnswerRequest::default() })
+}
+
+/// The files whose dirty data fits in `bytes`, and that have at most `most_blocks` of it each.
+fn choose_flushes(cache: &Cache, files: &[FileId], bytes: u64, most_blocks: usize) -> Vec<Flush<'static>> {
+    let mut room = (bytes / BLOCK_SIZE) as usize;
+    let fits = |file: &&FileId| {
+        let blocks = cache.blocks.table().count(**file, Selection::All);
+        let fits = (1..=room.min(most_blocks)).contains(&blocks);
+        room -= if fits { blocks } else { 0 };
+        fits
+    };
+    files.iter().filter(fits).map(|file| Flush::all(*file, Cause::Recall)).collect()
+}
+
+/// Gives the lease back if nothing is in the way. Dirty data can stay only beside a read lease.
+fn spare(cache: &mut Cache, file: FileId, shares: bool) -> Option<Return> {
+    let report = report_dirty_data(cache, file);
+    let may_stay =
+        |report: &Report| shares && leasing::has_write_lease(cache, file) && report.dirty.len() <= STRETCHES_PER_REPORT;
+    let is_spare =
+        leasing::can_spare(cache, file) && !cache.files.is_late(file) && report.as_ref().is_none_or(may_stay);
+    is_spare.then(|| Return { report, ..leasing::give_back(cache, file, shares, 0) })
+}
+
+fn report_dirty_data(cache: &Cache, file: FileId) -> Option<Report> {
+    validity::report(cache, file).map(|report| Report { dirty: cache.blocks.table().dirty_stretches(file), ..report })
 }
 
 /// This follows a file's last close, or a change that may have taken its last name. The server frees its space only
@@ -108,7 +159,7 @@ pub async fn return_relied_on(cx: &Context) -> Result<()> {
             let cache = cx.cache();
             let clean_version =
                 if cache.is_clean(file) { cache.files.known_version(file).max(BORN_VERSION) } else { 0 };
-            Return { file: file.0, stamp: u64::MAX, keeps: Level::None.into(), clean_version, handles: Vec::new() }
+            Return { file: file.0, stamp: u64::MAX, keeps: Level::None.into(), clean_version, ..Return::default() }
         };
         send_returns(cx, files.iter().map(given).collect(), CallKind::Late).await?;
     }

@@ -53,6 +53,10 @@ impl Borrower for KernelBorrower {
         let_go_of_names(&self.kernel, self.numbering.node(directory), names).await
     }
 
+    async fn let_go_of_all_names(&self, directories: &[FileId]) {
+        drain(&self.kernel, &Vec::from_iter(directories.iter().map(|file| self.numbering.node(*file)))).await
+    }
+
     fn shed(&self, files: &[FileId]) {
         let (kernel, nodes) =
             (self.kernel.clone(), Vec::from_iter(files.iter().map(|file| self.numbering.node(*file))));

@@ -13,6 +13,8 @@ pub struct Held {
     pub is_sole: bool,
     /// The store lists it too, since the holder's NVRAM may have changes to the directory. It outlasts a lapse.
     pub is_persistent: bool,
+    /// It was granted while another client kept dirty data of the file.
+    pub is_borrowed: bool,
     /// Orders the grant against recalls and returns, which can overtake it on the network.
     pub stamp: u64,
 }

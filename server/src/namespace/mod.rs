@@ -19,13 +19,12 @@ use std::collections::BTreeSet;
 
 pub use accesses::Accesses;
 use bytes::Bytes;
-pub use directories::{LIST_PAGE, is_empty, name_of, page};
+pub use directories::{LIST_PAGE, is_empty, lies_within, name_of, page};
 pub use scope::Scope;
 use spritefs_common::{ClientId, Error, ErrorKind, FileId, Time};
 use spritefs_proto::walk::{Place, Stop, fault};
 use spritefs_proto::{self as proto, Attributes, Kind, Ownership, Path};
 
-use self::directories::lies_within;
 use self::walk::Walk;
 use crate::store::schema::{Entry, Inode, Tag};
 use crate::store::{Attempt, Transaction};

@@ -57,9 +57,44 @@ pub fn grant(call: &mut Call, purpose: &Purpose) -> Grants {
             Ok((leases, if terms.wants_numbers && terms.queues { grant_numbers(txn)? } else { None }))
         });
         // The call has done its work, and the client can do without.
-        (grants.leases, grants.numbers) = earned.unwrap_or_default();
+        let (leases, numbers) = earned.unwrap_or_default();
+        grants.leases.extend(leases);
+        grants.numbers = numbers;
     }
     grants
+}
+
+/// Grants the lease of a directory with one page of its entries, and those of the files there that `is_wanted`. The
+/// reply has `bytes` of leases already.
+pub fn grant_page(
+    txn: &mut Txn,
+    (directory, after, most): (FileId, &Bytes, usize),
+    as_sole: bool,
+    bytes: usize,
+    is_wanted: impl Fn(&Txn, FileId) -> bool,
+) -> Attempt<Vec<Lease>> {
+    let Some(terms) = &txn.caller.terms else { return Ok(Vec::new()) };
+    txn.caller.scope().inode(&txn.store, directory)?;
+    let (summary, granted, offered) = Default::default();
+    let mut offers = Offers { txn, terms, summary: &summary, granted, offered, bytes };
+    let Some(mut lease) = offers.offer(directory, as_sole)? else { return Ok(Vec::new()) };
+    add_page(&offers.txn.store, &mut lease, directory, after.clone(), most)?;
+    let files = lease.entries.iter().filter(|entry| entry.kind() != Kind::Directory).map(|entry| FileId(entry.file));
+    let (files, as_sole) = (Vec::from_iter(files.filter(|file| is_wanted(offers.txn, *file))), as_sole && lease.sole);
+    offers.add(lease);
+    offers.txn.store.require_inodes(files.iter().copied())?;
+    for file in files {
+        offers.offer(file, as_sole)?.into_iter().for_each(|lease| offers.add(lease));
+    }
+    Ok(offers.granted)
+}
+
+fn add_page(view: &Transaction, lease: &mut Lease, directory: FileId, after: Bytes, most: usize) -> Attempt<()> {
+    let page = namespace::page(view, directory, &after, most)?;
+    let through = page.entries.last().filter(|_| page.more).map(|last| last.name.clone());
+    lease.page = Some(Page { after, through });
+    lease.entries.extend(page.entries);
+    Ok(())
 }
 
 fn note_contention(call: &Call, Summary { accesses, bounced, .. }: &Summary, purpose: &Purpose) {
@@ -184,10 +219,7 @@ impl Offers<'_, '_, '_> {
             }
         };
         if let Some((after, most)) = page {
-            let page = namespace::page(&self.txn.store, directory, &after, most)?;
-            let through = page.entries.last().filter(|_| page.more).map(|last| last.name.clone());
-            lease.page = Some(Page { after, through });
-            lease.entries.extend(page.entries);
+            add_page(&self.txn.store, &mut lease, directory, after, most)?;
         }
         // A directory's attributes change with its entries, so only a listing is taken to want them.
         let is_wanted = |entry: &&Entry| entry.file != 0 && (entry.kind() != Kind::Directory || listing.is_some());

@@ -41,7 +41,8 @@ pub fn give(txn: &mut Txn, inode: &Inode, level: Level, is_sole: bool, stamp: u6
         txn.store.put(Tag::Held.key(file.0), &client.0);
         txn.store.force();
     }
-    txn.coherence.table.set_lease(file, client, Held { level, is_sole, is_persistent, stamp });
+    let is_borrowed = txn.coherence.table.dirty(file).is_some_and(|dirty| dirty.writer() != client);
+    txn.coherence.table.set_lease(file, client, Held { level, is_sole, is_persistent, is_borrowed, stamp });
 }
 
 /// `held` is no higher than it was.

@@ -56,8 +56,16 @@ pub fn attach(context: &Context, grant: &Grant, mut request: AttachRequest) -> R
     let identity = Some(Identity { store: context.store.id(), client: client.0, key: member.key, ..claimed });
     let (leasing, lapses) = (request.leases.then(|| leasing(context, client, &scope)).transpose()?, member.lapses);
     let (scope, uses_leases) = (Scope { client, ..scope }, request.leases);
-    let (session, callbacks) =
-        sessions.begin_session(member, Attachment { grant: grant.number, scope, uses_leases, ..Attachment::default() });
+    let (session, callbacks) = sessions.begin_session(
+        member,
+        Attachment {
+            grant: grant.number,
+            scope,
+            uses_leases,
+            takes_batches: request.takes_batches,
+            ..Attachment::default()
+        },
+    );
     let granted =
         reservations::open(context, client, request.room_wanted, if had_lease { request.room_held } else { 0 });
     let unshipped = context.store.bucket().zip(request.unshipped);
@@ -72,6 +80,7 @@ fn leasing(context: &Context, client: ClientId, scope: &Scope) -> Result<Leasing
     let applied = Call::internal(context).view(|txn| txn.store.get::<Applied>(&Tag::Applied.key(client.0)))?;
     Ok(Leasing {
         has_watches: true,
+        recalls_trees: true,
         root: scope.root.0,
         is_below_another: scope.above.is_some(),
         applied: applied.unwrap_or_default().number,

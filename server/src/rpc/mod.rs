@@ -23,6 +23,7 @@ mod reclaim;
 mod reservations;
 mod returns;
 mod status;
+mod trees;
 mod versions;
 
 pub use context::Context;
@@ -162,6 +163,7 @@ async fn execute(call: &mut Call<'_>, request: Request) -> Result<Reply> {
         Request::Rename(request) => Reply::Rename(changes::rename(call, request).await?),
         Request::SetAttributes(request) => Reply::SetAttributes(changes::set_attributes(call, request).await?),
         Request::Apply(request) => Reply::Apply(apply::apply(call, request).await?),
+        Request::RecallTree(request) => Reply::RecallTree(trees::recall(call, request).await?),
         Request::Lock(request) => Reply::Lock(locks::lock(call, request).await?),
         Request::Sync(_) => Reply::Sync(Changed::default()),
         Request::Answer(answer) => returns::answer(call, answer).await.map(|()| Reply::Answer(Done {}))?,

@@ -29,7 +29,8 @@ pub async fn answer(call: &mut Call<'_>, answer: AnswerRequest) -> Result<()> {
 
 /// `report` is of the first. Returns the files that only these leases kept.
 pub fn take_back(call: &mut Call, returns: &[Return], mut report: Option<&Report>) -> Result<Vec<Destroyed>> {
-    if report.is_some_and(|report| report.dirty.len() > MAX_STRETCHES) {
+    let mut reports = report.into_iter().chain(returns.iter().flat_map(|given| &given.report));
+    if reports.any(|report| report.dirty.len() > MAX_STRETCHES) {
         return Err(Error::invalid(format!("a report has at most {MAX_STRETCHES} stretches")));
     }
     let mut orphans = Vec::new();
@@ -40,7 +41,7 @@ pub fn take_back(call: &mut Call, returns: &[Return], mut report: Option<&Report
             let mut report = first_report;
             returns
                 .iter()
-                .filter_map(|given| take_one_back(txn, given, report.take()).transpose())
+                .filter_map(|given| take_one_back(txn, given, report.take().or(given.report.as_ref())).transpose())
                 .collect::<Attempt<Vec<_>>>()
         })?);
     }
@@ -123,7 +124,7 @@ pub fn load_persistent_leases(context: &Context) -> Result<()> {
     Call::internal(context).view(|txn| {
         for pair in txn.store.scan(Tag::Held.all()) {
             let ((key, holder), held) =
-                (pair?, Held { level: Level::Read, is_sole: true, is_persistent: true, stamp: 0 });
+                (pair?, Held { level: Level::Read, is_sole: true, is_persistent: true, ..Held::default() });
             txn.coherence.table.set_lease(FileId(split_key(key)?.0), ClientId(holder), held);
         }
         Ok(())

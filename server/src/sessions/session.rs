@@ -25,6 +25,8 @@ pub struct Attachment {
     pub scope: Scope,
     /// The client understands the callbacks that go with leases.
     pub uses_leases: bool,
+    /// It understands a callback for many files too.
+    pub takes_batches: bool,
     /// The logged outcomes of its calls below this are gone, so no change need step over their deletions again.
     pub forgotten_below: AtomicU64,
 }
@@ -56,6 +58,11 @@ impl Session {
     /// What the store has of the client.
     pub fn member(&self) -> &Member {
         &self.member
+    }
+
+    /// Whether it has a lease, and can be sent a callback for many files.
+    pub fn takes_batches(&self) -> bool {
+        !self.member.lapsed && self.attachment.as_ref().is_some_and(|attachment| attachment.takes_batches)
     }
 
     pub fn describe(&self, client: ClientId) -> String {

@@ -92,9 +92,10 @@ impl Arguments {
         let mut connector = Connector::new(self.connecting.credentials()?, policy);
         connector.nvram_file = self.nvram_file.as_deref().map(|file| self.outside(file, "--nvram-file")).transpose()?;
         connector.nvram_patience = NVRAM_PATIENCE;
+        connector.config = connector.config.like_mount();
         let config = &mut connector.config;
-        (config.cache, config.nvram, config.delay, config.writes_ahead) = (cache, nvram, self.delay, true);
-        (config.consistency, config.prefetch, config.ordered) = (self.consistency, self.prefetch, true);
+        (config.cache, config.nvram, config.delay) = (cache, nvram, self.delay);
+        (config.consistency, config.prefetch) = (self.consistency, self.prefetch);
         Ok(connector)
     }
 

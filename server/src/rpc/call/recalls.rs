@@ -64,7 +64,7 @@ pub(super) async fn recall_leases(
         let (holders, uses) = tallies.entry(target.file).or_default();
         (*holders, *uses) = (*holders + 1, *uses + answer.map_or(0, |answer| u64::from(answer.uses)));
     }
-    if caller.queues() {
+    if caller.terms.is_some() {
         let others = targets.iter().filter(|target| target.holder != caller.client);
         summary.grants.contested.extend(others.map(|target| target.file.0));
         summary.grants.contested.dedup();

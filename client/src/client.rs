@@ -237,7 +237,11 @@ impl Client {
         to: impl AsRef<[u8]>,
         renaming: Renaming,
     ) -> Result<()> {
-        names::rename(&self.cx, [self.path(from), there.path(to)], renaming, self.needs).await
+        let (from, to) = (self.path(from), there.path(to));
+        if self.cx.config.uses_deltas() {
+            self.cx.cache().lineage.note_rename(&(self.start, from.names.clone()), (there.start, to.names.clone()));
+        }
+        names::rename(&self.cx, [from, to], renaming, self.needs).await
     }
 
     /// Applies the fields of `changes` that are set.
@@ -269,7 +273,7 @@ impl Client {
     ) -> Result<Handle> {
         let is_name = !path.as_ref().is_empty() && !path.as_ref().contains(&b'/');
         let request = OpenRequest {
-            path: Some(self.path(path)),
+            path: Some(self.path(&path)),
             write: mode != OpenMode::Read,
             create: matches!(mode, OpenMode::Create | OpenMode::CreateNew).then_some(ownership),
             exclusive: mode == OpenMode::CreateNew,
@@ -278,6 +282,9 @@ impl Client {
         let handle = open::by_path(&self.cx, request, self.needs).await?;
         if is_name {
             self.cx.cache().file(handle.file()).origin.directory = Some(self.start);
+        }
+        if !path.as_ref().is_empty() {
+            self.note_name(&handle, Bytes::copy_from_slice(path.as_ref()));
         }
         prefetch::note_open(&self.cx, process, &handle);
         Ok(handle)
@@ -299,6 +306,13 @@ impl Client {
     pub fn note_origin(&self, file: FileId, origin: Origin) {
         if let Some(state) = self.cx.cache().files.get_mut(file) {
             state.origin = origin;
+        }
+    }
+
+    /// For a caller that has opened a file by its number. A later file of the same name can be a delta of this one.
+    pub fn note_name(&self, handle: &Handle, name: Bytes) {
+        if self.cx.config.uses_deltas() {
+            self.cx.cache().lineage.note_open((self.start, name), handle.file(), handle.may_write());
         }
     }
 

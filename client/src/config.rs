@@ -180,6 +180,8 @@ pub struct ClientConfig {
     pub writes_ahead: bool,
     /// After this many conflicts in a row with other clients, the leases of the tree around them are recalled in bulk.
     pub tree_recall_after: Option<u32>,
+    /// A file that is like one in the cache travels as its difference from that. It needs leases.
+    pub deltas: bool,
     /// Without one, a write-back has one call under way at a time.
     pub pipeline: Option<Pipeline>,
     pub prefetch: Prefetch,
@@ -217,6 +219,7 @@ impl ClientConfig {
             replacement: Replacement::Lru,
             writes_ahead: false,
             tree_recall_after: None,
+            deltas: false,
             pipeline: None,
             prefetch: Prefetch::Off,
             lookahead: 1,
@@ -233,12 +236,16 @@ impl ClientConfig {
 
     /// Turns on what a mount does beyond Sprite's client, apart from leases and prefetching.
     pub fn like_mount(self) -> ClientConfig {
-        ClientConfig { ordered: true, writes_ahead: true, tree_recall_after: Some(3), ..self }
+        ClientConfig { ordered: true, writes_ahead: true, tree_recall_after: Some(3), deltas: true, ..self }
     }
 
     /// A client that caches nothing has no use for them.
     pub(crate) fn leases(&self) -> bool {
         self.consistency == Consistency::Lease && self.effective_policy() != Policy::NoCache
+    }
+
+    pub(crate) fn uses_deltas(&self) -> bool {
+        self.deltas && self.leases()
     }
 
     /// Whether the client changes names by itself under sole leases, and tells the server later.

@@ -6,7 +6,8 @@
 //! - `data` has the cached blocks, and decides which of them make way.
 //! - `coherence` has each file's consistency state, and the leases with the names that they cover.
 //! - `names` has the queue of changes to names that the server lacks.
-//! - `cache` puts those three under one lock, and has the rules that span them.
+//! - `deltas` knows which files are alike, so that one can travel as its difference from another.
+//! - `cache` puts those four under one lock, and has the rules that span them.
 //! - `journal` keeps the dirty data and the queue in NVRAM, under a lock of its own.
 //! - `link` has the session, and makes calls over any `transport`.
 //! - `prediction` proposes what to prefetch, `counts` has the traffic, and `reports` has the news of conflicts and
@@ -23,6 +24,7 @@ mod config;
 mod connector;
 mod counts;
 mod data;
+mod deltas;
 mod domains;
 mod handle;
 mod journal;

@@ -13,6 +13,8 @@ pub const MAX_PATH: usize = 4096;
 pub const MAX_TRANSFER: u64 = 1 << 20;
 /// Separate ranges in one write request.
 pub const MAX_EXTENTS: usize = 4096;
+/// The bytes that the patches of one request may refer to.
+pub const MAX_PATCH_BASES: u64 = 4 * MAX_TRANSFER;
 /// A full transfer, and as much again for its framing.
 pub const MAX_MESSAGE: usize = 2 * MAX_TRANSFER as usize;
 /// The most files that one prefetch request may name.

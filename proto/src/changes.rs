@@ -7,7 +7,8 @@ use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 
 use crate::walk::fault;
 use crate::{
-    Attributes, Callback, Demand, ExtendedAttribute, ExtendedChange, Kind, Name, Ownership, Path, SetAttributesRequest,
+    ApplyRequest, Attributes, Callback, Demand, ExtendedAttribute, ExtendedChange, Kind, Name, Ownership, Path,
+    SetAttributesRequest, WriteRequest, step,
 };
 
 /// How many file numbers one [`crate::Numbers`] grants to a client.
@@ -112,6 +113,13 @@ impl Path {
     pub fn split_first(&self) -> Option<(Bytes, bool)> {
         let first = self.names.split(|byte| *byte == b'/').next().filter(|first| !first.is_empty())?;
         Some((self.names.slice_ref(first), first.len() == self.names.len()))
+    }
+}
+
+impl ApplyRequest {
+    pub fn writes_mut(&mut self) -> impl Iterator<Item = &mut WriteRequest> {
+        let steps = self.steps.iter_mut().flat_map(|step| &mut step.step);
+        steps.filter_map(|step| if let step::Step::Write(write) = step { Some(write) } else { None })
     }
 }
 

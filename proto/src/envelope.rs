@@ -40,6 +40,11 @@ fn may_shrink(bytes: &[u8]) -> bool {
     }
 }
 
+/// About what the bytes would take in an envelope.
+pub(crate) fn packed_length(bytes: &[u8]) -> usize {
+    may_shrink(bytes).then(|| shrink(bytes)).flatten().map_or(bytes.len(), |packed| packed.len())
+}
+
 /// `contents` are somewhere in the message. If they are nearly all of it, they can spare it being encoded twice.
 fn pack(message: &impl Message, contents: &[u8]) -> Option<Bytes> {
     let length = message.encoded_len();

@@ -5,6 +5,7 @@
 mod activity;
 mod calls;
 mod changes;
+pub mod delta;
 mod envelope;
 mod locks;
 mod socket;

@@ -163,3 +163,21 @@ fn a_tree_is_handed_to_another_mount_and_back_in_bulk() {
     assert!(read - planted < 250 && removed - read < 100, "{planted}, {read} and {removed} round trips");
     assert!(rig::names(&b.directory).is_empty() && !b.at("tree/3/7").exists());
 }
+
+#[test]
+fn a_file_that_is_saved_whole_travels_as_its_change_both_ways() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.put("table", noise(1, 8 << 20));
+    a.flush();
+    b.get("table");
+    let wire = |mount: &Mounted| mount.status().wire_to_server + mount.status().wire_from_server;
+    for save in ["sed -i '9i a line' table", "(echo top; cat table) > ../draft; cat ../draft > table"] {
+        let before = [&a, &b].map(wire);
+        a.run(save);
+        a.flush();
+        assert!(b.get("table") == a.get("table"));
+        let (written, read) = (wire(&a) - before[0], wire(&b) - before[1]);
+        assert!(written < 20_000 && read < 200_000, "{save}: {written} and {read}");
+    }
+}

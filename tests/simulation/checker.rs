@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use spritefs_proto::Lock;
 
+use crate::documents::Document;
 use crate::ordering::Delivery;
 use crate::world::LEASE;
 
@@ -83,6 +84,7 @@ pub struct Hold {
 #[derive(Default)]
 pub struct Ledger {
     pub deliveries: Vec<Delivery>,
+    pub documents: Vec<Document>,
     pub holds: Vec<Hold>,
     pub lives: Vec<Life>,
     pub writes: Vec<Write>,

@@ -7,6 +7,7 @@
 mod checker;
 mod cloud;
 mod devices;
+mod documents;
 mod image;
 mod names;
 mod network;

@@ -159,6 +159,11 @@ impl Transport for Wire {
             let changes = apply.steps.iter().filter(|step| matches!(step.step, Some(step::Step::Change(_))));
             self.world.count("queued changes", changes.count() as u64);
         }
+        let patches = match plain.clone() {
+            Request::Write(write) => write.patches.len(),
+            Request::Apply(mut apply) => apply.writes_mut().map(|write| write.patches.len()).sum(),
+            _ => 0,
+        };
         if let Request::Answer(answer) = &plain
             && self.batches.lock().remove(&answer.stamp)
         {
@@ -169,12 +174,19 @@ impl Transport for Wire {
         let (world, host) = (self.world.clone(), self.host);
         let serve = move |server: Server| async move {
             let reply = server.call(request).await;
+            let opened = match reply.clone() {
+                Ok(Reply::Leased(envelope)) => envelope.open().unwrap(),
+                plain => (plain, Default::default()),
+            };
+            match &opened.0 {
+                Ok(Reply::Read(read)) => world.count("deltas", read.delta.is_some().into()),
+                Ok(_) => world.count("patches", patches as u64),
+                Err(error) => {
+                    world.count("refused patches", (patches > 0 && error.kind() == ErrorKind::Invalid).into())
+                }
+            }
             if world.notes_calls {
-                let opened = match reply.clone() {
-                    Ok(Reply::Leased(envelope)) => format!("{:?}", envelope.open().unwrap()),
-                    plain => format!("{plain:?}"),
-                };
-                world.note(format_args!("  call {call} of {host}: {plain:?} -> {opened}"));
+                world.note(format_args!("  call {call} of {host}: {plain:?} -> {opened:?}"));
             }
             reply
         };

@@ -21,7 +21,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 35] = [
+pub const MUST_HAPPEN: [&str; 39] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -40,6 +40,10 @@ pub const MUST_HAPPEN: [&str; 35] = [
     "recalled ranges",
     "leases returned in batches",
     "dirty files shared in batches",
+    "patches",
+    "refused patches",
+    "deltas",
+    "documents checked",
     "queued changes",
     "queues taken over",
     "moved directories",
@@ -255,6 +259,7 @@ impl Scenario {
             wire,
             client,
             is_ordered: self.is_ordered,
+            saves_documents: self.is_eager(),
             is_cramped: store.capacity < u64::MAX,
             is_unbuffered: store.nvram == 0 && bucket.is_none(),
         }
@@ -303,6 +308,7 @@ impl Scenario {
                 min_chance: 0.1,
                 pipeline: (world.is_mixed && self.seed % 4 == 2).then_some(NARROW),
                 tree_recall_after: self.is_eager().then_some(1),
+                deltas: self.is_eager(),
                 ..self.config(host, policy)
             };
             let name = format!("life-{}", wire.life);
@@ -444,6 +450,7 @@ impl Scenario {
         if self.world.is_mixed {
             program.inspect_names().await.and(program.inspect_sharing().await)?;
             program.inspect_deliveries().await?;
+            program.inspect_documents().await?;
         }
         let last_words = self.world.state().ledger.last_words();
         for (file, cell, value) in last_words.into_iter().filter(|word| word.0 < REPLACED && !found.contains(word)) {

@@ -39,6 +39,7 @@ pub struct Program<'a> {
     pub wire: &'a Wire,
     pub client: &'a Client,
     pub is_ordered: bool,
+    pub saves_documents: bool,
     /// Whether the server can run out of space, and can lose names that were not synced.
     pub is_cramped: bool,
     pub is_unbuffered: bool,
@@ -69,6 +70,7 @@ impl Program<'_> {
                 (world.moment(), world.draw(|random| random.usize(..REPLACED).min(random.usize(..REPLACED))));
             let kinds = if world.is_mixed { 40 } else { 20 } + if self.is_ordered { 8 } else { 0 };
             let outcome = match world.draw(|random| random.u8(..kinds)) {
+                _ if self.saves_documents && world.chance(0.15) => self.work_on_documents().await,
                 0..=10 => self.use_file(file).await,
                 11 => self.stat(file).await,
                 12 | 13 => self.replace(REPLACED).await,

@@ -7,6 +7,7 @@ mod breakdowns;
 mod cases;
 mod command_line;
 mod consistency;
+mod deltas;
 mod figures;
 mod generator;
 mod images;

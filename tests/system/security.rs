@@ -216,7 +216,7 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
         }
         let prefetch = PrefetchRequest {
             call: Some(Call { session, ..Call::default() }),
-            files: vec![Wanted { path: itself, spans: Vec::new() }],
+            files: vec![Wanted { path: itself, ..Default::default() }],
         };
         assert_eq!(grpc.ask(prefetch).await.unwrap().files, [Prefetched::default()]);
     }
@@ -246,10 +246,7 @@ async fn no_claim_after_a_restart_gets_a_token_more_than_it_had() {
     boaster.reclaim(Claim { file, version: u64::MAX, ..Default::default() }).await.unwrap();
 
     outside.attach_again(0).await;
-    assert_eq!(
-        outside.call(ReadRequest { call: None, file, offset: 0, length: 9, maps: false }).await,
-        Err(ErrorKind::Lapsed)
-    );
+    assert_eq!(outside.call(ReadRequest { file, length: 9, ..Default::default() }).await, Err(ErrorKind::Lapsed));
     let full = guarded.client("full").await;
     assert_eq!(full.stat("secret").await.unwrap().version, secret.version);
     full.rename("jail/d", "d").await.unwrap();
@@ -306,6 +303,30 @@ async fn no_queued_change_lease_or_lock_gets_a_token_more_than_it_had() {
         raw.call(DetachRequest::default()).await.unwrap();
     }
     assert_eq!((full.stat("secret").await.unwrap(), full.list("jail").await.unwrap()), (secret, Vec::new()));
+}
+
+#[tokio::test]
+async fn a_patch_can_refer_to_nothing_outside_a_tokens_reach() {
+    let (guarded, secret) = (Guarded::start(""), crate::support::noise(1, 5000));
+    let config =
+        ClientConfig { consistency: Consistency::Lease, ..ClientConfig::new("full", Policy::Delayed).like_mount() };
+    let full = Client::attach(Arc::new(guarded.grpc("full")), config).await.unwrap();
+    full.make_directory("jail").await.unwrap();
+    let mut bases = Vec::new();
+    for path in ["jail/open", "secret", "removed"] {
+        put(&full, path, &secret).await;
+        bases.push(FileId(full.stat(path).await.unwrap().file));
+    }
+    full.flush_all().await.and(full.remove_file("removed").await).and(full.detach().await).unwrap();
+    let mut raw = Raw::attach(guarded.grpc("jailed"), 1).await;
+    let open =
+        OpenRequest { path: path_from(0, "loot"), write: true, create: Some(Default::default()), ..Default::default() };
+    let (file, mut outcomes) = (raw.call(open).await.unwrap().attributes.unwrap().file, Vec::new());
+    for base in bases {
+        let patch = Patch::new(&Extent { offset: 0, data: secret.clone().into() }, base, 0..5000, &secret).unwrap();
+        outcomes.push(raw.call(WriteRequest { file, patches: vec![patch], ..Default::default() }).await.map(drop));
+    }
+    assert_eq!(outcomes, [Ok(()), Err(ErrorKind::Invalid), Err(ErrorKind::Invalid)]);
 }
 
 #[tokio::test]

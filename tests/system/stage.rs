@@ -31,6 +31,7 @@ pub struct Stage {
     disk: Arc<MemoryDisk>,
     server: Arc<Mutex<Server>>,
     upkeep: JoinSet<()>,
+    bytes_carried: Arc<AtomicU64>,
 }
 
 fn serve(disk: &Arc<MemoryDisk>, config: &ServerConfig) -> (Server, JoinSet<()>) {
@@ -51,7 +52,7 @@ impl Stage {
             (Arc::default(), ServerConfig::new(StoreConfig::default(), Arc::new(Since(Instant::now())), 1));
         adjust(&mut config);
         let (server, upkeep) = serve(&disk, &config);
-        Stage { config, disk, server: Arc::new(Mutex::new(server)), upkeep }
+        Stage { config, disk, server: Arc::new(Mutex::new(server)), upkeep, bytes_carried: Arc::default() }
     }
 
     pub fn restart(&mut self) {
@@ -66,6 +67,11 @@ impl Stage {
         status
     }
 
+    /// The sizes of all calls and replies so far.
+    pub fn bytes_carried(&self) -> u64 {
+        self.bytes_carried.load(Ordering::Relaxed)
+    }
+
     pub fn config(&self, name: &str) -> ClientConfig {
         let (consistency, clock) = (Consistency::Lease, self.config.clock.clone());
         ClientConfig { consistency, clock, runs_cleaner: true, ..ClientConfig::new(name, Policy::Delayed) }
@@ -73,7 +79,8 @@ impl Stage {
 
     pub fn line(&self) -> Arc<Line> {
         let (is_stopped, bytes_per_second, reclaims) = Default::default();
-        Arc::new(Line { server: self.server.clone(), is_stopped, bytes_per_second, reclaims })
+        let (server, bytes_carried) = (self.server.clone(), self.bytes_carried.clone());
+        Arc::new(Line { server, bytes_carried, is_stopped, bytes_per_second, reclaims })
     }
 
     pub async fn client(&self, name: &str) -> Client {
@@ -92,6 +99,7 @@ impl Stage {
 
 pub struct Line {
     server: Arc<Mutex<Server>>,
+    bytes_carried: Arc<AtomicU64>,
     /// To each side, the other is then frozen.
     pub is_stopped: watch::Sender<bool>,
     /// Of each call, towards the server. 0 is no limit.
@@ -126,7 +134,9 @@ impl Transport for Line {
         }
         self.reclaims.fetch_add(matches!(request, Request::Reclaim(_)).into(), Ordering::Relaxed);
         let server = self.server.lock().clone();
-        server.call(request).await
+        let reply = server.call(request).await;
+        self.bytes_carried.fetch_add(bytes + reply.as_ref().map_or(0, Reply::encoded_len) as u64, Ordering::Relaxed);
+        reply
     }
 }
 

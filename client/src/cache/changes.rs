@@ -11,8 +11,9 @@ use spritefs_proto::{
 };
 
 use super::state::Cache;
-use super::{contents, journaling, leasing};
+use super::{bases, contents, journaling, leasing};
 use crate::coherence::{Leases, Mark};
+use crate::deltas::Retirement;
 use crate::names::{Fate, directories};
 
 /// This covers an inode, an entry and their commit twice over, as the store counts them.
@@ -254,6 +255,7 @@ fn judge_victim(cache: &Cache, change: &mut Change, node: Node) -> Result<Option
 }
 
 fn destroy(cache: &mut Cache, id: FileId) {
+    bases::retire(cache, id, Retirement::Own);
     cache.leases.remove(id);
     cache.blocks.placement().note_destroyed();
     if let Some(file) = cache.files.get_mut(id) {

@@ -5,10 +5,11 @@ use std::ops::Range;
 use spritefs_common::{FileId, Time};
 use spritefs_proto::WriteRequest;
 
-use super::journaling;
 use super::state::Cache;
+use super::{bases, journaling};
 use crate::counts::Cause;
 use crate::data::{Batch, Fetched, Obstacle, Selection, Write};
+use crate::deltas::Retirement;
 
 /// Makes the part of the write that lies in its first block dirty, and returns how many bytes those are. `room` is the
 /// space that the server has granted.
@@ -36,6 +37,9 @@ pub fn written_through(cache: &mut Cache, id: FileId, bytes: Range<u64>, modifie
 
 /// No write-back of the file may be under way.
 pub(super) fn truncate(cache: &mut Cache, id: FileId, size: u64, modified: Time) {
+    if size == 0 {
+        bases::retire(cache, id, Retirement::Own);
+    }
     cache.blocks.truncate(id, size, modified);
     cache.unclose_if_clean(id);
 }

@@ -9,11 +9,16 @@ use crate::coherence::{FileLocks, FileState, Files, Leases};
 use crate::config::ClientConfig;
 use crate::counts::Counter;
 use crate::data::{BlockCache, Selection};
+use crate::deltas::{Lineage, Retired};
 use crate::journal::{Journal, Writer};
 use crate::names::{ClosedFiles, Queue};
 
 /// The queue's room without NVRAM, which is about 30,000 changes.
 const QUEUE_BYTES: u64 = 4 << 20;
+/// The parts of the cache's size that the bases of deltas, and what is known of files' likeness, may take.
+const RETIRED_SHARE: u64 = 2;
+const LINEAGE_SHARE: u64 = 32;
+const MIN_LINEAGE_BYTES: u64 = 1 << 20;
 
 pub struct Cache {
     pub blocks: BlockCache,
@@ -22,6 +27,9 @@ pub struct Cache {
     pub queue: Queue,
     /// It stays empty unless the client is ordered.
     pub closed: ClosedFiles,
+    /// These two stay empty unless the client uses deltas.
+    pub lineage: Lineage,
+    pub retired: Retired,
     pub(super) config: Arc<ClientConfig>,
     pub(super) calls: CallNumbers,
     pub(super) journal: Option<Arc<Writer>>,
@@ -41,6 +49,8 @@ impl Cache {
             leases: Leases::new(config.cache, calls.clone()),
             queue: Queue::new(if uses_nvram { Journal::room_for_changes(config.nvram) } else { QUEUE_BYTES }),
             closed: ClosedFiles::default(),
+            lineage: Lineage::new((config.cache / LINEAGE_SHARE).max(MIN_LINEAGE_BYTES)),
+            retired: Retired::new(config.cache / RETIRED_SHARE),
             config,
             calls,
             journal,

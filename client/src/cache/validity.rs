@@ -6,11 +6,12 @@ use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::{Attributes, Level, OpenReply, Report, Stretch};
 
-use super::journaling;
 use super::state::Cache;
+use super::{bases, journaling};
 use crate::coherence::{FileState, Validation};
 use crate::config::Policy;
 use crate::data::Metadata;
+use crate::deltas::Retirement;
 
 /// The parts of a file that the server says are as they were under an older version.
 #[derive(Clone, Copy)]
@@ -42,6 +43,9 @@ pub(super) fn drop_outdated(
 ) {
     let id = FileId(attributes.file);
     let unchanged = unchanged.filter(|unchanged| unchanged.file == id && Some(unchanged.since) == cached);
+    if unchanged.is_none_or(|unchanged| unchanged.stretches.is_empty()) {
+        bases::retire(cache, id, Retirement::Outdated);
+    }
     *cache.blocks.metadata_mut(id) = Metadata::of(attributes);
     cache.blocks.keep_only(id, unchanged.map_or(&[], |unchanged| unchanged.stretches));
 }
@@ -72,6 +76,7 @@ pub fn distrust(cache: &mut Cache, id: FileId, stamp: u64) {
 
 /// The file has ceased to exist.
 pub fn discard(cache: &mut Cache, id: FileId) {
+    bases::retire(cache, id, Retirement::Own);
     cache.files.entry(id).set_lease(Level::None);
     forget(cache, id);
     if cache.config.leases() {

@@ -214,6 +214,16 @@ impl BlockCache {
         self.remove(file, 0..u64::MAX);
     }
 
+    /// Drops the file's clean blocks, whose data lives on elsewhere. So their frames go back to the rival too.
+    pub fn hand_over_clean(&mut self, file: FileId) {
+        for key in self.table().keys(file, 0..u64::MAX) {
+            if self.table().get(key).is_some_and(Block::is_clean) {
+                self.placement.remove(key);
+                self.placement.concede_unused();
+            }
+        }
+    }
+
     /// Drops the file's blocks, whose unsent bytes have reached the server in a conflict copy.
     pub fn clear_saved(&mut self, file: FileId) {
         let saved = self.table().keys(file, 0..u64::MAX).into_iter().map(|key| self.placement.remove(key)).sum();

@@ -151,6 +151,19 @@ impl BlockTable {
         blocks.map(|(index, block)| block.slice(*index, 0..block.data.len()))
     }
 
+    pub fn clean_block_count(&self, file: FileId) -> usize {
+        self.files.get(&file).map_or(0, |blocks| blocks.blocks.len() - self.dirty.of(file).len())
+    }
+
+    /// The data of each of these blocks, if it is cached and clean.
+    pub fn clean_data(&self, file: FileId, indexes: Range<u64>) -> Vec<Option<Arc<Vec<u8>>>> {
+        let mut found = vec![None; (indexes.end - indexes.start) as usize];
+        for (index, block) in self.files.get(&file).into_iter().flat_map(|file| file.blocks.range(indexes.clone())) {
+            found[(index - indexes.start) as usize] = block.is_clean().then(|| block.data.clone());
+        }
+        found
+    }
+
     /// What the journal holds of the file.
     pub fn journaled(&self, file: FileId) -> impl Iterator<Item = Slice> {
         self.dirty_of(file).map(|(index, block)| block.slice(index, block.journaled.clone()))

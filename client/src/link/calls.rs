@@ -56,6 +56,8 @@ pub struct Ticket<'a> {
     /// The file that the call is for, where its request does not say.
     subject: Option<FileId>,
     grants: Mutex<Grants>,
+    /// The request with patches in place of its data, until the server refuses those.
+    patched: Mutex<Option<Request>>,
 }
 
 /// What came of one try at a call.
@@ -83,6 +85,14 @@ impl Ticket<'_> {
 
     pub fn take_grants(&self) -> Grants {
         std::mem::take(&mut self.grants.lock())
+    }
+
+    pub fn set_patched(&self, patched: Option<Request>) {
+        *self.patched.lock() = patched;
+    }
+
+    pub fn is_patched(&self) -> bool {
+        self.patched.lock().is_some()
     }
 
     /// Whether the session that answered the call still stands.
@@ -179,8 +189,8 @@ impl Link {
     pub fn ticket(&self) -> Ticket<'_> {
         let mut state = self.state.lock();
         let (number, losses) = (state.begin_call(), state.losses());
-        let (answered_in, terms, subject, grants) = Default::default();
-        Ticket { link: self, number, losses, answered_in, terms, subject, grants }
+        let (answered_in, terms, subject, grants, patched) = Default::default();
+        Ticket { link: self, number, losses, answered_in, terms, subject, grants, patched }
     }
 
     pub async fn call<R: Unary>(&self, request: R, kind: CallKind) -> Result<R::Reply> {
@@ -216,7 +226,7 @@ impl Link {
                 return Err(Error::lapsed());
             }
             let call = Call { sequence: ticket.number, sync, ..Call::default() };
-            match self.attempt_with(generation, &request, call, ticket.terms()).await {
+            match self.attempt_with(generation, &request, call, Some(ticket)).await {
                 Err(_) if Instant::now() < deadline => {}
                 Err(_) => return Err(self.look(SessionState::why_unavailable)),
                 Ok(Answered { reply, grants, bytes }) => {
@@ -226,7 +236,10 @@ impl Link {
                         let waited_bytes = matches!(kind, CallKind::Waited | CallKind::Synced).then_some(bytes as u64);
                         self.counter.round_trip(ticket.subject.or_else(|| subject_of(&request)), waited_bytes);
                     }
-                    return reply;
+                    let is_invalid = reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Invalid);
+                    if ticket.patched.lock().take_if(|_| is_invalid).is_none() {
+                        return reply;
+                    }
                 }
             }
         }
@@ -243,10 +256,14 @@ impl Link {
         generation: u64,
         request: &Request,
         call: Call,
-        terms: Option<&Terms>,
+        ticket: Option<&Ticket<'_>>,
     ) -> Result<Answered> {
         let ended = || Error::disconnected("the session has ended");
-        let (mut sent, sent_at) = (request.clone(), Moment::now());
+        let (terms, patched) =
+            (ticket.and_then(Ticket::terms), ticket.and_then(|ticket| ticket.patched.lock().clone()));
+        // A session that begins meanwhile has another generation, so an older server is never sent a patch.
+        let patched = patched.filter(|_| self.look(SessionState::has_deltas));
+        let (mut sent, sent_at) = (patched.unwrap_or_else(|| request.clone()), Moment::now());
         let (call, term) = {
             let state = Some(self.state.lock()).filter(|state| state.generation() == generation).ok_or_else(ended)?;
             state.unshipped().guard(&mut sent);

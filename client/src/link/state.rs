@@ -53,6 +53,7 @@ pub struct SessionState {
     token: u64,
     term: Duration,
     store: u64,
+    has_deltas: bool,
     lease: SessionLease,
     space: Space,
     late: LateWork,
@@ -74,6 +75,7 @@ impl SessionState {
         // The clamp keeps a server from making timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
         self.store = welcome.identity.unwrap_or_default().store;
+        self.has_deltas = welcome.leasing.is_some_and(|leasing| leasing.has_deltas);
         self.unshipped.begin(welcome);
         (self.token, self.space) = (welcome.session, Space { granted: welcome.granted, spent: 0 });
         if has_lapsed {
@@ -125,6 +127,11 @@ impl SessionState {
 
     pub fn store(&self) -> u64 {
         self.store
+    }
+
+    /// Whether the server understands patches and signatures.
+    pub fn has_deltas(&self) -> bool {
+        self.has_deltas
     }
 
     pub fn answers(&self) -> u64 {

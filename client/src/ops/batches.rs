@@ -13,6 +13,7 @@ use spritefs_proto::{Action, ApplyReply, ApplyRequest, Call, Change, Step};
 use tokio::sync::OwnedMutexGuard;
 
 use super::context::Context;
+use super::deltas;
 use super::upload::{Flush, InFlight};
 use crate::cache::{Cache, changes, contents, lapse};
 use crate::counts::Cause;
@@ -152,7 +153,8 @@ impl<'a> Shipment<'a> {
         if !steps.is_empty() {
             // After a power cut, the journal must not hold less than the server does.
             cx.sync_journal().await?;
-            reply = cx.link.call_as(&ticket, ApplyRequest { steps, ..ApplyRequest::default() }, self.kind).await?;
+            reply =
+                deltas::write_back(cx, &ticket, ApplyRequest { steps, ..ApplyRequest::default() }, self.kind).await?;
             if reply.done == 0 && reply.fault.is_none() {
                 return Err(Error::unavailable("the server has applied nothing of a batch"));
             }

@@ -34,6 +34,7 @@ impl Cleaner<'_> {
     /// Writes back the files and the changes whose delay is over, and shares the leases that lie idle.
     pub async fn tick(self) -> Result<()> {
         let (cx, now) = (self.0, self.0.now());
+        cx.cache().retired.expire(now);
         let is_due = |since: Time| cx.policy().uses_timer() && since.after(cx.config.delay) <= now;
         let (files, through) = {
             let cache = cx.cache();

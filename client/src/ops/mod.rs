@@ -4,7 +4,7 @@
 //! The modules are listed from the bottom up, and each uses only those before it:
 //!
 //! - Sending data: `upload` sends one file, `batches` sends the queue with many files, and `write_back` chooses between
-//!   them. `transfers` reads and writes past the cache.
+//!   them. `transfers` reads and writes past the cache. All of these use `deltas` to send less.
 //! - Leases: `lending` shares them with the kernel, `unlock` tells the server of locks, `returns` gives leases back,
 //!   `leased_call` makes the calls that bring them, and `trees` asks for many at once.
 //! - What applications do: `lookups`, `open`, `handles`, `names`, `prefetch`, `files`, `holes`, `locks` and `paging`.
@@ -16,6 +16,7 @@ pub mod callbacks;
 pub mod cleaner;
 mod conflict_copy;
 mod context;
+mod deltas;
 pub mod files;
 pub mod handles;
 pub mod holes;

@@ -38,7 +38,8 @@ impl Paging<'_> {
 
     /// Frees up to `most` clean blocks at once, for a rival that cannot wait. Returns how many.
     pub fn give_way(self, most: u64) -> u64 {
-        let freed = self.0.cache().blocks.placement().concede_clean(most);
+        let retired = most.min(self.0.cache().retired.give_up(most.saturating_mul(BLOCK_SIZE)) / BLOCK_SIZE);
+        let freed = retired + self.0.cache().blocks.placement().concede_clean(most - retired);
         self.0.sweep();
         freed
     }
@@ -56,6 +57,12 @@ impl Paging<'_> {
     /// How much the volatile cache has been given.
     pub fn cache_capacity(self) -> u64 {
         self.0.cache().blocks.placement().frames() * BLOCK_SIZE
+    }
+
+    /// About how much memory the client takes besides its frames.
+    pub fn overhead(self) -> u64 {
+        let cache = self.0.cache();
+        cache.retired.bytes() + cache.lineage.bytes()
     }
 
     /// How much the volatile cache could hold now.

@@ -14,6 +14,7 @@ use spritefs_proto::walk::Node;
 use spritefs_proto::{Kind, ListRequest, Path, PrefetchRequest, Prefetched, Span, Terms, Wanted};
 
 use super::context::Context;
+use super::deltas::Fetching;
 use super::handles::cache_for;
 use super::leased_call::LeasedCall;
 use super::lending::{self, Lender};
@@ -98,13 +99,15 @@ impl Prefetching<'_> {
 
     /// Those of the directory's files that are leased, and of which the server has bytes that the cache lacks.
     pub fn uncached_files(self, directory: FileId) -> Vec<Sibling> {
-        let cache = self.0.cache();
+        let mut cache = self.0.cache();
         let nodes = cache.leases.listing(directory).into_iter().flat_map(|listing| listing.nodes());
         let is_uncached = |(_, node): &(_, Node)| node.kind() == Kind::File && validity::lacks_start(&cache, node.id());
         let sibling = |(name, node): (&Bytes, Node)| {
             Some(Sibling { name: name.clone(), file: node.id(), size: cache.leases.get(node.id())?.attributes.size })
         };
-        nodes.filter(is_uncached).filter_map(sibling).collect()
+        let files = Vec::from_iter(nodes.filter(is_uncached).filter_map(sibling));
+        files.iter().for_each(|Sibling { name, file, .. }| cache.lineage.note_listed((directory, name.clone()), *file));
+        files
     }
 
     pub fn lacks_start_of(self, file: FileId) -> bool {
@@ -191,7 +194,7 @@ fn time_on_link(cx: &Context) -> Time {
 }
 
 async fn resolve(cx: &Context, hints: &[Path]) -> Result<Vec<Candidate>> {
-    let files = hints.iter().map(|path| Wanted { path: Some(path.clone()), spans: Vec::new() }).collect();
+    let files = hints.iter().map(|path| Wanted { path: Some(path.clone()), ..Wanted::default() }).collect();
     let reply = cx.link.call(PrefetchRequest { call: None, files }, CallKind::Background).await?;
     let mut candidates = Vec::new();
     for (path, found) in hints.iter().zip(reply.files).filter_map(|(path, found)| Some((path, found.attributes?))) {
@@ -241,13 +244,23 @@ async fn fetch(cx: &Context, prefetcher: &Prefetcher, batch: Batch) -> Result<()
         offset: blocks.start * BLOCK_SIZE,
         length: ((blocks.end - blocks.start) * BLOCK_SIZE) as u32,
     };
-    let wanted = |(file, runs): &(FileId, Vec<Range<u64>>)| Wanted {
+    let begin = |(file, runs): &(FileId, Vec<Range<u64>>)| {
+        Fetching::begin(cx, *file, runs.first().map(|first| first.start * BLOCK_SIZE..first.end * BLOCK_SIZE)?)
+    };
+    let fetchings = Vec::from_iter(batch.iter().map(begin));
+    let wanted = |((file, runs), fetching): (&(FileId, Vec<Range<u64>>), &Option<Fetching>)| Wanted {
         path: Some(Path::of_file(*file)),
         spans: runs.iter().map(span).collect(),
+        signature: fetching.as_ref().map(Fetching::signature).unwrap_or_default(),
     };
     let (ticket, request) =
-        (cx.link.ticket(), PrefetchRequest { call: None, files: batch.iter().map(wanted).collect() });
-    let reply = cx.link.call_as(&ticket, request, CallKind::Background).await?;
+        (cx.link.ticket(), PrefetchRequest { call: None, files: batch.iter().zip(&fetchings).map(wanted).collect() });
+    let mut reply = cx.link.call_as(&ticket, request, CallKind::Background).await?;
+    for (Prefetched { extents, delta, .. }, fetching) in reply.files.iter_mut().zip(fetchings) {
+        if let Some((first, fetching)) = extents.first_mut().zip(fetching) {
+            first.data = fetching.finish(cx, std::mem::take(&mut first.data), delta.take()).unwrap_or_default();
+        }
+    }
     let size = |file: &Prefetched| file.extents.iter().map(|extent| extent.data.len() as u64).sum::<u64>();
     let now = time_on_link(cx);
     let arrival = prefetcher.planner().arrival(now, reply.files.iter().map(size).sum());

@@ -173,6 +173,7 @@ impl Sessions<'_> {
             room_held: self.cx.room(),
             leases: config.leases(),
             takes_batches: config.leases(),
+            sends_patches: config.uses_deltas(),
             unshipped: link.look(|state| state.unshipped().mark()),
         };
         let mut callbacks = link.attach(request).await?;

@@ -5,9 +5,10 @@ use std::ops::Range;
 use bytes::Bytes;
 use spritefs_common::limits::MAX_FILE_SIZE;
 use spritefs_common::{Error, ErrorKind, FileId, Result};
-use spritefs_proto::{Changed, Extent, ReadRequest, TruncateRequest, Unary, WriteRequest};
+use spritefs_proto::{Changed, Extent, ReadReply, ReadRequest, TruncateRequest, Unary, WriteRequest};
 
 use super::context::Context;
+use super::deltas::Fetching;
 use super::upload::Flush;
 use super::write_back;
 use crate::cache::{contents, leasing, validity};
@@ -21,14 +22,22 @@ pub const COPIED_AT_ONCE: usize = 64 << 10;
 /// Fetches at most one transfer.
 pub async fn read(cx: &Context, file: FileId, bytes: Range<u64>, why: Fetch) -> Result<Bytes> {
     let length = (bytes.end - bytes.start) as u32;
-    let request = ReadRequest { call: None, file: file.0, offset: bytes.start, length, maps: false };
     write_back::send_what_precedes_data(cx, file).await?;
     let _ahead_of_prefetches = cx.prefetcher.as_ref().map(Prefetcher::begin_demand_read);
-    let reply = cx.link.call(request, CallKind::Waited).await;
-    if reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Lapsed) {
-        leasing::doubt(&mut cx.cache(), file);
-    }
-    let mut data = reply?.data;
+    let mut fetching = (why != Fetch::Uncached).then(|| Fetching::begin(cx, file, bytes.clone())).flatten();
+    let mut data = loop {
+        let signature = fetching.as_ref().map(Fetching::signature).unwrap_or_default();
+        let request = ReadRequest { file: file.0, offset: bytes.start, length, signature, ..ReadRequest::default() };
+        let reply = cx.link.call(request, CallKind::Waited).await;
+        if reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Lapsed) {
+            leasing::doubt(&mut cx.cache(), file);
+        }
+        let ReadReply { data, delta, .. } = reply?;
+        let Some(fetching) = fetching.take() else { break data };
+        if let Some(data) = fetching.finish(cx, data, delta) {
+            break data;
+        }
+    };
     data.truncate(length as usize);
     cx.counter.fetched(file, why, data.len() as u64);
     Ok(data)

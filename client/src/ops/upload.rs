@@ -14,6 +14,7 @@ use spritefs_proto::WriteRequest;
 use tokio::time::Instant;
 
 use super::context::Context;
+use super::deltas;
 use crate::cache::{contents, lapse};
 use crate::config::Pipeline;
 use crate::counts::Cause;
@@ -181,7 +182,7 @@ async fn deliver(
     let ticket = cx.link.ticket();
     let in_flight = InFlight::new(cx, &mut request, batch, cause);
     cx.sync_journal().await?;
-    let reply = cx.link.call_as(&ticket, request, kind).await;
+    let reply = deltas::write_back(cx, &ticket, request, kind).await;
     drop(ticket);
     // Under an unbroken lease, a file that is gone was deleted with the whole cluster's knowledge.
     let is_gone = reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stale);

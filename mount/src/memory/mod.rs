@@ -124,7 +124,8 @@ impl Programs {
                 is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
             }
             let (readings, offered) = (gauges.readings(), self.unused_frames());
-            let cached = clients.iter().map(|client| client.paging().cache_capacity()).sum();
+            let cached =
+                clients.iter().map(|client| client.paging().cache_capacity() + client.paging().overhead()).sum();
             let verdict = judge(&trend.project(readings, cached), cached, ceiling, is_pressed);
             let less_taken_meanwhile =
                 |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));

@@ -50,6 +50,9 @@ pub async fn open(cx: &Context, caller: Caller, node: NodeId, flags: i32) -> Out
     {
         return file.client.close(handle).await.and(Err(error)).map_err(Into::into);
     }
+    if let Some((parent, name)) = cx.kernel.with(node, |inode| (inode.parent(), inode.name().clone())) {
+        file.client.within(cx.tree.locate(parent).file).note_name(&handle, name);
+    }
     finish_open(cx, caller, file, handle, flags).await
 }
 

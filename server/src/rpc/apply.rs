@@ -14,7 +14,7 @@ use spritefs_proto::{
 };
 
 use super::call::{Call, Outcome, Txn, discard};
-use super::{changes, grants, leases, reservations, returns, versions};
+use super::{changes, grants, leases, patches, reservations, returns, versions};
 use crate::coherence::Held;
 use crate::namespace::{Destroyed, NewFile, contents};
 use crate::store::schema::{Applied, Tag};
@@ -30,10 +30,11 @@ struct Effect {
     destroyed: Option<Destroyed>,
 }
 
-pub async fn apply(call: &mut Call<'_>, request: ApplyRequest) -> Result<ApplyReply> {
+pub async fn apply(call: &mut Call<'_>, mut request: ApplyRequest) -> Result<ApplyReply> {
     if request.steps.len() > MAX_STEPS {
         return Err(Error::invalid(format!("an Apply has at most {MAX_STEPS} steps")));
     }
+    patches::expand(call, request.writes_mut())?;
     let mut reply = ApplyReply::default();
     for step in request.steps {
         // What is done is told before any wait, since those who are waited for may be waiting for that.

@@ -63,6 +63,7 @@ pub fn attach(context: &Context, grant: &Grant, mut request: AttachRequest) -> R
             scope,
             uses_leases,
             takes_batches: request.takes_batches,
+            sends_patches: request.sends_patches,
             ..Attachment::default()
         },
     );
@@ -81,6 +82,7 @@ fn leasing(context: &Context, client: ClientId, scope: &Scope) -> Result<Leasing
     Ok(Leasing {
         has_watches: true,
         recalls_trees: true,
+        has_deltas: true,
         root: scope.root.0,
         is_below_another: scope.above.is_some(),
         applied: applied.unwrap_or_default().number,

@@ -17,6 +17,7 @@ mod leases;
 mod locks;
 mod membership;
 mod open;
+mod patches;
 mod prefetch;
 mod reads;
 mod reclaim;
@@ -155,7 +156,10 @@ async fn execute(call: &mut Call<'_>, request: Request) -> Result<Reply> {
         Request::Stat(request) => Reply::Stat(reads::stat(call, request).await?),
         Request::List(request) => Reply::List(reads::list(call, request).await?),
         Request::Prefetch(request) => Reply::Prefetch(prefetch::prefetch(call, request)?),
-        Request::Write(request) => Reply::Write(changes::write(call, request).await?),
+        Request::Write(mut request) => {
+            patches::expand(call, [&mut request])?;
+            Reply::Write(changes::write(call, request).await?)
+        }
         Request::Truncate(request) => Reply::Truncate(changes::truncate(call, request).await?),
         Request::Make(request) => Reply::Make(changes::make(call, request).await?),
         Request::Link(request) => Reply::Link(changes::link(call, request).await?),

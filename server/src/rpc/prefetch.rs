@@ -5,7 +5,7 @@
 
 use spritefs_common::limits::MAX_PREFETCHED_FILES;
 use spritefs_common::{Error, ErrorKind, Result};
-use spritefs_proto::{Attributes, Extent, Kind, PrefetchReply, PrefetchRequest, Prefetched, Span, Wanted};
+use spritefs_proto::{Attributes, Delta, Extent, Kind, PrefetchReply, PrefetchRequest, Prefetched, Span, Wanted};
 
 use super::call::{Call, Summary, Txn};
 use super::reads::check_transfer;
@@ -38,8 +38,12 @@ fn prefetch_one(call: &mut Call, wanted: &Wanted, is_readable: &mut bool) -> Res
     };
     let read = |(span, view): (&Span, _)| Ok(Extent { offset: span.offset, data: call.context.store.read(view)? });
     let extents: Result<_> = spans.iter().zip(views).map(read).collect();
-    let extents = extents.inspect_err(|error| *is_readable = error.kind() != ErrorKind::Unavailable)?;
-    Ok(Prefetched { attributes: Some(attributes), extents })
+    let mut extents: Vec<_> = extents.inspect_err(|error| *is_readable = error.kind() != ErrorKind::Unavailable)?;
+    let delta = extents.first().map(|first| Delta::new(&wanted.signature, &first.data)).transpose()?.flatten();
+    if delta.is_some() {
+        extents[0].data.clear();
+    }
+    Ok(Prefetched { attributes: Some(attributes), extents, delta })
 }
 
 /// `None` unless it is a regular file that has a name. There are no views if anybody may be writing it.

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use rangemap::RangeSet;
 use spritefs_common::limits::{MAX_EXTENTS, MAX_TRANSFER};
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 use spritefs_proto::{
-    Callback, DataMap, Demand, Level, ListReply, ListRequest, Path, ReadReply, ReadRequest, StatReply, StatRequest,
-    Stretch,
+    Callback, DataMap, Delta, Demand, Level, ListReply, ListRequest, Path, ReadReply, ReadRequest, StatReply,
+    StatRequest, Stretch,
 };
 
 use super::call::{Call, Outcome, Txn, call_back};
@@ -45,7 +46,11 @@ pub async fn read(call: &mut Call<'_>, request: ReadRequest) -> Result<ReadReply
         }
         txn.store.view_file(file, offset, length)
     })?;
-    Ok(ReadReply { data: blocking(|| call.context.store.read(view))?, map: None })
+    blocking(|| {
+        let data = call.context.store.read(view)?;
+        let delta = Delta::new(&request.signature, &data)?;
+        Ok(ReadReply { data: if delta.is_some() { Bytes::new() } else { data }, map: None, delta })
+    })
 }
 
 /// Brings to the server whatever of `bytes` is dirty data that another client keeps.

@@ -27,6 +27,7 @@ pub struct Attachment {
     pub uses_leases: bool,
     /// It understands a callback for many files too.
     pub takes_batches: bool,
+    pub sends_patches: bool,
     /// The logged outcomes of its calls below this are gone, so no change need step over their deletions again.
     pub forgotten_below: AtomicU64,
 }

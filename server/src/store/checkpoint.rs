@@ -3,12 +3,13 @@
 //! The order is what keeps it safe: the log is durable, then the run, then the manifest that names it. Only then is
 //! anything removed. The store is locked only to freeze the changes and to thaw them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use spritefs_common::Result;
 
 use super::bucket::BucketDisk;
-use super::disk::Disk;
+use super::disk::{Disk, Object};
 use super::engine::Engine;
 use super::log::record::Position;
 use super::manifest::{Manifest, State};
@@ -25,11 +26,14 @@ pub struct Checkpointer {
     manifest: Manifest,
     disk: Arc<dyn Disk>,
     bucket: Option<Arc<BucketDisk>>,
+    /// Freed segments that have not been removed yet, because patches refer to them. Each manifest lists them again,
+    /// so that a crash leaks none.
+    spared: BTreeSet<u64>,
 }
 
 impl Checkpointer {
     pub fn new(manifest: Manifest, disk: Arc<dyn Disk>, bucket: Option<Arc<BucketDisk>>) -> Checkpointer {
-        Checkpointer { manifest, disk, bucket }
+        Checkpointer { manifest, disk, bucket, spared: BTreeSet::new() }
     }
 
     pub fn manifest(&self) -> &Manifest {
@@ -49,6 +53,7 @@ impl Checkpointer {
                 self.add_run(&mut next, &frozen.changes, frozen.bytes)?;
             }
             let freed = next.freed_segments.len();
+            next.freed_segments.extend(&self.spared);
             self.bucket.iter().flat_map(|bucket| bucket.doomed()).for_each(|object| next.add_freed(object));
             next.save(&*self.disk)?;
             self.manifest = next;
@@ -59,7 +64,7 @@ impl Checkpointer {
             }
             // A read that began before the checkpoint may still be in a freed segment.
             engine.wait_for_readers();
-            self.disk.remove(&self.manifest.freed())?;
+            self.remove_freed(engine, state)?;
             engine.thaw(&self.manifest);
             Ok(freed)
         })
@@ -75,6 +80,15 @@ impl Checkpointer {
         self.manifest.epoch += u64::from(state == State::Running);
         engine.log().format_buffer(self.manifest.owner(), size, self.manifest.position)?;
         self.manifest.save(&*self.disk)
+    }
+
+    /// A bucket deletes by its own list, so nothing is spared there.
+    fn remove_freed(&mut self, engine: &Engine, state: State) -> Result<()> {
+        let may_spare = state == State::Running && self.bucket.is_none();
+        self.spared = engine.segments_to_spare(if may_spare { &self.manifest.freed_segments } else { &[] });
+        let mut objects = self.manifest.freed();
+        objects.retain(|object| !matches!(object, Object::Segment(number) if self.spared.contains(number)));
+        self.disk.remove(&objects)
     }
 
     /// The manifest of a checkpoint at `position`, but for its runs.

@@ -3,6 +3,7 @@
 //! No device is read or written under this lock, and no file contents are copied or checksummed. So a stalled disk
 //! holds up only the calls that need it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -29,9 +30,9 @@ pub struct Engine {
 impl Engine {
     pub fn new(table: Table, mut space: Space, log: Log, index: Box<dyn Index>, health: Arc<Health>) -> Engine {
         space.note_commit(&table, log.end());
-        let (unsynced, readers) = Default::default();
+        let (unsynced, readers, retired) = Default::default();
         Engine {
-            state: Mutex::new(State { table, space, unsynced, readers, may_have_trims: true }),
+            state: Mutex::new(State { table, space, unsynced, readers, may_have_trims: true, retired }),
             log,
             index,
             health,
@@ -105,6 +106,17 @@ impl Engine {
         let (frozen, position) = (table.freeze(), self.log.end());
         space.note_commit(table, position);
         (frozen, position)
+    }
+
+    /// Those of the `freed` segments that patches are still referring to, if the store can do without their space.
+    pub fn segments_to_spare(&self, freed: &[u64]) -> BTreeSet<u64> {
+        let (state, layout) = (self.state.lock(), self.log.layout());
+        let in_use = state.retired.segments_in_use(layout, self.log.end());
+        let mut spared = BTreeSet::from_iter(freed.iter().copied().filter(|segment| in_use.contains(segment)));
+        if !state.space.can_spare(spared.len() as u64 * layout.segment_size) {
+            spared.clear();
+        }
+        spared
     }
 
     /// Waits for the reads that have begun, and for no later one.

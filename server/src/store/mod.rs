@@ -23,6 +23,7 @@ mod opening;
 mod read_cache;
 mod reader;
 mod recovery;
+mod retired;
 pub mod schema;
 mod space;
 mod table;

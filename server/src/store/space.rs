@@ -131,6 +131,11 @@ impl Space {
         self.capacity.saturating_sub(self.footprint() + self.totals.table_bytes + self.recent_bytes)
     }
 
+    /// Whether freed segments of this size can stay until the next checkpoint, though the footprint leaves them out.
+    pub(super) fn can_spare(&self, bytes: u64) -> bool {
+        bytes.saturating_add(self.checkpoint_interval.saturating_mul(2)) <= self.free() / 2
+    }
+
     /// What the background work should do next. The cleaner starts a little before writers would wait for it, and also
     /// keeps garbage below the live data.
     pub(super) fn due(&self) -> Option<Chore> {

@@ -10,12 +10,14 @@ use std::ops::Range;
 use bytes::Bytes;
 use crossbeam_utils::sync::WaitGroup;
 use prost::Message;
+use spritefs_common::limits::MAX_EXTENTS;
 use spritefs_common::{Error, ErrorKind, FileId};
 
 use super::extent::{Placed, extent_key, extents_past};
 use super::health::Health;
 use super::log::record::{Position, encode_change};
 use super::log::{Batch, Log};
+use super::retired::Retired;
 use super::schema::{Extent, Inode, Keys, Tag, decode, split_key};
 use super::space::Space;
 use super::table::{Attempt, Layer, Table};
@@ -34,6 +36,7 @@ pub(super) struct State {
     /// Each [`FileView`] is a member, so that a checkpoint can wait for them before it removes segments.
     pub readers: WaitGroup,
     pub may_have_trims: bool,
+    pub retired: Retired,
 }
 
 /// A range of a file as it was at one moment, which later changes do not affect. Checkpoints wait for it to be dropped.
@@ -70,13 +73,29 @@ pub struct Transaction<'a> {
     is_essential: bool,
     is_promised: bool,
     credit: u64,
+    /// The client for which the contents of emptied files are kept at hand, and those contents.
+    retires_for: Option<u64>,
+    retiring: Vec<(FileId, Vec<Placed>)>,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn begin(state: &'a mut State, log: &'a Log, health: &'a Health, observer: &'a Observer) -> Self {
-        let (changes, usage, is_essential, is_promised, credit) = Default::default();
+        let (changes, usage, is_essential, is_promised, credit, retires_for, retiring) = Default::default();
         let records = log.begin_batch();
-        Transaction { state, log, health, observer, changes, records, usage, is_essential, is_promised, credit }
+        Transaction {
+            state,
+            log,
+            health,
+            observer,
+            changes,
+            records,
+            usage,
+            is_essential,
+            is_promised,
+            credit,
+            retires_for,
+            retiring,
+        }
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Attempt<Option<T>> {
@@ -157,6 +176,11 @@ impl<'a> Transaction<'a> {
         self.credit = credit;
     }
 
+    /// Lets this client's patches refer to the contents of the files that this transaction empties.
+    pub fn retire_for(&mut self, client: u64) {
+        self.retires_for = Some(client);
+    }
+
     /// Returns the new end of the log. A transaction that is dropped without this leaves no trace.
     pub fn commit(mut self) -> Attempt<Position> {
         if self.changes.is_empty() {
@@ -181,6 +205,9 @@ impl<'a> Transaction<'a> {
             state.unsynced.note(prepared.changes().map(|(key, _)| key), observer, end);
         }
         state.table.apply(prepared);
+        for (file, extents) in self.retiring {
+            state.retired.insert(file, self.retires_for.unwrap_or(0), extents);
+        }
         state.space.note_commit(&state.table, end);
         Ok(end)
     }
@@ -204,6 +231,12 @@ impl<'a> Transaction<'a> {
         Ok(FileView { file, range, extents, _keeps_segments: self.state.readers.clone() })
     }
 
+    /// Bytes that the file had before this client last emptied or removed it. They may fail to read.
+    pub fn view_retired(&mut self, file: FileId, client: u64, range: Range<u64>) -> Option<FileView> {
+        let extents = self.state.retired.find(file, client, &range, self.records.end())?;
+        Some(FileView { file, range, extents, _keeps_segments: self.state.readers.clone() })
+    }
+
     /// The caller updates the file's size. The log holds on to `contents` until they are on disk.
     pub fn write(&mut self, file: FileId, offset: u64, contents: &Bytes) -> Attempt<()> {
         let changed = (self.changes.len() + self.usage.len()) as u64;
@@ -213,6 +246,10 @@ impl<'a> Transaction<'a> {
 
     /// Drops the contents from `size` on. The caller updates the file's size.
     pub fn trim(&mut self, file: FileId, size: u64) -> Attempt<()> {
+        if size == 0 && self.retires_for.is_some() {
+            let extents = self.extents(file, 0..u64::MAX, MAX_EXTENTS)?;
+            self.retiring.extend((!extents.is_empty()).then_some((file, extents)));
+        }
         if self.punch(file, size..u64::MAX, TRIM_STEP)? == TRIM_STEP {
             self.put(Tag::Trim.key(file.0), &size);
         } else {

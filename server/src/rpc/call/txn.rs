@@ -38,7 +38,10 @@ pub(super) fn execute<T>(
     mut body: impl FnMut(&mut Txn) -> Attempt<Outcome<T>>,
 ) -> Result<Outcome<T>> {
     let now = context.config.clock.now();
-    context.store.transact(&caller.observer, intent, |store| {
+    context.store.transact(&caller.observer, intent, |mut store| {
+        if caller.attachment.sends_patches {
+            store.retire_for(caller.client.0);
+        }
         let coherence = &mut *context.coherence.lock();
         // Under the lock, so that whoever ends a session and then takes the lock sees all that the session did.
         caller.check_session(&context.sessions)?;

@@ -26,7 +26,7 @@ use crate::ops::names::{self, Renaming};
 use crate::ops::open::{self, Purpose, owned};
 use crate::ops::paging::Paging;
 use crate::ops::prefetch::{self, Prefetching};
-use crate::ops::{Context, callbacks, files, handles, holes, late, lookups, session, write_back};
+use crate::ops::{Context, callbacks, copies, files, handles, holes, late, lookups, session, write_back};
 use crate::status::Status;
 
 /// It is cheap to clone. When the last clone is dropped the client is gone, as in a crash, so [`Client::detach`] comes
@@ -353,6 +353,12 @@ impl Client {
     /// The bytes then read as zeros and take no space. The size stays.
     pub async fn make_hole(&self, handle: &Handle, bytes: Range<u64>) -> Result<()> {
         holes::make(&self.cx, handle, bytes).await
+    }
+
+    /// Has the server copy up to `length` bytes, each file at its offset, and returns how many it has. Returns nothing
+    /// if the caller is to read and write them itself, because they are few or the server is too old.
+    pub async fn copy(&self, from: (&Handle, u64), to: (&Handle, u64), length: u64) -> Result<Option<u64>> {
+        copies::copy(&self.cx, from, to, length).await
     }
 
     /// Finds the first offset from `from` on that has data, or else that lies in a hole. It may lie past the file's

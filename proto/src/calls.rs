@@ -21,6 +21,7 @@ macro_rules! with_unary_calls {
             prefetch Prefetch(PrefetchRequest) -> PrefetchReply;
             write Write(WriteRequest) -> Changed;
             truncate Truncate(TruncateRequest) -> Changed;
+            copy Copy(CopyRequest) -> Changed;
             sync Sync(SyncRequest) -> Changed;
             stat Stat(StatRequest) -> StatReply;
             list List(ListRequest) -> ListReply;
@@ -126,7 +127,7 @@ impl Request {
         use Request::*;
         match self {
             Open(open) => open.create.is_some(),
-            Write(_) | Truncate(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
+            Write(_) | Truncate(_) | Copy(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_) => true,
             Apply(apply) => !apply.steps.is_empty(),
             // What it encloses is judged once it is opened.
             Leased(_) | Lock(_) => false,
@@ -148,6 +149,7 @@ impl Reply {
             | Close(changed)
             | Write(changed)
             | Truncate(changed)
+            | Copy(changed)
             | Sync(changed)
             | Make(changed)
             | Link(changed)

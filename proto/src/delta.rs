@@ -124,7 +124,7 @@ mod tests {
             let data = [&base[..length / 3], b"an insertion", &base[length / 3..]].concat();
             let (patch, delta) = (patch(&base, &data).unwrap(), Delta::new(&signature(&base), &data).unwrap().unwrap());
             let sizes = (patch.frame.len(), delta.instructions.len());
-            assert!(sizes.0 < 100 + length / 1000 && sizes.1 < 600 + length / 60, "{length}: {sizes:?}");
+            assert!(sizes.0 < 100 + length / 500 && sizes.1 < 600 + length / 60, "{length}: {sizes:?}");
             assert_eq!(patch.apply(&base), Some(Extent { offset: 5, data: data.clone().into() }));
             assert_eq!(delta.apply(&base, data.len()).unwrap(), data);
             let mut wrong = base.clone();

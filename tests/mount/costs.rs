@@ -181,3 +181,40 @@ fn a_file_that_is_saved_whole_travels_as_its_change_both_ways() {
         assert!(written < 20_000 && read < 200_000, "{save}: {written} and {read}");
     }
 }
+
+#[test]
+fn cp_moves_no_data_and_keeps_holes() {
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.put("big", noise(1, 5 << 20));
+    a.put("small", noise(2, 30_000));
+    a.run("truncate -s 1G big; echo end >> big");
+    a.flush();
+    b.get("small");
+    let wire = || b.status().wire_to_server + b.status().wire_from_server;
+    let before = wire();
+    for name in ["big", "small"] {
+        fs::copy(b.at(name), b.at(format!("{name}.copy"))).unwrap();
+    }
+    b.flush();
+    assert!(wire() - before < 15_000, "{}", wire() - before);
+    a.run("cmp small small.copy; cmp -n 6000000 big big.copy; cmp -i 1073740000 big big.copy");
+    assert_eq!(a.run("stat -c '%s %b' big.copy"), format!("{} {}", (1 << 30) + 4, (5 << 11) + 1));
+}
+
+#[test]
+fn a_copy_has_what_either_mount_had_not_sent() {
+    let rig = rig!("");
+    let ((a, b), data) = (rig.pair(), noise(1, 3 << 20));
+    for (number, copier) in [&a, &b].into_iter().enumerate() {
+        let [source, target] = [format!("source{number}"), format!("target{number}")];
+        a.put(&source, &data);
+        b.put(&target, vec![1; 4 << 20]);
+        let (held, mut seen) = (copier.open(&target), vec![0; 4 << 20]);
+        held.read_exact_at(&mut seen, 0).unwrap();
+        std::io::copy(&mut fs::File::open(copier.at(&source)).unwrap(), &mut &held).unwrap();
+        held.read_exact_at(&mut seen, 0).unwrap();
+        let expected = [&data[..], &[1; 1 << 20]].concat();
+        assert!(seen == expected && a.get(&target) == expected && b.get(&target) == expected);
+    }
+}

@@ -1,4 +1,5 @@
-//! Programs that save files whole, each version much like the last, so that those travel as deltas.
+//! Programs that save files whole, each version much like the last, so that those travel as deltas. They also
+//! have the server copy such files.
 
 use std::time::Duration;
 
@@ -27,9 +28,15 @@ fn text(value: u64) -> Vec<u8> {
     [&stamp, head, &stamp.repeat(value as usize % 40), tail].concat()
 }
 
+fn value_of(path: &str, data: &[u8]) -> Result<u64> {
+    let value = data.first_chunk().map(|stamp| u64::from_le_bytes(*stamp)).filter(|value| data == text(*value));
+    value.ok_or_else(|| Error::damaged(format!("{path} has {} bytes of garbage", data.len())))
+}
+
 impl Program<'_> {
     pub async fn work_on_documents(&self) -> Result<()> {
-        match self.wire.world.draw(|random| random.u8(..4)) {
+        match self.wire.world.draw(|random| random.u8(..5)) {
+            4 => self.copy_shared().await,
             0 => self.save_by_rename(SHARED, self.wire.world.moment().order).await,
             1 => self.revise_own().await,
             _ => match self.load(SHARED).await {
@@ -43,9 +50,7 @@ impl Program<'_> {
     async fn load(&self, path: &str) -> Result<u64> {
         let handle = self.open(path, OpenMode::Read).await?;
         let data = self.client.read(&handle, 0, u64::MAX).await;
-        let data = self.close(handle, Ok(())).await.and(data)?;
-        let value = data.first_chunk().map(|stamp| u64::from_le_bytes(*stamp)).filter(|value| data == text(*value));
-        value.ok_or_else(|| Error::damaged(format!("{path} has {} bytes of garbage", data.len())))
+        value_of(path, &self.close(handle, Ok(())).await.and(data)?)
     }
 
     async fn save(&self, path: &str, value: u64) -> Result<()> {
@@ -63,6 +68,35 @@ impl Program<'_> {
         let draft = format!("{path}.{value}");
         self.save(&draft, value).await?;
         self.finish(format_args!("rename {draft}"), self.client.rename(&draft, path).await).await.map(drop)
+    }
+
+    /// It asks for more than there is, since short copies are left to the caller.
+    async fn copy_shared(&self) -> Result<()> {
+        let (world, client) = (&self.wire.world, self.client);
+        let path = format!("home-{}/duplicate-{}", self.wire.host % HOMES, world.moment().order);
+        let source = match self.open(SHARED, OpenMode::Read).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            opened => opened?,
+        };
+        let copied = async {
+            let target = self.open(&path, OpenMode::CreateNew).await?;
+            let copied = async {
+                client.write(&target, 100, b"to be copied over").await?;
+                let mut done = 0;
+                while let Some(more @ 1..) = client.copy((&source, done), (&target, done), 1 << 20).await? {
+                    done += more;
+                }
+                client.sync_names().await
+            };
+            let copied = copied.await;
+            self.close(target, copied).await?;
+            value_of(&path, &client.read(&source, 0, u64::MAX).await?)
+        };
+        let copied = copied.await;
+        let value = self.close(source, Ok(())).await.and(copied)?;
+        world.count("copies", 1);
+        world.state().ledger.documents.push(Document { life: self.wire.life, path, value });
+        Ok(())
     }
 
     async fn revise_own(&self) -> Result<()> {

@@ -21,7 +21,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 39] = [
+pub const MUST_HAPPEN: [&str; 40] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -44,6 +44,7 @@ pub const MUST_HAPPEN: [&str; 39] = [
     "refused patches",
     "deltas",
     "documents checked",
+    "copies",
     "queued changes",
     "queues taken over",
     "moved directories",

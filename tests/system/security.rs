@@ -198,7 +198,7 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
     for file in numbers {
         let [itself, above, inside] =
             [(file, ""), (file, ".."), (0, "new")].map(|(start, names)| path_from(start, names));
-        let requests: [Request; 7] = [
+        let requests: [Request; 8] = [
             OpenRequest { path: itself.clone(), ..Default::default() }.into(),
             StatRequest { path: itself.clone(), locate: true, ..Default::default() }.into(),
             ListRequest { path: above, ..Default::default() }.into(),
@@ -206,6 +206,7 @@ async fn no_number_link_or_dot_dot_gets_a_confined_token_out() {
             SetAttributesRequest { path: itself.clone(), mode: Some(0), ..Default::default() }.into(),
             ReadRequest { file, length: 9, ..Default::default() }.into(),
             TruncateRequest { file, ..Default::default() }.into(),
+            CopyRequest { file, source: file, length: 9, ..Default::default() }.into(),
         ];
         for (mut request, redo) in requests.into_iter().flat_map(|request| [(request.clone(), false), (request, true)])
         {
@@ -306,7 +307,7 @@ async fn no_queued_change_lease_or_lock_gets_a_token_more_than_it_had() {
 }
 
 #[tokio::test]
-async fn a_patch_can_refer_to_nothing_outside_a_tokens_reach() {
+async fn a_patch_or_a_copy_can_refer_to_nothing_outside_a_tokens_reach() {
     let (guarded, secret) = (Guarded::start(""), crate::support::noise(1, 5000));
     let config =
         ClientConfig { consistency: Consistency::Lease, ..ClientConfig::new("full", Policy::Delayed).like_mount() };
@@ -325,6 +326,8 @@ async fn a_patch_can_refer_to_nothing_outside_a_tokens_reach() {
     for base in bases {
         let patch = Patch::new(&Extent { offset: 0, data: secret.clone().into() }, base, 0..5000, &secret).unwrap();
         outcomes.push(raw.call(WriteRequest { file, patches: vec![patch], ..Default::default() }).await.map(drop));
+        let copy = CopyRequest { file, source: base.0, length: 9, ..Default::default() };
+        assert_eq!(raw.call(copy).await, Err(ErrorKind::Lapsed), "a source must be open");
     }
     assert_eq!(outcomes, [Ok(()), Err(ErrorKind::Invalid), Err(ErrorKind::Invalid)]);
 }

@@ -56,6 +56,12 @@ pub fn hole_made(cache: &mut Cache, id: FileId, bytes: Range<u64>, holes: u64, m
     cache.note_change(id);
 }
 
+/// The server has copied into these bytes of a clean file, which then had `holes` bytes of holes in all.
+pub fn copied(cache: &mut Cache, id: FileId, bytes: Range<u64>, holes: u64, modified: Time) {
+    cache.blocks.note_written_through(id, bytes.clone(), modified);
+    hole_made(cache, id, bytes, holes, modified);
+}
+
 /// Takes up to `most` dirty bytes, from block `first` on. The request still lacks the batch's extents. The caller holds
 /// the file's `sending` lock.
 pub fn take_batch(

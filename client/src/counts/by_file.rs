@@ -97,6 +97,7 @@ pub fn subject_of(request: &Request) -> Option<FileId> {
         Request::Read(read) => read.file,
         Request::Write(write) => write.file,
         Request::Truncate(truncate) => truncate.file,
+        Request::Copy(copy) => copy.file,
         Request::Close(close) => close.file,
         Request::Prefetch(prefetch) => {
             prefetch.files.first()?.path.as_ref().filter(|path| path.names.is_empty())?.start

@@ -104,7 +104,15 @@ impl Lineage {
         }
     }
 
-    pub fn note_predecessor(&mut self, file: FileId, predecessor: FileId) {
+    /// Bytes of `source` are being written to `file`, where they lie `shift` earlier.
+    pub fn note_copy(&mut self, file: FileId, source: FileId, shift: i64) {
+        if file != source {
+            self.note_predecessor(file, source);
+            self.entry(file).progress.shift = shift;
+        }
+    }
+
+    fn note_predecessor(&mut self, file: FileId, predecessor: FileId) {
         let entry = self.entry(file);
         if entry.predecessor.replace(predecessor) != Some(predecessor) {
             entry.progress = Progress::default();

@@ -220,7 +220,7 @@ impl Link {
             };
             let generation = self.wait_for(deadline, is_ready).await?;
             // Earlier writes have to be made again first.
-            if matches!(request, Request::Write(_) | Request::Truncate(_) | Request::Apply(_))
+            if matches!(request, Request::Write(_) | Request::Truncate(_) | Request::Copy(_) | Request::Apply(_))
                 && ticket.losses != self.look(SessionState::losses)
             {
                 return Err(Error::lapsed());

@@ -54,6 +54,7 @@ pub struct SessionState {
     term: Duration,
     store: u64,
     has_deltas: bool,
+    copies: bool,
     lease: SessionLease,
     space: Space,
     late: LateWork,
@@ -75,6 +76,7 @@ impl SessionState {
         // The clamp keeps a server from making timers overflow, or spin.
         self.term = Duration::from_millis(welcome.lease_milliseconds.clamp(100, 7 * 86_400_000));
         self.store = welcome.identity.unwrap_or_default().store;
+        self.copies = welcome.copies;
         self.has_deltas = welcome.leasing.is_some_and(|leasing| leasing.has_deltas);
         self.unshipped.begin(welcome);
         (self.token, self.space) = (welcome.session, Space { granted: welcome.granted, spent: 0 });
@@ -132,6 +134,11 @@ impl SessionState {
     /// Whether the server understands patches and signatures.
     pub fn has_deltas(&self) -> bool {
         self.has_deltas
+    }
+
+    /// Whether the server can copy between files.
+    pub fn copies(&self) -> bool {
+        self.copies
     }
 
     pub fn answers(&self) -> u64 {

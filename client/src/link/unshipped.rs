@@ -62,6 +62,7 @@ impl Unshipped {
         };
         match (request, reply) {
             (Request::Write(write), _) => changed(write.file, false),
+            (Request::Copy(copy), _) => changed(copy.file, false),
             (Request::Truncate(cut), _) => changed(cut.file, cut.size == 0 && cut.hole.is_none() && !cut.only_grows),
             (Request::Apply(apply), Reply::Apply(applied)) => {
                 for step in apply.steps.iter().take(applied.done as usize).flat_map(|step| &step.step) {

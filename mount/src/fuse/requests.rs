@@ -397,6 +397,29 @@ impl Filesystem for Adapter {
         })
     }
 
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        source: FileHandle,
+        source_offset: u64,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        self.serve(
+            request,
+            RequestInfo { changes: true, ..RequestInfo::transferring(node) },
+            reply,
+            |cx, caller| async move {
+                contents::copy(&cx, caller, (source.0, source_offset), (handle.0, offset), length).await
+            },
+        )
+    }
+
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.serve(request, RequestInfo::reaching(node), reply, |cx, _| async move {
             Ok(OpenedDirectory(listings::open(&cx, node.0)))

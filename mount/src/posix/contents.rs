@@ -16,6 +16,9 @@ use crate::tree::Located;
 const UNLEASED_PAGES: &str = "a program maps or sends a file that another client may have open for writing, and can see \
                                bytes that are a second old; `read` is never stale";
 
+/// A request runs to its end, so this bounds how long a copy goes on after its program has been killed.
+const COPIED_PER_REQUEST: u64 = 32 << 20;
+
 pub struct Writing {
     /// For an append, only where the kernel believes the end to be.
     pub offset: u64,
@@ -108,6 +111,31 @@ async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writin
         cx.recorder.synced(recorded);
     }
     Ok(data.len() as u32)
+}
+
+/// `copy_file_range`, from and to a handle at an offset. After EOPNOTSUPP, the kernel reads and writes by itself.
+pub async fn copy(cx: &Context, caller: Caller, from: (u64, u64), to: (u64, u64), length: u64) -> Outcome<u32> {
+    let (source, target) = (cx.files.get(from.0)?, cx.files.get(to.0)?);
+    if !source.file.shares_server_with(&target.file) {
+        return Err(Errno::EOPNOTSUPP.into());
+    } else if caller.user != 0 {
+        nodes::drop_privileges(cx, &target.file).await?;
+    }
+    // The last request is never a short one, which would go through the cache.
+    let length = if length > 2 * COPIED_PER_REQUEST { COPIED_PER_REQUEST } else { length };
+    let handles = (source.handle().await?, target.handle().await?);
+    let copied = target.file.client.copy((&handles.0, from.1), (&handles.1, to.1), length).await;
+    drop(handles);
+    if copied != Ok(None) {
+        cx.kernel.pages(target.file.node, Pages::bypassed);
+    }
+    let copied = copied?.ok_or(Errno::EOPNOTSUPP)?;
+    if copied > 0 {
+        growth::note_write(cx, caller, &target, to.1 + copied).await;
+    }
+    cx.recorder.transferred(&source.recorded, "read", from.1, copied as usize);
+    cx.recorder.transferred(&target.recorded, "write", to.1, copied as usize);
+    Ok(copied as u32)
 }
 
 /// `SEEK_DATA`, or else `SEEK_HOLE`. The end of the file counts as a hole.

@@ -35,6 +35,13 @@ pub fn truncate(transaction: &mut Transaction, mut inode: Inode, size: u64, modi
     Ok(())
 }
 
+/// Makes the file at least `size` long, with a hole. The caller puts the inode.
+pub fn lengthen(inode: &mut Inode, size: u64, modified: Time) {
+    let stored = inode.attributes.stored();
+    inode.attributes.note_write(inode.attributes.size.max(size), modified);
+    inode.attributes.note_stored(stored);
+}
+
 /// Returns how far it got.
 pub fn make_hole(transaction: &mut Transaction, inode: &mut Inode, bytes: Range<u64>, modified: Time) -> Attempt<u64> {
     let (freed, reach) = transaction.stored_in(inode.id(), bytes.clone())?;

@@ -21,12 +21,12 @@ use crate::store::{Attempt, Intent};
 const MIN_SHARED: usize = 64 << 10;
 
 /// What a change did.
-struct Effect {
+pub(super) struct Effect {
     reply: Changed,
     destroyed: Option<Destroyed>,
 }
 
-fn done(reply: Changed) -> Outcome<Effect> {
+pub(super) fn done(reply: Changed) -> Outcome<Effect> {
     Outcome::Done(Effect { reply, destroyed: None })
 }
 
@@ -36,7 +36,7 @@ fn done_destroying(destroyed: Option<Destroyed>) -> Outcome<Effect> {
 }
 
 /// Runs `change`, which logs about `bytes` of contents, unless the call has been applied before.
-async fn once(
+pub(super) async fn once(
     call: &mut Call<'_>,
     bytes: u64,
     mut change: impl FnMut(&mut Txn) -> Attempt<Outcome<Effect>>,
@@ -108,7 +108,7 @@ pub async fn truncate(call: &mut Call<'_>, request: TruncateRequest) -> Result<C
 }
 
 /// The inode, if the caller may write it.
-fn writable(txn: &Txn, file: FileId, version: u64) -> Attempt<Inode> {
+pub(super) fn writable(txn: &Txn, file: FileId, version: u64) -> Attempt<Inode> {
     let (mut inode, caller) = (txn.store.inode(file)?, txn.caller);
     if caller.header.redo && inode.kind() == Kind::File {
         caller.scope().inode_to_write_back(&txn.store, file)?;

@@ -39,6 +39,7 @@ impl Purpose {
             Request::Open(open) => Purpose::Open { write: open.write },
             Request::Read(read) => Purpose::Read(FileId(read.file)),
             Request::Write(write) => Purpose::Write(FileId(write.file)),
+            Request::Copy(copy) => Purpose::Write(FileId(copy.file)),
             _ => Purpose::Other,
         }
     }

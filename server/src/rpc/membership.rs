@@ -72,7 +72,8 @@ pub fn attach(context: &Context, grant: &Grant, mut request: AttachRequest) -> R
     let unshipped = context.store.bucket().zip(request.unshipped);
     let has_lost = unshipped.is_some_and(|(bucket, mark)| bucket.has_cut_off(mark.epoch, mark.position));
     let epoch = context.store.epoch();
-    let welcome = Welcome { session, identity, lapses, epoch, lease_milliseconds, granted, leasing, has_lost };
+    let welcome =
+        Welcome { session, identity, lapses, epoch, lease_milliseconds, granted, leasing, has_lost, copies: true };
     let first = Callback { welcome: Some(welcome), ..Callback::default() };
     Ok(futures::stream::iter([Ok(first)]).chain(UnboundedReceiverStream::new(callbacks)).boxed())
 }

@@ -11,6 +11,7 @@ mod borders;
 mod call;
 mod changes;
 mod context;
+mod copy;
 mod exactly_once;
 mod grants;
 mod leases;
@@ -161,6 +162,7 @@ async fn execute(call: &mut Call<'_>, request: Request) -> Result<Reply> {
             Reply::Write(changes::write(call, request).await?)
         }
         Request::Truncate(request) => Reply::Truncate(changes::truncate(call, request).await?),
+        Request::Copy(request) => Reply::Copy(copy::copy(call, request).await?),
         Request::Make(request) => Reply::Make(changes::make(call, request).await?),
         Request::Link(request) => Reply::Link(changes::link(call, request).await?),
         Request::Remove(request) => Reply::Remove(changes::remove(call, request).await?),

@@ -14,7 +14,7 @@ use spritefs_proto::{
 use super::call::{Call, Outcome, Txn, call_back};
 use crate::namespace::{self, Holders, LIST_PAGE, Lookup};
 use crate::store::schema::Inode;
-use crate::store::{Attempt, Intent};
+use crate::store::{Attempt, FileView, Intent};
 use crate::waiting::blocking;
 
 /// A program asks anew at each hole, so more would mostly be wasted.
@@ -30,27 +30,34 @@ pub fn check_transfer(bytes: u64, extents: usize) -> Result<()> {
 pub async fn read(call: &mut Call<'_>, request: ReadRequest) -> Result<ReadReply> {
     let (file, offset, length) = (FileId(request.file), request.offset, u64::from(request.length));
     check_transfer(length, 1)?;
-    let check_held = |txn: &Txn| {
-        txn.coherence.table.holds(file, txn.caller.client, Level::Read).then_some(()).ok_or_else(Error::lapsed)
-    };
     if request.maps {
-        let map = call.view(|txn| check_held(txn).map_err(Into::into).and_then(|()| map_data(txn, file, offset)))?;
+        let map = call.view(|txn| map_data(txn, file, offset))?;
         return Ok(ReadReply { map: Some(map), ..ReadReply::default() });
     }
-    recall_range(call, file, offset..offset.saturating_add(length)).await?;
-    let view = call.view(|txn| {
-        check_held(txn)?;
-        // The reader may be holding up its own recall, so it is sent away to open the file again.
-        if txn.coherence.table.dirty(file).is_some_and(|dirty| dirty.is_lost()) {
-            return Err(Error::lapsed().into());
-        }
-        txn.store.view_file(file, offset, length)
-    })?;
+    let view = view_range(call, file, offset, length).await?;
     blocking(|| {
         let data = call.context.store.read(view)?;
         let delta = Delta::new(&request.signature, &data)?;
         Ok(ReadReply { data: if delta.is_some() { Bytes::new() } else { data }, map: None, delta })
     })
+}
+
+fn check_held(txn: &Txn, file: FileId) -> Result<()> {
+    txn.coherence.table.holds(file, txn.caller.client, Level::Read).then_some(()).ok_or_else(Error::lapsed)
+}
+
+/// The latest of these bytes, whoever has written them.
+pub async fn view_range(call: &mut Call<'_>, file: FileId, offset: u64, length: u64) -> Result<FileView> {
+    recall_range(call, file, offset..offset.saturating_add(length)).await?;
+    call.view(|txn| {
+        check_held(txn, file).and_then(|()| check_not_lost(txn, file))?;
+        txn.store.view_file(file, offset, length)
+    })
+}
+
+/// The reader may be holding up its own recall, so it is sent away to open the file again.
+pub fn check_not_lost(txn: &Txn, file: FileId) -> Result<()> {
+    if txn.coherence.table.dirty(file).is_some_and(|dirty| dirty.is_lost()) { Err(Error::lapsed()) } else { Ok(()) }
 }
 
 /// Brings to the server whatever of `bytes` is dirty data that another client keeps.
@@ -76,7 +83,8 @@ async fn recall_range(call: &Call<'_>, file: FileId, bytes: Range<u64>) -> Resul
 }
 
 /// Where the file has data from `offset` on, at the server or with its writer.
-fn map_data(txn: &Txn, file: FileId, offset: u64) -> Attempt<DataMap> {
+pub fn map_data(txn: &Txn, file: FileId, offset: u64) -> Attempt<DataMap> {
+    check_held(txn, file)?;
     let extents = txn.store.extents(file, offset..u64::MAX, EXTENTS_PER_MAP)?;
     let reach = extents.get(EXTENTS_PER_MAP - 1).map_or(u64::MAX, |last| last.end());
     let dirty = txn.coherence.table.dirty(file).into_iter().flat_map(|dirty| dirty.ranges());

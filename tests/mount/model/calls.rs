@@ -39,6 +39,8 @@ pub enum Call {
     GetByHoles(Place),
     GetMapped(Place),
     PutMapped(Place, Data),
+    /// From an offset in the one file to an offset in the other, with a length.
+    Copy(Place, u64, Place, u64, usize),
     Rename(Place, Place, RenameFlags),
     Link(Place, Place),
     Symlink(Place, String),
@@ -141,6 +143,15 @@ fn contents_by_holes(file: File) -> Outcome {
     }
 }
 
+/// One call may copy less than it was asked to.
+fn copy(source: &File, mut from: u64, target: &File, start: u64, length: usize) -> Outcome {
+    let (mut to, mut left) = (start, length);
+    while let copied @ 1.. = copy_file_range(source, Some(&mut from), target, Some(&mut to), left)? {
+        left -= copied;
+    }
+    Ok(format!("{left} left"))
+}
+
 fn lock(file: &File, command: i32, kind: i32, start: i64, length: i64) -> Outcome {
     let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: length, l_pid: 0 };
     // SAFETY: see the top of the file.
@@ -228,6 +239,9 @@ impl Side {
                     done(room.iter_mut().zip(noise(data.seed, data.length)).map(|(byte, new)| *byte = new).count())
                 })
             }
+            Call::Copy(from, from_offset, to, offset, length) => self.open(from, OFlags::RDONLY).and_then(|source| {
+                copy(&source, *from_offset, &self.open(to, OFlags::WRONLY | OFlags::CREATE)?, *offset, *length)
+            }),
             Call::Rename(from, to, flags) => {
                 on(from, &|here, old| on(to, &|there, new| renameat_with(here, &old, there, new, *flags).map(done)))
             }

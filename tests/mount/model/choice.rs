@@ -206,7 +206,7 @@ impl Chooser {
         let [new, file, directory, any] = [(false, false), (true, false), (false, true), (true, true)]
             .map(|(files, directories)| self.place(mount, local, files, directories));
         let renaming = self.pick(&[0, 0, 0, 1, 2].map(RenameFlags::from_bits_retain));
-        match self.random.u8(..80) {
+        match self.random.u8(..84) {
             0..6 => Call::Put(
                 new,
                 self.writing() | OFlags::CREATE | self.pick(&[OFlags::empty(), OFlags::EXCL]),
@@ -243,6 +243,11 @@ impl Chooser {
                     (length < 40).then_some(length),
                     flags,
                 )
+            }
+            78..82 => {
+                let target = if self.random.bool() { new } else { self.place(mount, local, true, false) };
+                let [from, to] = [(); 2].map(|()| self.size() * self.random.u64(..2));
+                Call::Copy(file, from, target, to, self.pick(&[3000, 70_000, 1_100_000]))
             }
             _ => Call::Extended(self.path(true, true)),
         }

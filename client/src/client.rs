@@ -26,7 +26,7 @@ use crate::ops::names::{self, Renaming};
 use crate::ops::open::{self, Purpose, owned};
 use crate::ops::paging::Paging;
 use crate::ops::prefetch::{self, Prefetching};
-use crate::ops::{Context, callbacks, copies, files, handles, holes, late, lookups, session, write_back};
+use crate::ops::{Context, callbacks, copies, files, handles, holes, late, lookups, scans, session, write_back};
 use crate::status::Status;
 
 /// It is cheap to clone. When the last clone is dropped the client is gone, as in a crash, so [`Client::detach`] comes
@@ -78,6 +78,7 @@ impl Client {
                 () = cleaner::run(&cx), if cx.config.runs_cleaner => {}
                 () = cleaner::send_when_idle(&cx), if cx.config.sends_when_idle() => {}
                 () = prefetch::run(&cx), if cx.config.runs_cleaner => {}
+                () = scans::run(&cx), if cx.config.runs_cleaner => {}
             }
         };
         Ok((client, background))
@@ -181,7 +182,7 @@ impl Client {
 
     /// The entries are in the byte order of their names.
     pub async fn list(&self, path: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
-        lookups::list(&self.cx, self.path(path)).await
+        scans::list(&self.cx, self.path(path)).await
     }
 
     /// Only a symbolic link has a `target`.
@@ -309,8 +310,13 @@ impl Client {
         }
     }
 
-    /// For a caller that has opened a file by its number. A later file of the same name can be a delta of this one.
+    /// For a caller that has opened a file by its number. Scans go by its directory, and deltas by its name.
     pub fn note_name(&self, handle: &Handle, name: Bytes) {
+        if self.cx.config.follows_scans() {
+            let directory =
+                if name.contains(&b'/') { self.cx.cache().leases.parent(handle.file()) } else { Some(self.start) };
+            directory.into_iter().for_each(|directory| handle.note_directory(directory));
+        }
         if self.cx.config.uses_deltas() {
             self.cx.cache().lineage.note_open((self.start, name), handle.file(), handle.may_write());
         }

@@ -176,8 +176,13 @@ pub struct ClientConfig {
     pub nvram: u64,
     pub delay: Duration,
     pub replacement: Replacement,
-    /// A dirty block that is evicted takes up to a pipeline of the next with it, as a stream needs.
+    /// A dirty block that is evicted takes up to a pipeline of the next with it, and a long file is sent while it is
+    /// being written.
     pub writes_ahead: bool,
+    /// The client fetches ahead of a sequential reader, and if it prefetches, ahead of a scan too.
+    pub reads_ahead: bool,
+    /// No kernel is in front of the client, so it adds the readahead that Linux would.
+    pub models_kernel: bool,
     /// After this many conflicts in a row with other clients, the leases of the tree around them are recalled in bulk.
     pub tree_recall_after: Option<u32>,
     /// A file that is like one in the cache travels as its difference from that. It needs leases.
@@ -218,6 +223,8 @@ impl ClientConfig {
             delay: Duration::from_secs(30),
             replacement: Replacement::Lru,
             writes_ahead: false,
+            reads_ahead: false,
+            models_kernel: false,
             tree_recall_after: None,
             deltas: false,
             pipeline: None,
@@ -236,12 +243,23 @@ impl ClientConfig {
 
     /// Turns on what a mount does beyond Sprite's client, apart from leases and prefetching.
     pub fn like_mount(self) -> ClientConfig {
-        ClientConfig { ordered: true, writes_ahead: true, tree_recall_after: Some(3), deltas: true, ..self }
+        ClientConfig {
+            ordered: true,
+            writes_ahead: true,
+            reads_ahead: true,
+            tree_recall_after: Some(3),
+            deltas: true,
+            ..self
+        }
     }
 
     /// A client that caches nothing has no use for them.
     pub(crate) fn leases(&self) -> bool {
         self.consistency == Consistency::Lease && self.effective_policy() != Policy::NoCache
+    }
+
+    pub(crate) fn follows_scans(&self) -> bool {
+        self.reads_ahead && self.leases() && self.prefetch >= Prefetch::On
     }
 
     pub(crate) fn uses_deltas(&self) -> bool {

@@ -1,15 +1,17 @@
 //! An open file. A handle outlives a lease that has lapsed or been recalled: it opens its file again at its next use.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
 use spritefs_common::limits::MAX_FILE_SIZE;
 use spritefs_common::{Error, FileId, Result};
 
 use crate::cache::Cache;
 use crate::coherence::FileLocks;
 use crate::reports::ErrorCursor;
+use crate::scans::Stream;
 
 /// While a file cannot be cached, one call in this many asks for a lease again.
 const CALLS_PER_RETRY: u32 = 64;
@@ -38,6 +40,9 @@ pub struct Handle {
     errors: ErrorCursor,
     reopening: tokio::sync::Mutex<()>,
     locks: Arc<FileLocks>,
+    /// The directory that it was opened in, if that is known.
+    directory: OnceLock<FileId>,
+    stream: Mutex<Stream>,
 }
 
 impl Handle {
@@ -54,9 +59,21 @@ impl Handle {
         if write && !path.is_empty() {
             cache.file(file).origin.path = path.clone();
         }
-        let (errors, reopening) = Default::default();
+        let (errors, reopening, directory, stream) = Default::default();
         let (number, uncached_calls) = (number.into(), Some(0.into()));
-        Handle { file, version, id, write, number, uncached_calls, errors, reopening, locks: cache.locks(file) }
+        Handle {
+            file,
+            version,
+            id,
+            write,
+            number,
+            uncached_calls,
+            errors,
+            reopening,
+            locks: cache.locks(file),
+            directory,
+            stream,
+        }
     }
 
     /// Tells it from the client's other handles.
@@ -87,6 +104,18 @@ impl Handle {
 
     pub(crate) fn locks(&self) -> &FileLocks {
         &self.locks
+    }
+
+    pub(crate) fn directory(&self) -> Option<FileId> {
+        self.directory.get().copied()
+    }
+
+    pub(crate) fn note_directory(&self, directory: FileId) {
+        self.directory.get_or_init(|| directory);
+    }
+
+    pub(crate) fn stream(&self) -> MutexGuard<'_, Stream> {
+        self.stream.lock()
     }
 
     pub(crate) fn errors(&self) -> &ErrorCursor {

@@ -10,8 +10,8 @@
 //! - `cache` puts those four under one lock, and has the rules that span them.
 //! - `journal` keeps the dirty data and the queue in NVRAM, under a lock of its own.
 //! - `link` has the session, and makes calls over any `transport`.
-//! - `prediction` proposes what to prefetch, `counts` has the traffic, and `reports` has the news of conflicts and
-//!   losses.
+//! - `prediction` proposes which files to prefetch, and `scans` runs ahead of programs that go through files in order.
+//! - `counts` has the traffic, and `reports` has the news of conflicts and losses.
 //!
 //! [`Domains`] joins the clients of several servers in one tree, and [`Connector`] makes them.
 
@@ -33,6 +33,7 @@ mod names;
 mod ops;
 mod prediction;
 mod reports;
+mod scans;
 mod status;
 pub mod transport;
 
@@ -50,6 +51,7 @@ pub use ops::lending::Lender;
 pub use ops::locks::Locks;
 pub use ops::names::Renaming;
 pub use ops::paging::Paging;
-pub use ops::prefetch::{Prefetching, Sibling};
+pub use ops::prefetch::Prefetching;
+pub use scans::listing_position;
 pub use status::Status;
 pub use transport::{check_domain, learn_prefixes};

@@ -10,6 +10,7 @@ pub mod limits;
 mod moment;
 pub mod nvram;
 mod ranges;
+pub mod readahead;
 pub mod text;
 pub mod units;
 

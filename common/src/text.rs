@@ -3,6 +3,9 @@
 
 use std::fmt::Write;
 
+/// How a trace that a mount has recorded begins.
+pub const RECORDING_HEADING: &str = "# Recorded by spritefs mount";
+
 /// Spells out what a terminal would act on or hide: control characters, direction overrides and invalid UTF-8.
 pub fn printable(text: impl AsRef<[u8]>) -> String {
     if let Some(plain) = str::from_utf8(text.as_ref()).ok().filter(|text| is_plain(text)) {

@@ -10,7 +10,6 @@ use crate::kernel::{Kernel, Relocator, borrow_from};
 use crate::memory::Programs;
 use crate::open::{HandleTable, LockWaits, OpenDirectories, OpenFile};
 use crate::recorder::Recorder;
-use crate::scans::Scans;
 use crate::space::SpaceCache;
 use crate::tree::{ROOT, Tree};
 use crate::troubles::Troubles;
@@ -43,7 +42,6 @@ pub struct Context {
     pub files: HandleTable<OpenFile>,
     pub directories: OpenDirectories,
     pub lock_waits: LockWaits,
-    pub scans: Scans,
     pub space: SpaceCache,
     pub programs: Arc<Programs>,
     pub recorder: Recorder,
@@ -55,8 +53,7 @@ pub struct Context {
 
 impl Context {
     pub fn new(identity: Identity, tree: Tree, kernel: Kernel, recorder: Recorder, programs: Arc<Programs>) -> Context {
-        let (relocator, files, directories, lock_waits, scans, space, troubles, requests, abilities) =
-            Default::default();
+        let (relocator, files, directories, lock_waits, space, troubles, requests, abilities) = Default::default();
         let kernel = Arc::new(kernel);
         borrow_from(&kernel, &tree.locate(ROOT));
         Context {
@@ -67,7 +64,6 @@ impl Context {
             files,
             directories,
             lock_waits,
-            scans,
             space,
             programs,
             recorder,

@@ -6,7 +6,7 @@
 //! - `tree` knows which server's client a node belongs to.
 //! - `kernel` knows what the kernel has cached, and takes it back before a lease ends.
 //! - `open` has the open files and directories.
-//! - `scans` runs ahead of programs that go through a tree, `memory` sizes the cache, and `recorder` writes a trace.
+//! - `memory` sizes the cache, and `recorder` writes a trace.
 //!
 //! `session` is a mount's beginning and end, and `control` is how the `spritefs` command talks to a running mount.
 
@@ -22,7 +22,6 @@ mod open;
 mod posix;
 mod recorder;
 mod saved_graphs;
-mod scans;
 mod session;
 mod space;
 mod tree;

@@ -122,7 +122,7 @@ fn recorder(file: &Path, Connector { config, .. }: &Connector) -> Result<Recorde
     let [cache, nvram] = [config.cache, config.nvram].map(spell_size);
     let [policy, consistency, prefetch] = [config.policy.name(), config.consistency.name(), config.prefetch.name()];
     let flags = format!(
-        "--policy {policy} --consistency {consistency} --ordered on --cache {cache} --nvram {nvram} --prefetch {prefetch}"
+        "--like mount --policy {policy} --consistency {consistency} --cache {cache} --nvram {nvram} --prefetch {prefetch}"
     );
     Recorder::to(file, &flags)
 }

@@ -123,6 +123,9 @@ enum Transport {
 
 #[derive(Args, Default)]
 struct Lists {
+    /// Start from a mount's defaults: delayed, leases, ordering, readahead, scans, prefetching and a cache of 1GiB
+    #[arg(long, value_parser = ["mount"], value_name = "WHAT")]
+    like: Option<String>,
     /// When dirty data leaves a client [default: all, side by side]
     #[arg(long, value_delimiter = ',', value_parser = one_of(&Policy::ALL, Policy::name))]
     policy: Vec<Policy>,
@@ -294,6 +297,7 @@ impl From<Lists> for Sweep {
     fn from(lists: Lists) -> Sweep {
         Sweep {
             policy: lists.policy,
+            is_like_mount: lists.like.is_some(),
             consistency: lists.consistency,
             ordered: lists.ordered,
             cache: flatten(lists.cache),

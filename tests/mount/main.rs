@@ -13,6 +13,7 @@ mod failures;
 mod model;
 mod ordering;
 mod posix;
+mod predictions;
 mod rig;
 mod scale;
 mod sharing;

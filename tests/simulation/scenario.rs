@@ -310,6 +310,8 @@ impl Scenario {
                 pipeline: (world.is_mixed && self.seed % 4 == 2).then_some(NARROW),
                 tree_recall_after: self.is_eager().then_some(1),
                 deltas: self.is_eager(),
+                reads_ahead: self.is_eager(),
+                models_kernel: true,
                 ..self.config(host, policy)
             };
             let name = format!("life-{}", wire.life);

@@ -1,7 +1,7 @@
 //! The parts of one client, as the operations see them. Each part guards its own state.
 //!
-//! Locks are taken in this order: a file's own, `batching`, the journal's, the cache's, and then any one of the rest.
-//! The cache's lock and the later ones are never held across a wait.
+//! Locks are taken in this order: a file's own, `batching`, the journal's, the scanner's, the cache's, and then any
+//! one of the rest. The scanner's lock and the later ones are never held across a wait.
 
 use std::sync::{Arc, OnceLock};
 
@@ -20,6 +20,7 @@ use crate::journal::{Journal, Retained, Writer};
 use crate::link::{Link, SessionState, Window};
 use crate::prediction::Prefetcher;
 use crate::reports::Reports;
+use crate::scans::Scanner;
 
 pub struct Context {
     pub config: Arc<ClientConfig>,
@@ -30,6 +31,7 @@ pub struct Context {
     pub(super) prefetcher: Option<Prefetcher>,
     pub(super) borrower: OnceLock<Box<dyn Borrower>>,
     pub(super) window: Window,
+    pub(super) scanner: Scanner,
     /// Held across one batch of the queue.
     pub(super) batching: tokio::sync::Mutex<()>,
     pub(super) interest: Mutex<Interest>,
@@ -80,6 +82,7 @@ impl Context {
             prefetcher: Prefetcher::new(&config),
             borrower: OnceLock::new(),
             window: Window::default(),
+            scanner: Scanner::default(),
             batching: Default::default(),
             interest: Mutex::default(),
             interest_shown: Notify::new(),

@@ -13,7 +13,7 @@ use super::context::Context;
 use super::handles::{Retry, cache_for};
 use super::transfers::{self, COPIED_AT_ONCE};
 use super::upload::Flush;
-use super::{prefetch, trees, write_back};
+use super::{prefetch, scans, trees, write_back};
 use crate::cache::changes::{self, Local};
 use crate::cache::{contents, journaling};
 use crate::config::Policy;
@@ -28,6 +28,7 @@ pub async fn read(cx: &Context, handle: &Handle, offset: u64, length: u64) -> Re
     if offset == 0 {
         trees::before_reading(cx, handle.file()).await;
     }
+    scans::before_reading(cx, handle, wanted.clone()).await;
     let mut retry = Retry::new(cx, handle, false);
     let mut outcome = Ok(None);
     while outcome == Ok(None) {
@@ -53,7 +54,9 @@ pub async fn write(
         outcome = retry.once(try_write(cx, handle, offset, data, next_changes, &mut done)).await;
     }
     // The file's lock is free again, so a slow journal holds up no reader.
-    outcome.and(cx.append_journal().await)
+    outcome.and(cx.append_journal().await)?;
+    scans::after_writing(cx, handle, offset, data.len() as u64).await;
+    Ok(())
 }
 
 /// With `only_grows`, this cuts off nothing that another client has added.

@@ -1,4 +1,4 @@
-//! Fetching blocks before an application asks for them: those that `prediction` proposes, and those ahead of a scan.
+//! Fetching blocks before an application asks for them: those that `prediction` proposes, and small files for a scan.
 //!
 //! A prefetch holds no file's lock while it is under way, and the server calls nobody back for it. What it brings is
 //! cached under a version, as a closed file's blocks are, so the next open decides whether it is still good.
@@ -6,19 +6,13 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use bytes::Bytes;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES};
 use spritefs_common::units::{KIB, MIB};
 use spritefs_common::{FileId, Result, Time};
-use spritefs_proto::walk::Node;
-use spritefs_proto::{Kind, ListRequest, Path, PrefetchRequest, Prefetched, Span, Terms, Wanted};
+use spritefs_proto::{Path, PrefetchRequest, Prefetched, Span, Wanted};
 
 use super::context::Context;
 use super::deltas::Fetching;
-use super::handles::cache_for;
-use super::leased_call::LeasedCall;
-use super::lending::{self, Lender};
-use super::transfers;
 use crate::cache::{Cache, validity};
 use crate::config::Prefetch;
 use crate::counts::Fetch;
@@ -37,17 +31,9 @@ const JOINING_SHARE: u64 = 8;
 const UNHINTED_SHARE: u64 = 4;
 
 /// Runs of blocks, by file.
-type Batch = Vec<(FileId, Vec<Range<u64>>)>;
+pub(super) type Batch = Vec<(FileId, Vec<Range<u64>>)>;
 
-/// A regular file of a directory, as the leases show it.
-#[derive(Clone)]
-pub struct Sibling {
-    pub name: Bytes,
-    pub file: FileId,
-    pub size: u64,
-}
-
-/// A client's prefetching. Apart from [`Prefetching::read_ahead`], it does nothing unless the settings turn it on.
+/// A client's prefetching. It does nothing unless the settings turn it on.
 #[derive(Clone, Copy)]
 pub struct Prefetching<'a>(pub(crate) &'a Context);
 
@@ -73,71 +59,11 @@ impl Prefetching<'_> {
         Ok(())
     }
 
-    /// Fetches what is missing of these bytes of an open file, if the file may be cached.
-    pub async fn read_ahead(self, handle: &Handle, mut bytes: Range<u64>) -> Result<()> {
-        let (cx, file, _shared) = (self.0, handle.file(), handle.locks().operation.read().await);
-        let first_absent = |cache: &Cache, bytes| cache.size(file).and_then(|_| cache.blocks.first_absent(file, bytes));
-        loop {
-            let Some(run) = first_absent(&*cache_for(cx, handle, false)?, bytes.clone()) else { return Ok(()) };
-            let before = Lender(cx).contents(file).map(|before| before.data_version);
-            let fetched = Fetched::new(&run, &transfers::read(cx, file, run.clone(), Fetch::Prefetch).await?);
-            let mut cache = cache_for(cx, handle, false)?;
-            if lending::contents(&cache, file).map(|now| now.data_version) != before {
-                return Ok(());
-            }
-            fetched
-                .into_blocks()
-                .for_each(|(index, data)| cache.blocks.insert_prefetched(file, index, data, Time(i64::MIN)));
-            bytes.start = run.end;
+    /// A program has opened a directory, which it may list without the client's help.
+    pub fn enter_directory(self, directory: FileId, parent: Option<FileId>) {
+        if self.0.config.follows_scans() {
+            self.0.scanner.tell(|scans| scans.enter_directory(directory, parent, self.0.now()));
         }
-    }
-
-    /// Whether it is worth running ahead of a program that goes through a tree.
-    pub fn follows_scans(self) -> bool {
-        self.0.config.leases() && self.0.prefetcher.is_some() && self.0.config.prefetch != Prefetch::Rescue
-    }
-
-    /// Those of the directory's files that are leased, and of which the server has bytes that the cache lacks.
-    pub fn uncached_files(self, directory: FileId) -> Vec<Sibling> {
-        let mut cache = self.0.cache();
-        let nodes = cache.leases.listing(directory).into_iter().flat_map(|listing| listing.nodes());
-        let is_uncached = |(_, node): &(_, Node)| node.kind() == Kind::File && validity::lacks_start(&cache, node.id());
-        let sibling = |(name, node): (&Bytes, Node)| {
-            Some(Sibling { name: name.clone(), file: node.id(), size: cache.leases.get(node.id())?.attributes.size })
-        };
-        let files = Vec::from_iter(nodes.filter(is_uncached).filter_map(sibling));
-        files.iter().for_each(|Sibling { name, file, .. }| cache.lineage.note_listed((directory, name.clone()), *file));
-        files
-    }
-
-    pub fn lacks_start_of(self, file: FileId) -> bool {
-        validity::lacks_start(&self.0.cache(), file)
-    }
-
-    /// Fetches the files in one call, so that they are compressed as a whole. They must fit a call's limits.
-    pub async fn fetch_whole(self, files: &[Sibling]) -> Result<()> {
-        let Some(prefetcher) = &self.0.prefetcher else { return Ok(()) };
-        let (_ahead_of_predictions, _shared) = (prefetcher.begin_demand_read(), prefetcher.lock_for_scan().await);
-        let missing = files.iter().filter(|sibling| self.lacks_start_of(sibling.file));
-        fetch(self.0, prefetcher, missing.map(|sibling| (sibling.file, vec![blocks_of(&(0..sibling.size))])).collect())
-            .await
-    }
-
-    /// Gets the leases that come with the first page of a listing. Returns the directories that are known to be in it.
-    pub async fn list_ahead(self, directory: FileId) -> Result<Vec<FileId>> {
-        let known = |must_be_complete: bool| {
-            let cache = self.0.cache();
-            let listing = cache.leases.listing(directory)?;
-            let inside = listing.nodes().filter(|(_, node)| node.is_directory()).map(|(_, node)| node.id());
-            (listing.is_complete() || !must_be_complete).then(|| inside.collect())
-        };
-        if let Some(inside) = known(true) {
-            return Ok(inside);
-        }
-        let path = Path::of_file(directory);
-        let mut call = LeasedCall::to_look_up(self.0, &path, Terms::default()).await?;
-        call.send(ListRequest { call: None, path: Some(path), after: Bytes::new() }, CallKind::Waited).await.0?;
-        Ok(known(false).unwrap_or_default())
     }
 
     /// The prefetch graph, if the client prefetches with [`Prefetch::Auto`] and has learnt something.
@@ -236,7 +162,7 @@ fn rescue(cache: &mut Cache, candidates: Vec<Candidate>, may_fetch: bool) -> (Ve
     (missing, deferred.filter(|deferred| !deferred.candidates.is_empty() || taken + room / UNHINTED_SHARE >= room))
 }
 
-async fn fetch(cx: &Context, prefetcher: &Prefetcher, batch: Batch) -> Result<()> {
+pub(super) async fn fetch(cx: &Context, prefetcher: &Prefetcher, batch: Batch) -> Result<()> {
     if batch.is_empty() {
         return Ok(());
     }

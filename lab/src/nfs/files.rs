@@ -6,10 +6,10 @@ use std::ops::Range;
 
 use spritefs_client::{Cause, Fetch};
 use spritefs_common::limits::BLOCK_SIZE;
+use spritefs_common::readahead::{Readahead, Window};
 use spritefs_common::{Error, ErrorKind, FileId, Result, Time};
 
 use super::pages::{PAGE, Pages};
-use super::readahead::{Readahead, Window};
 use super::{Mount, Procedure};
 use crate::model::Opened;
 use crate::trace::Access;

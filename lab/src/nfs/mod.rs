@@ -5,7 +5,7 @@
 //! and otherwise trusts the attributes and names that it has cached until they time out. So it can be stale, and it
 //! counts when it is. The data is real: `calls` makes each NFS call as a plain call to the real server.
 //!
-//! `inodes` caches attributes and names, `pages` caches contents, and `readahead` decides how much a read fetches.
+//! `inodes` caches attributes and names, and `pages` caches contents.
 //! `names` and `files` are the client's two halves, which make the trace's calls with those.
 //! `benches/nfs/check.sh` compares the model with the real client.
 
@@ -15,7 +15,6 @@ mod files;
 mod inodes;
 mod names;
 mod pages;
-mod readahead;
 
 use std::time::Duration;
 

@@ -75,6 +75,7 @@ impl Run<'_> {
                 root: cluster.root,
                 warms_up: !options.counting.warm_up.is_zero(),
                 counts_by_file: options.counting.needs_files(),
+                is_from_mount: trace.imports.iter().any(|import| import.is_from_mount),
             };
             self.seats.insert(*number, ClientSlot::take(self.replay, cluster, self.collector, setup).await?);
         }

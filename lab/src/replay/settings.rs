@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use spritefs_client::{CACHE_FLOOR, ModelledLink, Policy, Prefetch, Replacement};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::quoted;
-use spritefs_common::units::{KIB, MIB, spell_duration, spell_size};
+use spritefs_common::units::{GIB, KIB, MIB, spell_duration, spell_size};
 use spritefs_common::{Error, Result};
 
 use super::relevance;
@@ -67,6 +67,8 @@ pub struct Settings {
     pub consistency: Protocol,
     /// The data of closed files goes ahead of later renames, links and removals.
     pub ordered: bool,
+    /// The client has a mount's readahead, scans, write-behind, bulk recalls and deltas.
+    pub is_like_mount: bool,
     /// If the memory is negotiated, all of it.
     pub cache: u64,
     pub nvram: u64,
@@ -96,6 +98,7 @@ impl Settings {
             policy,
             consistency: Protocol::Sprite,
             ordered: false,
+            is_like_mount: false,
             cache: 8 * MIB,
             nvram: if policy.uses_nvram() { MIB } else { 0 },
             delay: Duration::from_secs(30),
@@ -111,6 +114,21 @@ impl Settings {
             is_shaped: false,
             min_attribute_timeout: Duration::from_secs(3),
             max_attribute_timeout: Duration::from_secs(60),
+        }
+    }
+
+    /// A mount's defaults. Its cache takes up to half of its machine's memory, which is here taken to be 2 GiB.
+    pub fn like_mount(policy: Policy) -> Settings {
+        let (consistency, prefetch, nvram) =
+            (Protocol::Lease, Prefetch::Auto, if policy.uses_nvram() { 64 * MIB } else { 0 });
+        Settings {
+            consistency,
+            prefetch,
+            nvram,
+            cache: GIB,
+            ordered: true,
+            is_like_mount: true,
+            ..Settings::of(policy)
         }
     }
 
@@ -202,6 +220,8 @@ pub struct Sweep {
     pub min_attribute_timeout: Vec<Duration>,
     pub max_attribute_timeout: Vec<Duration>,
     pub is_shaped: bool,
+    /// The defaults are a mount's, and the policy is `delayed`.
+    pub is_like_mount: bool,
 }
 
 /// The policies that the default comparison also runs with leases, after all the others.
@@ -234,9 +254,11 @@ impl Sweep {
                 *runs = runs.iter().copied().flat_map(varied).take(MAX_RUNS + 1).collect();
             }
         }
-        let policies = if self.policy.is_empty() { &Policy::ALL[..] } else { &self.policy };
-        let mut runs: Vec<_> = policies.iter().copied().map(Settings::of).collect();
-        if self.policy.is_empty() && self.consistency.is_empty() {
+        let (usual, defaults): (&[Policy], fn(Policy) -> Settings) =
+            if self.is_like_mount { (&[Policy::Delayed], Settings::like_mount) } else { (&Policy::ALL, Settings::of) };
+        let policies = if self.policy.is_empty() { usual } else { &self.policy };
+        let mut runs: Vec<_> = policies.iter().copied().map(defaults).collect();
+        if self.policy.is_empty() && self.consistency.is_empty() && !self.is_like_mount {
             runs.extend(
                 LEASED_BY_DEFAULT.map(|policy| Settings { consistency: Protocol::Lease, ..Settings::of(policy) }),
             );

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spritefs_client::transport::{Shaped, WireMeter};
-use spritefs_client::{ByFile, Client, ClientConfig, Consistency, FileCounts, Flows, Journal, Policy, Retained};
+use spritefs_client::{
+    ByFile, Client, ClientConfig, Consistency, FileCounts, Flows, Journal, Pipeline, Policy, Retained,
+};
 use spritefs_common::{FileId, ManualClock, Result, Time};
 use spritefs_proto::Transport;
 use tokio::time::Instant;
@@ -35,6 +37,8 @@ pub struct Setup {
     /// Nothing counts until [`Command::EndWarmUp`].
     pub warms_up: bool,
     pub counts_by_file: bool,
+    /// The trace was recorded on a mount, so its reads are those that the kernel passed on.
+    pub is_from_mount: bool,
 }
 
 /// An event, with what the model made of it.
@@ -131,6 +135,12 @@ fn config_of(setup: &Setup) -> ClientConfig {
         Protocol::Sprite => Consistency::Sprite,
         Protocol::Lease => Consistency::Lease,
         Protocol::Nfs => return ClientConfig { policy: Policy::NoCache, ..plain },
+    };
+    let plain = match setup.settings.is_like_mount {
+        true => {
+            ClientConfig { pipeline: Some(Pipeline::WIDE), models_kernel: !setup.is_from_mount, ..plain.like_mount() }
+        }
+        false => plain,
     };
     let (min_chance, modelled_link) = (setup.settings.min_chance.fraction() as f32, Some(setup.settings.link()));
     ClientConfig {

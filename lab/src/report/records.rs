@@ -250,6 +250,7 @@ fn record(outcome: &Outcome, by: &[Dimension]) -> Value {
             "lookahead": settings.lookahead,
             "min_chance": settings.min_chance.fraction(),
             "ordered": settings.ordered,
+            "like": settings.is_like_mount.then_some("mount"),
             "seed": outcome.seed,
             "shape": settings.is_shaped,
             "min_attribute_timeout": settings.min_attribute_timeout.as_secs_f64(),

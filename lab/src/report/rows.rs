@@ -14,7 +14,8 @@ type Describe = fn(&Settings) -> Option<String>;
 /// The default, which goes without saying unless another run differs.
 const UNORDERED: &str = "unordered";
 
-const SETTINGS: [Describe; 17] = [
+const SETTINGS: [Describe; 18] = [
+    |run| run.is_like_mount.then(|| "like a mount".into()),
     |run| Some(run.consistency.name().into()),
     |run| (!run.is_nfs()).then(|| if run.ordered { "ordered" } else { UNORDERED }.into()),
     |run| run.memory.map(|memory| format!("memory {}", spell_size(memory.size))),

@@ -85,12 +85,14 @@ pub struct Import {
     pub notes: Vec<String>,
     /// Why the counts may be too low.
     pub warnings: Vec<String>,
+    /// A mount has recorded it.
+    pub is_from_mount: bool,
 }
 
 impl Import {
     pub(super) fn new(files: Vec<String>, format: Format) -> Import {
         let (skipped, dropped_bytes, other_bytes, notes, warnings) = Default::default();
-        Import { files, format, used: 0, skipped, dropped_bytes, other_bytes, notes, warnings }
+        Import { files, format, used: 0, skipped, dropped_bytes, other_bytes, notes, warnings, is_from_mount: false }
     }
 
     pub fn name(&self) -> String {

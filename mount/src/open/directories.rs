@@ -1,9 +1,5 @@
 //! The open directories, and the listings that programs are reading through them.
-//!
-//! A position in a listing is a hash of the name before it. So it stays good whatever is added or removed, and in
-//! whichever open of the directory the kernel uses it.
 
-use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,10 +11,6 @@ use super::table::HandleTable;
 use crate::NodeId;
 use crate::failure::Outcome;
 
-/// After "." and "..".
-const FIRST_POSITION: u64 = 3;
-/// A 32-bit program has 31 bits for one. Some room is left above, for names whose hashes are equal.
-const POSITIONS: u64 = (1 << 31) - (1 << 20);
 /// About 10 MiB, with their names.
 const MAX_KEPT_ENTRIES: usize = 128 * 1024;
 /// However long, so that programs that list at once do not start over at every page.
@@ -62,12 +54,6 @@ impl Snapshots {
     fn remove(&mut self, handle: u64) {
         self.entries -= self.by_handle.pop(&handle).map_or(0, |entries| entries.len());
     }
-}
-
-pub fn position(name: &[u8]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(name);
-    hasher.finish() % POSITIONS + FIRST_POSITION
 }
 
 #[derive(Default)]

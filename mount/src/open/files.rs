@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use spritefs_client::Handle;
 use tokio::sync::{RwLock, RwLockReadGuard};
 
-use super::stream::Stream;
 use crate::failure::Outcome;
 use crate::kernel::PageUse;
 use crate::recorder::Recorded;
@@ -34,7 +33,6 @@ pub struct OpenFile {
     expected_read: AtomicU64,
     /// The process of each owner that has taken a lock through it.
     lockers: Mutex<BTreeMap<u64, u32>>,
-    pub(super) stream: Mutex<Stream>,
 }
 
 /// The kernel's `FMODE_EXEC`, among the flags of an open for `execve`.
@@ -51,7 +49,7 @@ impl OpenFile {
     ) -> OpenFile {
         let (is_mappable, is_running) = (flags & libc::O_ACCMODE == libc::O_RDWR, flags & FOR_RUNNING != 0);
         let (may_write, handle) = (handle.may_write(), RwLock::new(Some(handle)));
-        let (expected_read, lockers, stream) = Default::default();
+        let (expected_read, lockers) = Default::default();
         OpenFile {
             file,
             may_write,
@@ -63,7 +61,6 @@ impl OpenFile {
             handle,
             expected_read,
             lockers,
-            stream,
         }
     }
 

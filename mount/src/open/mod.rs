@@ -3,12 +3,9 @@
 mod directories;
 mod files;
 mod lock_waits;
-mod readahead;
-mod stream;
 mod table;
 
-pub use directories::{Listed, OpenDirectories, OpenDirectory, position};
+pub use directories::{Listed, OpenDirectories, OpenDirectory};
 pub use files::{FOR_RUNNING, OpenFile};
 pub use lock_waits::{LockWaits, Locking};
-pub use readahead::read_ahead;
 pub use table::HandleTable;

@@ -10,7 +10,7 @@ use crate::caller::Caller;
 use crate::context::Context;
 use crate::failure::Outcome;
 use crate::kernel::{Busy, Pages, pages};
-use crate::open::{OpenFile, read_ahead};
+use crate::open::OpenFile;
 use crate::tree::Located;
 
 const UNLEASED_PAGES: &str = "a program maps or sends a file that another client may have open for writing, and can see \
@@ -34,8 +34,6 @@ pub struct Writing {
 
 pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pages: bool) -> Outcome<Vec<u8>> {
     let open = cx.files.get(handle)?;
-    cx.scans.before_reading(&open.file, cx.kernel.parent(open.file.node), offset, length.into()).await;
-    read_ahead(&open, offset..offset.saturating_add(length.into())).await;
     // A mapping or `sendfile` will use these pages again without asking, so they need a callback to end them.
     if is_for_pages && !open.is_expected_read(offset..offset.saturating_add(length.into())) {
         open.file.client.try_caching(&*open.handle().await?).await?;

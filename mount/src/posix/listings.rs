@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use spritefs_client::listing_position;
 use spritefs_common::FileId;
 use spritefs_proto::Kind;
 
@@ -10,7 +11,7 @@ use crate::NodeId;
 use crate::caller::Caller;
 use crate::context::Context;
 use crate::failure::{Outcome, in_directory};
-use crate::open::{Listed, OpenDirectory, position};
+use crate::open::{Listed, OpenDirectory};
 
 /// The entries from `first` on.
 pub struct Page {
@@ -19,8 +20,10 @@ pub struct Page {
 }
 
 pub fn open(cx: &Context, node: NodeId) -> Opened {
-    cx.scans.opened_directory(node, cx.kernel.parent(node));
-    let listing = cx.kernel.open_directory(&cx.tree.locate(node));
+    let directory = cx.tree.locate(node);
+    // The kernel may list it from its own cache.
+    directory.client.prefetching().enter_directory(directory.file, directory.numbering.file(cx.kernel.parent(node)));
+    let listing = cx.kernel.open_directory(&directory);
     let handle = cx.directories.add(OpenDirectory { node, feeds_kernel: listing.is_some() });
     Opened { handle, keeps_cache: listing == Some(true), bypasses_cache: listing.is_none() }
 }
@@ -36,11 +39,10 @@ pub async fn list(cx: &Context, caller: Caller, handle: u64, after: u64) -> Outc
 
 async fn entries(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Arc<[Listed]>> {
     let directory = cx.tree.locate(node);
-    cx.scans.before_listing(&directory).await;
     let dot = |position, node, name: &'static str| Listed { position, node, kind: Kind::Directory, name: name.into() };
     let mut entries = vec![dot(1, cx.tree.real(node), "."), dot(2, cx.tree.real(cx.kernel.parent(node)), "..")];
     entries.extend(directory.client.list("").await.map_err(in_directory)?.into_iter().map(|entry| Listed {
-        position: position(&entry.name),
+        position: listing_position(&entry.name),
         node: directory.numbering.node(FileId(entry.file)),
         kind: entry.kind(),
         name: entry.name,
@@ -49,8 +51,6 @@ async fn entries(cx: &Context, caller: Caller, node: NodeId) -> Outcome<Arc<[Lis
     for index in 1..entries.len() {
         entries[index].position = entries[index].position.max(entries[index - 1].position + 1);
     }
-    cx.scans
-        .listed(&directory, entries[2..].iter().filter(|entry| entry.kind == Kind::Directory).map(|entry| entry.node));
     cx.recorder.listed(caller, node);
     Ok(entries.into())
 }

@@ -1,12 +1,12 @@
 //! This module opens the file that a recording goes to, without destroying anything. It renames an earlier recording,
 //! and refuses a file that is in use or that holds something else.
 
+use spritefs_common::text::RECORDING_HEADING;
 use std::fs::{File, TryLockError};
 use std::io::{self, Read};
 use std::path::Path;
 
 /// How each recording begins.
-pub const HEADING: &str = "# Recorded by spritefs mount";
 
 /// An earlier recording is kept as `NAME.1`, or with the next number that is free.
 pub fn open(path: &Path) -> io::Result<File> {
@@ -20,8 +20,8 @@ pub fn open(path: &Path) -> io::Result<File> {
         return Ok(file);
     }
     let mut start = Vec::new();
-    File::open(path)?.take(HEADING.len() as u64).read_to_end(&mut start)?;
-    if start != HEADING.as_bytes() {
+    File::open(path)?.take(RECORDING_HEADING.len() as u64).read_to_end(&mut start)?;
+    if start != RECORDING_HEADING.as_bytes() {
         return Err(io::Error::other("it holds something else than a recording"));
     }
     let mut names = (1u64..).map(|number| path.with_added_extension(number.to_string()));

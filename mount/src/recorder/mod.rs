@@ -146,7 +146,7 @@ impl Recorder {
         };
         let (mut out, top) = (
             destination::open(file).map_err(unusable)?,
-            format!("{} under {flags}\n{}\n", destination::HEADING, COLUMNS.join(",")),
+            format!("{} under {flags}\n{}\n", spritefs_common::text::RECORDING_HEADING, COLUMNS.join(",")),
         );
         out.write_all(top.as_bytes()).map_err(unusable)?;
         let (rows, began) = (csv::WriterBuilder::new().buffer_capacity(BUFFER).from_writer(out), Instant::now());

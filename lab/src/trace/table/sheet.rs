@@ -1,7 +1,7 @@
 //! This module yields the data rows under a header, and skips the comments, blank rows and repeated headers between
 //! them. It refuses a row whose cells may have slipped into the wrong columns.
 
-use spritefs_common::text::quoted;
+use spritefs_common::text::{RECORDING_HEADING, quoted};
 use spritefs_common::{Error, Result};
 
 use super::fields::Splitter;
@@ -42,6 +42,7 @@ impl Sheet {
 
     pub fn next_row(&mut self, lines: &mut Lines, import: &mut Import) -> Result<Option<Cells>> {
         while let Some(Line { number, text, .. }) = lines.next_line()? {
+            import.is_from_mount |= number == 1 && text.starts_with(RECORDING_HEADING);
             if number > self.header.line && !self.is_comment(&text) {
                 let cells = self.splitter.split(text, lines).map_err(|error| error.at(lines.place(number)))?;
                 let row = Cells { line: number, cells };

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-/// `read_ahead_kb` is 128 on an NFS mount.
+/// `read_ahead_kb` is 128 on NFS and FUSE mounts.
 const USUAL_WINDOW: u64 = 32;
 /// A larger read may have a window as large as itself, up to `rsize`.
 const LARGEST_WINDOW: u64 = 256;

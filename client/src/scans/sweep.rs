@@ -4,14 +4,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use lru::LruCache;
-use spritefs_client::Sibling;
 use spritefs_common::FileId;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES, MAX_TRANSFER};
 use spritefs_common::units::{KIB, MIB};
 
-use crate::NodeId;
-use crate::open::position;
+use super::order::listing_position;
 
 /// Longer files are left to their own readahead.
 pub const LARGEST_FILE: u64 = 256 * KIB;
@@ -27,8 +26,16 @@ const SORTED_PER_BLOCK: u64 = 256;
 /// How many reads in a row must follow an order before it is believed. By chance that happens once in 24.
 const CONVINCING_STEPS: u32 = 3;
 
+/// A regular file of a directory, as the leases show it.
+#[derive(Clone)]
+pub struct Sibling {
+    pub name: Bytes,
+    pub file: FileId,
+    pub size: u64,
+}
+
 pub struct Read {
-    pub directory: NodeId,
+    pub directory: FileId,
     pub file: FileId,
     pub bytes: u64,
     pub is_miss: bool,
@@ -51,7 +58,7 @@ struct Directory {
 }
 
 pub struct Sweep {
-    directories: LruCache<NodeId, Directory>,
+    directories: LruCache<FileId, Directory>,
     /// For each order, the steps in a row that it explains.
     steps: [u32; 3],
     misses: u64,
@@ -85,7 +92,7 @@ impl Directory {
     /// `files` are in the order of their names.
     fn of(files: Vec<Sibling>) -> Directory {
         let ranked = |(place, sibling): (u64, Sibling)| {
-            let ranks = [place, position(&sibling.name), sibling.file.0];
+            let ranks = [place, listing_position(&sibling.name), sibling.file.0];
             (sibling.file, (sibling, ranks))
         };
         let small = files.into_iter().filter(|sibling| sibling.size <= LARGEST_FILE).take(MAX_FILES);
@@ -158,10 +165,10 @@ impl Sweep {
         calls(own.into_iter().chain(asked))
     }
 
-    fn follow(&mut self, node: NodeId, directory: Directory) {
+    fn follow(&mut self, id: FileId, directory: Directory) {
         (self.sorted, self.followed) =
             (self.sorted + directory.unread.len() as u64, self.followed + directory.unread.len());
-        self.directories.put(node, directory);
+        self.directories.put(id, directory);
         while (self.followed > MAX_FILES || self.directories.len() > MAX_DIRECTORIES)
             && let Some((_, oldest)) = self.directories.pop_lru()
         {
@@ -208,7 +215,7 @@ mod tests {
             let is_unread = |sibling: &Sibling| reads[..place].iter().all(|read| read.file != sibling.file);
             let uncached = || files().into_iter().filter(is_unread).collect();
             misses += usize::from(is_miss);
-            for call in sweep.advance(Read { directory: 1, file: *file, bytes, is_miss }, u64::MAX, uncached) {
+            for call in sweep.advance(Read { directory: FileId(1), file: *file, bytes, is_miss }, u64::MAX, uncached) {
                 assert!(call.iter().all(|sibling| asked.insert(sibling.file)), "a file is asked for twice");
                 calls += 1;
             }
@@ -220,7 +227,7 @@ mod tests {
     #[test]
     fn each_usual_order_is_followed() {
         let mut orders = [files(), files(), files()];
-        orders[1].sort_by_key(|sibling| position(&sibling.name));
+        orders[1].sort_by_key(|sibling| listing_position(&sibling.name));
         orders[2].sort_by_key(|sibling| sibling.file);
         for reads in orders {
             let [misses, calls, wasted] = follow(&reads, SIZE);

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use lru::LruCache;
 
-use crate::NodeId;
+use spritefs_common::FileId;
 
 /// Steps from a directory into one of its own that show a walk. Completing a path in a shell takes fewer.
 const MIN_DESCENTS: u64 = 4;
@@ -19,11 +19,11 @@ const MAX_DIRECTORIES: usize = 1 << 16;
 
 pub struct Walk {
     /// Programs read what they have listed long before, so this outlasts a walk. With the walk that did it.
-    entered: LruCache<NodeId, u64>,
+    entered: LruCache<FileId, u64>,
     number: u64,
     /// Seen in listings. The last found is the first wanted, since programs go deep first.
-    frontier: VecDeque<NodeId>,
-    guessed: LruCache<NodeId, ()>,
+    frontier: VecDeque<FileId>,
+    guessed: LruCache<FileId, ()>,
     descents: u64,
     guesses: u64,
     under_way: usize,
@@ -44,7 +44,7 @@ impl Default for Walk {
     }
 }
 
-fn remember<T>(known: &mut LruCache<NodeId, T>, directory: NodeId, value: T) {
+fn remember<T>(known: &mut LruCache<FileId, T>, directory: FileId, value: T) {
     known.put(directory, value);
     if known.len() > MAX_DIRECTORIES {
         known.pop_lru();
@@ -53,27 +53,27 @@ fn remember<T>(known: &mut LruCache<NodeId, T>, directory: NodeId, value: T) {
 
 impl Walk {
     /// A program has opened the directory.
-    pub fn enter(&mut self, directory: NodeId, parent: NodeId) {
-        self.descents += u64::from(self.is_in_walk(parent) && !self.is_in_walk(directory));
+    pub fn enter(&mut self, directory: FileId, parent: Option<FileId>) {
+        self.descents += u64::from(parent.is_some_and(|parent| self.is_in_walk(parent)) && !self.is_in_walk(directory));
         self.guesses = self.guesses.max((GUESSES_PER_DESCENT * self.descents).saturating_sub(MAX_UNSPENT));
         remember(&mut self.entered, directory, self.number);
     }
 
-    fn is_in_walk(&self, directory: NodeId) -> bool {
+    fn is_in_walk(&self, directory: FileId) -> bool {
         self.entered.peek(&directory) == Some(&self.number)
     }
 
-    pub fn has_entered(&self, directory: NodeId) -> bool {
+    pub fn has_entered(&self, directory: FileId) -> bool {
         self.entered.contains(&directory)
     }
 
-    pub fn find(&mut self, inside: impl DoubleEndedIterator<Item = NodeId>) {
+    pub fn find(&mut self, inside: impl DoubleEndedIterator<Item = FileId>) {
         self.frontier.extend(inside.rev());
         self.frontier.drain(..self.frontier.len().saturating_sub(MAX_DIRECTORIES));
     }
 
     /// It counts as under way until [`Walk::arrive`].
-    pub fn next(&mut self) -> Option<NodeId> {
+    pub fn next(&mut self) -> Option<FileId> {
         let has_earned = self.descents >= MIN_DESCENTS && self.guesses < GUESSES_PER_DESCENT * self.descents;
         while has_earned && self.under_way < MAX_UNDER_WAY {
             let directory = self.frontier.pop_back()?;
@@ -100,32 +100,32 @@ impl Walk {
 mod tests {
     use super::*;
 
-    fn guesses(walk: &mut Walk) -> Vec<NodeId> {
-        Vec::from_iter(std::iter::from_fn(|| walk.next().inspect(|_| walk.arrive())))
+    fn guesses(walk: &mut Walk) -> Vec<u64> {
+        Vec::from_iter(std::iter::from_fn(|| walk.next().inspect(|_| walk.arrive())).map(|directory| directory.0))
     }
 
     #[test]
     fn guesses_are_earned_by_descents_and_end_with_the_walk() {
         let mut walk = Walk::default();
-        walk.enter(1, 0);
-        walk.find(2..1000);
-        [2, 3, 4, 4, 4].into_iter().for_each(|directory| walk.enter(directory, 1));
+        walk.enter(FileId(1), Some(FileId(0)));
+        walk.find((2..1000).map(FileId));
+        [2, 3, 4, 4, 4].into_iter().for_each(|directory| walk.enter(FileId(directory), Some(FileId(1))));
         assert!(guesses(&mut walk).is_empty());
-        walk.enter(5, 1);
+        walk.enter(FileId(5), Some(FileId(1)));
         assert_eq!(guesses(&mut walk), Vec::from_iter(6..14));
-        walk.enter(6, 1);
-        walk.find([2000].into_iter());
+        walk.enter(FileId(6), Some(FileId(1)));
+        walk.find([FileId(2000)].into_iter());
         assert_eq!(guesses(&mut walk), [2000, 14]);
         walk.end();
-        walk.enter(7, 1);
-        assert!(guesses(&mut walk).is_empty() && walk.has_entered(6));
+        walk.enter(FileId(7), Some(FileId(1)));
+        assert!(guesses(&mut walk).is_empty() && walk.has_entered(FileId(6)));
     }
 
     #[test]
     fn unspent_guesses_do_not_pile_up() {
         let mut walk = Walk::default();
-        (1..10_000).for_each(|directory| walk.enter(directory, 1));
-        walk.find(10_000..30_000);
+        (1..10_000).for_each(|directory| walk.enter(FileId(directory), Some(FileId(1))));
+        walk.find((10_000..30_000).map(FileId));
         assert_eq!(guesses(&mut walk).len() as u64, MAX_UNSPENT);
     }
 }

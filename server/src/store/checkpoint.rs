@@ -65,7 +65,7 @@ impl Checkpointer {
             // A read that began before the checkpoint may still be in a freed segment.
             engine.wait_for_readers();
             self.remove_freed(engine, state)?;
-            engine.thaw(&self.manifest);
+            engine.thaw(&self.manifest, self.spared.len());
             Ok(freed)
         })
     }

@@ -110,10 +110,10 @@ impl Engine {
 
     /// Those of the `freed` segments that patches are still referring to, if the store can do without their space.
     pub fn segments_to_spare(&self, freed: &[u64]) -> BTreeSet<u64> {
-        let (state, layout) = (self.state.lock(), self.log.layout());
-        let in_use = state.retired.segments_in_use(layout, self.log.end());
+        let state = self.state.lock();
+        let in_use = state.retired.segments_in_use(self.log.layout(), self.log.end());
         let mut spared = BTreeSet::from_iter(freed.iter().copied().filter(|segment| in_use.contains(segment)));
-        if !state.space.can_spare(spared.len() as u64 * layout.segment_size) {
+        if !state.space.can_spare(spared.len() as u64) {
             spared.clear();
         }
         spared
@@ -125,10 +125,11 @@ impl Engine {
         readers.wait();
     }
 
-    /// Ends the checkpoint that `manifest` describes.
-    pub fn thaw(&self, manifest: &Manifest) {
+    /// Ends the checkpoint that `manifest` describes. Of the segments that it freed, `spared` are still there.
+    pub fn thaw(&self, manifest: &Manifest, spared: usize) {
         let mut state = self.state.lock();
         state.space.note_checkpoint(manifest);
+        state.space.note_spared(spared as u64);
         let _garbage = state.table.thaw();
         drop(state);
     }

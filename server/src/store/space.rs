@@ -4,6 +4,7 @@
 //! capacity. What is *used* is what would remain after perfect cleaning, and stays far enough below the capacity
 //! that the cleaner can always gain.
 
+use spritefs_common::limits::MAX_MESSAGE;
 use spritefs_common::units::show_size;
 use spritefs_common::{Error, ErrorKind, Result};
 
@@ -45,6 +46,8 @@ pub struct Space {
     log_end: Position,
     /// Space that clients have been promised for their delayed writes.
     promised: u64,
+    /// Freed segments that are kept for patches. They go as soon as their space is needed.
+    spared: u64,
 }
 
 fn used(totals: Totals) -> u64 {
@@ -54,7 +57,17 @@ fn used(totals: Totals) -> u64 {
 impl Space {
     pub(super) fn new(layout: Layout, config: &StoreConfig) -> Space {
         let (StoreConfig { capacity, checkpoint_interval, .. }, (checkpointed, totals)) = (*config, Default::default());
-        Space { layout, capacity, checkpoint_interval, checkpointed, totals, recent_bytes: 0, log_end: 0, promised: 0 }
+        Space {
+            layout,
+            capacity,
+            checkpoint_interval,
+            checkpointed,
+            totals,
+            recent_bytes: 0,
+            log_end: 0,
+            promised: 0,
+            spared: 0,
+        }
     }
 
     pub(super) fn note_commit(&mut self, table: &Table, log_end: Position) {
@@ -128,12 +141,16 @@ impl Space {
 
     /// What the log can still take, leaving room for the next checkpoint's run.
     pub(super) fn free(&self) -> u64 {
-        self.capacity.saturating_sub(self.footprint() + self.totals.table_bytes + self.recent_bytes)
+        self.capacity.saturating_sub(self.footprint() + self.spared + self.totals.table_bytes + self.recent_bytes)
     }
 
-    /// Whether freed segments of this size can stay until the next checkpoint, though the footprint leaves them out.
-    pub(super) fn can_spare(&self, bytes: u64) -> bool {
-        bytes.saturating_add(self.checkpoint_interval.saturating_mul(2)) <= self.free() / 2
+    /// Whether this many freed segments can stay, and still leave room for any write.
+    pub(super) fn can_spare(&self, segments: u64) -> bool {
+        segments * self.layout.segment_size + 2 * self.reserve() + MAX_MESSAGE as u64 <= self.free()
+    }
+
+    pub(super) fn note_spared(&mut self, segments: u64) {
+        self.spared = segments * self.layout.segment_size;
     }
 
     /// What the background work should do next. The cleaner starts a little before writers would wait for it, and also
@@ -150,7 +167,8 @@ impl Space {
 
     fn chore(&self, checkpoint_intervals: u64, needs_cleaning: bool) -> Option<Chore> {
         let logged = (self.log_end - self.checkpointed.position).max(self.recent_bytes * INTERVAL_PER_RECENT_BYTE);
-        match logged / self.checkpoint_interval >= checkpoint_intervals {
+        let needs_spared = self.spared > 0 && needs_cleaning && !self.can_spare(0);
+        match logged / self.checkpoint_interval >= checkpoint_intervals || needs_spared {
             true => Some(Chore::Checkpoint),
             false => needs_cleaning.then_some(Chore::Clean),
         }
@@ -199,6 +217,17 @@ mod tests {
             [(None, None), (checkpoint, None), (checkpoint, checkpoint)]
         );
         assert_eq!([87, 88, 92].map(|at| chores(at, 1 << 20)), [(None, None), (clean, None), (clean, clean)]);
+    }
+
+    #[test]
+    fn spared_segments_take_space_until_a_checkpoint_is_needed_to_free_them() {
+        let mut space = space(50, 1 << 20);
+        let free = space.free();
+        space.note_spared(45);
+        assert_eq!(
+            (space.free(), space.overdue_for(0), space.can_spare(1)),
+            (free - 45_000, Some(Chore::Checkpoint), false)
+        );
     }
 
     #[test]

@@ -9,7 +9,7 @@ use crate::support::{noise, skip, spritefs_in};
 const PROGRAMS: [&str; 4] = [
     "dd if=big of=/dev/null bs=4k",
     "tar c tree | cksum",
-    "for file in tree/*/1?; do head -c 100 $file; done | cksum; head -c 300000 big | cksum",
+    "head -c 100 tree/*/* | cksum; head -c 300000 big | cksum",
     "mkdir out; for directory in tree/*; do cat $directory/* | gzip > out/new; mv out/new out/$(basename $directory); done",
 ];
 
@@ -46,7 +46,7 @@ fn a_replay_like_a_mount_is_close_to_the_mount() {
             let byte_ratio = bytes as f64 / (actual.to_server() + actual.from_server()) as f64;
             let call_ratio = calls as f64 / actual.round_trips as f64;
             let said = format!("{program}, from {trace}: {bytes} bytes and {calls} calls, against {actual:?}");
-            println!("{byte_ratio:.3} {call_ratio:.2} {said}");
+            println!("{program}, from {trace}: {byte_ratio:.3} times the bytes, {call_ratio:.2} times the round trips");
             assert!((0.9..=1.1).contains(&byte_ratio) && (1.0 / 1.5..=1.5).contains(&call_ratio), "{said}");
             assert_eq!(run["config"]["like"], "mount");
         }

@@ -105,6 +105,11 @@ impl BlockTable {
         self.get(BlockKey { file, index }).is_some()
     }
 
+    /// Whether it is cached, and a program has read or written it.
+    pub fn has_used_block(&self, file: FileId, index: u64) -> bool {
+        self.get(BlockKey { file, index }).is_some_and(|block| block.prefetched.is_none())
+    }
+
     pub fn has_blocks(&self, file: FileId) -> bool {
         self.files.get(&file).is_some_and(|file| !file.blocks.is_empty())
     }

@@ -48,7 +48,7 @@ pub async fn before_reading(cx: &Context, handle: &Handle, bytes: Range<u64>) {
     }
     let reads = {
         let cache = cx.cache();
-        handle.stream().kernel_reads(blocks_of(&bytes), |index| cache.blocks.table().has_block(file, index))
+        handle.stream().kernel_reads(blocks_of(&bytes), |index| cache.blocks.table().has_used_block(file, index))
     };
     for read in reads.into_iter().filter_map(|pages| within(pages.start * BLOCK_SIZE..pages.end * BLOCK_SIZE)) {
         run_ahead_of(cx, handle, read.clone(), size).await;

@@ -21,6 +21,8 @@ pub struct Stream {
     /// For a client with no kernel in front of it. Reading the marked page starts the next window.
     kernel: Readahead,
     marked: Option<u64>,
+    /// The last run of pages that it has read ahead.
+    kernel_pages: Range<u64>,
 }
 
 impl Stream {
@@ -42,15 +44,19 @@ impl Stream {
         pieces
     }
 
-    /// The reads that Linux would pass on to a mount, for a program's read of these pages.
-    pub fn kernel_reads(&mut self, pages: Range<u64>, is_cached: impl Fn(u64) -> bool) -> Vec<Range<u64>> {
-        let mut reads = Vec::<Range<u64>>::new();
+    /// The reads that Linux would pass on to a mount, for a program's read of these pages. It has those that
+    /// any program `has_used`.
+    pub fn kernel_reads(&mut self, pages: Range<u64>, has_used: impl Fn(u64) -> bool) -> Vec<Range<u64>> {
+        let mut reads = Vec::new();
         for page in pages.clone() {
-            let is_there = |page| reads.iter().any(|read| read.contains(&page)) || is_cached(page);
+            let is_there = |page| self.kernel_pages.contains(&page) || has_used(page);
             let is_marked = self.marked.take_if(|marked| *marked == page).is_some();
             if is_marked || !is_there(page) {
                 let window = self.kernel.window(page, pages.end - page, is_marked, is_there);
                 self.marked = window.marked.or(self.marked);
+                let start =
+                    if window.pages.start == self.kernel_pages.end { &self.kernel_pages } else { &window.pages }.start;
+                self.kernel_pages = start..window.pages.end;
                 reads.push(window.pages);
             }
             self.kernel.last_page = Some(page);

@@ -6,8 +6,6 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Read};
 use std::path::Path;
 
-/// How each recording begins.
-
 /// An earlier recording is kept as `NAME.1`, or with the next number that is free.
 pub fn open(path: &Path) -> io::Result<File> {
     let file = File::options().append(true).create(true).open(path)?;

@@ -171,6 +171,8 @@ pub struct ClientConfig {
     pub ordered: bool,
     /// Room for data blocks in volatile memory; with a negotiation, the most that it can come to.
     pub cache: u64,
+    /// The leases and names count towards it too, at their real cost. The rival sees to it that the blocks make way.
+    pub cache_covers_all: bool,
     pub negotiation: Option<Negotiation>,
     /// Room for data blocks in NVRAM.
     pub nvram: u64,
@@ -218,6 +220,7 @@ impl ClientConfig {
             consistency: Consistency::Sprite,
             ordered: false,
             cache: 8 * MIB,
+            cache_covers_all: false,
             negotiation: None,
             nvram: MIB,
             delay: Duration::from_secs(30),

@@ -50,7 +50,7 @@ pub use ops::cleaner::{CLEANER_PERIOD, Cleaner};
 pub use ops::lending::Lender;
 pub use ops::locks::Locks;
 pub use ops::names::Renaming;
-pub use ops::paging::Paging;
+pub use ops::paging::{FRAME_COST, Paging};
 pub use ops::prefetch::Prefetching;
 pub use scans::listing_position;
 pub use status::Status;

@@ -133,6 +133,7 @@ impl Mount {
         let Settings { servers, subtree, directory, mut connector, restrictions, record, cache_directory } = settings;
         warn_of_old_kernel();
         let (directory, programs) = (prepare(&directory)?, Arc::new(Programs::default()));
+        connector.config.cache_covers_all = true;
         connector.config.negotiation = Some(Negotiation { rival: programs.clone(), penalty: Duration::ZERO });
         let (tree, root) = Tree::at(connector.connect(&servers).await?, &subtree).await?;
         let recorder = match record.map(|file| recorder(&file, &connector)).transpose() {

@@ -168,3 +168,22 @@ fn the_cache_gives_way_to_a_growing_program() {
         a.status().cached_bytes > 80 * MIB
     });
 }
+
+#[test]
+fn the_cache_size_bounds_the_memory_for_names_and_leases_too() {
+    let rig = rig!("");
+    let a = rig.mount("a", "--cache 16MiB");
+    a.run("for directory in $(seq 300); do mkdir $directory; (cd $directory; seq 200 | xargs touch); done");
+    a.put("data", vec![1; 40 << 20]);
+    a.flush();
+    // The code of a test build is several times larger than a release's.
+    let (status, peak) = (a.status(), rig::memory(a.pid(), "VmHWM:") - rig::memory(a.pid(), "RssFile:") / 2);
+    assert!(
+        status.leases < 7000 && status.cached_bytes < 16 << 20,
+        "{} leases, {} bytes",
+        status.leases,
+        status.cached_bytes
+    );
+    // Before Linux 6.18, the kernel cannot be asked to forget files.
+    assert!(peak < (16 + 64) << 20 || rig::kernel_version() < [6, 18], "{peak}");
+}

@@ -46,7 +46,7 @@ impl Cache {
         Cache {
             blocks: BlockCache::new(config.clone(), counter),
             files: Files::default(),
-            leases: Leases::new(config.cache, calls.clone()),
+            leases: Leases::new(config.cache, config.cache_covers_all, calls.clone()),
             queue: Queue::new(if uses_nvram { Journal::room_for_changes(config.nvram) } else { QUEUE_BYTES }),
             closed: ClosedFiles::default(),
             lineage: Lineage::new((config.cache / LINEAGE_SHARE).max(MIN_LINEAGE_BYTES)),

@@ -13,6 +13,9 @@ use crate::counts::{Cause, Fetch};
 use crate::handle::Handle;
 use crate::link::CallKind;
 
+/// What a block takes in memory, with its places in the tables.
+pub const FRAME_COST: u64 = BLOCK_SIZE + 512;
+
 /// The client as the cache's [`Rival`](crate::Rival) for memory sees it.
 #[derive(Clone, Copy)]
 pub struct Paging<'a>(pub(crate) &'a Context);
@@ -59,10 +62,21 @@ impl Paging<'_> {
         self.0.cache().blocks.placement().frames() * BLOCK_SIZE
     }
 
-    /// About how much memory the client takes besides its frames.
-    pub fn overhead(self) -> u64 {
-        let cache = self.0.cache();
-        cache.retired.bytes() + cache.lineage.bytes()
+    /// About how much memory the whole cache takes once its frames are full: blocks, leases, names and bases.
+    pub fn footprint(self) -> u64 {
+        let mut cache = self.0.cache();
+        let frames = cache.blocks.placement().frames();
+        frames * FRAME_COST + cache.retired.bytes() + cache.lineage.bytes() + cache.leases.counted_bytes()
+    }
+
+    /// Gives up this many frames, since the rest of the cache has grown. Unused ones go first, and then clean blocks.
+    pub fn shrink(self, frames: u64) {
+        let mut cache = self.0.cache();
+        let placement = cache.blocks.placement();
+        let unused = (0..frames).take_while(|_| placement.concede_unused()).count() as u64;
+        if unused < frames {
+            placement.concede_clean(frames - unused);
+        }
     }
 
     /// How much the volatile cache could hold now.

@@ -18,8 +18,9 @@ pub const LARGEST_FILE: u64 = 256 * KIB;
 const MIN_MISSES: u64 = 4;
 /// The most that waits unread in one directory: as for a stream.
 const WINDOW: u64 = 4 * MIB;
-/// The most files that are tracked over all directories. They take about 30 MiB.
+/// The most files that are tracked over all directories. They take about 30 MiB, so a small cache tracks fewer.
 const MAX_FILES: usize = 1 << 17;
+const BYTES_PER_FILE: u64 = 240;
 const MAX_DIRECTORIES: usize = 4096;
 /// Sorting a directory's files takes time, which a program that hops between huge ones must not pay at each read.
 const SORTED_PER_BLOCK: u64 = 256;
@@ -132,7 +133,7 @@ impl Sweep {
         self.misses += u64::from(read.is_miss);
         let may_follow = self.misses >= MIN_MISSES && self.sorted <= self.read / BLOCK_SIZE * SORTED_PER_BLOCK;
         if read.is_miss && may_follow && !self.directories.contains(&read.directory) {
-            self.follow(read.directory, Directory::of(uncached()));
+            self.follow(read.directory, Directory::of(uncached()), cache_room);
         }
         let Some(directory) = self.directories.get_mut(&read.directory) else {
             self.read += if read.is_miss { weight(read.bytes) } else { 0 };
@@ -165,11 +166,13 @@ impl Sweep {
         calls(own.into_iter().chain(asked))
     }
 
-    fn follow(&mut self, id: FileId, directory: Directory) {
+    fn follow(&mut self, id: FileId, directory: Directory, cache_room: u64) {
+        let most = (cache_room / BYTES_PER_FILE).min(MAX_FILES as u64) as usize;
         (self.sorted, self.followed) =
             (self.sorted + directory.unread.len() as u64, self.followed + directory.unread.len());
         self.directories.put(id, directory);
-        while (self.followed > MAX_FILES || self.directories.len() > MAX_DIRECTORIES)
+        while (self.followed > most || self.directories.len() > MAX_DIRECTORIES)
+            && self.directories.len() > 1
             && let Some((_, oldest)) = self.directories.pop_lru()
         {
             self.followed -= oldest.unread.len() + oldest.begun.len();

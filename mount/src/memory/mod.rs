@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use gauges::{Gauges, Reading};
-use spritefs_client::{Client, Rival};
+use spritefs_client::{Client, FRAME_COST, Rival};
 use spritefs_common::Time;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::{GIB, MIB};
@@ -124,12 +124,13 @@ impl Programs {
                 is_pressed = pressure.1.saturating_sub(stalled).div_duration_f64(since.elapsed()) > PRESSURE;
             }
             let (readings, offered) = (gauges.readings(), self.unused_frames());
-            let cached =
-                clients.iter().map(|client| client.paging().cache_capacity() + client.paging().overhead()).sum();
+            let cached = clients.iter().map(|client| client.paging().footprint()).sum::<u64>();
             let verdict = judge(&trend.project(readings, cached), cached, ceiling, is_pressed);
             let less_taken_meanwhile =
-                |left: u64| Some((verdict.may_grow_by / BLOCK_SIZE).saturating_sub(offered - left));
+                |left: u64| Some((verdict.may_grow_by / FRAME_COST).saturating_sub(offered - left));
             _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
+            let excess = cached.saturating_sub(ceiling).div_ceil(FRAME_COST * clients.len().max(1) as u64);
+            clients.iter().for_each(|client| client.paging().shrink(excess));
             let wanted = verdict.must_shrink_by.div_ceil(BLOCK_SIZE);
             let lacking = shed(&clients, wanted);
             let dirty: u64 = clients.iter().map(|client| client.paging().exposed_bytes()).sum();

@@ -15,9 +15,15 @@ use super::listing::Listing;
 use super::numbers::FileNumbers;
 use crate::call_numbers::CallNumbers;
 
-/// A lease or a name takes about this much memory. Together they may take as much as the blocks do.
+/// The unit of weight, which is about what a name takes in memory.
 const BYTES_EACH: u64 = 128;
+/// Where the cache's size means its blocks alone, a lease counts as a name does, and together they may take as much
+/// again, or this.
 const MIN_WEIGHT: usize = 32_768;
+/// What a lease really takes, with all else that a mount keeps for a file.
+const REAL_WEIGHT: usize = 24;
+/// Where the size covers all, leases and names may take half of it, and this much that it does not count.
+const UNCOUNTED_BYTES: u64 = 12 << 20;
 /// How long a client with NVRAM keeps an exclusive lease that it does not use. If it died, others would have to wait
 /// for its recovery.
 const IDLE_LIMIT: Duration = Duration::from_secs(300);
@@ -46,6 +52,7 @@ pub struct Leases {
     /// The memory that leases and names take, in units of [`BYTES_EACH`]. The count is never too low.
     weight: usize,
     most_weight: usize,
+    lease_weight: usize,
     /// When to look for idle leases.
     next_review: Option<Time>,
     /// What the server said about leases at the start of the session.
@@ -55,15 +62,23 @@ pub struct Leases {
     pub contention: Contention,
 }
 
-/// The weight of a lease without its names.
 fn weigh(extended: &[ExtendedAttribute]) -> usize {
-    1 + extended.iter().map(|attribute| attribute.cost().div_ceil(BYTES_EACH as usize)).sum::<usize>()
+    extended.iter().map(|attribute| attribute.cost().div_ceil(BYTES_EACH as usize)).sum::<usize>()
 }
 
 impl Leases {
-    pub fn new(cache_bytes: u64, calls: CallNumbers) -> Leases {
-        let most_weight = MIN_WEIGHT.max((cache_bytes / BYTES_EACH) as usize);
-        Leases { most_weight, floors: Floors::new(calls), ..Leases::default() }
+    /// `covers_all` says that `cache_bytes` bounds the leases and names too.
+    pub fn new(cache_bytes: u64, covers_all: bool, calls: CallNumbers) -> Leases {
+        let (most_weight, lease_weight) = match covers_all {
+            true => (((UNCOUNTED_BYTES + cache_bytes / 2) / BYTES_EACH) as usize, REAL_WEIGHT),
+            false => (MIN_WEIGHT.max((cache_bytes / BYTES_EACH) as usize), 1),
+        };
+        Leases { most_weight, lease_weight, floors: Floors::new(calls), ..Leases::default() }
+    }
+
+    /// About how much of the cache's size the leases take, each with a name.
+    pub fn counted_bytes(&self) -> u64 {
+        ((self.held.len() * (self.lease_weight + 1)) as u64 * BYTES_EACH).saturating_sub(UNCOUNTED_BYTES)
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (FileId, &Held)> {
@@ -110,7 +125,7 @@ impl Leases {
         *self.marks.entry((file, mark)).or_default() += 1;
         // A watch is entered as a lease too, so that a reclaim names it.
         if mark == Mark::Watched && !self.held.contains_key(&file) {
-            self.weight += 1;
+            self.weight += self.lease_weight;
             self.held.insert(file, Held { level: Level::Open, ..Held::default() });
         }
     }
@@ -154,7 +169,7 @@ impl Leases {
 
     /// Takes a grant that it [admits](Leases::admits). Returns whether it took the attributes too.
     pub fn take(&mut self, lease: &Lease, attributes: Attributes, now: Time) -> bool {
-        self.weight += weigh(&lease.extended) + lease.entries.len();
+        self.weight += self.lease_weight + weigh(&lease.extended) + lease.entries.len();
         self.uses += 1;
         let held = self.held.entry(FileId(attributes.file)).or_default();
         held.last_use = self.uses;
@@ -177,7 +192,7 @@ impl Leases {
             ..Held::default()
         };
         self.numbers.advance();
-        self.weight += 1;
+        self.weight += self.lease_weight;
         self.held.insert(FileId(attributes.file), held);
     }
 
@@ -298,7 +313,8 @@ impl Leases {
             return Vec::new();
         }
         let weighed = |(file, held): (FileId, &Held)| {
-            (held.last_use, file, weigh(&held.extended) + held.listing.as_ref().map_or(0, |listing| listing.weight()))
+            let names = held.listing.as_ref().map_or(0, |listing| listing.weight());
+            (held.last_use, file, self.lease_weight + weigh(&held.extended) + names)
         };
         let mut spare = Vec::from_iter(self.iter().filter(|(file, _)| !must_stay(*file)).map(weighed));
         self.weight = spare.iter().map(|(.., weight)| weight).sum();
@@ -316,7 +332,7 @@ impl Leases {
     }
 
     fn most(&self) -> usize {
-        self.most_weight.min(self.settings.most_leases as usize)
+        self.most_weight.min((self.settings.most_leases as usize).saturating_mul(self.lease_weight))
     }
 
     fn edit(&mut self, file: FileId, edit: impl FnOnce(&mut Held)) {

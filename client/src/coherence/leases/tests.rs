@@ -15,7 +15,7 @@ fn grant(leases: &mut Leases, file: FileId, size: u64, sole: bool, call: u64) ->
 #[test]
 fn a_grant_that_the_end_of_its_lease_has_overtaken_is_ignored() {
     let calls = CallNumbers::default();
-    let (mut leases, early) = (Leases::new(0, calls.clone()), calls.take());
+    let (mut leases, early) = (Leases::new(0, false, calls.clone()), calls.take());
     leases.lower(FILE, Level::None);
     leases.floors.sweep(early);
     assert!(!grant(&mut leases, FILE, 1, false, early));
@@ -47,7 +47,7 @@ fn a_suspended_lease_is_believed_again_only_if_its_call_was_never_sent() {
 
 #[test]
 fn the_surplus_is_what_was_used_longest_ago_and_need_not_stay() {
-    let mut leases = Leases::new(0, CallNumbers::default());
+    let mut leases = Leases::new(0, false, CallNumbers::default());
     leases.settings = Leasing { most_leases: 8, ..Leasing::default() };
     (1..=10).for_each(|file| _ = grant(&mut leases, FileId(file), 0, false, 1));
     leases.consult(FileId(1));

@@ -18,7 +18,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.request import urlopen
 
-from scale import Figures, peak_mib, run, started
+from pair import Figures, peak_mib, run, started
 
 MIB, FSYNCS, WRITERS = 1 << 20, 320, 16
 COUNTS = r'spritefs_server_bucket_(?:requests|bytes)_total\{\w+="(\w+)"\} (\d+)'

@@ -1,34 +1,26 @@
 """How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three.
 
-    python3 benches/scale.py [tenfold] [replay]
+    python3 benches/scale.py [tenfold] [mounts] [replay]
 
 Takes `spritefs` from PATH, and needs FUSE. `replay` needs Debian's dbench.
 """
 
 import json
 import os
+import random
 import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from statistics import median
 
-Figures = dict[str, float]
+from pair import Figures, Pair, medians, run
+
 DBENCH_TRACE = "/usr/share/dbench/client.txt"
-FILES, HOURS, CONTENTS = 2000, 24, b"x" * 1000
-
-
-def run(*command: str | Path) -> str:
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
-def medians(measure: Callable[[], Figures]) -> Figures:
-    runs = [measure() for _ in range(3)]
-    return {name: median(figures[name] for figures in runs) for name in runs[0]}
+HOURS, CONTENTS, CACHE = 24, b"x" * 1000, "256MiB"
 
 
 @contextmanager
@@ -60,60 +52,56 @@ def replay_hours(hours: int) -> Figures:
     return {"events": events, "seconds": figures["seconds"], "MiB": figures["MiB"]}
 
 
-@contextmanager
-def started(ready: str, *arguments: str | Path) -> Iterator[tuple[int, str]]:
-    """A spritefs process, and the rest of the line in which it logged `ready`."""
-    with subprocess.Popen(["spritefs", *arguments], stderr=subprocess.PIPE, text=True) as process:
-        try:
-            yield process.pid, next(line.split(ready)[1].strip() for line in process.stderr or () if ready in line)
-        finally:
-            process.terminate()
-            process.communicate()
-
-
-def peak_mib(pid: int) -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
-
-
 def use_files(count: int, in_each_directory: int) -> Figures:
     """Makes files on one mount; lists, reads and removes them on another."""
     figures: Figures = {}
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        serve = started("listening on ", "serve", "--listen", "127.0.0.1:0", "--data", folder / "store")
-        (server, address), mounts = stack.enter_context(serve), []
-        os.environ["XDG_CACHE_HOME"] = str(folder)
-        for mount in (folder / "a", folder / "b"):
-            mount.mkdir()
-            mounts.append(stack.enter_context(started("mounted ", "mount", "--foreground", address, mount))[0])
-        with timed(figures, "seconds to make"):
+    with Pair.start("--cache", CACHE) as pair:
+        with pair.cpu(figures, "CPU seconds to make"):
             for number in range(count):
-                directory = folder / "a" / str(number // in_each_directory)
+                directory = pair.a / str(number // in_each_directory)
                 if number % in_each_directory == 0:
                     directory.mkdir()
                 (directory / str(number)).write_bytes(CONTENTS)
-            run("spritefs", "flush", folder / "a")
-        with timed(figures, "seconds to read"):
-            paths = [Path(top, name) for top, _, names in os.walk(folder / "b") for name in names]
-            if sum(path.read_bytes() == CONTENTS for path in paths) != count:
-                sys.exit("files are missing or wrong")
-        with timed(figures, "seconds to remove"):
-            for path in paths:
-                path.unlink()
-            run("spritefs", "flush", folder / "b")
-        return figures | {"MiB of the server": peak_mib(server), "MiB of a mount": max(map(peak_mib, mounts))}
+        with pair.cpu(figures, "CPU seconds to list"):
+            run("ls", "-lR", pair.b)
+        with pair.cpu(figures, "CPU seconds to read"):
+            if int(run("sh", "-c", f"tar c -C {pair.b} . | wc -c")) < count * len(CONTENTS):
+                sys.exit("files are missing")
+        with pair.cpu(figures, "CPU seconds to remove"):
+            run("find", pair.b, "-mindepth", "1", "-delete")
+        return figures | pair.peaks()
+
+
+def use_long_file(megabytes: int) -> Figures:
+    figures: Figures = {}
+    with Pair.start("--cache", CACHE) as pair:
+        with pair.cpu(figures, "CPU seconds to write"), open(pair.a / "long", "wb", buffering=0) as out:
+            block = random.Random(1).randbytes(1_000_000)
+            for _ in range(megabytes):
+                out.write(block)
+        with pair.cpu(figures, "CPU seconds to read"), open(pair.b / "long", "rb") as file:
+            if sum(piece == block for piece in iter(lambda: file.read(len(block)), b"")) != megabytes:
+                sys.exit("the file is wrong")
+        with pair.cpu(figures, "CPU seconds to remove"):
+            (pair.b / "long").unlink()
+        return figures | pair.peaks()
 
 
 def compare(what: str, measure: Callable[[int], Figures]) -> None:
     small, large = medians(lambda: measure(1)), medians(lambda: measure(10))
     for name in small:
-        print(f"{what}, {name}: {small[name]:.2f}, then {large[name]:.2f}; {large[name] / small[name]:.1f} times")
+        growth = large[name] / max(small[name], 0.001)
+        print(f"{what}, {name}: {small[name]:.2f}, then {large[name]:.2f}; {growth:.1f} times", flush=True)
 
 
 def tenfold() -> None:
     compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times))
-    compare(f"{FILES} files", lambda times: use_files(FILES * times, 100))
-    compare(f"{FILES} entries in one directory", lambda times: use_files(FILES * times, FILES * times))
+
+
+def mounts() -> None:
+    compare("a tree of 20,000 files", lambda times: use_files(20_000 * times, 100))
+    compare("10,000 entries in one directory", lambda times: use_files(10_000 * times, 10_000 * times))
+    compare("a file of 400 MB", lambda times: use_long_file(400 * times))
 
 
 def dbench_on_tmpfs() -> Figures:
@@ -133,7 +121,7 @@ def replay_speed() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"tenfold": tenfold, "replay": replay_speed}
+    parts = {"tenfold": tenfold, "mounts": mounts, "replay": replay_speed}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for part in sys.argv[1:] or parts:

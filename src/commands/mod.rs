@@ -60,6 +60,10 @@ fn command_line() -> Vec<String> {
     std::env::args_os().skip(1).map(|word| printable(word.as_encoded_bytes())).collect()
 }
 
+fn on_or_off(is_on: bool) -> &'static str {
+    if is_on { "on" } else { "off" }
+}
+
 /// A flag that takes one of `all`, by name.
 fn one_of<T: Copy + Send + Sync + 'static>(
     all: &'static [T],

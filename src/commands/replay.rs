@@ -18,7 +18,7 @@ use spritefs_server::store::StoreConfig;
 use super::network::Connecting;
 use super::ranges::{self, Values, flatten};
 use super::reading::Reading;
-use super::{command_line, note, one_of, print, warn, watching};
+use super::{command_line, note, on_or_off, one_of, print, warn, watching};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 const LISTS: &str = "Settings (each takes a comma-separated list, and every combination is run; a size or a time also takes a range that \
@@ -133,7 +133,7 @@ struct Lists {
     #[arg(long, value_delimiter = ',', value_parser = one_of(&Protocol::ALL, Protocol::name))]
     consistency: Vec<Protocol>,
     /// Send the data of closed files ahead of later renames, links and removals, as a mount does [default: off]
-    #[arg(long, value_delimiter = ',', value_parser = one_of(&[true, false], |is_on| if is_on { "on" } else { "off" }))]
+    #[arg(long, value_delimiter = ',', value_parser = one_of(&[true, false], on_or_off))]
     #[arg(num_args = 0..=1, default_missing_value = "on")]
     ordered: Vec<bool>,
     /// Each client's volatile cache [default: 8MiB; with --memory, what it can negotiate]

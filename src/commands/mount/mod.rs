@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgAction, Args};
 use spritefs_client::{CACHE_FLOOR, Connector, Consistency, Policy, Prefetch};
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::text::printable;
@@ -17,7 +17,7 @@ use spritefs_common::{Error, ErrorKind, Result};
 use spritefs_mount::{Mount, Settings, machine_memory, mount_table};
 
 use super::network::Connecting;
-use super::{interruption, one_of, runtime};
+use super::{interruption, on_or_off, one_of, runtime};
 
 /// `hybrid` takes no NVRAM file, and so would retain nothing.
 const POLICIES: [Policy; 6] = {
@@ -59,6 +59,9 @@ pub struct Arguments {
     /// What is done about the files that are likely to be opened next
     #[arg(long, default_value = "auto", value_parser = one_of(&Prefetch::ALL, Prefetch::name))]
     prefetch: Prefetch,
+    /// Send and fetch a file that is like a cached one as its difference from that
+    #[arg(long, default_value = "on", action = ArgAction::Set, value_parser = one_of(&[true, false], on_or_off))]
+    deltas: bool,
     /// Write what programs do to this file, as a trace for `replay`
     #[arg(long, value_name = "TRACE")]
     record: Option<PathBuf>,
@@ -95,7 +98,7 @@ impl Arguments {
         connector.config = connector.config.like_mount();
         let config = &mut connector.config;
         (config.cache, config.nvram, config.delay) = (cache, nvram, self.delay);
-        (config.consistency, config.prefetch) = (self.consistency, self.prefetch);
+        (config.consistency, config.prefetch, config.deltas) = (self.consistency, self.prefetch, self.deltas);
         Ok(connector)
     }
 

@@ -203,6 +203,24 @@ fn cp_moves_no_data_and_keeps_holes() {
 }
 
 #[test]
+fn a_file_of_many_small_extents_is_copied_in_one_call() {
+    let rig = rig!("");
+    let ((a, b), data) = (rig.pair(), noise(1, 100_000));
+    a.put("log", "");
+    let log = a.open("log");
+    for (number, line) in data.chunks(200).enumerate() {
+        log.write_all_at(line, 200 * number as u64).unwrap();
+        log.sync_all().unwrap();
+    }
+    let (mut source, mut target) = (fs::File::open(b.at("log")).unwrap(), fs::File::create(b.at("copy")).unwrap());
+    let before = b.status().traffic.round_trips;
+    std::io::copy(&mut source, &mut target).unwrap();
+    let traffic = b.status().traffic;
+    assert!(traffic.round_trips - before <= 5 && traffic.copied == 100_000, "{before}, then {traffic:?}");
+    assert!(a.get("copy") == data);
+}
+
+#[test]
 fn a_copy_has_what_either_mount_had_not_sent() {
     let rig = rig!("");
     let ((a, b), data) = (rig.pair(), noise(1, 3 << 20));

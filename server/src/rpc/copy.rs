@@ -52,12 +52,15 @@ pub async fn copy(call: &mut Call<'_>, request: CopyRequest) -> Result<Changed> 
 
 /// At the file's end, that is a hole of no length.
 fn next_run(txn: &Txn, file: FileId, offset: u64) -> Attempt<Run> {
-    let (map, mut attributes) = (reads::map_data(txn, file, offset)?, txn.store.inode(file)?.attributes);
+    // However small the extents are, one call copies as much as a read would give.
+    let near = reads::map_range(txn, file, offset..offset.saturating_add(MAX_TRANSFER), usize::MAX)?;
+    let mut attributes = txn.store.inode(file)?.attributes;
     reads::check_not_lost(txn, file)?;
     txn.coherence.table.correct(&mut attributes);
     let to = |end: u64| end.min(attributes.size).saturating_sub(offset);
-    Ok(match map.stretches.iter().find(|data| data.end > offset) {
-        Some(data) if data.start <= offset => Run::Data(to(data.end)),
-        next => Run::Hole(to(next.map_or(u64::MAX, |data| data.start))),
-    })
+    if let Some(data) = near.stretches.iter().find(|data| data.range().contains(&offset)) {
+        return Ok(Run::Data(to(data.end)));
+    }
+    let next = reads::map_data(txn, file, offset)?.stretches.into_iter().find(|data| data.end > offset);
+    Ok(Run::Hole(to(next.map_or(u64::MAX, |data| data.start))))
 }

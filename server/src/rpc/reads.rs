@@ -84,9 +84,14 @@ async fn recall_range(call: &Call<'_>, file: FileId, bytes: Range<u64>) -> Resul
 
 /// Where the file has data from `offset` on, at the server or with its writer.
 pub fn map_data(txn: &Txn, file: FileId, offset: u64) -> Attempt<DataMap> {
+    map_range(txn, file, offset..u64::MAX, EXTENTS_PER_MAP)
+}
+
+/// The map reaches to the end of `range`, or of the first `most` extents in it.
+pub fn map_range(txn: &Txn, file: FileId, range: Range<u64>, most: usize) -> Attempt<DataMap> {
     check_held(txn, file)?;
-    let extents = txn.store.extents(file, offset..u64::MAX, EXTENTS_PER_MAP)?;
-    let reach = extents.get(EXTENTS_PER_MAP - 1).map_or(u64::MAX, |last| last.end());
+    let extents = txn.store.extents(file, range.clone(), most)?;
+    let reach = extents.get(most - 1).map_or(range.end, |last| last.end());
     let dirty = txn.coherence.table.dirty(file).into_iter().flat_map(|dirty| dirty.ranges());
     let all = extents.iter().map(|placed| placed.start..placed.end()).chain(dirty);
     let data: RangeSet<u64> = all.filter(|bytes| !bytes.is_empty()).collect();

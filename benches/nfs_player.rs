@@ -61,6 +61,7 @@ impl Player {
                 };
                 return if *succeeds { outcome } else { Ok(()) };
             }
+            Step::Copy { .. } => return Err(io::ErrorKind::Unsupported.into()),
             Step::Died { .. } | Step::Gone { .. } => {}
         }
         Ok(())

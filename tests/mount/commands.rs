@@ -154,7 +154,7 @@ fn a_recording_replays_to_the_bytes_that_were_sent() {
         a.stop();
         let replayed = shell(
             &rig.path(""),
-            &format!("$SPRITEFS replay trace.csv --json --consistency lease --ordered --cache 64MiB --policy {policy}"),
+            &format!("$SPRITEFS replay trace.csv --json --like mount --prefetch off --cache 64MiB --policy {policy}"),
         );
         let run = &replayed.json()["runs"][0];
         assert_eq!(

@@ -6,10 +6,13 @@ use crate::rig;
 use crate::rig::has;
 use crate::support::{noise, skip, spritefs_in};
 
-const PROGRAMS: [&str; 4] = [
+/// Its strace does not show how long the files are, so only a recording of the mount predicts it.
+const READS_STARTS: &str = "head -c 100 tree/*/* | cksum; head -c 300000 big | cksum";
+const PROGRAMS: [&str; 5] = [
+    "cp big copy; cksum copy",
     "dd if=big of=/dev/null bs=4k",
     "tar c tree | cksum",
-    "head -c 100 tree/*/* | cksum; head -c 300000 big | cksum",
+    READS_STARTS,
     "mkdir out; for directory in tree/*; do cat $directory/* | gzip > out/new; mv out/new out/$(basename $directory); done",
 ];
 
@@ -39,7 +42,8 @@ fn a_replay_like_a_mount_is_close_to_the_mount() {
         mount.flush();
         let (actual, root) = (mount.status().traffic, mount.directory.clone());
         mount.stop();
-        for trace in [format!("{number}.csv"), format!("{number}.strace --root {}", root.display())] {
+        let strace = (program != READS_STARTS).then(|| format!("{number}.strace --root {}", root.display()));
+        for trace in std::iter::once(format!("{number}.csv")).chain(strace) {
             let result = spritefs_in(&rig.path(""), &format!("replay {trace} --like mount --json"), b"").json();
             let run = &result["runs"][0];
             let (bytes, calls) = (total(&run["to_server"]) + total(&run["from_server"]), total(&run["round_trips"]));

@@ -41,6 +41,23 @@ fn row() -> impl Strategy<Value = (u32, String)> {
         .prop_map(|(pause, client, pid, action)| (pause, format!("{client},{pid},{action}")))
 }
 
+/// The rows of a `copy_file_range` from a file that has just been extended. Some are long enough for the server.
+fn copy_rows() -> impl Strategy<Value = Vec<(u32, String)>> {
+    let ends = prop::sample::select(vec![("/f", "/g"), ("/g", "/f"), ("/f", "/d/f")]);
+    let client = prop::sample::select(vec!["a", "b"]);
+    (client, ends, 0..30_000u64, 0..30_000u64, 1..200_000u64).prop_map(|(client, (from, to), start, offset, length)| {
+        let rows = [
+            format!("open,{from},,,rw"),
+            format!("open,{to},,,w"),
+            format!("write,{from},{},9000,", start + length - 1),
+            format!("read,{from},{start},{length},copy"),
+            format!("write,{to},{offset},{length},copy"),
+            "exit,,,,".to_owned(),
+        ];
+        Vec::from(rows.map(|row| (0, format!("{client},9,{row}"))))
+    })
+}
+
 fn trace_of(rows: &[(u32, String)]) -> Trace {
     let mut time = 0;
     let rows = rows.iter().map(|(pause, row)| {
@@ -120,6 +137,18 @@ proptest! {
                 prop_assert!(*dimension != Dimension::File || !ranking.top.iter().any(is_nameless), "{:?}", outcome.settings);
             }
         }
+    }
+
+    #[test]
+    fn replays_like_a_mount_match_the_model_with_copies(
+        rows in prop::collection::vec(prop_oneof![8 => row().prop_map(|row| vec![row]), 1 => copy_rows()], 1..60),
+        runs in runs(),
+    ) {
+        let trace = trace_of(&rows.concat());
+        let runs = Vec::from_iter(runs.into_iter().map(|run| Settings { is_like_mount: true, ..run }));
+        let outcomes = replay_trace(&trace, &runs, Route::Direct);
+        let application = |index: usize| (outcomes[index].counts.traffic.read, outcomes[index].counts.traffic.written);
+        prop_assert!((1..runs.len()).all(|index| application(index) == application(0)));
     }
 
     /// With no other client to be stale against, any wrong byte or name would be a mismatch.

@@ -1,6 +1,6 @@
 //! The totals of one client: every file byte, under its cause.
 //!
-//! Invariant: written = sent + overwritten + deleted + what is still dirty.
+//! Invariant: written = sent + overwritten + deleted + copied + what is still dirty.
 
 use std::ops::AddAssign;
 use std::time::Duration;
@@ -100,6 +100,9 @@ pub struct Traffic {
     /// Dirty bytes that never had to be sent.
     pub overwritten: u64,
     pub deleted: u64,
+    /// By the server, for applications. They count as read and written too.
+    #[serde(default)]
+    pub copied: u64,
     /// Blocks that applications read.
     pub hits: u64,
     pub misses: u64,
@@ -131,6 +134,11 @@ impl Traffic {
         self.fetched.iter().sum()
     }
 
+    /// Written bytes that never had to be sent.
+    pub fn absorbed(&self) -> u64 {
+        self.overwritten + self.deleted + self.copied
+    }
+
     /// Prefetched bytes that nobody has read.
     pub fn wasted(&self) -> u64 {
         self.fetched(Fetch::Prefetch).saturating_sub(self.prefetch.used + self.prefetch.late)
@@ -143,7 +151,7 @@ impl Traffic {
 
     /// Whether every written byte has been sent or absorbed.
     pub fn balances(&self) -> bool {
-        self.written + self.sent(Cause::Paging) == self.to_server() + self.overwritten + self.deleted
+        self.written + self.sent(Cause::Paging) == self.to_server() + self.absorbed()
     }
 
     /// Applies `each` to every count and its counterpart, as for a sum or a difference.
@@ -156,6 +164,7 @@ impl Traffic {
             fetched: std::array::from_fn(|why| each(self.fetched[why], other.fetched[why])),
             overwritten: each(self.overwritten, other.overwritten),
             deleted: each(self.deleted, other.deleted),
+            copied: each(self.copied, other.copied),
             hits: each(self.hits, other.hits),
             misses: each(self.misses, other.misses),
             round_trips: each(self.round_trips, other.round_trips),

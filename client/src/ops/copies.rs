@@ -70,6 +70,11 @@ async fn try_copy(
     let copied = copied.ok_or_else(|| Error::unavailable("the server has copied other bytes than it was asked to"))?;
     if copied > 0 {
         contents::copied(&mut cx.cache(), file, offset..changed.offset, changed.holes, now);
+        cx.counter.add(|traffic| {
+            traffic.read += copied;
+            traffic.written += copied;
+            traffic.copied += copied;
+        });
     }
     Ok(copied)
 }

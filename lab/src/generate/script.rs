@@ -44,8 +44,14 @@ impl Script {
             Op::Read { length, .. } | Op::Write { length, .. } => 0.001 + length as f64 / BYTES_PER_SECOND,
             _ => self.world.between(0.001, 0.006),
         };
-        let action =
-            Action { client: self.user, pid: self.pid.to_string(), handle: String::new(), path: path.into(), op };
+        let action = Action {
+            client: self.user,
+            pid: self.pid.to_string(),
+            handle: String::new(),
+            path: path.into(),
+            op,
+            is_copy: false,
+        };
         self.actions.push((self.now, action));
     }
 
@@ -116,7 +122,14 @@ impl Script {
         let op = Op::Exists { length, directory: false };
         self.actions.push((
             0.0,
-            Action { client: self.user, pid: String::new(), handle: String::new(), path: path.into(), op },
+            Action {
+                client: self.user,
+                pid: String::new(),
+                handle: String::new(),
+                path: path.into(),
+                op,
+                is_copy: false,
+            },
         ));
         length
     }

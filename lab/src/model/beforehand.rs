@@ -51,7 +51,11 @@ impl InitialFiles {
             let Some(node) = tree.find(path).filter(|node| !tree.is_directory(*node)) else { continue };
             *serial += 1;
             for range in existing.touched.iter() {
-                tree.write(node, range.start..range.end.min(existing.size), Stamp { number: *serial, time: None });
+                tree.write(
+                    node,
+                    range.start..range.end.min(existing.size),
+                    Stamp { number: *serial, time: None, shift: 0 },
+                );
             }
             tree.node_mut(node).size = existing.size;
         }

@@ -33,7 +33,8 @@ impl Node {
         for (range, stamp) in self.contents.overlapping(&wanted).filter(|_| length > 0) {
             let (start, end) = (range.start.max(wanted.start), range.end.min(wanted.end));
             bytes.resize((start - offset) as usize, 0);
-            append(mix(mix(seed) ^ stamp.number), start..end, &mut bytes);
+            let written = start.wrapping_add(stamp.shift)..end.wrapping_add(stamp.shift);
+            append(mix(mix(seed) ^ stamp.number), written, &mut bytes);
         }
         bytes.resize(length as usize, 0);
         bytes
@@ -65,7 +66,10 @@ mod tests {
     use crate::model::tree::Stamp;
 
     fn written(number: u64) -> Node {
-        Node { contents: [(3..65_536, Stamp { number, time: None })].into_iter().collect(), ..Node::default() }
+        Node {
+            contents: [(3..65_536, Stamp { number, time: None, shift: 0 })].into_iter().collect(),
+            ..Node::default()
+        }
     }
 
     #[test]

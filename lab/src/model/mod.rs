@@ -87,6 +87,28 @@ impl Model {
         }
     }
 
+    /// Applies two events as one [`Step::Copy`], if they are the halves of a copy between two open files. If it returns
+    /// nothing, it has changed nothing.
+    pub fn apply_copy(&mut self, Event { slot, action: read }: &Event, write: &Action) -> Option<()> {
+        let (&Op::Read { offset: source_offset, length }, &Op::Write { offset, length: written }) =
+            (&read.op, &write.op)
+        else {
+            return None;
+        };
+        let (source, opened) = (self.matching_open(read, false)?.1, self.matching_open(write, true)?.1);
+        let is_pair = write.is_copy && read.client == write.client && length == written && length > 0;
+        if !is_pair || source.node == opened.node || source_offset + length > self.tree.node(source.node).size {
+            return None;
+        }
+        self.steps.clear();
+        self.now = slot.time;
+        self.tree.node_mut(opened.node).writers.add(write.client);
+        let lost = self.tree.copy((source.node, source_offset), (opened.node, offset), length, self.now);
+        self.note_deaths(lost, true);
+        self.steps.push(Step::Copy { source, source_offset, opened, offset, length });
+        Some(())
+    }
+
     /// Closes what the trace left open, as one client's exit would.
     pub fn end_client(&mut self, client: u32) {
         self.steps.clear();
@@ -241,8 +263,11 @@ impl Model {
             }
             Op::Write { offset, length } => {
                 self.serial += 1;
-                let lost =
-                    self.tree.write(node, offset..offset + length, Stamp { number: self.serial, time: Some(self.now) });
+                let lost = self.tree.write(
+                    node,
+                    offset..offset + length,
+                    Stamp { number: self.serial, time: Some(self.now), shift: 0 },
+                );
                 self.note_deaths(lost, true);
                 self.steps.push(Step::Write { opened, offset, length });
             }

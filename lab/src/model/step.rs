@@ -52,6 +52,14 @@ pub enum Step {
         offset: u64,
         length: u64,
     },
+    /// A read and a write in one call, which the server may do by itself.
+    Copy {
+        source: Opened,
+        source_offset: u64,
+        opened: Opened,
+        offset: u64,
+        length: u64,
+    },
     Truncate {
         opened: Opened,
         size: u64,
@@ -86,7 +94,7 @@ impl Step {
         use Step::*;
         match self {
             Open { opened, .. } | Close { opened, .. } | Fsync { opened } | Truncate { opened, .. } => Some(*opened),
-            Read { opened, .. } | Write { opened, .. } => Some(*opened),
+            Read { opened, .. } | Write { opened, .. } | Copy { opened, .. } => Some(*opened),
             FailedOpen { .. } | Stat { .. } | List { .. } | Name { .. } | Died { .. } | Gone { .. } => None,
         }
     }
@@ -106,6 +114,7 @@ impl Step {
         match *self {
             Step::Read { returned, .. } => Moved { read: returned, written: 0 },
             Step::Write { length, .. } => Moved { read: 0, written: length },
+            Step::Copy { length, .. } => Moved { read: length, written: length },
             _ => Moved::default(),
         }
     }

@@ -20,6 +20,8 @@ pub struct Stamp {
     pub number: u64,
     /// `None` if it was before the trace.
     pub time: Option<Time>,
+    /// Where the bytes were first written, less where they are now. It wraps around.
+    pub shift: u64,
 }
 
 /// The clients that have written or truncated a file.
@@ -199,6 +201,24 @@ impl Tree {
             node.size = node.size.max(range.end);
             node.contents.insert(range, stamp);
         }
+        lost
+    }
+
+    /// Makes `length` bytes of `to` the same as those of `from`, holes included. Each is a node and an offset.
+    pub fn copy(&mut self, from: (NodeId, u64), to: (NodeId, u64), length: u64, now: Time) -> Vec<(u64, Stamp)> {
+        let source = from.1..from.1 + length;
+        let place = |offset: u64| offset.clamp(source.start, source.end) - from.1 + to.1;
+        let moved = |(range, stamp): (&Range<u64>, &Stamp)| {
+            let shift = stamp.shift.wrapping_add(from.1).wrapping_sub(to.1);
+            (place(range.start)..place(range.end), Stamp { number: stamp.number, time: Some(now), shift })
+        };
+        let pieces = Vec::from_iter(self.node(from.0).contents.overlapping(&source).map(moved));
+        let lost = self.clear(to.0, to.1..to.1 + length);
+        for (range, stamp) in pieces {
+            self.write(to.0, range, stamp);
+        }
+        let node = self.node_mut(to.0);
+        node.size = node.size.max(to.1 + length);
         lost
     }
 

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use spritefs_client::Cause;
 use spritefs_common::text::quoted;
-use spritefs_common::{FileId, Result, Time};
+use spritefs_common::{Error, FileId, Result, Time};
 
 pub use self::calls::{Calls, Switch};
 pub use self::counts::{NfsCounts, Procedure};
@@ -146,6 +146,7 @@ impl NfsClient {
                 let should = if *succeeds { "succeeded" } else { "failed" };
                 driver.check(succeeded == *succeeds, || format!("a change to {} should have {should}", quoted(path)));
             }
+            Step::Copy { .. } => return Err(Error::invalid("the NFS model takes a copy as a read and a write")),
             Step::Died { .. } | Step::Gone { .. } => {}
         }
         Ok(())

@@ -51,6 +51,9 @@ fn needs(step: &Step) -> Vec<(Resource, bool)> {
         Step::FailedOpen { path } => walk(path, false),
         Step::Read { opened, .. } => vec![(Resource::Contents(opened.node), false)],
         Step::Write { opened, .. } | Step::Truncate { opened, .. } => vec![(Resource::Contents(opened.node), true)],
+        Step::Copy { source, opened, .. } => {
+            vec![(Resource::Contents(source.node), false), (Resource::Contents(opened.node), true)]
+        }
         Step::Stat { path, node } => and(walk(path, false), node.map(|node| (Resource::Contents(node), false))),
         Step::List { path, .. } => and(walk(path, false), Some((Resource::Entries(path.clone()), true))),
         Step::Name { path, change: NameChange::Rename(to) | NameChange::Link(to), .. } => {

@@ -58,9 +58,8 @@ impl Tally {
 
     /// Written bytes that have been neither sent nor absorbed. It is negative only if bytes were sent twice.
     pub fn unsent(&self) -> i128 {
-        let Traffic { written, overwritten, deleted, .. } = self.traffic;
-        i128::from(written + self.traffic.sent(Cause::Paging) + self.nfs.padding)
-            - i128::from(self.traffic.to_server() + overwritten + deleted)
+        i128::from(self.traffic.written + self.traffic.sent(Cause::Paging) + self.nfs.padding)
+            - i128::from(self.traffic.to_server() + self.traffic.absorbed())
     }
 }
 

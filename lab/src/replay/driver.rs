@@ -68,6 +68,17 @@ fn process_number(pid: &str) -> u64 {
     pid.bytes().fold(0, |hash: u64, byte| hash.wrapping_mul(1_000_003) ^ u64::from(byte))
 }
 
+/// As `copy_file_range` on a mount, where the kernel reads and writes what the server does not copy.
+async fn copy(client: &Client, from: (&Handle, u64), to: (&Handle, u64), length: u64) -> Result<u64> {
+    let mut copied = client.copy(from, to, length).await?.unwrap_or(0);
+    for Range { start, end } in pieces(copied..length) {
+        let data = client.read(from.0, from.1 + start, end - start).await?;
+        client.write(to.0, to.1 + start, &data).await?;
+        copied += data.len() as u64;
+    }
+    Ok(copied)
+}
+
 /// Tells a refusal that a file system may give from a failure of this one.
 pub fn refusal<T>(result: Result<T>) -> Result<Option<T>> {
     use ErrorKind::*;
@@ -147,6 +158,11 @@ impl Driver {
                         .unwrap_or_default();
                     client.write_foreseen(self.handle(opened)?, start, &data, next_changes).await?;
                 }
+            }
+            Step::Copy { source, source_offset, opened, offset, length } => {
+                let (from, to) = ((self.handle(source)?, *source_offset), (self.handle(opened)?, *offset));
+                let copied = copy(client, from, to, *length).await?;
+                self.check(copied == *length, || format!("a copy moved {copied} bytes, not {length}"));
             }
             Step::Stat { path, node } => {
                 self.stat(client, path, node.map(|node| tree.known(node)).transpose()?).await?

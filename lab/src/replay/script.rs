@@ -22,6 +22,8 @@ pub struct Script<'a> {
     events: Peekable<Box<dyn Iterator<Item = Result<Event>> + 'a>>,
     next_writes: Option<NextWrites<'a>>,
     unreported: u64,
+    /// The two halves of a copy become one job.
+    joins_copies: bool,
 }
 
 impl<'a> Script<'a> {
@@ -36,6 +38,8 @@ impl<'a> Script<'a> {
             events: events.peekable(),
             next_writes: foresight.map(|foresight| foresight.reader()),
             unreported: 0,
+            // Foresight has counted every copy as a write.
+            joins_copies: settings.is_like_mount && !settings.is_nfs() && foresight.is_none(),
         }
     }
 
@@ -44,7 +48,7 @@ impl<'a> Script<'a> {
         loop {
             self.replay.progress.check()?;
             let event = self.events.next().transpose()?;
-            if event.is_none() || self.unreported == PROGRESS_STEP {
+            if event.is_none() || self.unreported >= PROGRESS_STEP {
                 self.replay.progress.done.fetch_add(std::mem::take(&mut self.unreported), Ordering::Relaxed);
             }
             let Some(event) = event else { return Ok(None) };
@@ -58,7 +62,14 @@ impl<'a> Script<'a> {
     }
 
     fn job(&mut self, event: Event) -> Result<Box<Job>> {
-        self.model.apply(&event)?;
+        let completes_copy = |next: &Result<Event>| {
+            next.as_ref().is_ok_and(|next| self.model.apply_copy(&event, &next.action).is_some())
+        };
+        if self.joins_copies && event.action.is_copy && self.events.next_if(completes_copy).is_some() {
+            self.unreported += 1;
+        } else {
+            self.model.apply(&event)?;
+        }
         let (steps, mut foreseen) = (self.model.take_calls(), Vec::new());
         for step in &steps {
             if let (Step::Write { offset, length, .. }, Some(next_writes)) = (step, &mut self.next_writes) {

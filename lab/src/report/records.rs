@@ -106,12 +106,13 @@ pub fn replay_json(command: &[String], replayed: &Replayed) -> String {
     let (provenance, mut runs) = (Provenance { command, input: replayed.common_input() }, Vec::new());
     for trial in &replayed.trials {
         runs.extend(trial.outcomes.iter().map(|outcome| Run {
-            record: record(outcome, &replayed.by),
+            record: record(outcome, replayed),
             input: provenance.input.is_none().then(|| input_json(&trial.input)),
             by: (!replayed.by.is_empty()).then_some(By(outcome, &replayed.by)),
         }));
     }
-    let summary = (replayed.trials.len() > 1).then(|| replayed.rows().0.iter().map(summary).collect());
+    let summary =
+        (replayed.trials.len() > 1).then(|| replayed.rows().0.iter().map(|row| summary(row, replayed)).collect());
     provenance.json(Runs { runs, summary })
 }
 
@@ -131,9 +132,9 @@ fn intervals(values: &[&Value]) -> Option<Value> {
     }
 }
 
-fn summary(row: &Row) -> Value {
-    let records = Vec::from_iter(row.seeds.iter().map(|(outcome, _)| record(outcome, &[])));
-    let mut config = record(&row.outcome, &[])["config"].take();
+fn summary(row: &Row, replayed: &Replayed) -> Value {
+    let records = Vec::from_iter(row.seeds.iter().map(|(outcome, _)| record(outcome, replayed)));
+    let mut config = record(&row.outcome, replayed)["config"].take();
     config.as_object_mut().map(|config| config.shift_remove("seed"));
     let seeds = Vec::from_iter(row.seeds.iter().map(|(outcome, _)| outcome.seed));
     let mut summary = json!({ "config": config, "model": model(&row.outcome), "seeds": seeds });
@@ -163,7 +164,7 @@ pub fn replay_csv(command: &[String], replayed: &Replayed) -> String {
     let mut text = String::new();
     for (trial, outcome) in replayed.trials.iter().flat_map(|trial| trial.outcomes.iter().map(move |run| (trial, run)))
     {
-        let mut whole = flatten("", &record(outcome, &replayed.by));
+        let mut whole = flatten("", &record(outcome, replayed));
         let origin = Provenance { command, input: Some(&trial.input) }.cells();
         whole.extend(origin.into_iter().map(|(name, text)| (name.to_owned(), csv_text(&text))));
         let mut add_line = |cells: Vec<&str>, tail: [&str; 2]| {
@@ -226,7 +227,7 @@ fn model(outcome: &Outcome) -> Option<&'static str> {
     outcome.settings.is_nfs().then_some("a model of Linux's NFS client")
 }
 
-fn record(outcome: &Outcome, by: &[Dimension]) -> Value {
+fn record(outcome: &Outcome, replayed: &Replayed) -> Value {
     let (
         settings,
         Counts { traffic, wire, uncounted, disk, verified, usage, agents, restarts, pace, nfs, warm_up, .. },
@@ -250,7 +251,6 @@ fn record(outcome: &Outcome, by: &[Dimension]) -> Value {
             "lookahead": settings.lookahead,
             "min_chance": settings.min_chance.fraction(),
             "ordered": settings.ordered,
-            "like": settings.is_like_mount.then_some("mount"),
             "seed": outcome.seed,
             "shape": settings.is_shaped,
             "min_attribute_timeout": settings.min_attribute_timeout.as_secs_f64(),
@@ -300,9 +300,14 @@ fn record(outcome: &Outcome, by: &[Dimension]) -> Value {
         "round_trips": warm_up.traffic.round_trips,
         "dirty": warm_up.unsent().max(0) as u64,
     });
+    // Other commands leave these out, so that their CSV columns keep their places.
+    if replayed.trials.iter().take(1).flat_map(|trial| &trial.outcomes).any(|run| run.settings.is_like_mount) {
+        record["config"]["like"] = settings.is_like_mount.then_some("mount").into();
+        record["absorbed"]["copied"] = traffic.copied.into();
+    }
     record["model"] = model(outcome).into();
     (record["stale"], record["nfs"]) = nfs_counts(nfs);
-    if let Some(timeline) = outcome.counts.by.time.as_ref().filter(|_| by.contains(&Dimension::Time)) {
+    if let Some(timeline) = outcome.counts.by.time.as_ref().filter(|_| replayed.by.contains(&Dimension::Time)) {
         let ((start, bytes, rate), interval) = (timeline.peak().unwrap_or_default(), timeline.interval);
         record["peak"] = json!({
             "start": seconds(start),

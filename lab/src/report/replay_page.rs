@@ -111,7 +111,7 @@ fn why_sent(rows: &[Row]) -> Option<Figure> {
             rows.iter().map(|row| row.traffic().sent(cause) as f64),
         )
     });
-    let absorbed = rows.iter().map(|row| (row.traffic().overwritten + row.traffic().deleted) as f64);
+    let absorbed = rows.iter().map(|row| row.traffic().absorbed() as f64);
     let series = series.into_iter().chain([Series::ours("never sent", 8, absorbed)]);
     let names = ("to-server", "Bytes to the server, by why they left", "To the server");
     stacked(names, finding + ".", rows, series, Traffic::to_server)

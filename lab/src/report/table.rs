@@ -168,7 +168,7 @@ fn fates(rows: &[Row]) -> Table {
     let header = ["Why bytes left"].into_iter().chain(causes.iter().map(|cause| cause.name())).chain(["never sent"]);
     let row = |row: &Row| {
         let traffic = row.traffic();
-        let bytes = causes.iter().map(|cause| traffic.sent(*cause)).chain([traffic.overwritten + traffic.deleted]);
+        let bytes = causes.iter().map(|cause| traffic.sent(*cause)).chain([traffic.absorbed()]);
         let shares = bytes.map(|bytes| if bytes == 0 { "-".into() } else { percent(bytes, traffic.written) });
         [row.label.clone()].into_iter().chain(shares).collect()
     };

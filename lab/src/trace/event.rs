@@ -93,6 +93,10 @@ impl Op {
         }
     }
 
+    pub fn is_transfer(&self) -> bool {
+        matches!(self, Op::Read { .. } | Op::Write { .. })
+    }
+
     pub fn has_path(&self) -> bool {
         !matches!(self, Op::Touch { .. } | Op::Exit)
     }
@@ -108,6 +112,8 @@ pub struct Action {
     pub handle: String,
     pub path: String,
     pub op: Op,
+    /// Marks a read and the write after it as the two halves of one `copy_file_range`.
+    pub is_copy: bool,
 }
 
 /// When an action happens, and where it was read.

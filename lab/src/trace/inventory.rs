@@ -27,7 +27,7 @@ impl Entry {
     fn declare(self, builder: &mut Builder) -> Result<()> {
         let (Some(length), (slot, client, path)) = (self.original_size, self.first) else { return Ok(()) };
         let op = Op::Exists { length, directory: self.is_directory };
-        builder.push(slot, Action { client, pid: String::new(), handle: String::new(), path, op })
+        builder.push(slot, Action { client, pid: String::new(), handle: String::new(), path, op, is_copy: false })
     }
 }
 

@@ -22,6 +22,8 @@ pub struct Recording<'a> {
     pub input: u32,
     pub line: u64,
     pub now: Time,
+    /// The transfers now being emitted are the halves of a copy.
+    pub is_copying: bool,
     /// Actions offered to the builder, whether it kept them or not.
     offered: u64,
 }
@@ -36,7 +38,7 @@ impl<'a> Recording<'a> {
     /// For an input that names its clients. The importer sets `client` before each event.
     pub fn shared(builder: &'a mut Builder, name: &str) -> Recording<'a> {
         let input = builder.add_input(name);
-        Recording { builder, client: 0, input, line: 0, now: Time(0), offered: 0 }
+        Recording { builder, client: 0, input, line: 0, now: Time(0), is_copying: false, offered: 0 }
     }
 
     pub fn slot(&mut self) -> Slot {
@@ -49,7 +51,8 @@ impl<'a> Recording<'a> {
     }
 
     pub fn emit_at(&mut self, slot: Slot, pid: &str, handle: &str, path: &str, op: Op) -> Result<()> {
-        self.offer(slot, Action { client: self.client, pid: pid.into(), handle: handle.into(), path: path.into(), op })
+        let (client, is_copy) = (self.client, self.is_copying && op.is_transfer());
+        self.offer(slot, Action { client, pid: pid.into(), handle: handle.into(), path: path.into(), op, is_copy })
     }
 
     pub fn offer(&mut self, slot: Slot, action: Action) -> Result<()> {

@@ -165,8 +165,14 @@ mod tests {
     #[test]
     fn sorts_more_than_one_batch_and_keeps_ties_in_order() {
         let (mut sorter, mut random) = (Sorter::new().unwrap(), fastrand::Rng::with_seed(1));
-        let action =
-            Action { client: 0, pid: "1".into(), handle: String::new(), path: "/x".repeat(1000), op: Op::Stat };
+        let action = Action {
+            client: 0,
+            pid: "1".into(),
+            handle: String::new(),
+            path: "/x".repeat(1000),
+            op: Op::Stat,
+            is_copy: false,
+        };
         let mut slots: Vec<Slot> =
             (0..7000).map(|order| Slot { time: Time(random.i64(-50..50)), order, input: 0, line: 0 }).collect();
         slots.iter().for_each(|slot| sorter.push(&Event { slot: *slot, action: action.clone() }).unwrap());

@@ -83,7 +83,9 @@ fn row(trace: &Trace, Event { slot, action }: Event) -> [String; FIELDS.len()] {
     let (offset, length, arg) = match &action.op {
         Op::Exists { directory: true, .. } => (None, None, "dir"),
         Op::Exists { length, .. } | Op::Truncate { length } => (None, Some(length), ""),
-        Op::Read { offset, length } | Op::Write { offset, length } => (Some(offset), Some(length), ""),
+        Op::Read { offset, length } | Op::Write { offset, length } => {
+            (Some(offset), Some(length), if action.is_copy { "copy" } else { "" })
+        }
         Op::Touch { offset, length, access } => (Some(offset), Some(length), access.name()),
         Op::Open(access) => (None, None, access.name()),
         Op::Create(Access::Write) => (None, None, "wx"),

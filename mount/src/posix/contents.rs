@@ -131,8 +131,7 @@ pub async fn copy(cx: &Context, caller: Caller, from: (u64, u64), to: (u64, u64)
     if copied > 0 {
         growth::note_write(cx, caller, &target, to.1 + copied).await;
     }
-    cx.recorder.transferred(&source.recorded, "read", from.1, copied as usize);
-    cx.recorder.transferred(&target.recorded, "write", to.1, copied as usize);
+    cx.recorder.copied((&source.recorded, from.1), (&target.recorded, to.1), copied);
     Ok(copied as u32)
 }
 

@@ -282,6 +282,17 @@ impl Recorder {
         }
     }
 
+    /// Each end is a file and an offset.
+    pub fn copied(&self, from: (&Recorded, u64), to: (&Recorded, u64), length: u64) {
+        let half = |offset| Details { offset: Some(offset), length: Some(length), arg: "copy" };
+        if length > 0 {
+            self.with(|recording| {
+                recording.row("read", from.0, half(from.1));
+                recording.row("write", to.0, half(to.1))
+            })
+        }
+    }
+
     pub fn truncated(&self, file: &Recorded, size: u64) {
         self.with(|recording| recording.row("truncate", file, Details { length: Some(size), ..Details::default() }))
     }

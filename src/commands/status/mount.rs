@@ -63,7 +63,7 @@ pub fn record(status: &MountStatus) -> Value {
         "policy": status.policy,
         "consistency": status.consistency,
         "app": { "read": status.traffic.read, "written": status.traffic.written },
-        "absorbed": { "overwritten": status.traffic.overwritten, "deleted": status.traffic.deleted },
+        "absorbed": { "overwritten": status.traffic.overwritten, "deleted": status.traffic.deleted, "copied": status.traffic.copied },
         "wire": { "to_server": status.wire_to_server, "from_server": status.wire_from_server },
         "round_trips": status.traffic.round_trips,
         "kernel": { "requests": status.requests, "nodes": status.nodes },

@@ -46,20 +46,25 @@ pub fn apply(syscall: &mut Syscall, value: u64) -> Result<Option<Skipped>> {
 }
 
 fn transfer(syscall: &mut Syscall, from: Side, to: Side, length: u64, flags: &str) -> Result<Skipped> {
-    let mut outcomes = Vec::new();
+    let (mut targets, mut ends) = (Vec::new(), Vec::new());
     for (side, kind) in [(from, Kind::Read), (to, Kind::Write)] {
         let Some((descriptor, offset)) = side else { continue };
-        let target = target(syscall, descriptor, kind, length)?;
-        if let Target::File(open) = &target {
+        targets.push(target(syscall, descriptor, kind, length)?);
+        ends.push((kind, offset));
+    }
+    let is_kept = |target: &Target| matches!(target, Target::File(open) if syscall.recording.builder.keeps(&open.path));
+    syscall.recording.is_copying = syscall.call.name == "copy_file_range" && targets.iter().all(is_kept);
+    for (target, (kind, offset)) in targets.iter().zip(ends) {
+        if let Target::File(open) = target {
             let slots = [(); 2].map(|()| syscall.recording.slot());
             match kind {
                 Kind::Read => open.read(syscall.recording, slots[0], offset, length)?,
                 _ => open.write(syscall.recording, slots, offset, length, flags)?,
             }
         }
-        outcomes.push(target);
     }
-    Ok(verdict(&outcomes))
+    syscall.recording.is_copying = false;
+    Ok(verdict(&targets))
 }
 
 /// A line is used if any part of it is.

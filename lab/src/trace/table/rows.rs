@@ -160,7 +160,8 @@ impl<'a> RowReader<'a> {
                 self.notation.whole(text, "").map_or_else(|_| unguard(text).to_owned(), |number| number.to_string())
             }
         });
-        Ok(Ok((self.last_time, Action { client: builder.client(unguard(&client))?, pid, handle, path, op })))
+        let is_copy = op.is_transfer() && self.cell(row, Field::Arg).eq_ignore_ascii_case("copy");
+        Ok(Ok((self.last_time, Action { client: builder.client(unguard(&client))?, pid, handle, path, op, is_copy })))
     }
 
     /// A client's name or a path. Several columns make a path of several levels.

@@ -87,7 +87,7 @@ fn an_editors_save_leaves_one_whole_version() {
 #[test]
 fn gzip_leaves_the_input_or_the_output() {
     need!(has("gzip"), "gzip");
-    let check = "cmp -s log <(seq 200000) || cmp <(zcat log.gz) <(seq 200000)";
+    let check = "cmp log <(seq 200000) >&2 || cmp <(zcat log.gz) <(seq 200000) || { ls -l >&2; false; }";
     survives(Program { prepare: "seq 200000 > log", step: "gzip -1 log; gunzip log.gz", check }, 1);
 }
 

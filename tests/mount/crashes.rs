@@ -91,6 +91,18 @@ fn gzip_leaves_the_input_or_the_output() {
     survives(Program { prepare: "seq 200000 > log", step: "gzip -1 log; gunzip log.gz", check }, 1);
 }
 
+/// The kernel reports a last close some time after it, so any file can still seem to be open when it is removed.
+#[test]
+fn a_new_file_that_is_removed_while_open_leaves_the_file_that_was_made_from_it() {
+    let rig = rig!("--lease 1s");
+    let a = rig.mount("a", "");
+    a.run("mkdir d; seq 1000 > d/first");
+    a.flush();
+    a.run("cd d; seq 1000 > second; rm first; exec 3< second; seq 1000 > third; rm second; : > other; sync other");
+    drop(a);
+    assert_eq!(rig.mount("b", "").run("cd d; ls; wc -l < third"), "other\nthird\n1000");
+}
+
 #[test]
 fn dpkg_leaves_whole_files_and_a_database_that_it_can_read() {
     need!(has("dpkg-deb") && crate::rig::is_root(), "dpkg and root");

@@ -129,11 +129,7 @@ impl Queue {
         }
         let is_barrier = match change.action() {
             Action::Rename | Action::Link => true,
-            // Nobody has seen a file that the server has not heard of, so its removal tells nobody anything. But one
-            // that has been given a second name does reach the server, with the name that is to go.
-            Action::Remove => change.victim.map(|victim| FileId(victim.file)).is_none_or(|file| {
-                !self.is_unheard_of(file) || self.of(file).any(|earlier| earlier.action() == Action::Link)
-            }),
+            Action::Remove => change.victim.is_none_or(|victim| !self.is_private(FileId(victim.file))),
             _ => false,
         };
         if !matches!(change.action(), Action::Remove | Action::Release | Action::SetAttributes) {
@@ -200,8 +196,11 @@ impl Queue {
         self.of(file).any(|change| change.victim.is_some_and(|victim| victim.file == file.0 && !victim.survives))
     }
 
-    fn is_unheard_of(&self, file: FileId) -> bool {
-        self.is_being_made(file) && self.of(file).next().is_some_and(|making| making.number > self.sent_through)
+    /// Whether the server has not heard of the file, and no barrier can rely on it. Its removal then tells nobody
+    /// anything. After a barrier, it may hold the only copy of what that barrier removed.
+    fn is_private(&self, file: FileId) -> bool {
+        let making = self.of(file).next().filter(|_| self.is_being_made(file)).map(|making| making.number);
+        making.is_some_and(|making| making > self.sent_through) && self.barriers_after(making).next().is_none()
     }
 
     pub fn is_barrier(&self, number: u64) -> bool {

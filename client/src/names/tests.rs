@@ -32,11 +32,13 @@ fn a_file_that_was_closed_before_a_barrier_keeps_its_data() {
 }
 
 #[test]
-fn removing_a_new_file_is_a_barrier_only_once_it_has_a_second_name() {
+fn removing_a_new_file_is_a_barrier_only_after_another_barrier() {
     let victim = Some(Victim { file: FILE.0, ..Victim::default() });
     let (make, remove) = (change(Action::Make, FILE), Change { victim, ..change(Action::Remove, FileId(0)) });
     assert!(!queue_of([make.clone(), remove.clone()]).is_barrier(2));
-    assert!(queue_of([make, change(Action::Link, FILE), remove]).is_barrier(3));
+    for barrier in [change(Action::Link, FILE), change(Action::Rename, FILE), change(Action::Remove, FileId(0))] {
+        assert!(queue_of([make.clone(), barrier, remove.clone()]).is_barrier(3));
+    }
 }
 
 #[test]

@@ -10,6 +10,8 @@ use crate::config::Replacement;
 
 /// The lowest leaves first.
 type Rank = (u64, u64);
+/// No block has this rank. One from the journal has never been used, and so has the lowest.
+const UNRANKED: Rank = (u64::MAX, u64::MAX);
 
 pub(super) struct Memory {
     pub capacity: u64,
@@ -42,7 +44,7 @@ impl Memory {
 
     /// The block gets its place in the order from the next [`Memory::reorder`].
     pub fn insert(&mut self, key: BlockKey) {
-        self.ranks.entry(key).or_default();
+        self.ranks.entry(key).or_insert(UNRANKED);
         assert!(self.len() <= self.capacity, "room is made before a block is placed");
     }
 

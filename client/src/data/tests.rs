@@ -89,3 +89,11 @@ fn the_totals_equal_a_walk_of_the_blocks_after_any_changes() {
         assert!(counter.totals().to_server() > 50_000);
     }
 }
+
+#[test]
+fn a_block_from_the_journal_makes_way_for_a_write() {
+    let (mut cache, _) = cache(Policy::Unified, 1);
+    cache.restore_metadata(FILE, 3, Time(0));
+    cache.restore(FILE, 0, 0..3, b"old".to_vec());
+    assert!(matches!(write(&mut cache, BLOCK_SIZE, b"new"), Err(Obstacle::WriteBack(_))));
+}

@@ -101,6 +101,11 @@ impl Ledger {
         silence.map_or(Duration::MAX, |pair| pair[0] + LEASE)
     }
 
+    /// Whether it has taken over the journal of an earlier process.
+    pub fn is_heir(&self, life: usize) -> bool {
+        self.lives[..life].iter().any(|earlier| earlier.host == self.lives[life].host && earlier.has_journal)
+    }
+
     pub fn has_lapsed_and_returned(&self, life: usize) -> bool {
         self.lives[life].heard.iter().any(|heard| *heard >= self.first_lapse(life, Duration::ZERO))
     }

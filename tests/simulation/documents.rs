@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use spritefs_client::OpenMode;
-use spritefs_common::{Error, ErrorKind, Result};
+use spritefs_common::{Error, Result};
 
 use crate::names::HOMES;
 use crate::workload::Program;
@@ -34,15 +34,17 @@ fn value_of(path: &str, data: &[u8]) -> Result<u64> {
 }
 
 impl Program<'_> {
+    /// An unordered client sends a file's data ahead of its rename only if that replaces another file.
+    pub async fn save_first_document(&self) -> Result<()> {
+        self.save(SHARED, 0).await
+    }
+
     pub async fn work_on_documents(&self) -> Result<()> {
         match self.wire.world.draw(|random| random.u8(..5)) {
             4 => self.copy_shared().await,
             0 => self.save_by_rename(SHARED, self.wire.world.moment().order).await,
             1 => self.revise_own().await,
-            _ => match self.load(SHARED).await {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                loaded => loaded.map(drop),
-            },
+            _ => self.load(SHARED).await.map(drop),
         }
     }
 
@@ -74,10 +76,7 @@ impl Program<'_> {
     async fn copy_shared(&self) -> Result<()> {
         let (world, client) = (&self.wire.world, self.client);
         let path = format!("home-{}/duplicate-{}", self.wire.host % HOMES, world.moment().order);
-        let source = match self.open(SHARED, OpenMode::Read).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            opened => opened?,
-        };
+        let source = self.open(SHARED, OpenMode::Read).await?;
         let copied = async {
             let target = self.open(&path, OpenMode::CreateNew).await?;
             let copied = async {

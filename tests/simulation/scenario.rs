@@ -159,6 +159,9 @@ impl Scenario {
                 program.client.close(program.client.open("log", OpenMode::CreateNew).await?).await?;
                 program.make_homes().await?;
             }
+            if self.is_eager() {
+                program.save_first_document().await?;
+            }
             program.replace(REPLACED).await
         })
         .await?;

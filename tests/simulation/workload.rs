@@ -98,7 +98,10 @@ impl Program<'_> {
         let is_fair = match error.kind() {
             ErrorKind::Unavailable => true,
             ErrorKind::NoSpace => self.is_cramped,
-            ErrorKind::Conflict => has_lapsed_since(Duration::ZERO),
+            // A full store can put off the conflict copy of an earlier process's data until the file is open again.
+            ErrorKind::Conflict => {
+                has_lapsed_since(Duration::ZERO) || (self.is_cramped && world.state().ledger.is_heir(life))
+            }
             ErrorKind::Stale => has_lapsed_since(start.time),
             ErrorKind::NotFound => self.is_unbuffered && has_lapsed_since(start.time),
             _ => false,

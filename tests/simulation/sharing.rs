@@ -8,6 +8,7 @@ use spritefs_proto::Lock;
 
 use crate::checker::{Hold, LOG};
 use crate::workload::{CELL, FILES, Program, REPLACED, contents, values};
+use crate::world::LEASE;
 
 impl Program<'_> {
     pub async fn use_lock(&self, file: usize) -> Result<()> {
@@ -64,12 +65,15 @@ impl Program<'_> {
         let world = &self.wire.world;
         for (name, whole_file) in FILES[..REPLACED].iter().flat_map(|name| [(name, false), (name, true)]) {
             let (handle, bytes) = (self.open(name, OpenMode::Read).await?, Some((0..u64::MAX).into()));
-            if let Some(lock) = self
-                .client
-                .locks()
-                .lock(&handle, 0, Lock { bytes, exclusive: true, whole_file, ..Default::default() }, false)
-                .await?
-            {
+            let wanted = Lock { bytes, exclusive: true, whole_file, ..Default::default() };
+            let mut in_way = self.client.locks().lock(&handle, 0, wanted, false).await?;
+            // The locks of a process that has only just died stand until its lease lapses.
+            let last_death = world.state().ledger.lives.iter().filter_map(|life| Some(life.ending?.0)).max();
+            if in_way.is_some() && last_death.is_some_and(|died| world.moment().time < died + 2 * LEASE) {
+                tokio::time::sleep(2 * LEASE).await;
+                in_way = self.client.locks().lock(&handle, 0, wanted, false).await?;
+            }
+            if let Some(lock) = in_way {
                 world.violation(format_args!("{lock:?} of {name} has outlived its holder"));
             }
             self.close(handle, Ok(())).await?;

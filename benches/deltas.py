@@ -8,8 +8,9 @@ Takes `spritefs` from PATH. It needs FUSE, gcc, make, git, vim, and cargo, which
 import random
 import tempfile
 from pathlib import Path
+from statistics import median
 
-from pair import Figures, Pair, medians, run, wire_bytes
+from pair import Figures, Pair, run, wire_bytes
 
 GIT = "git --git-dir {0}/git --work-tree ."
 BUILD = "for c in *.c; do [ $c -ot ${{c%c}}o ] || gcc -g -O2 -w -DHAVE_UNISTD_H -c $c; done; ar rcsD libz.a *.o"
@@ -80,6 +81,8 @@ if __name__ == "__main__":
         for case, scripts in CASES.items():
             for setting in ("off", "on"):
                 print(f"{case}, deltas {setting}: {change(Path(temporary), scripts, setting)}", flush=True)
-    without, using = medians(lambda: rewrite_unrelated("off"), 5), medians(lambda: rewrite_unrelated("on"), 5)
-    for files, seconds in without.items():
-        print(f"unrelated contents, {files}: {seconds:.3f} CPU seconds without deltas, and {using[files]:.3f} with")
+    # By turns, since the machine's speed drifts.
+    rounds = [(rewrite_unrelated("off"), rewrite_unrelated("on")) for _ in range(7)]
+    for files in rounds[0][0]:
+        without, using = (median(pair[side][files] for pair in rounds) for side in (0, 1))
+        print(f"unrelated contents, {files}: {without:.3f} CPU seconds without deltas, and {using:.3f} with")

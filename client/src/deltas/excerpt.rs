@@ -12,6 +12,11 @@ use crate::data::blocks_of;
 const SAMPLES: usize = 8;
 /// Long enough to be rare in text, and short enough to fit between the changed addresses of a rebuilt program.
 const SAMPLE_BYTES: usize = 24;
+/// Most samples are looked for only this many blocks to either side of where they are expected.
+const NEAR_BLOCKS: usize = 8;
+/// Two samples are looked for everywhere in an excerpt up to this long, and one in a longer. So unrelated bytes cost
+/// little more than one pass over it.
+const SHORT_EXCERPT: u64 = 2 << 20;
 
 /// A block that is not cached, or is dirty, is `None`.
 type Block = Option<Arc<Vec<u8>>>;
@@ -56,21 +61,26 @@ impl Excerpt {
     /// returns where the data does begin, going by the middle one of them. That can be before the start of the file.
     pub fn locate(&self, data: &[u8], expected: i64, share: usize) -> Option<i64> {
         let step = data.len().checked_sub(SAMPLE_BYTES)? / SAMPLES;
-        let samples = (0..SAMPLES).filter_map(|number| sample(data, number * step + step / 2..(number + 1) * step));
-        let (mut tried, mut starts) = (0, Vec::new());
+        // The first few are far apart, so that one change does not spoil them all.
+        let numbers = (0..SAMPLES).map(|number| (3 * number + 2) % SAMPLES);
+        let samples = numbers.filter_map(|number| sample(data, number * step + step / 2..(number + 1) * step));
+        let (far_samples, mut tried, mut starts) = (1 + usize::from(self.length() <= SHORT_EXCERPT), 0, Vec::new());
         for (at, sample) in samples {
+            // Bytes that are related are worth a longer search.
+            let reach = if tried < far_samples || !starts.is_empty() { self.blocks.len() } else { NEAR_BLOCKS };
+            let place = expected.saturating_add(at as i64);
+            starts.extend(self.find(sample, place, reach).map(|found| found - at as i64));
             tried += 1;
-            starts.extend(self.find(sample, expected.saturating_add(at as i64)).map(|found| found - at as i64));
         }
         starts.sort_unstable();
         starts.get(starts.len() / 2).copied().filter(|_| starts.len() * share >= tried)
     }
 
-    /// It looks outwards from `expected`, since that is where it usually is, and text repeats itself.
-    fn find(&self, sample: &[u8], expected: i64) -> Option<i64> {
+    /// It looks outwards from `expected` for `reach` blocks, since that is where it usually is, and text repeats itself.
+    fn find(&self, sample: &[u8], expected: i64, reach: usize) -> Option<i64> {
         let (finder, first) = (Finder::new(sample), self.bytes.start / BLOCK_SIZE);
         let middle = (expected.max(0) as u64 / BLOCK_SIZE).saturating_sub(first).min(self.blocks.len() as u64) as usize;
-        let outwards = (0..self.blocks.len()).flat_map(|step| [Some(middle + step), middle.checked_sub(step + 1)]);
+        let outwards = (0..reach).flat_map(|step| [Some(middle + step), middle.checked_sub(step + 1)]);
         outwards.flatten().find_map(|place| {
             let (block, start) = (self.blocks.get(place)?.as_ref()?, (first + place as u64) * BLOCK_SIZE);
             finder.find_iter(block).map(|at| (start + at as u64) as i64).min_by_key(|found| found.abs_diff(expected))

@@ -187,6 +187,8 @@ pub struct ClientConfig {
     pub models_kernel: bool,
     /// After this many conflicts in a row with other clients, the leases of the tree around them are recalled in bulk.
     pub tree_recall_after: Option<u32>,
+    /// In a contended directory, it takes a permission lease, and leases of the files with their names.
+    pub partial_leases: bool,
     /// A file that is like one in the cache travels as its difference from that. It needs leases.
     pub deltas: bool,
     /// Without one, a write-back has one call under way at a time.
@@ -229,6 +231,7 @@ impl ClientConfig {
             reads_ahead: false,
             models_kernel: false,
             tree_recall_after: None,
+            partial_leases: false,
             deltas: false,
             pipeline: None,
             prefetch: Prefetch::Off,
@@ -251,6 +254,7 @@ impl ClientConfig {
             writes_ahead: true,
             reads_ahead: true,
             tree_recall_after: Some(3),
+            partial_leases: true,
             deltas: true,
             ..self
         }

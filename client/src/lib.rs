@@ -39,7 +39,7 @@ pub mod transport;
 
 pub use borrower::{Borrower, Contents, DataVersion, Loan, Needs};
 pub use client::Client;
-pub use coherence::Origin;
+pub use coherence::{Origin, Permissions};
 pub use config::{CACHE_FLOOR, ClientConfig, Consistency, Negotiation, Pipeline, Policy, Prefetch, Replacement, Rival};
 pub use connector::Connector;
 pub use counts::{ByFile, Cause, Fetch, FileCounts, Flows, ModelledLink, PrefetchCounts, Trades, Traffic};

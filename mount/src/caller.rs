@@ -169,6 +169,14 @@ impl SystemCall {
         self.number == libc::SYS_openat && has_flag(2)
     }
 
+    /// These ask for a directory's attributes only to check the caller's rights, and show them to nobody.
+    pub fn only_checks_rights(&self) -> bool {
+        let calls = [libc::SYS_openat, libc::SYS_openat2, libc::SYS_unlinkat];
+        #[cfg(target_arch = "x86_64")]
+        let calls = [&calls[..], &[libc::SYS_open, libc::SYS_creat, libc::SYS_unlink, libc::SYS_rmdir]].concat();
+        calls.contains(&self.number) || self.renames() || self.makes_name()
+    }
+
     /// These lock their file, and only then ask for its attributes.
     pub fn locks_its_target(&self) -> bool {
         use libc::*;

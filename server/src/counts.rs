@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicU64;
 use crate::net::metrics::Latencies;
 
 /// The names of callbacks, in the order of [`spritefs_proto::Demand`].
-pub const DEMANDS: [&str; 7] = ["report", "write_back", "stop_caching", "discard", "share", "return", "surrender"];
+pub const DEMANDS: [&str; 8] =
+    ["report", "write_back", "stop_caching", "discard", "share", "return", "surrender", "forget_permissions"];
 
 #[derive(Default)]
 pub struct Counts {

@@ -7,6 +7,7 @@ mod buckets;
 mod coherence;
 mod commands;
 mod concurrent;
+mod contention;
 mod costs;
 mod crashes;
 mod failures;

@@ -17,6 +17,7 @@ mod scenario;
 mod service;
 mod setting;
 mod sharing;
+mod spool;
 mod workload;
 mod world;
 

@@ -19,6 +19,8 @@ mutate "the checkpoint before a segment is freed" server/src/store/checkpoint.rs
     's/next.set_state(state);/& self.disk.remove(\&next.freed())?;/' "$@"
 mutate "the recall of a directory that changes" server/src/namespace/mod.rs \
     '/self.accesses.changed.push(directory);/d' "$@"
+mutate "the recall of a permission lease" client/src/ops/callbacks.rs \
+    's/cx.cache().leases.forget_permissions(file)/{}/' "$@"
 mutate "a file's data ahead of its rename" client/src/ops/batches.rs \
     's/change.follows_data.then_some/false.then_some/' "$@"
 mutate "closed files' data ahead of a queued barrier" client/src/names/queue.rs \

@@ -10,7 +10,7 @@ use crate::checker::{ANY, FIRST_CHAIN, FLAGS, Moment, OWNERS};
 use crate::workload::{FILES, Program, REPLACED};
 
 pub const HOMES: usize = 2;
-const FLAGS_IN_A_HOME: usize = 2;
+pub const FLAGS_IN_A_HOME: usize = 2;
 const BRANCHES: [&str; 3] = ["x", "y", "z"];
 const CHAIN: usize = 6;
 
@@ -67,7 +67,7 @@ impl Program<'_> {
         let (world, cells) = (&self.wire.world, home * FLAGS_IN_A_HOME..(home + 1) * FLAGS_IN_A_HOME);
         match world.draw(|random| random.u8(..4)) {
             0 => self.read_whole(REPLACED + 1 + home).await,
-            1 => self.look_up(FLAGS, cells.start, &flag(cells.start)).await.map(drop),
+            1 => self.look_up_flag(cells.start, &flag(cells.start)).await.map(drop),
             2 => self.read_owner(world.draw(|random| random.usize(..REPLACED))).await,
             _ => {
                 let (start, listed) = (world.moment(), self.client.list(format!("home-{home}")).await);
@@ -78,6 +78,10 @@ impl Program<'_> {
                 Ok(())
             }
         }
+    }
+
+    pub async fn look_up_flag(&self, cell: usize, path: &str) -> Result<u64> {
+        self.look_up(FLAGS, cell, path).await
     }
 
     /// A symbolic link's target is its value, and a missing name's is 0.
@@ -104,7 +108,7 @@ impl Program<'_> {
         Ok(index)
     }
 
-    async fn raise_flag(&self, cell: usize) -> Result<usize> {
+    pub async fn raise_flag(&self, cell: usize) -> Result<usize> {
         let value = self.wire.world.moment().order;
         let index = self.begin_write(FLAGS, cell..cell + 1, value);
         match self.client.symlink(value.to_string(), flag(cell)).await {
@@ -113,7 +117,7 @@ impl Program<'_> {
         }
     }
 
-    async fn replace_flag(&self, cell: usize) -> Result<usize> {
+    pub async fn replace_flag(&self, cell: usize) -> Result<usize> {
         let value = self.wire.world.moment().order;
         let draft = format!("home-{}/annex/draft-{value}", cell / FLAGS_IN_A_HOME);
         self.client.symlink(value.to_string(), &draft).await?;
@@ -122,7 +126,7 @@ impl Program<'_> {
         self.end_write(index, format_args!("replace flag {cell} with {value}"), outcome).await
     }
 
-    async fn lower_flag(&self, cell: usize) -> Result<usize> {
+    pub async fn lower_flag(&self, cell: usize) -> Result<usize> {
         let index = self.begin_write(FLAGS, cell..cell + 1, 0);
         match self.client.remove_file(flag(cell)).await {
             outcome if refused(&outcome, ErrorKind::NotFound) => self.withdraw(index, 0).await,
@@ -131,10 +135,15 @@ impl Program<'_> {
     }
 
     async fn give_away(&self, file: usize) -> Result<usize> {
+        self.give_path_away(FILES[file], file).await
+    }
+
+    /// `file` is its place among the owners.
+    pub async fn give_path_away(&self, path: &str, file: usize) -> Result<usize> {
         let value = self.wire.world.moment().order;
         let index = self.begin_write(OWNERS, file..file + 1, value);
         let changes = SetAttributesRequest { user: Some(value as u32), ..SetAttributesRequest::default() };
-        let outcome = self.client.set_attributes(FILES[file], changes).await;
+        let outcome = self.client.set_attributes(path, changes).await;
         self.end_write(index, format_args!("give f{file} to {value}"), outcome).await
     }
 
@@ -200,7 +209,7 @@ impl Program<'_> {
     pub async fn inspect_names(&self) -> Result<()> {
         let world = &self.wire.world;
         for cell in 0..HOMES * FLAGS_IN_A_HOME {
-            self.look_up(FLAGS, cell, &flag(cell)).await?;
+            self.look_up_flag(cell, &flag(cell)).await?;
         }
         for file in 0..REPLACED {
             self.read_owner(file).await?;

@@ -21,7 +21,7 @@ use crate::workload::{CELLS, FILES, Program, REPLACED, values};
 use crate::world::{LEASE, Run, World};
 
 /// A run of many seeds that lacks any of these has not tested what it claims to.
-pub const MUST_HAPPEN: [&str; 40] = [
+pub const MUST_HAPPEN: [&str; 41] = [
     "lost messages",
     "partitions",
     "freezes",
@@ -48,6 +48,7 @@ pub const MUST_HAPPEN: [&str; 40] = [
     "queued changes",
     "queues taken over",
     "moved directories",
+    "checks under permission leases",
     "refused locks",
     "deliveries",
     "lost deliveries",
@@ -161,6 +162,7 @@ impl Scenario {
             }
             if self.is_eager() {
                 program.save_first_document().await?;
+                program.make_spool().await?;
             }
             program.replace(REPLACED).await
         })
@@ -263,7 +265,7 @@ impl Scenario {
             wire,
             client,
             is_ordered: self.is_ordered,
-            saves_documents: self.is_eager(),
+            is_eager: self.is_eager(),
             is_cramped: store.capacity < u64::MAX,
             is_unbuffered: store.nvram == 0 && bucket.is_none(),
         }
@@ -313,6 +315,7 @@ impl Scenario {
                 pipeline: (world.is_mixed && self.seed % 4 == 2).then_some(NARROW),
                 tree_recall_after: self.is_eager().then_some(1),
                 deltas: self.is_eager(),
+                partial_leases: self.is_eager(),
                 reads_ahead: self.is_eager(),
                 models_kernel: true,
                 ..self.config(host, policy)

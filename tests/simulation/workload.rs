@@ -39,7 +39,8 @@ pub struct Program<'a> {
     pub wire: &'a Wire,
     pub client: &'a Client,
     pub is_ordered: bool,
-    pub saves_documents: bool,
+    /// Whether the clients do what mounts do, so that documents and a spool join the work.
+    pub is_eager: bool,
     /// Whether the server can run out of space, and can lose names that were not synced.
     pub is_cramped: bool,
     pub is_unbuffered: bool,
@@ -70,7 +71,8 @@ impl Program<'_> {
                 (world.moment(), world.draw(|random| random.usize(..REPLACED).min(random.usize(..REPLACED))));
             let kinds = if world.is_mixed { 40 } else { 20 } + if self.is_ordered { 8 } else { 0 };
             let outcome = match world.draw(|random| random.u8(..kinds)) {
-                _ if self.saves_documents && world.chance(0.15) => self.work_on_documents().await,
+                _ if self.is_eager && world.chance(0.15) => self.work_on_documents().await,
+                _ if self.is_eager && world.chance(0.2) => self.work_in_spool().await,
                 0..=10 => self.use_file(file).await,
                 11 => self.stat(file).await,
                 12 | 13 => self.replace(REPLACED).await,

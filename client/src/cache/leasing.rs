@@ -41,6 +41,12 @@ pub fn describe(cache: &mut Cache, id: FileId) -> Option<StatReply> {
     })
 }
 
+/// Whether describing the file is to its lease's credit. For a directory, a permission lease would mostly have saved the
+/// call too, and needs no recall.
+pub fn describing_pays(cache: &Cache, id: FileId) -> bool {
+    !cache.config.partial_leases || cache.leases.get(id).is_some_and(|held| held.attributes.kind() != Kind::Directory)
+}
+
 /// Takes the read leases that the reply to call number `call` has granted.
 pub fn take(cache: &mut Cache, leases: &[Lease], call: u64) {
     if leases.iter().any(|lease| lease.sole) {

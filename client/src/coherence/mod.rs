@@ -15,5 +15,5 @@ pub use advisory::{Advisory, HeldLock};
 pub use file::{FileLocks, FileState, Origin, Validation};
 pub use files::Files;
 pub use interest::Interest;
-pub use leases::{Held, Leases, Mark, Validity, Walked};
+pub use leases::{Held, Leases, Mark, Permissions, Validity, Walked};
 pub use streaks::Streaks;

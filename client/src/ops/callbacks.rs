@@ -58,7 +58,9 @@ async fn obey_with_borrower(cx: &Context, callback: &Callback, lapses: u64) -> R
     }
     let (files, obeyed) = ([FileId(callback.file)], obey(cx, callback, lapses));
     match (Demand::try_from(callback.demand), cx.borrower.get()) {
-        (_, None) | (Ok(Demand::Report | Demand::WriteBack | Demand::Discard), _) => obeyed.await,
+        (_, None) | (Ok(Demand::Report | Demand::WriteBack | Demand::Discard | Demand::ForgetPermissions), _) => {
+            obeyed.await
+        }
         (Ok(Demand::Share), Some(borrower)) => {
             borrower.write_back(files[0]).await;
             obeyed.await
@@ -103,6 +105,7 @@ async fn obey(cx: &Context, callback: &Callback, lapses: u64) -> Result<AnswerRe
             return returns::obey_recall(cx, callback, lapses).await;
         }
         Ok(Demand::Discard) => cx.discard(file).await,
+        Ok(Demand::ForgetPermissions) => cx.cache().leases.forget_permissions(file),
         // Giving everything up satisfies a demand that we do not know, too.
         Ok(Demand::StopCaching) | Err(_) => {
             let locks = cx.cache().locks(file);

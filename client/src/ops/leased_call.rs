@@ -110,7 +110,8 @@ impl<'a> LeasedCall<'a> {
             write_back::flush_queue(cx).await?;
         }
         let page_after = path.split_first().and_then(|(name, _)| cx.cache().leases.miss(start, &name));
-        let ticket = cx.link.ticket().with(Terms { queues: cx.config.queues(), page_after, ..terms });
+        let (queues, takes_partial) = (cx.config.queues(), cx.config.partial_leases);
+        let ticket = cx.link.ticket().with(Terms { queues, takes_partial, page_after, ..terms });
         Ok(LeasedCall { cx, ticket, suspended: Vec::new(), was_sent: false })
     }
 
@@ -128,7 +129,7 @@ impl<'a> LeasedCall<'a> {
                     suspended.push((file, before));
                 }
             }
-            terms.queues = cx.config.queues();
+            (terms.queues, terms.takes_partial) = (cx.config.queues(), cx.config.partial_leases);
             terms.wants_numbers = terms.queues && cache.leases.numbers.peek().is_none();
         }
         let call = LeasedCall { cx, ticket: ticket.with(terms), suspended, was_sent: false };
@@ -145,6 +146,7 @@ impl<'a> LeasedCall<'a> {
         // If the session has ended since, its reclaim has missed these leases.
         if self.ticket.is_current() {
             leasing::take(&mut cache, &std::mem::take(&mut grants.leases), self.ticket.number);
+            cache.leases.take_partial(&grants, self.ticket.number);
         }
         grants.numbers.inspect(|numbers| cache.leases.numbers.replace(*numbers));
         self.end_suspensions(&mut cache);

@@ -10,7 +10,7 @@ use spritefs_proto::walk::Node;
 use super::context::{Context, Marked};
 use crate::borrower::{Borrower, Contents, DataVersion, Loan};
 use crate::cache::{Cache, leasing};
-use crate::coherence::Mark;
+use crate::coherence::{Mark, Permissions};
 use crate::data::Metadata;
 use crate::link::SessionState;
 
@@ -25,14 +25,28 @@ impl Lender<'_> {
     }
 
     pub fn attributes(self, file: FileId) -> Option<Loan<Attributes>> {
-        self.lend(file, |cache| leasing::attributes(cache, file))
+        self.lend(file, |cache| {
+            let (attributes, calls) = (leasing::attributes(cache, file)?, leasing::describing_pays(cache, file).into());
+            cache.leases.credit(file, calls);
+            Some(attributes)
+        })
     }
 
     /// What the name stands for, if anything.
     pub fn entry(self, directory: FileId, name: &[u8]) -> Option<Loan<Option<Node>>> {
-        let look = |cache: &mut Cache| Some((cache.leases.entry(directory, name)?, cache.leases.settings.has_watches));
+        let look = |cache: &mut Cache| {
+            let entry = cache.leases.entry(directory, name)?;
+            cache.leases.credit(directory, 1);
+            Some((entry, cache.leases.settings.has_watches))
+        };
         let Loan { lent: (lent, has_watches), term } = self.lend(directory, look)?;
         Some(Loan { lent, term: if has_watches { term } else { Duration::ZERO } })
+    }
+
+    /// For a directory under a permission lease. It is good only now, so the borrower may not keep it.
+    pub fn permissions(self, directory: FileId) -> Option<Permissions> {
+        let mut cache = self.0.cache();
+        cache.leases.permissions(directory).filter(|_| self.0.link.look(SessionState::has_lease))
     }
 
     /// The directory that holds a directory, if a lease says so.
@@ -57,7 +71,6 @@ impl Lender<'_> {
         let term =
             self.0.link.look(|state| if state.has_late_names() { Duration::ZERO } else { state.lease_remaining() });
         let lent = look(&mut cache).filter(|_| !term.is_zero())?;
-        cache.leases.credit(file, 1);
         // A borrowed lease ends with the session, and nobody is called back.
         let is_lasting = cache.leases.get(file).is_some_and(|held| !held.is_borrowed);
         let may_keep = is_lasting && !cache.leases.is(file, Mark::Withdrawn);

@@ -22,7 +22,8 @@ pub async fn describe(cx: &Context, path: Path, request: StatRequest) -> Result<
                 && let file = found(&mut cache, place)?.id()
                 && let Some(described) = leasing::describe(&mut cache, file)
             {
-                cache.leases.credit_walk(&[file], 1);
+                let paying = leasing::describing_pays(&cache, file).then_some(file);
+                cache.leases.credit_walk(paying.as_slice(), 1);
                 return Ok(described);
             }
         }

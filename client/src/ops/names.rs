@@ -319,7 +319,14 @@ async fn flush_closed(cx: &Context, barrier: Barrier, paths: &[Path]) -> Result<
         return Ok(());
     }
     let mut spared = None;
-    if let Some(doomed) = paths.last().filter(|_| barrier == Barrier::Removal) {
+    let may_be_doomed = |doomed: &&Path| {
+        let mut cache = cx.cache();
+        // A program that renames the file that it has just closed needs no call to learn that this is not the one.
+        let moved =
+            (paths.first() != Some(doomed)).then(|| cache.leases.named_file(FileId(paths[0].start), &paths[0].names));
+        cache.closed.files().any(|file| Some(file) != moved.flatten().map(|moved| moved.id()))
+    };
+    if let Some(doomed) = paths.last().filter(|_| barrier == Barrier::Removal).filter(may_be_doomed) {
         let request = StatRequest { no_follow: true, ..StatRequest::default() };
         let found =
             Box::pin(lookups::describe(cx, doomed.clone(), request)).await.ok().and_then(|reply| reply.attributes);

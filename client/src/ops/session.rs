@@ -191,6 +191,7 @@ impl Sessions<'_> {
         if has_lapsed {
             lapse::lapse(&mut cache);
         }
+        cache.leases.forget_partial();
         if welcome.has_lost {
             lapse::distrust_all(&mut cache);
             self.loans_end = Instant::now() + cx.link.look(SessionState::lease_remaining);

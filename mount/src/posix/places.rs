@@ -11,10 +11,11 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use fuser::Errno;
 use spritefs_common::{Error, FileId};
+use spritefs_proto::StatReply;
 use tokio::time::Instant;
 
 use super::{nodes, removed, retries};
-use crate::caller::Caller;
+use crate::caller::{Caller, SystemCall};
 use crate::context::Context;
 use crate::failure::Outcome;
 use crate::kernel::{Described, Place, pages};
@@ -50,7 +51,10 @@ pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: 
     if has_old_listing {
         pages::drop_all(&cx.kernel, node).await;
     }
-    let found = nodes::stat(cx, directory).await?;
+    let found = match for_rights_alone(caller, directory) {
+        Some(found) => found,
+        None => nodes::stat(cx, directory).await?,
+    };
     let attributes = found.attributes.unwrap_or_default();
     let is_movable = node != ROOT && !directory.is_stand_in() && !cx.kernel.state().inodes.is_dead(node);
     if may_wait && is_movable && attributes.links > 0 {
@@ -67,6 +71,18 @@ pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: 
         removed::check_retried_rename(cx, caller, node).await?;
     }
     Ok(cx.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
+}
+
+/// What a permission lease says of a contended directory, if that is all that the kernel wants to know.
+fn for_rights_alone(caller: Caller, directory: &Located) -> Option<StatReply> {
+    let known = || directory.client.lender().permissions(directory.file);
+    // The first look saves the one into `/proc`, which can take a while.
+    known().and_then(|_| caller.system_call()).filter(SystemCall::only_checks_rights)?;
+    known().map(|known| StatReply {
+        attributes: Some(known.attributes),
+        parent: known.parent.0,
+        ..StatReply::default()
+    })
 }
 
 /// `parent` is its true one, or 0 where another server's part begins.

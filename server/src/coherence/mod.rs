@@ -12,6 +12,7 @@ mod leases;
 mod locks;
 mod notified;
 mod opens;
+mod permissions;
 mod table;
 mod wait_graph;
 mod waiters;
@@ -30,6 +31,7 @@ pub use waiters::{Awaited, Need};
 #[derive(Default)]
 pub struct Coherence {
     pub table: ConflictTable,
+    pub permissions: permissions::PermissionLeases,
     pub waiters: waiters::Waiters,
     pub notified: notified::Notified,
     pub lock_waits: deadlocks::LockWaits,

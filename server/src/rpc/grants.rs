@@ -11,7 +11,7 @@ use spritefs_common::FileId;
 use spritefs_proto::{Entry, Grants, Kind, Lease, Level, NUMBERS_GRANTED, Numbers, Page, Request, Terms};
 
 use super::call::{Call, Summary, Txn};
-use super::{leases, versions};
+use super::{leases, partial_grants, versions};
 use crate::access::signature;
 use crate::coherence::{Access, Need, leases_in_way};
 use crate::namespace::{self, LIST_PAGE};
@@ -55,12 +55,19 @@ pub fn grant(call: &mut Call, purpose: &Purpose) -> Grants {
             let Some(terms) = &txn.caller.terms else { return Ok(Default::default()) };
             let (granted, offered) = Default::default();
             let leases = Offers { txn, terms, summary: &summary, granted, offered, bytes: 0 }.make_all(purpose)?;
-            Ok((leases, if terms.wants_numbers && terms.queues { grant_numbers(txn)? } else { None }))
+            let numbers = if terms.wants_numbers && terms.queues { grant_numbers(txn)? } else { None };
+            let mut earned = Grants { leases, numbers, ..Grants::default() };
+            if terms.takes_partial {
+                earned.names =
+                    partial_grants::names(txn, &summary.accesses, earned.leases.iter().chain(&grants.opened))?;
+                earned.permissions = partial_grants::permissions(txn, &summary.accesses)?;
+            }
+            Ok(earned)
         });
         // The call has done its work, and the client can do without.
-        let (leases, numbers) = earned.unwrap_or_default();
+        let Grants { leases, numbers, permissions, names, .. } = earned.unwrap_or_default();
         grants.leases.extend(leases);
-        grants.numbers = numbers;
+        (grants.numbers, grants.permissions, grants.names) = (numbers, permissions, names);
     }
     grants
 }
@@ -163,7 +170,7 @@ impl Offers<'_, '_, '_> {
         let directories = || accesses.directories().chain(listed);
         // An open has had its own say on its file, and may have chosen a handle.
         self.offered.extend(accesses.found.filter(|_| matches!(purpose, Purpose::Open { .. })));
-        // No path through a contended directory is cached, so leases beyond it would go unused.
+        // No path through a contended directory is cached, so leases beyond it go unused, unless the client takes names.
         let (contention, last) = (&self.txn.coherence.contention, directories().next_back());
         let contended_at = directories().position(|directory| contention.is_contended(directory));
         let is_shared = contended_at.is_some() || last.is_some_and(|last| contention.is_changed_in_turns(last));
@@ -175,7 +182,8 @@ impl Offers<'_, '_, '_> {
             }
         }
         self.txn.store.require_inodes(inside.iter().map(|(file, _)| *file))?;
-        let others = self.txn.caller.suspended().chain(accesses.found.filter(|_| contended_at.is_none()));
+        let found = accesses.found.filter(|_| contended_at.is_none() || self.terms.takes_partial);
+        let others = self.txn.caller.suspended().chain(found);
         for (file, as_sole) in inside.first().copied().into_iter().chain(others.map(|file| (file, false))).chain(inside)
         {
             if let Some(mut lease) = self.offer(file, as_sole)? {

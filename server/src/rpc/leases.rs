@@ -29,6 +29,7 @@ pub fn may_be_sole(txn: &Txn, inode: &Inode) -> bool {
     let (file, client, table) = (inode.id(), txn.caller.client, &txn.coherence.table);
     txn.caller.queues()
         && table.leases().holders(file).all(|(holder, _)| holder == client)
+        && txn.coherence.permissions.holders(file).all(|holder| holder == client)
         && inode.last_writer().is_none_or(|writer| writer == client)
         && !table.opens().is_open(file)
         && !txn.caller.scope().fixed.contains(&file)

@@ -18,6 +18,7 @@ mod leases;
 mod locks;
 mod membership;
 mod open;
+mod partial_grants;
 mod patches;
 mod prefetch;
 mod reads;

@@ -159,12 +159,12 @@ fn gets_lease(txn: &Txn, file: FileId, request: &OpenRequest) -> bool {
     let wanted = txn.caller.terms.as_ref().filter(|terms| !terms.wants_handle && request.unchanged_since.is_none());
     let Some(terms) = wanted else { return false };
     let (write, level, table) = (request.write, level_of(request), &txn.coherence.table);
-    // The files under a contended directory count as contended too: its names are not cached, so their leases go
-    // unused.
+    // For a client that opens whole paths, the files under a contended directory count as contended too: it caches no
+    // names there, so their leases go unused.
     let is_contended = || {
         let contention = &txn.coherence.contention;
         contention.will_be_contended(file, txn.caller.client, write)
-            || txn.directories().any(|above| contention.is_contended(above))
+            || (!terms.takes_partial && txn.directories().any(|above| contention.is_contended(above)))
     };
     let is_worthwhile =
         terms.insists || txn.held(file).level >= level || (!write && table.dirty(file).is_some()) || !is_contended();

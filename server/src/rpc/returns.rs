@@ -9,7 +9,7 @@ use spritefs_proto::{AnswerRequest, Level, Report, Return};
 use super::call::{Call, Txn, discard};
 use super::context::Context;
 use super::{leases, versions};
-use crate::coherence::{DirtyData, Held};
+use crate::coherence::{Coherence, DirtyData, Held};
 use crate::durability::Wanted;
 use crate::namespace::Destroyed;
 use crate::store::Attempt;
@@ -107,7 +107,8 @@ pub fn end_leases(context: &Context, client: ClientId, kept: &BTreeSet<FileId>) 
 /// If the client `may_return`, what its NVRAM holds is still to come, so its persistent leases stay.
 pub fn lapse_leases(context: &Context, client: ClientId, may_return: bool) -> Result<bool> {
     let kept = {
-        let table = &mut context.coherence.lock().table;
+        let Coherence { table, permissions, .. } = &mut *context.coherence.lock();
+        permissions.end_all_of(client);
         if !may_return {
             table.lose_dirty_data_of(client);
         }

@@ -13,11 +13,13 @@ mod floors;
 mod held;
 mod listing;
 mod numbers;
+mod partial;
 mod table;
 #[cfg(test)]
 mod tests;
 mod walk;
 
 pub use held::{Held, Validity};
+pub use partial::Permissions;
 pub use table::{Leases, Mark};
 pub use walk::Walked;

@@ -6,13 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use spritefs_common::{FileId, Time};
 use spritefs_proto::walk::Node;
-use spritefs_proto::{Attributes, ExtendedAttribute, Kind, Lease, Leasing, Level, Name};
+use spritefs_proto::{Attributes, ExtendedAttribute, Grants, Kind, Lease, Leasing, Level, Name};
 
 use super::contention::Contention;
 use super::floors::Floors;
 use super::held::{Held, Validity};
 use super::listing::Listing;
 use super::numbers::FileNumbers;
+use super::partial::{PartlyKnown, Permissions};
 use crate::call_numbers::CallNumbers;
 
 /// The unit of weight, which is about what a name takes in memory.
@@ -45,6 +46,7 @@ pub enum Mark {
 pub struct Leases {
     held: BTreeMap<FileId, Held>,
     marks: BTreeMap<(FileId, Mark), usize>,
+    partly_known: PartlyKnown,
     /// Counts uses, which gives the order in which surplus leases go back.
     uses: u64,
     /// The directories that the last walk went through.
@@ -117,6 +119,43 @@ impl Leases {
         Some(entry)
     }
 
+    /// The file with this name, if its own lease says so.
+    pub fn named_file(&mut self, directory: FileId, name: &Bytes) -> Option<Node> {
+        let (file, stamp) = self.partly_known.name(directory, name)?;
+        let held = self.consult(file).filter(|held| held.stamp == stamp && held.level >= Level::Read)?;
+        Some(Node { file: file.0, kind: held.attributes.kind })
+    }
+
+    pub fn permissions(&mut self, directory: FileId) -> Option<Permissions> {
+        self.partly_known.permissions(directory)
+    }
+
+    /// Takes what the reply to call number `call` says of directories that are not leased. Under a lease that has come
+    /// meanwhile, the client may have changed them by itself.
+    pub fn take_partial(&mut self, grants: &Grants, call: u64) {
+        let Leases { held, floors, partly_known, .. } = self;
+        let admits = |directory| {
+            floors.admit(FileId(directory), call)
+                && held.get(&FileId(directory)).is_none_or(|held| held.level < Level::Read)
+        };
+        grants.names.iter().filter(|name| admits(name.directory)).for_each(|name| partly_known.add_name(name));
+        if let Some(Lease { attributes: Some(attributes), parent, .. }) = grants.permissions
+            && admits(attributes.file)
+        {
+            partly_known.add_permissions(Permissions { attributes, parent: FileId(parent) });
+        }
+    }
+
+    pub fn forget_permissions(&mut self, directory: FileId) {
+        self.floors.raise(directory);
+        self.partly_known.forget_permissions(directory);
+    }
+
+    /// A session is beginning, and the server may have restarted.
+    pub fn forget_partial(&mut self) {
+        self.partly_known = PartlyKnown::default();
+    }
+
     pub fn is(&self, file: FileId, mark: Mark) -> bool {
         self.marks.contains_key(&(file, mark))
     }
@@ -170,6 +209,7 @@ impl Leases {
     /// Takes a grant that it [admits](Leases::admits). Returns whether it took the attributes too.
     pub fn take(&mut self, lease: &Lease, attributes: Attributes, now: Time) -> bool {
         self.weight += self.lease_weight + weigh(&lease.extended) + lease.entries.len();
+        self.partly_known.forget_permissions(FileId(attributes.file));
         self.uses += 1;
         let held = self.held.entry(FileId(attributes.file)).or_default();
         held.last_use = self.uses;
@@ -211,6 +251,7 @@ impl Leases {
 
     /// Points the name at `file`. Without one, it removes the name's entry, which is of this `kind`.
     pub fn set_entry(&mut self, name: &Name, kind: Kind, file: Option<FileId>, now: Time) {
+        self.partly_known.forget_name(FileId(name.directory), &name.name);
         let Some(held) = self.held.get_mut(&FileId(name.directory)) else { return };
         held.attributes.note_entry(kind, file.is_some(), now);
         held.listing.get_or_insert_default().set(&name.name, file.map(|file| Node { file: file.0, kind: kind.into() }));

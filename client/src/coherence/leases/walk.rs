@@ -33,7 +33,7 @@ impl Tree for Known<'_> {
                 (!leasing.is_below_another).then_some(Some(Node::directory(directory)))
             }
             b".." => self.leases.consult(directory).map(|held| Some(Node::directory(held.parent))),
-            _ => self.leases.entry(directory, name),
+            _ => self.leases.entry(directory, name).or_else(|| self.leases.named_file(directory, name).map(Some)),
         };
         entry.ok_or_else(|| stuck(directory, name, rest))
     }

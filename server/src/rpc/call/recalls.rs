@@ -45,8 +45,8 @@ struct Target {
     names: Vec<Bytes>,
     /// The holder's NVRAM may have changes to the directory.
     needs_data: bool,
-    /// It is only told the names, and keeps what it has.
-    is_watch: bool,
+    /// It is only a watch or a permission lease, whose recall says nothing of contention.
+    is_partial: bool,
 }
 
 pub(super) async fn recall_leases(
@@ -60,7 +60,7 @@ pub(super) async fn recall_leases(
     let answers = try_join_all(targets.iter().map(|target| recall_lease(context, caller, notifier, target))).await?;
 
     let (summary, mut tallies) = (&mut progress.summary, BTreeMap::<FileId, (u64, u64)>::new());
-    for (target, answer) in targets.iter().zip(answers).filter(|(target, _)| !target.is_watch) {
+    for (target, answer) in targets.iter().zip(answers).filter(|(target, _)| !target.is_partial) {
         let (holders, uses) = tallies.entry(target.file).or_default();
         (*holders, *uses) = (*holders + 1, *uses + answer.map_or(0, |answer| u64::from(answer.uses)));
     }
@@ -90,10 +90,10 @@ fn begin_waits(
         coherence.waiters.begin(&mut progress.awaited, file, need);
         let (held, names) =
             (coherence.table.leases().get(file, holder), BTreeSet::from_iter(names_in(&recall.entries, file)));
-        let is_watch = held.level == Level::Open && !names.is_empty();
+        let is_partial = (held.level == Level::Open && !names.is_empty()) || demand == Demand::ForgetPermissions;
         let names =
             names.into_iter().filter(|_| holder != caller.client && demand == Demand::Return).cloned().collect();
-        Target { file, holder, demand, names, needs_data: held.is_persistent, is_watch }
+        Target { file, holder, demand, names, needs_data: held.is_persistent, is_partial }
     };
     (notifier, recall.demands.iter().map(target).collect())
 }
@@ -108,7 +108,9 @@ async fn recall_lease(
     let changing = (!names.is_empty()).then(|| Names { names: names.clone() });
     let answer =
         call_back(context, caller.client, holder, Callback { changing, ..Callback::of(file, demand) }, needs_data);
-    if names.is_empty() {
+    if demand == Demand::ForgetPermissions {
+        return answer.await.inspect(|_| context.coherence.lock().permissions.end(file, holder));
+    } else if names.is_empty() {
         return answer.await;
     }
     let may_yield = caller.terms.as_ref().is_some_and(|terms| terms.yields);

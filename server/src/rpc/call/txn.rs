@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering;
 
 use spritefs_common::{ClientId, FileId, Result, Time};
-use spritefs_proto::{Kind, Level, Report};
+use spritefs_proto::{Demand, Kind, Level, Report};
 
 use super::caller::Caller;
 use super::outcome::{LeaseRecall, Outcome, Recall, names_in};
@@ -144,7 +144,8 @@ impl<'store> Txn<'_, 'store> {
     fn conflicts(&self) -> LeaseRecall {
         let (Txn { coherence, caller, accesses, .. }, mut recall) = (self, LeaseRecall::default());
         // A redo was checked when it was first made.
-        if coherence.table.leases().total() == 0 || caller.is_server() || caller.header.redo {
+        let has_leases = coherence.table.leases().total() > 0 || !coherence.permissions.is_empty();
+        if !has_leases || caller.is_server() || caller.header.redo {
             return recall;
         }
         let in_way_of_change = |file: FileId| {
@@ -166,8 +167,26 @@ impl<'store> Txn<'_, 'store> {
                 return recall;
             }
         }
-        accesses.changed.iter().for_each(|file| recall.add(*file, in_way_of_change(*file)));
+        for &file in &accesses.changed {
+            // A holder that has a lease too is asked for that first.
+            recall.demands.extend(self.permissions_in_way(file).map(|of| ((file, of), Demand::ForgetPermissions)));
+            recall.add(file, in_way_of_change(file));
+        }
         recall
+    }
+
+    /// Who must forget the changed directory's permissions. A change to its entries matters only once the contention is
+    /// over, because these holders would keep the changer from earning a sole lease.
+    fn permissions_in_way(&self, directory: FileId) -> impl Iterator<Item = ClientId> {
+        let is_in_way = move |holder: &ClientId| {
+            let changes_entries = names_in(&self.accesses.entries, directory).next().is_some();
+            match *holder == self.caller.client {
+                // A client forgets the permissions when it takes a lease.
+                true => !changes_entries && !self.caller.waives(directory, self.held(directory)),
+                false => !changes_entries || !self.coherence.contention.is_contended(directory),
+            }
+        };
+        self.coherence.permissions.holders(directory).filter(is_in_way)
     }
 }
 

@@ -158,7 +158,12 @@ impl Mount {
             programs.arbitrate(client.cache, &runtime, || Some(arbitrated.upgrade()?.tree.clients()))
         });
         upkeep.spawn(keep_up(cx.clone(), graphs.clone()));
-        let adapter = Adapter { cx, runtime: tokio::runtime::Handle::current(), is_closed: Arc::default() };
+        let adapter = Adapter {
+            cx,
+            runtime: tokio::runtime::Handle::current(),
+            is_closed: Arc::default(),
+            poller: Arc::default(),
+        };
         match connect_kernel(&adapter, &config) {
             Ok(connection) => {
                 let Identity { directory, device, .. } = &adapter.cx.identity;
@@ -222,6 +227,7 @@ impl Mount {
 fn connect_kernel(adapter: &Adapter, config: &Config) -> std::io::Result<watch::Receiver<()>> {
     let session = Session::new(adapter.clone(), &adapter.cx.identity.directory, config)?;
     let device = File::from(session.as_fd().try_clone_to_owned()?);
+    adapter.poller.connect(device.try_clone()?);
     let can_expire = adapter.cx.abilities().expires_names;
     adapter.cx.kernel.connect(Notices::new(session.notifier(), device, can_expire));
     let ((connected, connection), kernel) = (watch::channel(()), adapter.cx.kernel.clone());

@@ -9,6 +9,7 @@ use fuser::{Errno, INodeNo, Request};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
+use super::polling::Poller;
 use super::replies::{Answer, Refusable};
 use crate::NodeId;
 use crate::caller::{Caller, EndedBy};
@@ -24,6 +25,7 @@ pub struct Adapter {
     pub runtime: Handle,
     /// Set before the last write-back. Nothing succeeds after it, so nothing that has succeeded is left behind.
     pub is_closed: Arc<AtomicBool>,
+    pub poller: Arc<Poller>,
 }
 
 /// What the kernel holds locked while it waits for a request.
@@ -137,7 +139,9 @@ impl Adapter {
             outcome
         });
         if let Poll::Ready(outcome) = work.as_mut().poll(&mut task::Context::from_waker(Waker::noop())) {
-            return self.answer(outcome, reply, mark);
+            self.answer(outcome, reply, mark);
+            drop(work);
+            return self.poller.await_request();
         }
         let adapter = self.clone();
         tokio::spawn(async move {

@@ -32,7 +32,15 @@ impl Engine {
         space.note_commit(&table, log.end());
         let (unsynced, readers, retired) = Default::default();
         Engine {
-            state: Mutex::new(State { table, space, unsynced, readers, may_have_trims: true, retired }),
+            state: Mutex::new(State {
+                table,
+                space,
+                unsynced,
+                readers,
+                may_have_trims: true,
+                trimmed_to: None,
+                retired,
+            }),
             log,
             index,
             health,

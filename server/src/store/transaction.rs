@@ -36,6 +36,8 @@ pub(super) struct State {
     /// Each [`FileView`] is a member, so that a checkpoint can wait for them before it removes segments.
     pub readers: WaitGroup,
     pub may_have_trims: bool,
+    /// How far the last unfinished trim has come. A scan from its start would pass all that it has deleted, at each step.
+    pub trimmed_to: Option<(FileId, u64)>,
     pub retired: Retired,
 }
 
@@ -76,6 +78,7 @@ pub struct Transaction<'a> {
     /// The client for which the contents of emptied files are kept at hand, and those contents.
     retires_for: Option<u64>,
     retiring: Vec<(FileId, Vec<Placed>)>,
+    trimmed_to: Option<(FileId, u64)>,
 }
 
 impl<'a> Transaction<'a> {
@@ -95,6 +98,7 @@ impl<'a> Transaction<'a> {
             credit,
             retires_for,
             retiring,
+            trimmed_to: None,
         }
     }
 
@@ -198,6 +202,7 @@ impl<'a> Transaction<'a> {
             state.space.admit(prepared.totals, self.credit)?;
         }
         state.may_have_trims |= prepared.changes().any(|(key, value)| Tag::Trim.marks(key) && value.is_some());
+        state.trimmed_to = self.trimmed_to.or(state.trimmed_to);
         records.add_commit(encoded.into());
         let end = records.end();
         self.log.append(records);
@@ -250,10 +255,17 @@ impl<'a> Transaction<'a> {
             let extents = self.extents(file, 0..u64::MAX, MAX_EXTENTS)?;
             self.retiring.extend((!extents.is_empty()).then_some((file, extents)));
         }
-        if self.punch(file, size..u64::MAX, TRIM_STEP)? == TRIM_STEP {
-            self.put(Tag::Trim.key(file.0), &size);
-        } else {
-            self.delete(Tag::Trim.key(file.0));
+        self.trim_from(file, size, size)
+    }
+
+    /// One step of a trim to `size`, which has left no extent between there and `start`.
+    fn trim_from(&mut self, file: FileId, size: u64, start: u64) -> Attempt<()> {
+        match self.punch(file, start..u64::MAX, TRIM_STEP)?.get(TRIM_STEP - 1) {
+            Some(last) => {
+                self.trimmed_to = Some((file, last.end()));
+                self.put(Tag::Trim.key(file.0), &size);
+            }
+            None => self.delete(Tag::Trim.key(file.0)),
         }
         Ok(())
     }
@@ -279,7 +291,8 @@ impl<'a> Transaction<'a> {
             return Ok(());
         };
         self.mark_essential();
-        self.trim(FileId(file), size)?;
+        let reached = self.state.trimmed_to.filter(|(trimmed, _)| trimmed.0 == file);
+        self.trim_from(FileId(file), size, reached.map_or(size, |(_, offset)| offset))?;
         self.commit().map(drop)
     }
 
@@ -320,10 +333,10 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// Makes a hole of `range`, or of as much as `most` extents cover. Returns how many there were.
-    fn punch(&mut self, file: FileId, range: Range<u64>, most: usize) -> Attempt<usize> {
+    /// Makes a hole of `range`, or of as much as `most` extents cover. Returns those extents.
+    fn punch(&mut self, file: FileId, range: Range<u64>, most: usize) -> Attempt<Vec<Placed>> {
         if range.is_empty() {
-            return Ok(0);
+            return Ok(Vec::new());
         }
         let overlapping = self.extents(file, range.clone(), most)?;
         for old in &overlapping {
@@ -332,7 +345,7 @@ impl<'a> Transaction<'a> {
             let rests = [old.within(0..range.start), old.within(range.end..u64::MAX)];
             rests.into_iter().flatten().for_each(|rest| self.add_extent(file, rest));
         }
-        Ok(overlapping.len())
+        Ok(overlapping)
     }
 
     fn add_extent(&mut self, file: FileId, placed: Placed) {

@@ -30,3 +30,5 @@ pub const MAX_TREE_LEASES: u32 = 4096;
 pub const MAX_STRETCHES: usize = 1024;
 /// Bytes of one file's extended attributes, as on ext4.
 pub const MAX_EXTENDED: usize = 4096;
+/// The files that one call may ask for leases of, beside those that it is about.
+pub const MAX_LEASED_AHEAD: usize = 512;

@@ -187,3 +187,30 @@ fn the_cache_size_bounds_the_memory_for_names_and_leases_too() {
     // Before Linux 6.18, the kernel cannot be asked to forget files.
     assert!(peak < (16 + 64) << 20 || rig::kernel_version() < [6, 18], "{peak}");
 }
+
+#[test]
+fn files_past_the_cache_are_listed_read_and_removed_in_bulk() {
+    const FILES: u64 = 9000;
+    for in_each in [FILES, 100] {
+        let rig = rig!("");
+        let (a, b) = (rig.mount("a", ""), rig.mount("b", "--cache 4MiB"));
+        for number in 0..FILES {
+            let directory = a.at((number / in_each).to_string());
+            fs::create_dir_all(&directory)
+                .and_then(|()| fs::write(directory.join(number.to_string()), "text"))
+                .unwrap();
+        }
+        a.flush();
+        for script in
+            ["ls -lR | grep -c ^-", "tar cv . 2>&1 >../archive | grep -cv /$", "find . -type f -print -delete | wc -l"]
+        {
+            let before = b.status();
+            assert_eq!(b.run(script), FILES.to_string());
+            let after = b.status();
+            let calls = after.traffic.round_trips - before.traffic.round_trips;
+            let bytes = after.wire_from_server - before.wire_from_server;
+            println!("{script}, {in_each}: {calls} calls, {bytes} bytes");
+            assert!(calls < FILES / 10 && bytes < 200 * FILES, "{script}, {in_each}: {calls} calls, {bytes} bytes");
+        }
+    }
+}

@@ -31,6 +31,8 @@ struct Streak {
     /// How many recalls in a row have gained little.
     failures: u32,
     cursor: Option<TreeCursor>,
+    /// The cache has overflowed since it began.
+    is_cramped: bool,
 }
 
 /// One for each [`TreeUse`].
@@ -59,16 +61,25 @@ impl Streaks {
         let leases = (FIRST_LEASES << streak.recalls.min(MAX_DOUBLINGS)).min(MAX_TREE_LEASES);
         let bytes = if purpose == TreeUse::List { 0 } else { u64::from(leases) * BYTES_PER_LEASE };
         streak.due_at = u32::MAX;
-        let (purpose, cursor) = (purpose.into(), streak.cursor.clone());
+        let (purpose, mut cursor) = (purpose.into(), streak.cursor.clone());
+        cursor.iter_mut().filter(|_| streak.is_cramped).for_each(|cursor| cursor.ancestors.clear());
         Some(RecallTreeRequest { call: None, file: file.0, purpose, leases, bytes, cursor })
+    }
+
+    /// Leases have been given back for lack of room. Those of other directories would go the same way before their turn
+    /// came, so the recalls keep to the directory at hand.
+    pub fn note_overflow(&mut self) {
+        self.streaks.iter_mut().for_each(|streak| streak.is_cramped = true);
     }
 
     /// A call that has failed counts as one that gained nothing.
     pub fn note_reply(&mut self, purpose: TreeUse, RecallTreeReply { cursor, gained }: RecallTreeReply, now: Time) {
         let streak = &mut self.streaks[purpose as usize];
         let has_paid = gained >= LEAST_GAIN;
-        streak.recalls = streak.recalls.saturating_add(has_paid.into());
-        streak.failures = if has_paid { 0 } else { MAX_DOUBLINGS.min(streak.failures + 1) };
+        // It may only have passed over a part of a huge directory that was leased already.
+        let goes_on = cursor.as_ref().is_some_and(|cursor| !cursor.after.is_empty());
+        streak.recalls = streak.recalls.saturating_add((has_paid || goes_on).into());
+        streak.failures = if has_paid { 0 } else { MAX_DOUBLINGS.min(streak.failures + u32::from(!goes_on)) };
         streak.due_at = streak.conflicts.saturating_add(1 << streak.failures.saturating_sub(1));
         streak.ends = now.after(PAUSE + PAUSE_PER_LEASE * gained.min(MAX_TREE_LEASES));
         streak.cursor = cursor.or(streak.cursor.take());

@@ -6,7 +6,7 @@ use spritefs_proto::{Entry, ListRequest, Path, StatReply, StatRequest, Terms};
 
 use super::context::Context;
 use super::leased_call::{LeasedCall, Route, leased_cache};
-use super::{trees, write_back};
+use super::{scans, trees, write_back};
 use crate::cache::{Cache, leasing, validity};
 use crate::coherence::{Held, Walked};
 use crate::link::CallKind;
@@ -27,11 +27,11 @@ pub async fn describe(cx: &Context, path: Path, request: StatRequest) -> Result<
                 return Ok(described);
             }
         }
-        let path = match walked {
-            Walked::Found(place) => route.address(cx, &place).await?,
-            Walked::Stuck(path) => path,
+        let (path, leases_ahead) = match walked {
+            Walked::Found(place) => (route.address(cx, &place).await?, scans::lease_ahead(cx, &place)),
+            Walked::Stuck(path) => (path, Vec::new()),
         };
-        let mut call = LeasedCall::to_look_up(cx, &path, Terms::default()).await?;
+        let mut call = LeasedCall::to_look_up(cx, &path, Terms { leases_ahead, ..Terms::default() }).await?;
         let (outcome, grants) = call.send(StatRequest { path: Some(path), ..request.clone() }, CallKind::Waited).await;
         let Some(reply) = take_outcome(cx, &mut route, outcome, grants.resume)? else { continue };
         let reply = add_own_changes(&mut cx.cache(), reply, call.ticket.number);

@@ -135,6 +135,7 @@ pub async fn return_surplus(cx: &Context) {
     if surplus.is_empty() {
         return;
     }
+    cx.streaks.iter().for_each(|streaks| streaks.lock().note_overflow());
     match Box::pin(write_back::until_settled(cx, || return_leases(cx, &surplus, false))).await {
         Ok(()) => cx.borrower.get().into_iter().for_each(|borrower| borrower.shed(&surplus)),
         Err(error) => tracing::warn!("{}: cannot give leases back yet: {error}", cx.config.name),

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Result, Time};
-use spritefs_proto::walk::Node;
+use spritefs_proto::walk::Place;
 use spritefs_proto::{Entry, Kind, ListRequest, Path, Terms};
 
 use super::context::Context;
@@ -24,7 +24,7 @@ use crate::counts::{Cause, Fetch};
 use crate::data::{Fetched, Selection, blocks_of};
 use crate::handle::Handle;
 use crate::link::{CallKind, Phase, SessionState};
-use crate::scans::{Job, LARGEST_FILE, STRIDE, Sibling, SmallRead, WHOLE, WIDEST_WINDOW, listing_position};
+use crate::scans::{Job, LARGEST_FILE, Named, STRIDE, Sibling, SmallRead, WHOLE, WIDEST_WINDOW, listing_position};
 
 /// What comes must not push out what has come and is not yet read, so it takes at most this part of the cache.
 const CACHE_SHARE: u64 = 4;
@@ -108,7 +108,8 @@ async fn run_ahead_of(cx: &Context, handle: &Handle, read: Range<u64>, size: u64
     if let Some(directory) = handle.directory().filter(|_| size <= LARGEST_FILE && cx.config.follows_scans()) {
         let is_uncached = read.start == 0 && validity::lacks_start(&cx.cache(), file);
         let (small, room) = (SmallRead { directory, file, bytes: read.end - read.start, is_uncached }, room());
-        cx.scanner.tell(|scans| scans.note_small_read(small, room, cx.now(), || uncached_files(cx, directory)));
+        cx.scanner
+            .tell(|scans| scans.note_small_read(small, room, cx.now(), |among| uncached_files(cx, directory, among)));
     } else if size > STRIDE {
         let widest = WIDEST_WINDOW.min(room());
         let pieces = handle.stream().advance(&read, size, widest);
@@ -182,15 +183,37 @@ async fn read_ahead(cx: &Context, file: FileId, mut bytes: Range<u64>) -> Result
     }
 }
 
-/// Those of the directory's files that are leased, and of which the server has bytes that the cache lacks.
-fn uncached_files(cx: &Context, directory: FileId) -> Vec<Sibling> {
-    let mut cache = cx.cache();
+/// The files whose leases to ask for along with that of the file at `place`, which the cache lacks.
+pub fn lease_ahead(cx: &Context, place: &Place) -> Vec<u64> {
+    let count = cx.config.follows_scans().then(|| Some(cx.cache().leases.listing(place.directory)?.weight())).flatten();
+    let (Some(count), Ok((name, node))) = (count, place.occupant()) else { return Vec::new() };
+    if node.is_directory() {
+        return Vec::new();
+    }
+    let (missed, files) = ((name.clone(), node.id()), || named_files(&cx.cache(), place.directory, |_| true));
+    let ahead = cx.scanner.tell(|scans| scans.lease_ahead((place.directory, &missed), count, cx.now(), files));
+    let cache = cx.cache();
+    let is_sole = |file| cache.leases.sole(file).is_some();
+    let lacks = |file: &FileId| cache.leases.get(*file).is_none() || (is_sole(place.directory) && !is_sole(*file));
+    ahead.into_iter().filter(lacks).map(|file| file.0).collect()
+}
+
+fn named_files(cache: &Cache, directory: FileId, is_wanted: impl Fn(FileId) -> bool) -> Vec<Named> {
     let nodes = cache.leases.listing(directory).into_iter().flat_map(|listing| listing.nodes());
-    let is_uncached = |(_, node): &(_, Node)| node.kind() == Kind::File && validity::lacks_start(&cache, node.id());
-    let sibling = |(name, node): (&Bytes, Node)| {
-        Some(Sibling { name: name.clone(), file: node.id(), size: cache.leases.get(node.id())?.attributes.size })
+    let wanted = nodes.filter(|(_, node)| !node.is_directory() && is_wanted(node.id()));
+    wanted.map(|(name, node)| (name.clone(), node.id())).collect()
+}
+
+/// The leased files of which the server has bytes that the cache lacks, `among` these or else in all the directory.
+fn uncached_files(cx: &Context, directory: FileId, among: Option<Vec<Named>>) -> Vec<Sibling> {
+    let mut cache = cx.cache();
+    let sibling = |(name, file): Named| {
+        let attributes = cache.leases.get(file)?.attributes;
+        let is_uncached = attributes.kind() == Kind::File && validity::lacks_start(&cache, file);
+        is_uncached.then_some(Sibling { name, file, size: attributes.size })
     };
-    let files = Vec::from_iter(nodes.filter(is_uncached).filter_map(sibling));
+    let named = among.unwrap_or_else(|| named_files(&cache, directory, |file| validity::lacks_start(&cache, file)));
+    let files = Vec::from_iter(named.into_iter().filter_map(sibling));
     files.iter().for_each(|Sibling { name, file, .. }| cache.lineage.note_listed((directory, name.clone()), *file));
     files
 }

@@ -1,11 +1,12 @@
 //! Running ahead of programs that go through files in order. This module does no I/O: it turns what programs do into
 //! [`Job`]s, which `ops::scans` carries out.
 //!
-//! `stream` follows one long file. A *scan* covers many: `walk` lists directories, and `sweep` fetches small files.
-//! Those two earn the right to guess by what the program has really used, so that what is fetched in vain never comes
-//! to much more than that. A pause ends a scan, and with it what was earned.
+//! `stream` follows one long file. A *scan* covers many: `walk` lists directories, `statahead` leases the files of a
+//! huge one, and `sweep` fetches small files. Those earn the right to guess by what the program has really used, so that
+//! what is fetched in vain never comes to much more than that. A pause ends a scan, and with it what was earned.
 
 mod order;
+mod statahead;
 mod stream;
 mod sweep;
 mod under_way;
@@ -18,6 +19,8 @@ use std::time::Duration;
 pub use order::listing_position;
 use parking_lot::Mutex;
 use spritefs_common::{FileId, Time};
+pub use statahead::Named;
+use statahead::Statahead;
 pub use stream::{STRIDE, Stream, WIDEST_WINDOW};
 use sweep::Sweep;
 pub use sweep::{LARGEST_FILE, Sibling};
@@ -51,6 +54,9 @@ pub struct SmallRead {
 pub struct Scans {
     walk: Walk,
     sweep: Sweep,
+    statahead: Statahead,
+    /// The part of a huge directory that was last leased ahead, which a sweep is to go on with.
+    leased_ahead: Option<(FileId, Vec<Named>)>,
     last_step: Option<Time>,
     under_way: UnderWay,
     /// The files that have a job of writing behind, each with the bytes that it has yet to take.
@@ -101,12 +107,39 @@ impl Scans {
         self.list_ahead(now);
     }
 
-    /// `uncached` gives the directory's files that the cache lacks. At most `room` bytes may wait unread.
-    pub fn note_small_read(&mut self, read: SmallRead, room: u64, now: Time, uncached: impl FnOnce() -> Vec<Sibling>) {
+    /// The files to ask for leases of, with the one that a program has `missed`. [`Statahead::advance`] has the rest.
+    pub fn lease_ahead(
+        &mut self,
+        (directory, missed): (FileId, &Named),
+        count: usize,
+        now: Time,
+        files: impl FnOnce() -> Vec<Named>,
+    ) -> Vec<FileId> {
+        self.step(now);
+        let mut window = self.statahead.advance(directory, missed, count, files);
+        let ahead = Vec::from_iter(window.iter().map(|(_, file)| *file));
+        if !ahead.is_empty() {
+            window.sort_unstable();
+            self.sweep.forget(directory);
+            self.leased_ahead = Some((directory, window));
+        }
+        ahead
+    }
+
+    /// `uncached` gives the files that the cache lacks, of those that it is given or else of the whole directory. At most
+    /// `room` bytes may wait unread.
+    pub fn note_small_read(
+        &mut self,
+        read: SmallRead,
+        room: u64,
+        now: Time,
+        uncached: impl FnOnce(Option<Vec<Named>>) -> Vec<Sibling>,
+    ) {
         let SmallRead { directory, file, bytes, is_uncached } = read;
         self.step(now);
         if self.walk.has_entered(directory) {
             let is_miss = is_uncached && !self.under_way.has_any(file, &WHOLE);
+            let uncached = || uncached(self.leased_ahead.take_if(|(of, _)| *of == directory).map(|(_, files)| files));
             for batch in self.sweep.advance(sweep::Read { directory, file, bytes, is_miss }, room, uncached) {
                 batch.iter().for_each(|sibling| _ = self.under_way.begin(sibling.file, WHOLE));
                 self.jobs.push_back(Job::Fetch(batch));
@@ -121,7 +154,7 @@ impl Scans {
     fn step(&mut self, now: Time) {
         if self.has_paused(now) {
             self.walk.end();
-            self.sweep = Sweep::default();
+            (self.sweep, self.statahead, self.leased_ahead) = Default::default();
         }
         self.last_step = Some(now);
     }

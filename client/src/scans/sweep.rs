@@ -166,6 +166,11 @@ impl Sweep {
         calls(own.into_iter().chain(asked))
     }
 
+    /// The next miss in the directory has its files looked at anew.
+    pub fn forget(&mut self, directory: FileId) {
+        self.followed -= self.directories.pop(&directory).map_or(0, |old| old.unread.len() + old.begun.len());
+    }
+
     fn follow(&mut self, id: FileId, directory: Directory, cache_room: u64) {
         let most = (cache_room / BYTES_PER_FILE).min(MAX_FILES as u64) as usize;
         (self.sorted, self.followed) =

@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use prost::Message;
-use spritefs_common::FileId;
+use spritefs_common::limits::MAX_LEASED_AHEAD;
+use spritefs_common::{ErrorKind, FileId};
 use spritefs_proto::{Entry, Grants, Kind, Lease, Level, NUMBERS_GRANTED, Numbers, Page, Request, Terms};
 
 use super::call::{Call, Summary, Txn};
@@ -181,6 +182,8 @@ impl Offers<'_, '_, '_> {
                 self.offer_directory(directory, last == Some(directory), listing, &mut inside)?;
             }
         }
+        // The file that was found comes first among these, so that it too can be sole.
+        inside.extend(self.files_ahead()?);
         self.txn.store.require_inodes(inside.iter().map(|(file, _)| *file))?;
         let found = accesses.found.filter(|_| contended_at.is_none() || self.terms.takes_partial);
         let others = self.txn.caller.suspended().chain(found);
@@ -195,6 +198,21 @@ impl Offers<'_, '_, '_> {
             }
         }
         Ok(self.granted)
+    }
+
+    /// Those of the files that the caller has asked for ahead which it could describe by their numbers. As in a page,
+    /// each is to be sole if its directory is.
+    fn files_ahead(&self) -> Attempt<Vec<(FileId, bool)>> {
+        let (store, mut found) = (&self.txn.store, Vec::new());
+        let asked = || self.terms.leases_ahead.iter().take(MAX_LEASED_AHEAD).copied().map(FileId);
+        store.require_inodes(asked())?;
+        for file in asked() {
+            match self.txn.caller.scope().inode(store, file) {
+                Err(abort) if abort.is(ErrorKind::Stale) => {}
+                inode => found.push((file, self.txn.held(FileId(inode?.parent)).is_sole)),
+            }
+        }
+        Ok(found)
     }
 
     /// Adds to `inside` the entries that are worth a lease of their own, each with whether it is to be sole.

@@ -97,7 +97,7 @@ pub fn audit(devices: Devices, findings: &mut Findings) -> Result<Option<Audit>>
     if findings.absorb(recovery::rebuild_index(disk, &manifest, &*index))?.is_none() {
         return Ok(None);
     }
-    let (mut table, mut newest) = (Table::new(manifest.totals()), BTreeMap::new());
+    let (mut table, mut newest) = (Table::new(manifest.totals(), &*index), BTreeMap::new());
     match manifest.state() {
         State::Running => {
             let keep = |found: FoundSegment| {

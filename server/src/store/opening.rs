@@ -31,7 +31,7 @@ pub fn open(
         index.clear()?;
         recovery::rebuild_index(disk, &manifest, index)?;
     }
-    let mut table = Table::new(manifest.totals());
+    let mut table = Table::new(manifest.totals(), index);
     let next_segment = match manifest.state() {
         State::Running => recover(disk, buffer, &manifest, (&mut table, index), config.accept_loss)?,
         State::Whole | State::Stopped => {

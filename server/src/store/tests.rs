@@ -183,7 +183,7 @@ fn a_killed_store_is_not_opened_without_its_own_buffer() {
 fn an_interrupted_recovery_ends_the_log_at_the_same_place() {
     let remains = Remains::after(16 * KIB, &[10, 20]);
     let (manifest, buffer) = (Manifest::load(&*remains.disk).unwrap().unwrap(), Buffer::new(remains.devices().nvram));
-    let mut table = Table::new(manifest.totals());
+    let mut table = Table::new(manifest.totals(), &MemoryIndex::default());
     let keep = |found: recovery::FoundSegment| remains.disk.replace(Object::Segment(found.number), &found.bytes);
     recovery::roll_forward(&*remains.disk, &buffer, &manifest, (&mut table, &MemoryIndex::default()), false, keep)
         .unwrap();

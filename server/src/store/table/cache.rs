@@ -14,9 +14,11 @@ use spritefs_common::{Error, ErrorKind, Result};
 use super::index::{Index, Page};
 use super::layer::Layer;
 
-/// This is about 3 MiB. A transaction that needs more pages at once, such as a scan of a huge directory, keeps them
-/// all.
-const MAX_PAGES: usize = 1024;
+/// About what a page takes in memory.
+const PAGE_BYTES: u64 = 3 << 10;
+/// The cache has room for this many pages at the least. A transaction that needs more at once, such as a scan of a huge
+/// directory, keeps them all.
+const MIN_PAGES: usize = 1024;
 
 /// Why a transaction ended early. It has changed nothing.
 #[derive(Debug)]
@@ -63,9 +65,14 @@ pub(super) struct PageCache {
     clock: VecDeque<Vec<u8>>,
     /// Rises whenever the index has changed.
     generation: u64,
+    most_pages: usize,
 }
 
 impl PageCache {
+    pub fn new(bytes: u64) -> PageCache {
+        PageCache { most_pages: (bytes / PAGE_BYTES) as usize, ..PageCache::default() }
+    }
+
     pub fn covering(&self, key: &[u8]) -> Option<&Cached> {
         let cached = self.last_up_to(key).filter(|cached| cached.end.as_deref().is_none_or(|end| key < end))?;
         cached.was_used.set(true);
@@ -118,7 +125,9 @@ impl PageCache {
     /// A page stays while a loader pins it, so a transaction never has to load it twice.
     fn evict(&mut self) {
         for _ in 0..2 * self.clock.len() {
-            let Some(start) = self.clock.pop_front_if(|_| self.pages.len() > MAX_PAGES) else { return };
+            let Some(start) = self.clock.pop_front_if(|_| self.pages.len() > self.most_pages.max(MIN_PAGES)) else {
+                return;
+            };
             let is_kept = |cached: &Cached| cached.was_used.take() || Arc::strong_count(&cached.page) > 1;
             if self.pages.get(&start).is_some_and(is_kept) {
                 self.clock.push_back(start);

@@ -84,8 +84,8 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(totals: Totals) -> Table {
-        Table { totals, ..Table::default() }
+    pub fn new(totals: Totals, index: &dyn Index) -> Table {
+        Table { totals, cache: PageCache::new(index.spare_memory()), ..Table::default() }
     }
 
     pub fn totals(&self) -> Totals {

@@ -26,4 +26,9 @@ pub trait Index: Send + Sync {
     fn prepare_for_restart(&self) -> Result<()> {
         Ok(())
     }
+
+    /// How many bytes of its cache's size it leaves for the table to keep pages in.
+    fn spare_memory(&self) -> u64 {
+        0
+    }
 }

@@ -26,6 +26,9 @@ const MARKER: &str = "settled-pages";
 const STAMP_KEY: &[u8] = b"\0stamp";
 /// sled holds more than its `cache_capacity`, which counts nodes as they are on disk.
 const MEMORY_PER_CACHED_BYTE: u64 = 4;
+/// The table's cache of pages gets half of the memory, since a hit there is many times cheaper than one in sled. It gets
+/// no more than this, because each checkpoint looks through that cache under the store's lock.
+const MAX_SPARE_MEMORY: u64 = 48 << 20;
 /// A node of 16 pages.
 const LARGEST_NODE: u64 = 32 << 10;
 /// Each of the 256 shards of sled's cache evicts only once it has had this many accesses.
@@ -34,6 +37,7 @@ const ACCESSES_PER_EVICTION: usize = 64;
 pub struct SledIndex {
     folder: PathBuf,
     cache: u64,
+    spare_memory: u64,
     db: RwLock<Option<sled::Db>>,
     /// Held alone while pages are replaced, so that a reader finds each pair in one of them.
     replacing: RwLock<()>,
@@ -46,7 +50,10 @@ pub struct SledIndex {
 
 impl SledIndex {
     pub fn open(folder: &Path, cache: u64) -> Result<SledIndex> {
+        let spare_memory = (cache / 2).min(MAX_SPARE_MEMORY);
+        let cache = cache - spare_memory;
         let mut index = SledIndex {
+            spare_memory,
             folder: folder.to_owned(),
             cache,
             db: RwLock::default(),
@@ -191,6 +198,10 @@ fn decode(bytes: &[u8]) -> Option<IndexStamp> {
 }
 
 impl Index for SledIndex {
+    fn spare_memory(&self) -> u64 {
+        self.spare_memory
+    }
+
     fn page(&self, key: &[u8]) -> Result<Page> {
         let _whole = self.replacing.read();
         Ok(match self.with(|db| self.page_from(db, key))? {

@@ -6,6 +6,7 @@ use spritefs_proto::{Path, Terms, TreeUse};
 use super::context::Context;
 use super::leased_call::LeasedCall;
 use crate::link::CallKind;
+use crate::scans::Scans;
 
 /// Returns whether it has gained any leases. The caller holds no lock, and meets any error in its own next call.
 pub async fn note_conflict(cx: &Context, purpose: TreeUse, file: FileId) -> bool {
@@ -35,7 +36,7 @@ pub async fn before_reading(cx: &Context, file: FileId) {
         let cache = cx.cache();
         cache.leases.get(file).is_some_and(|held| held.is_borrowed) && !cache.blocks.table().has_block(file, 0)
     };
-    if is_with_writer {
-        note_conflict(cx, TreeUse::Read, file).await;
+    if is_with_writer && note_conflict(cx, TreeUse::Read, file).await {
+        cx.scanner.tell(Scans::note_written_back);
     }
 }

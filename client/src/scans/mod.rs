@@ -126,6 +126,11 @@ impl Scans {
         ahead
     }
 
+    /// Writers have sent data in bulk. Fetches of those files had come back empty, so they are worth asking for again.
+    pub fn note_written_back(&mut self) {
+        self.sweep.forget_all();
+    }
+
     /// `uncached` gives the files that the cache lacks, of those that it is given or else of the whole directory. At most
     /// `room` bytes may wait unread.
     pub fn note_small_read(

@@ -168,7 +168,14 @@ impl Sweep {
 
     /// The next miss in the directory has its files looked at anew.
     pub fn forget(&mut self, directory: FileId) {
-        self.followed -= self.directories.pop(&directory).map_or(0, |old| old.unread.len() + old.begun.len());
+        if let Some(old) = self.directories.pop(&directory) {
+            self.followed -= old.unread.len() + old.begun.len();
+            self.ahead = self.ahead.saturating_sub(old.ahead);
+        }
+    }
+
+    pub fn forget_all(&mut self) {
+        Vec::from_iter(self.directories.iter().map(|(id, _)| *id)).into_iter().for_each(|id| self.forget(id));
     }
 
     fn follow(&mut self, id: FileId, directory: Directory, cache_room: u64) {

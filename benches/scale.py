@@ -20,7 +20,9 @@ from pathlib import Path
 from pair import Figures, Pair, medians, run
 
 DBENCH_TRACE = "/usr/share/dbench/client.txt"
-HOURS, CONTENTS, CACHE = 24, b"x" * 1000, "256MiB"
+HOURS, CONTENTS = 24, b"x" * 1000
+# The default, which holds all the files, and one that the larger runs overflow.
+CACHES = {"the default cache": (), "--cache 256MiB": ("--cache", "256MiB")}
 
 
 @contextmanager
@@ -52,10 +54,10 @@ def replay_hours(hours: int) -> Figures:
     return {"events": events, "seconds": figures["seconds"], "MiB": figures["MiB"]}
 
 
-def use_files(count: int, in_each_directory: int) -> Figures:
+def use_files(count: int, in_each_directory: int, flags: tuple[str, ...]) -> Figures:
     """Makes files on one mount; lists, reads and removes them on another."""
     figures: Figures = {}
-    with Pair.start("--cache", CACHE) as pair:
+    with Pair.start(*flags) as pair:
         with pair.cpu(figures, "CPU seconds to make"):
             for number in range(count):
                 directory = pair.a / str(number // in_each_directory)
@@ -72,9 +74,9 @@ def use_files(count: int, in_each_directory: int) -> Figures:
         return figures | pair.peaks()
 
 
-def use_long_file(megabytes: int) -> Figures:
+def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
     figures: Figures = {}
-    with Pair.start("--cache", CACHE) as pair:
+    with Pair.start(*flags) as pair:
         with pair.cpu(figures, "CPU seconds to write"), open(pair.a / "long", "wb", buffering=0) as out:
             block = random.Random(1).randbytes(1_000_000)
             for _ in range(megabytes):
@@ -98,10 +100,15 @@ def tenfold() -> None:
     compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times))
 
 
+def mounts_with(cache: str, flags: tuple[str, ...]) -> None:
+    compare(f"{cache}, a tree of 20,000 files", lambda times: use_files(20_000 * times, 100, flags))
+    compare(f"{cache}, a directory of 10,000", lambda times: use_files(10_000 * times, 10_000 * times, flags))
+    compare(f"{cache}, a file of 400 MB", lambda times: use_long_file(400 * times, flags))
+
+
 def mounts() -> None:
-    compare("a tree of 20,000 files", lambda times: use_files(20_000 * times, 100))
-    compare("10,000 entries in one directory", lambda times: use_files(10_000 * times, 10_000 * times))
-    compare("a file of 400 MB", lambda times: use_long_file(400 * times))
+    for cache, flags in CACHES.items():
+        mounts_with(cache, flags)
 
 
 def dbench_on_tmpfs() -> Figures:

@@ -183,6 +183,21 @@ fn every_way_to_unmount_drains() {
 }
 
 #[test]
+fn a_second_signal_ends_the_wait_for_a_server_that_has_everything() {
+    let rig = rig!("");
+    let mut a = rig.mount("a", "");
+    freeze(rig.server_pid());
+    rig.run(if is_root() { "umount -c -i $PWD/a" } else { "fusermount3 -u a" });
+    a.await_log("unmounted");
+    signal(a.pid(), Signal::TERM);
+    a.await_log("another signal");
+    signal(a.pid(), Signal::TERM);
+    a.await_log("this process was stopped");
+    assert_eq!(a.ended().code, 0);
+    signal(rig.server_pid(), Signal::CONT);
+}
+
+#[test]
 fn a_signal_after_an_unmount_lets_the_drain_finish_and_a_second_does_not() {
     let rig = rig!("");
     for (name, signals) in [("kept", 1), ("lost", 2)] {

@@ -190,6 +190,7 @@ async fn finish(mount: &Mount, was_told: bool, persists: bool, fate: &str) -> Re
         }
         Ok::<(), Error>(())
     };
+    let mut stop = std::pin::pin!(stop);
     let drain = async {
         closed = mount.close().await;
         while let Err(error) = mount.drain().await {
@@ -203,14 +204,18 @@ async fn finish(mount: &Mount, was_told: bool, persists: bool, fate: &str) -> Re
     };
     let drained = tokio::select! {
         drained = drain => drained,
-        stopped = stop => {
+        stopped = &mut stop => {
             stopped?;
             let (bytes, changes) = mount.unsent();
             Err(Error::unavailable(format!("stopped while {bytes} bytes and {changes} changes to names are not on the server")))
         }
     };
     drained.map_err(|error| Error::new(error.kind(), format!("{error}; they are {fate}")))?;
-    match mount.detach().await {
+    let detached = tokio::select! {
+        detached = mount.detach() => detached,
+        stopped = stop => stopped.and(Err(Error::unavailable("this process was stopped"))),
+    };
+    match detached {
         Err(error) if error.kind() == ErrorKind::Unavailable => {
             tracing::warn!("all is written, but the session has not ended: {error}")
         }

@@ -6,7 +6,7 @@ use spritefs_proto::{Entry, ListRequest, Path, StatReply, StatRequest, Terms};
 
 use super::context::Context;
 use super::leased_call::{LeasedCall, Route, leased_cache};
-use super::{scans, trees, write_back};
+use super::{statahead, trees, write_back};
 use crate::cache::{Cache, leasing, validity};
 use crate::coherence::{Held, Walked};
 use crate::link::CallKind;
@@ -28,7 +28,7 @@ pub async fn describe(cx: &Context, path: Path, request: StatRequest) -> Result<
             }
         }
         let (path, leases_ahead) = match walked {
-            Walked::Found(place) => (route.address(cx, &place).await?, scans::lease_ahead(cx, &place)),
+            Walked::Found(place) => (route.address(cx, &place).await?, statahead::lease_ahead(cx, &place)),
             Walked::Stuck(path) => (path, Vec::new()),
         };
         let mut call = LeasedCall::to_look_up(cx, &path, Terms { leases_ahead, ..Terms::default() }).await?;

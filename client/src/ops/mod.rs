@@ -34,6 +34,7 @@ pub mod prefetch;
 mod returns;
 pub mod scans;
 pub mod session;
+mod statahead;
 mod transfers;
 mod trees;
 mod unlock;

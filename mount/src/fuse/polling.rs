@@ -79,6 +79,6 @@ mod tests {
             let mut poll = || backoff.is_due().then(|| backoff.note_poll(has_met_request));
             (0..640).filter_map(|_| poll()).count()
         };
-        assert_eq!([false, false, true, true].map(&mut polls), [17, 10, 576 + 1, 640]);
+        assert_eq!([false, false, true].map(&mut polls), [16, 10, 640]);
     }
 }

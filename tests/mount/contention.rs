@@ -1,7 +1,9 @@
 //! A directory that two mounts change by turns, so that neither keeps a lease of it.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::panic::AssertUnwindSafe;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::rig;
 use crate::rig::{Mounted, errno, is_root};
@@ -88,6 +90,44 @@ fn a_right_that_either_mount_takes_away_is_gone_at_once() {
             assert_eq!(may_create(&format!("{number}-{mode}")), expected);
         }
     }
+}
+
+#[test]
+fn other_threads_in_the_directory_do_not_make_a_check_of_rights_stale() {
+    crate::need!(is_root(), "root");
+    let rig = rig!("");
+    let (a, b) = rig.pair();
+    a.run("mkdir d; echo secret > d/f");
+    let is_done = AtomicBool::new(false);
+    let wrong = std::thread::scope(|scope| {
+        for (number, mount) in [&a, &a, &b].into_iter().enumerate() {
+            let (is_done, path) = (&is_done, mount.at(format!("d/{number}")));
+            scope.spawn(move || {
+                while !is_done.load(Ordering::Relaxed) {
+                    fs::write(&path, "").unwrap();
+                    (0..5).for_each(|_| drop(fs::File::open(&path).unwrap()));
+                    fs::remove_file(&path).unwrap();
+                }
+            });
+        }
+        // A path from the root would need rights to the test's folder.
+        let top = fs::File::open(&a.directory).unwrap();
+        let is_wrong = |mode: &u32| {
+            fs::set_permissions(b.at("d"), fs::Permissions::from_mode(*mode)).unwrap();
+            let open_as_nobody = || {
+                rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65534)).unwrap();
+                rustix::fs::openat(&top, "d/f", rustix::fs::OFlags::RDONLY, rustix::fs::Mode::empty()).is_ok()
+            };
+            std::thread::scope(|scope| scope.spawn(open_as_nobody).join().unwrap()) != (*mode == 0o777)
+        };
+        let wrong = std::panic::catch_unwind(AssertUnwindSafe(|| {
+            [0o777, 0o700].repeat(100).into_iter().filter(is_wrong).count()
+        }));
+        is_done.store(true, Ordering::Relaxed);
+        wrong.unwrap()
+    });
+    assert_eq!(wrong, 0);
+    a.assert_met_no_deadline();
 }
 
 #[test]

@@ -2,12 +2,12 @@
 //!
 //! The kernel finds `..` and the working directory's path in its own tree of names, and no notice can move a name
 //! there. Only a lookup of the new name does. So the mount looks that name up itself, through its own mount point. No
-//! notice can shorten a file either, so it makes the kernel ask for a size in the same way.
+//! notice can shorten a file or set a mode either, so it makes the kernel ask for those in the same way.
 #![expect(unsafe_code, reason = "neither std nor rustix offers close_range")]
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
@@ -71,8 +71,36 @@ impl Relocator {
         self.lock_holders.load(Ordering::Relaxed) > 0
     }
 
-    /// Returns whether the kernel has looked `path` up. It gives up if only the caller's own thread can be in the way.
+    /// Returns whether the kernel has looked `path` up.
     pub async fn visit(self: &Arc<Relocator>, path: PathBuf) -> bool {
+        self.reach(path, "followed a moved directory", |path| rustix::fs::lstat(path).map(drop)).await
+    }
+
+    /// Has the kernel ask for the mode and the owner at `path` until it has taken an answer.
+    pub async fn refresh_rights(self: &Arc<Relocator>, path: PathBuf) {
+        let refresh = |path: &Path| {
+            let rights = |flags| {
+                let wanted = StatxFlags::MODE | StatxFlags::UID | StatxFlags::GID;
+                let found = statx(CWD, path, flags | AtFlags::SYMLINK_NOFOLLOW, wanted)?;
+                Ok::<_, rustix::io::Errno>((found.stx_mode, found.stx_uid, found.stx_gid))
+            };
+            for _ in 0..MAX_REFRESHES {
+                if rights(AtFlags::STATX_FORCE_SYNC)? == rights(AtFlags::STATX_DONT_SYNC)? {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        self.reach(path, "taken a directory's mode", refresh).await;
+    }
+
+    /// Returns whether `calls` has succeeded. It gives up if only the caller's own thread can be in the way.
+    async fn reach(
+        self: &Arc<Relocator>,
+        path: PathBuf,
+        what: &str,
+        calls: fn(&Path) -> rustix::io::Result<()>,
+    ) -> bool {
         let (deadline, mut idle_polls) = (Instant::now() + LONGEST_WAIT, 0);
         let mut is_hopeless = || {
             idle_polls = if self.has_lock_holders() { 0 } else { idle_polls + 1 };
@@ -80,7 +108,7 @@ impl Relocator {
         };
         while Instant::now() < deadline {
             let (walker, path) = (Arc::new(AtomicU32::new(0)), path.clone());
-            let mut walk = std::pin::pin!(self.walk(walker.clone(), move || rustix::fs::lstat(&path).map(drop)));
+            let mut walk = std::pin::pin!(self.walk(walker.clone(), move || calls(&path)));
             let outcome = loop {
                 tokio::select! {
                     outcome = &mut walk => break outcome,
@@ -99,7 +127,7 @@ impl Relocator {
                 outcome => return outcome.is_ok(),
             }
         }
-        warn_of_deadline("followed a moved directory");
+        warn_of_deadline(what);
         false
     }
 

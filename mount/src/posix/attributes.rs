@@ -119,6 +119,9 @@ pub async fn change(cx: &Context, caller: Caller, node: NodeId, changes: Changes
     }
     let described = nodes::describe_as(cx, &file, false).await?;
     cx.kernel.pages(node, |pages| pages.set_size(described.attributes.size));
+    // The kernel takes this answer whatever has overtaken it.
+    cx.kernel
+        .with(node, |inode| inode.doubt_rights(&described.attributes).map(|changes| inode.note_rights_taken(changes)));
     nodes::note_origin(cx, &file);
     Ok(Described { term: Duration::ZERO, ..described })
 }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use fuser::Errno;
 use spritefs_common::{Error, FileId};
-use spritefs_proto::StatReply;
+use spritefs_proto::{Attributes, StatReply};
 use tokio::time::Instant;
 
 use super::{nodes, removed, retries};
@@ -70,7 +70,21 @@ pub(super) async fn describe_directory(cx: &Context, caller: Caller, directory: 
         unlink_in_kernel(cx, node);
         removed::check_retried_rename(cx, caller, node).await?;
     }
+    if may_wait && attributes.links > 0 {
+        insist_on_rights(cx, node, &attributes).await;
+    }
     Ok(cx.kernel.describe(directory, Some(attributes), true).ok_or(Errno::ESTALE)?)
+}
+
+/// The kernel drops an answer that a notice or another thread's answer has overtaken, and checks the caller's rights
+/// against the mode that it had. So it must have a new mode or owner before it gets this answer.
+async fn insist_on_rights(cx: &Context, directory: NodeId, found: &Attributes) {
+    let Some(changes) = cx.kernel.with(directory, |inode| inode.doubt_rights(found)).flatten() else { return };
+    let names = cx.kernel.state().inodes.names_up_from(directory);
+    if let Some(path) = names.and_then(|names| path_to(cx, names.iter())) {
+        cx.relocator.refresh_rights(path).await;
+    }
+    cx.kernel.with(directory, |inode| inode.note_rights_taken(changes));
 }
 
 /// What a permission lease says of a contended directory, if that is all that the kernel wants to know.

@@ -61,6 +61,9 @@ pub struct Directory {
     listers: u32,
     /// Some of those opens have outlasted the lease, and go on filling the cached listing.
     has_unleased_listing: bool,
+    /// How often the kernel has been given another mode or owner, and the count at which it certainly had the last.
+    rights_changes: u64,
+    rights_taken: u64,
 }
 
 impl Directory {
@@ -150,6 +153,21 @@ impl Inode {
         if (self.attributes.ownership, self.attributes.links) != (found.ownership, found.links) {
             self.quiet_answers = QUIET_ANSWERS;
         }
+        if let Some(directory) = self.directory.as_mut().filter(|_| self.attributes.ownership != found.ownership) {
+            directory.rights_changes += 1;
+        }
+    }
+
+    /// For a directory that is about to be described as `found`. If the kernel may have another mode or owner, this
+    /// returns what to pass to [`Inode::note_rights_taken`] once it has these.
+    pub fn doubt_rights(&mut self, found: &Attributes) -> Option<u64> {
+        self.note_rights(found);
+        self.attributes.ownership = found.ownership;
+        self.directory.as_ref().filter(|own| own.rights_taken != own.rights_changes).map(|own| own.rights_changes)
+    }
+
+    pub fn note_rights_taken(&mut self, changes: u64) {
+        self.directory().into_iter().for_each(|own| own.rights_taken = changes.max(own.rights_taken));
     }
 
     /// Whether to send no notice ahead of an answer. After the first, the readers of any pages come before that.
@@ -282,6 +300,11 @@ impl Inodes {
     pub fn vacate(&mut self, directory: NodeId) -> Option<Vec<Bytes>> {
         self.place(directory).filter(|(parent, name)| self.subdirectory(*parent, name) == Some(directory))?;
         self.leave_place(directory);
+        self.names_up_from(directory)
+    }
+
+    /// The names that lead to the directory in the kernel's tree, the last first.
+    pub fn names_up_from(&self, directory: NodeId) -> Option<Vec<Bytes>> {
         let way = [directory].into_iter().chain(self.ancestors(directory)).filter(|node| *node != ROOT);
         way.map(|node| Some(self.place(node)?.1)).collect()
     }

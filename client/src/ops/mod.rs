@@ -7,7 +7,7 @@
 //!   them. `transfers` reads and writes past the cache. All of these use `deltas` to send less.
 //! - Leases: `lending` shares them with the kernel, `unlock` tells the server of locks, `returns` gives leases back,
 //!   `leased_call` makes the calls that bring them, and `trees` asks for many at once.
-//! - What applications do: `lookups`, `open`, `handles`, `names`, `prefetch`, `scans`, `files`, `holes`,
+//! - What applications do: `statahead`, `lookups`, `open`, `handles`, `names`, `prefetch`, `scans`, `files`, `holes`,
 //!   `copies`, `locks` and `paging`.
 //! - Background tasks: `cleaner`, `conflict_copy`, `late`, `callbacks` and `session`.
 

@@ -117,9 +117,11 @@ macro_rules! define_calls {
 with_unary_calls!(define_calls);
 
 impl Request {
+    /// Whether the call depends on the names in the tree.
     pub fn takes_path(&self) -> bool {
         use Request::*;
         matches!(self, Open(_) | Stat(_) | List(_) | Make(_) | Link(_) | Remove(_) | Rename(_) | SetAttributes(_))
+            || matches!(self, RecallTree(_))
     }
 
     /// Whether the call can change names, attributes or contents.

@@ -164,7 +164,15 @@ pub async fn return_relied_on(cx: &Context) -> Result<()> {
         };
         send_returns(cx, files.iter().map(given).collect(), CallKind::Late).await?;
     }
-    cx.cache().queue.forget_relied_on();
+    let mut cache = cx.cache();
+    // A prefetch may have been granted one of these meanwhile, which the server has now ended too.
+    for file in files {
+        match cache.leases.get(file).is_some_and(|held| held.level >= Level::Read) {
+            true => cache.leases.lower(file, Level::None),
+            false => cache.leases.floors.raise(file),
+        }
+    }
+    cache.queue.forget_relied_on();
     Ok(())
 }
 

@@ -110,6 +110,16 @@ fn one_large_write_does_not_take_a_small_store_over_its_capacity() {
 }
 
 #[test]
+fn a_tree_recall_that_outlives_a_lapse_waits_for_the_late_changes() {
+    assert_eq!(scenario::run(3013).violations, [""; 0]);
+}
+
+#[test]
+fn a_late_change_to_an_entry_does_not_let_a_late_chown_undo_a_newer_one() {
+    assert_eq!(scenario::run(5565).violations, [""; 0]);
+}
+
+#[test]
 fn a_seed_decides_the_history() {
     for seed in 0..20 {
         assert!(scenario::run(seed).history == scenario::run(seed).history, "seed {seed}");

@@ -99,13 +99,41 @@ fn once_in_order(txn: &mut Txn, change: &Change, make: impl FnOnce(&mut Txn) -> 
     }
     txn.now = Time(change.time);
     reservations::apply_credit(txn, change.reserved);
+    let newer = changed_since(txn, change)?;
     let effect = make(txn)?;
+    newer.iter().try_for_each(|before| keep_newer_times(txn, before))?;
     if txn.store.is_empty() {
         txn.store.mark_essential();
     }
     txn.store.put(key, &Applied { number: change.number, note: effect.note.clone() });
     txn.store.mark_promised();
     Ok(effect)
+}
+
+/// Of the files whose names a late change touches, those that another client has changed since it was queued.
+fn changed_since(txn: &Txn, change: &Change) -> Attempt<Vec<Attributes>> {
+    let directories = [&change.from, &change.to].into_iter().flatten().map(|name| name.directory);
+    let files = [change.file].into_iter().chain(change.victim.map(|victim| victim.file));
+    let touched = directories.chain(files).filter(|file| *file != 0 && change.to.is_some()).map(FileId);
+    let mut newer = Vec::new();
+    for file in touched.filter(|file| !txn.held(*file).is_sole) {
+        newer.extend(
+            txn.store.find_inode(file)?.map(|inode| inode.attributes).filter(|found| found.changed > change.time),
+        );
+    }
+    Ok(newer)
+}
+
+/// A time that went back would hide the other client's work from the late changes that follow, and from builds.
+fn keep_newer_times(txn: &mut Txn, before: &Attributes) -> Attempt<()> {
+    if let Some(mut inode) =
+        txn.store.find_inode(FileId(before.file))?.filter(|now| now.attributes.changed < before.changed)
+    {
+        inode.attributes.changed = before.changed.saturating_add(1);
+        inode.attributes.modified = inode.attributes.modified.max(before.modified);
+        txn.store.put_inode(&inode);
+    }
+    Ok(())
 }
 
 fn make_change(txn: &mut Txn, change: &Change) -> Attempt<Effect> {

@@ -1,4 +1,5 @@
-"""How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three.
+"""How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three,
+except that the larger runs on mounts are made once.
 
     python3 benches/scale.py [tenfold] [mounts] [replay]
 
@@ -71,7 +72,7 @@ def use_files(count: int, in_each_directory: int, flags: tuple[str, ...]) -> Fig
                 sys.exit("files are missing")
         with pair.cpu(figures, "CPU seconds to remove"):
             run("find", pair.b, "-mindepth", "1", "-delete")
-        return figures | pair.peaks()
+        return figures | {"CPU seconds in all": sum(figures.values())} | pair.peaks()
 
 
 def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
@@ -86,18 +87,18 @@ def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
                 sys.exit("the file is wrong")
         with pair.cpu(figures, "CPU seconds to remove"):
             (pair.b / "long").unlink()
-        return figures | pair.peaks()
+        return figures | {"CPU seconds in all": sum(figures.values())} | pair.peaks()
 
 
-def compare(what: str, measure: Callable[[int], Figures]) -> None:
-    small, large = medians(lambda: measure(1)), medians(lambda: measure(10))
+def compare(what: str, measure: Callable[[int], Figures], large_runs: int = 1) -> None:
+    small, large = medians(lambda: measure(1)), medians(lambda: measure(10), large_runs)
     for name in small:
         growth = large[name] / max(small[name], 0.001)
         print(f"{what}, {name}: {small[name]:.2f}, then {large[name]:.2f}; {growth:.1f} times", flush=True)
 
 
 def tenfold() -> None:
-    compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times))
+    compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times), 3)
 
 
 def mounts_with(cache: str, flags: tuple[str, ...]) -> None:

@@ -6,10 +6,11 @@
 
 use std::fs::File;
 use std::sync::OnceLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::time::Instant;
 
 const LONGEST_POLL: Duration = Duration::from_micros(50);
 /// Polls in a row that may be in vain before any is skipped. A program pauses between files.

@@ -329,22 +329,34 @@ impl Client {
 
     /// The result is short only at the end of the file.
     pub async fn read(&self, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
+        self.read_shared(handle, offset, length).await.map(Vec::from)
+    }
+
+    /// The result may refer to the cache's own memory, and keeps up to 1 MiB of that in use.
+    pub async fn read_shared(&self, handle: &Handle, offset: u64, length: u64) -> Result<Bytes> {
         files::read(&self.cx, handle, offset, length).await
     }
 
     /// On an error, a leading part of `data` may have been written.
     pub async fn write(&self, handle: &Handle, offset: u64, data: &[u8]) -> Result<()> {
-        files::write(&self.cx, handle, Some(offset), data, &[]).await
+        files::write(&self.cx, handle, Some(offset), data.into(), &[]).await
     }
 
-    /// `next_changes` says, for each block written, when it will next be written or die, on any rising scale.
-    pub async fn write_foreseen(&self, handle: &Handle, offset: u64, data: &[u8], next_changes: &[u64]) -> Result<()> {
-        files::write(&self.cx, handle, Some(offset), data, next_changes).await
+    /// Writes without a copy, at the end if there is no offset. A replay may know the `next_changes`: for each block
+    /// written, when it will next be written or die, on any rising scale.
+    pub async fn write_owned(
+        &self,
+        handle: &Handle,
+        offset: Option<u64>,
+        data: Vec<u8>,
+        next_changes: &[u64],
+    ) -> Result<()> {
+        files::write(&self.cx, handle, offset, data.into(), next_changes).await
     }
 
     /// Writes at the end of the file. Up to 1 MiB stays in one piece, whoever else appends.
     pub async fn append(&self, handle: &Handle, data: &[u8]) -> Result<()> {
-        files::write(&self.cx, handle, None, data, &[]).await
+        files::write(&self.cx, handle, None, data.into(), &[]).await
     }
 
     pub async fn truncate(&self, handle: &Handle, size: u64) -> Result<()> {

@@ -13,13 +13,23 @@ pub fn release_free_pages() {
     }
 }
 
-/// For a process that fills a cache, before it starts threads. glibc grows every heap but its first by a system call
-/// for each block, and gives a message's buffer back only to fault it in again for the next.
-pub fn prepare_for_cache() {
+/// For a process that moves file data. glibc would give a message's buffer back only to fault it in again for the next.
+pub fn keep_buffers() {
     #[cfg(target_env = "gnu")]
-    for (parameter, value) in
-        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_THRESHOLD, 4 << 20), (libc::M_TRIM_THRESHOLD, 16 << 20)]
-    {
+    set(&[(libc::M_MMAP_THRESHOLD, 4 << 20), (libc::M_TRIM_THRESHOLD, 16 << 20)]);
+}
+
+/// For a process that also fills a cache, before it starts threads. glibc grows every heap but its first by a system
+/// call for each block.
+pub fn prepare_for_cache() {
+    keep_buffers();
+    #[cfg(target_env = "gnu")]
+    set(&[(libc::M_ARENA_MAX, 1)]);
+}
+
+#[cfg(target_env = "gnu")]
+fn set(parameters: &[(libc::c_int, libc::c_int)]) {
+    for &(parameter, value) in parameters {
         // SAFETY: see the module's comment.
         unsafe { libc::mallopt(parameter, value) };
     }

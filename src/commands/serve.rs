@@ -128,6 +128,7 @@ fn parse_prefix(text: &str) -> Result<(String, String)> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    spritefs_common::allocator::keep_buffers();
     let limits = Limits { streams: arguments.max_streams, rate: arguments.max_rate };
     let door = Door { limits, ..arguments.listening.door(&arguments.listen)? };
     let Arguments { nvram, read_cache, accept_loss, lease, .. } = arguments;

@@ -72,7 +72,7 @@ pub fn restore(cache: &mut Cache, retained: Retained) {
         file.restore(kept.version, kept.unfinished_truncation);
         file.origin.path = kept.path;
         cache.blocks.restore_metadata(id, kept.size, kept.modified);
-        kept.blocks.into_iter().for_each(|(index, (span, data))| cache.blocks.restore(id, index, span, data));
+        kept.blocks.into_iter().for_each(|(index, (span, data))| cache.blocks.restore(id, index, span, &data));
         presume_closed(cache, id);
     }
 }

@@ -1,7 +1,5 @@
 //! What opens, closes, prefetches and callbacks mean for a file's cached blocks.
 
-use std::sync::Arc;
-
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time, Version};
 use spritefs_proto::{Attributes, Level, OpenReply, Report, Stretch};
@@ -10,7 +8,7 @@ use super::state::Cache;
 use super::{bases, journaling};
 use crate::coherence::{FileState, Validation};
 use crate::config::Policy;
-use crate::data::Metadata;
+use crate::data::{Metadata, View};
 use crate::deltas::Retirement;
 
 /// The parts of a file that the server says are as they were under an older version.
@@ -130,7 +128,7 @@ pub fn lacks_start(cache: &Cache, id: FileId) -> bool {
 pub fn insert_prefetched(
     cache: &mut Cache,
     attributes: &Attributes,
-    (index, data): (u64, Arc<Vec<u8>>),
+    (index, data): (u64, View),
     call: u64,
     arrival: Time,
 ) {

@@ -4,7 +4,8 @@ use spritefs_common::FileId;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_EXTENTS};
 use spritefs_proto::Extent;
 
-use super::block::{Block, Slice};
+use super::block::Block;
+use super::slice::Slice;
 
 /// Which of a file's dirty blocks to write back.
 #[derive(Clone, Copy)]
@@ -41,9 +42,9 @@ impl Batch {
             self.next = Some(index);
             return false;
         }
-        for slice in block.unsent.iter().map(|part| block.slice(index, part)) {
-            self.extents += usize::from(self.end() != Some(slice.offset));
-            self.slices.push(slice);
+        for part in block.unsent.iter() {
+            self.extents += usize::from(self.end() != Some(index * BLOCK_SIZE + part.start as u64));
+            Slice::push(&mut self.slices, index, &block.data, part);
         }
         self.bytes += block.unsent.bytes();
         self.reserved += block.counted.reserved;
@@ -59,13 +60,9 @@ impl Batch {
         self.blocks.len()
     }
 
-    /// Copies the bytes out for the message. Call this after releasing the cache's lock.
+    /// The bytes for the message. They may have to be copied, so call this after releasing the cache's lock.
     pub fn take_extents(&mut self) -> Vec<Extent> {
-        let join = |run: &[Slice]| {
-            let mut data = Vec::with_capacity((run[run.len() - 1].end() - run[0].offset) as usize);
-            run.iter().for_each(|slice| slice.append_to(&mut data));
-            Extent { offset: run[0].offset, data: data.into() }
-        };
+        let join = |run: &[Slice]| Extent { offset: run[0].offset, data: Slice::into_message(run) };
         std::mem::take(&mut self.slices).chunk_by(|one, next| one.end() == next.offset).map(join).collect()
     }
 }

@@ -10,8 +10,10 @@ use spritefs_common::{Clock, FileId, Time};
 use spritefs_proto::{EXTENT_RESERVATION, Stretch};
 
 use super::batch::{Batch, Selection};
-use super::block::{Block, BlockKey, Fetched, Slice, blocks_of};
+use super::block::{Block, BlockKey, blocks_of};
+use super::buffer::View;
 use super::placement::{Placement, Victims};
+use super::slice::{Fetched, Slice};
 use super::table::{BlockTable, Metadata};
 use crate::config::ClientConfig;
 use crate::counts::{Cause, Counter};
@@ -31,8 +33,23 @@ pub struct Write<'a> {
     pub file: FileId,
     pub offset: u64,
     pub data: &'a [u8],
+    /// A buffer that ends with `data`, and that the blocks may share.
+    pub buffer: Option<&'a View>,
     /// When its first block will next be written or die, if a replay has foreseen that.
     pub next_change: u64,
+}
+
+impl Write<'_> {
+    /// Fills `part` of the block from the front of the data.
+    fn fill(&self, block: &mut Block, part: Range<usize>) {
+        match self.buffer.filter(|_| part.start == 0 && part.end >= block.data.len()) {
+            Some(buffer) => {
+                let start = buffer.len() - self.data.len();
+                block.data = buffer.slice(start..start + part.end);
+            }
+            None => block.data.write(part.start, &self.data[..part.len()]),
+        }
+    }
 }
 
 pub struct BlockCache {
@@ -76,26 +93,50 @@ impl BlockCache {
         fetched: &Fetched,
         out: &mut Vec<Slice>,
     ) -> Result<(), Obstacle> {
-        while !wanted.is_empty() {
-            let (key, part) = first_part(file, wanted);
-            let is_hit = self.note_use(key);
-            if !is_hit {
-                let data = self.absent_block(key, fetched).ok_or_else(|| Obstacle::Fetch(self.misses(file, wanted)))?;
-                self.placement.place_clean(key).map_err(Obstacle::WriteBack)?;
-                self.placement.table.insert(key, Block::holding(data));
+        let (start, mut hits, mut misses) = (wanted.start, 0, 0);
+        let outcome = loop {
+            if wanted.is_empty() {
+                break Ok(());
             }
-            wanted.start += part.len() as u64;
-            self.counter.add(|traffic| {
-                *if is_hit { &mut traffic.hits } else { &mut traffic.misses } += 1;
-                traffic.read += part.len() as u64;
-            });
-            out.extend(self.placement.touch(key, |block| block.slice(key.index, part)));
+            match self.read_block(file, wanted, fetched, out) {
+                Ok(is_hit) => *if is_hit { &mut hits } else { &mut misses } += 1,
+                Err(obstacle) => break Err(obstacle),
+            }
+        };
+        self.counter.add(|traffic| {
+            traffic.hits += hits;
+            traffic.misses += misses;
+            traffic.read += wanted.start - start;
+        });
+        outcome
+    }
+
+    /// Takes the part of `wanted` that lies in its first block. Returns whether that was cached.
+    fn read_block(
+        &mut self,
+        file: FileId,
+        wanted: &mut Range<u64>,
+        fetched: &Fetched,
+        out: &mut Vec<Slice>,
+    ) -> Result<bool, Obstacle> {
+        let (key, part) = first_part(file, wanted);
+        let (is_hit, mut arrived) = (self.note_use(key), None);
+        if !is_hit {
+            arrived = Some(self.absent_block(key, fetched).ok_or_else(|| Obstacle::Fetch(self.misses(file, wanted)))?);
+            self.placement.place_clean(key).map_err(Obstacle::WriteBack)?;
         }
-        Ok(())
+        wanted.start += part.len() as u64;
+        self.placement.touch(key, |block| {
+            if let Some(data) = arrived {
+                block.data = data;
+            }
+            Slice::push(out, key.index, &block.data, part);
+        });
+        Ok(is_hit)
     }
 
     /// The block, if the server need not be asked for it. This does not make it newer.
-    pub fn peek(&mut self, file: FileId, index: u64) -> Option<Arc<Vec<u8>>> {
+    pub fn peek(&mut self, file: FileId, index: u64) -> Option<View> {
         let key = BlockKey { file, index };
         self.note_use(key);
         self.table().get(key).map(|block| block.data.clone()).or_else(|| self.absent_block(key, &Fetched::default()))
@@ -119,15 +160,15 @@ impl BlockCache {
         let must_fetch = || Obstacle::Fetch(self.at_server(file, key.index..key.index + 1));
         let base = match self.table().get(key) {
             Some(_) => None,
-            None if self.covers_all_there_is(key, &part) => Some(Arc::default()),
+            None if self.covers_all_there_is(key, &part) => Some(View::default()),
             None => Some(self.absent_block(key, fetched).ok_or_else(must_fetch)?),
         };
         self.placement.place_dirty(key, blocks_of(&bytes), is_open).map_err(Obstacle::WriteBack)?;
-        if let Some(data) = base {
-            self.placement.table.insert(key, Block::holding(data));
-        }
         let overwritten = self.placement.touch(key, |block| {
-            block.copy_from(part.clone(), write.data);
+            if let Some(data) = base {
+                block.data = data;
+            }
+            write.fill(block, part.clone());
             (block.next_change, block.prefetched) = (write.next_change, None);
             block.unsent.insert(part)
         });
@@ -147,17 +188,18 @@ impl BlockCache {
         let block = self.placement.table.get_mut(key)?;
         let old = if block.journaled.is_empty() { part.clone() } else { block.journaled.clone() };
         block.journaled = old.start.min(part.start)..old.end.max(part.end);
-        Some(block.slice(key.index, part.start.min(old.end)..part.end.max(old.start)))
+        Some(Slice::of_block(key.index, &block.data, part.start.min(old.end)..part.end.max(old.start)))
     }
 
     /// Takes over a dirty block from the journal. It must follow [`BlockCache::restore_metadata`].
-    pub fn restore(&mut self, file: FileId, index: u64, span: Range<usize>, data: Vec<u8>) {
-        let (key, mut block) =
-            (BlockKey { file, index }, Block { journaled: span.clone(), ..Block::holding(data.into()) });
+    pub fn restore(&mut self, file: FileId, index: u64, span: Range<usize>, data: &[u8]) {
+        let key = BlockKey { file, index };
         self.counter.add(|traffic| traffic.written += span.len() as u64);
-        block.unsent.insert(span);
-        self.placement.table.insert(key, block);
         self.placement.place_restored(key);
+        self.placement.touch(key, |block| {
+            (block.data, block.journaled) = (data.to_vec().into(), span.clone());
+            block.unsent.insert(span);
+        });
     }
 
     pub fn restore_metadata(&mut self, file: FileId, size: u64, modified: Time) {
@@ -169,13 +211,11 @@ impl BlockCache {
         let mut rest = offset..offset + data.len() as u64;
         while !rest.is_empty() {
             let (key, part) = first_part(file, &rest);
-            if self.table().get(key).is_none()
-                && self.covers_all_there_is(key, &part)
-                && self.placement.place_clean(key).is_ok()
-            {
-                self.placement.table.insert(key, Block::default());
+            if self.table().get(key).is_none() && self.covers_all_there_is(key, &part) {
+                _ = self.placement.place_clean(key);
             }
-            self.placement.touch(key, |block| block.copy_from(part.clone(), &data[(rest.start - offset) as usize..]));
+            let bytes = &data[(rest.start - offset) as usize..][..part.len()];
+            self.placement.touch(key, |block| block.data.write(part.start, bytes));
             rest.start += part.len() as u64;
         }
     }
@@ -322,14 +362,13 @@ impl BlockCache {
     }
 
     /// Takes a current block that nobody has asked for yet, if a clean one can make way.
-    pub fn insert_prefetched(&mut self, file: FileId, index: u64, data: Arc<Vec<u8>>, arrival: Time) {
+    pub fn insert_prefetched(&mut self, file: FileId, index: u64, data: View, arrival: Time) {
         let key = BlockKey { file, index };
         if self.table().has_block(file, index) {
             // A demand read has overtaken it.
             self.counter.add(|traffic| traffic.prefetch.late += data.len() as u64);
         } else if self.placement.place_prefetched(key) {
-            self.placement.table.insert(key, Block { prefetched: Some(arrival), ..Block::holding(data) });
-            self.placement.touch(key, |_| {});
+            self.placement.touch(key, |block| (block.data, block.prefetched) = (data, Some(arrival)));
         }
     }
 
@@ -365,10 +404,10 @@ impl BlockCache {
     }
 
     /// The contents of a block that is not cached, if they have been fetched or must be zeros.
-    fn absent_block(&self, key: BlockKey, fetched: &Fetched) -> Option<Arc<Vec<u8>>> {
+    fn absent_block(&self, key: BlockKey, fetched: &Fetched) -> Option<View> {
         fetched
             .get(key.index)
-            .or_else(|| self.at_server(key.file, key.index..key.index + 1).is_empty().then(Arc::default))
+            .or_else(|| self.at_server(key.file, key.index..key.index + 1).is_empty().then(View::default))
     }
 
     /// The leading blocks of `wanted` that are absent. They would miss whatever is evicted meanwhile, so they share a

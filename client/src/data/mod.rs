@@ -1,9 +1,9 @@
 //! The cached contents of files, in blocks of 4 KiB. This module does no I/O. Where it needs the server, it returns an
 //! [`Obstacle`], and the caller asks again after removing that.
 //!
-//! `table` stores the blocks and indexes the dirty ones. `placement` decides which memory a block goes to, and which
-//! block makes way. `cache` reads and writes through both. Whether the blocks are still current is the business of
-//! `coherence`.
+//! `table` stores the blocks and indexes the dirty ones. Their bytes lie in a `buffer`, which the blocks of one transfer
+//! share. `placement` decides which memory a block goes to, and which block makes way. `cache` reads and writes through
+//! both. Whether the blocks are still current is the business of `coherence`.
 //!
 //! A block is *dirty* from a write until the server has acknowledged those bytes. It is *exposed* if it is dirty and
 //! not in NVRAM, so that a crash would lose it.
@@ -16,15 +16,21 @@
 
 mod batch;
 mod block;
+mod block_map;
+mod buffer;
 mod cache;
-mod memory;
+mod lru;
+mod nvram;
 mod placement;
+mod slice;
 mod table;
 #[cfg(test)]
 mod tests;
 
 pub use batch::{Batch, Selection};
-pub use block::{Fetched, Slice, blocks_of};
+pub use block::blocks_of;
+pub use buffer::View;
 pub use cache::{BlockCache, Obstacle, Write};
 pub use placement::Victims;
+pub use slice::{Fetched, Gathered, Slice};
 pub use table::Metadata;

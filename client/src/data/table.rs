@@ -5,14 +5,22 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use indexmap::IndexSet;
+use foldhash::fast::FixedState;
+use indexmap::{IndexMap, IndexSet};
 use rangemap::RangeSet;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{Clock, FileId, Time};
 use spritefs_proto::{Attributes, Stretch};
 
 use super::batch::Selection;
-use super::block::{Block, BlockKey, Slice, Usage, blocks_of};
+use super::block::{Block, BlockKey, Usage, blocks_of};
+use super::block_map::BlockMap;
+use super::buffer::{Sharing, Sparse, View};
+use super::slice::Slice;
+
+const ALL: Range<u64> = 0..u64::MAX;
+/// The table of files shrinks when most have gone, unless it is about this small.
+const MIN_FILES: usize = 1024;
 
 /// A file's size and time, with this client's writes included.
 #[derive(Clone, Copy, Default)]
@@ -46,27 +54,29 @@ impl Metadata {
 /// Some of the blocks of each file, and since when each file has had any.
 #[derive(Default)]
 struct Index {
-    files: BTreeMap<FileId, (Time, BTreeSet<u64>)>,
+    files: BTreeMap<FileId, (Time, BlockMap<()>)>,
     oldest_first: BTreeSet<(Time, FileId)>,
     blocks: u64,
 }
 
 impl Index {
-    fn of(&self, file: FileId) -> &BTreeSet<u64> {
-        static NONE: BTreeSet<u64> = BTreeSet::new();
+    fn of(&self, file: FileId) -> &BlockMap<()> {
+        static NONE: BlockMap<()> = BlockMap::new();
         self.files.get(&file).map_or(&NONE, |(_, blocks)| blocks)
     }
 
+    /// `is_member` is the opposite of what the block was.
     fn set(&mut self, BlockKey { file, index }: BlockKey, is_member: bool, clock: &dyn Clock) {
         if is_member {
             let (_, blocks) = self.files.entry(file).or_insert_with(|| {
                 let now = clock.now();
                 self.oldest_first.insert((now, file));
-                (now, BTreeSet::new())
+                (now, BlockMap::new())
             });
-            self.blocks += u64::from(blocks.insert(index));
+            blocks.get_or_default(index);
+            self.blocks += 1;
         } else if let Some((since, blocks)) = self.files.get_mut(&file) {
-            self.blocks -= u64::from(blocks.remove(&index));
+            self.blocks -= u64::from(blocks.remove(index).is_some());
             if blocks.is_empty() {
                 self.oldest_first.remove(&(*since, file));
                 self.files.remove(&file);
@@ -78,12 +88,13 @@ impl Index {
 #[derive(Default)]
 struct FileBlocks {
     metadata: Metadata,
-    blocks: BTreeMap<u64, Block>,
+    blocks: BlockMap<Block>,
 }
 
 pub struct BlockTable {
     clock: Arc<dyn Clock>,
-    files: BTreeMap<FileId, FileBlocks>,
+    files: IndexMap<FileId, FileBlocks, FixedState>,
+    sharing: Sharing,
     dirty: Index,
     exposed: Index,
     total: Usage,
@@ -93,8 +104,8 @@ pub struct BlockTable {
 
 impl BlockTable {
     pub(super) fn new(clock: Arc<dyn Clock>) -> BlockTable {
-        let (files, dirty, exposed, total, emptied) = Default::default();
-        BlockTable { clock, files, dirty, exposed, total, emptied }
+        let (files, sharing, dirty, exposed, total, emptied) = Default::default();
+        BlockTable { clock, files, sharing, dirty, exposed, total, emptied }
     }
 
     pub fn metadata(&self, file: FileId) -> Metadata {
@@ -125,7 +136,7 @@ impl BlockTable {
             Selection::Exposed => (Some(self.exposed.of(file)), &[][..]),
             Selection::Blocks(blocks) => (None, &blocks[blocks.partition_point(|index| *index < first)..]),
         };
-        indexed.into_iter().flat_map(move |blocks| blocks.range(first..)).chain(listed).copied()
+        indexed.into_iter().flat_map(move |blocks| blocks.indexes(first..u64::MAX)).chain(listed.iter().copied())
     }
 
     pub fn count(&self, file: FileId, selection: Selection) -> usize {
@@ -138,7 +149,7 @@ impl BlockTable {
 
     /// The dirty blocks that these bytes touch.
     pub fn dirty_blocks(&self, file: FileId, bytes: Range<u64>) -> Vec<u64> {
-        self.dirty.of(file).range(blocks_of(&bytes)).copied().collect()
+        self.dirty.of(file).indexes(blocks_of(&bytes)).collect()
     }
 
     pub fn dirty_stretches(&self, file: FileId) -> Vec<Stretch> {
@@ -152,8 +163,9 @@ impl BlockTable {
 
     /// All that is cached of the file.
     pub fn slices(&self, file: FileId) -> impl Iterator<Item = Slice> {
-        let blocks = self.files.get(&file).into_iter().flat_map(|file| &file.blocks);
-        blocks.map(|(index, block)| block.slice(*index, 0..block.data.len()))
+        self.blocks_of_file(file)
+            .range(ALL)
+            .map(|(index, block)| Slice::of_block(index, &block.data, 0..block.data.len()))
     }
 
     pub fn clean_block_count(&self, file: FileId) -> usize {
@@ -161,9 +173,9 @@ impl BlockTable {
     }
 
     /// The data of each of these blocks, if it is cached and clean.
-    pub fn clean_data(&self, file: FileId, indexes: Range<u64>) -> Vec<Option<Arc<Vec<u8>>>> {
+    pub fn clean_data(&self, file: FileId, indexes: Range<u64>) -> Vec<Option<View>> {
         let mut found = vec![None; (indexes.end - indexes.start) as usize];
-        for (index, block) in self.files.get(&file).into_iter().flat_map(|file| file.blocks.range(indexes.clone())) {
+        for (index, block) in self.blocks_of_file(file).range(indexes.clone()) {
             found[(index - indexes.start) as usize] = block.is_clean().then(|| block.data.clone());
         }
         found
@@ -171,7 +183,7 @@ impl BlockTable {
 
     /// What the journal holds of the file.
     pub fn journaled(&self, file: FileId) -> impl Iterator<Item = Slice> {
-        self.dirty_of(file).map(|(index, block)| block.slice(index, block.journaled.clone()))
+        self.dirty_of(file).map(|(index, block)| Slice::of_block(index, &block.data, block.journaled.clone()))
     }
 
     /// How many bytes the server lacks, and since when it has lacked anything of the oldest file.
@@ -189,17 +201,22 @@ impl BlockTable {
         self.total.reserved
     }
 
+    /// The memory that the blocks' buffers take beyond their frames.
+    pub fn unused_bytes(&self) -> u64 {
+        self.sharing.unused_bytes()
+    }
+
     pub(super) fn dirty_and_exposed_blocks(&self) -> (u64, u64) {
         (self.dirty.blocks, self.exposed.blocks)
     }
 
     pub(super) fn get(&self, key: BlockKey) -> Option<&Block> {
-        self.files.get(&key.file)?.blocks.get(&key.index)
+        self.files.get(&key.file)?.blocks.get(key.index)
     }
 
-    /// A change to the block's dirty bytes must be followed by [`BlockTable::reindex`].
+    /// A change to the block's data or to the number of its dirty bytes needs [`BlockTable::update`].
     pub(super) fn get_mut(&mut self, key: BlockKey) -> Option<&mut Block> {
-        self.files.get_mut(&key.file)?.blocks.get_mut(&key.index)
+        self.files.get_mut(&key.file)?.blocks.get_mut(key.index)
     }
 
     pub(super) fn metadata_mut(&mut self, file: FileId) -> &mut Metadata {
@@ -207,30 +224,34 @@ impl BlockTable {
     }
 
     pub(super) fn keys(&self, file: FileId, indexes: Range<u64>) -> Vec<BlockKey> {
-        let blocks = self.files.get(&file).into_iter().flat_map(|file| file.blocks.range(indexes.clone()));
-        blocks.map(|(index, _)| BlockKey { file, index: *index }).collect()
+        self.blocks_of_file(file).indexes(indexes).map(|index| BlockKey { file, index }).collect()
     }
 
-    pub(super) fn insert(&mut self, key: BlockKey, block: Block) {
-        self.files.entry(key.file).or_default().blocks.insert(key.index, block);
+    /// A block that was not cached is empty.
+    pub(super) fn get_or_insert(&mut self, key: BlockKey) -> &mut Block {
+        self.files.entry(key.file).or_default().blocks.get_or_default(key.index)
     }
 
-    /// Returns how many unsent bytes the block had.
-    pub(super) fn remove(&mut self, key: BlockKey) -> u64 {
-        let Some(file) = self.files.get_mut(&key.file) else { return 0 };
-        let Some(block) = file.blocks.remove(&key.index) else { return 0 };
+    pub(super) fn remove(&mut self, key: BlockKey) -> Option<Block> {
+        let file = self.files.get_mut(&key.file)?;
+        let block = file.blocks.remove(key.index)?;
         self.emptied.extend(file.blocks.is_empty().then_some(key.file));
-        self.account(key, block.counted, Usage::default(), false);
-        block.unsent.bytes()
+        self.sharing.note_change(key, &block.data, &View::default());
+        self.account(key, block.counted, Usage::default());
+        Some(block)
     }
 
-    /// Brings the indexes and the totals in line with a block that has changed, or has moved between the memories.
-    pub(super) fn reindex(&mut self, key: BlockKey, is_in_nvram: bool) {
-        if let Some(block) = self.get_mut(key) {
-            let new = block.usage();
-            let old = std::mem::replace(&mut block.counted, new);
-            self.account(key, old, new, is_in_nvram);
-        }
+    /// Changes a block, and keeps the indexes and the totals in line. `change` also says whether it is in NVRAM now.
+    pub(super) fn update<T>(&mut self, key: BlockKey, change: impl FnOnce(&mut Block) -> (T, bool)) -> Option<T> {
+        let block = self.files.get_mut(&key.file)?.blocks.get_mut(key.index)?;
+        // A second reference to a buffer of the block's own would keep it from being written in place.
+        let shared = if block.data.is_shared() { block.data.clone() } else { View::default() };
+        let (outcome, is_in_nvram) = change(block);
+        self.sharing.note_change(key, &shared, &block.data);
+        let new = block.usage(is_in_nvram);
+        let old = std::mem::replace(&mut block.counted, new);
+        self.account(key, old, new);
+        Some(outcome)
     }
 
     pub(super) fn restart_timer(&mut self, file: FileId, now: Time) {
@@ -246,20 +267,41 @@ impl BlockTable {
 
     /// The file must have no blocks.
     pub(super) fn forget(&mut self, file: FileId) {
-        self.files.remove(&file);
-    }
-
-    fn account(&mut self, key: BlockKey, old: Usage, new: Usage, is_in_nvram: bool) {
-        let is_dirty = new.dirty_bytes > 0;
-        if is_dirty || old.dirty_bytes > 0 {
-            self.total.dirty_bytes = self.total.dirty_bytes + new.dirty_bytes - old.dirty_bytes;
-            self.total.reserved = self.total.reserved + new.reserved - old.reserved;
-            self.dirty.set(key, is_dirty, &*self.clock);
-            self.exposed.set(key, is_dirty && !is_in_nvram, &*self.clock);
+        self.files.swap_remove(&file);
+        if MIN_FILES.max(self.files.len()) < self.files.capacity() / 8 {
+            self.files.shrink_to_fit();
         }
     }
 
+    fn account(&mut self, key: BlockKey, old: Usage, new: Usage) {
+        self.total.dirty_bytes = self.total.dirty_bytes + new.dirty_bytes - old.dirty_bytes;
+        self.total.reserved = self.total.reserved + new.reserved - old.reserved;
+        if (old.dirty_bytes > 0) != (new.dirty_bytes > 0) {
+            self.dirty.set(key, new.dirty_bytes > 0, &*self.clock);
+        }
+        if old.is_exposed != new.is_exposed {
+            self.exposed.set(key, new.is_exposed, &*self.clock);
+        }
+        while let Some(sparse) = self.sharing.take_excess() {
+            self.copy_out(sparse);
+        }
+    }
+
+    fn copy_out(&mut self, Sparse { view, file, indexes }: Sparse) {
+        for key in self.keys(file, indexes) {
+            if let Some(block) = self.get_mut(key).filter(|block| block.data.has_buffer_of(&view)) {
+                block.data = block.data.to_vec().into();
+                self.sharing.note_change(key, &view, &View::default());
+            }
+        }
+    }
+
+    fn blocks_of_file(&self, file: FileId) -> &BlockMap<Block> {
+        static NONE: BlockMap<Block> = BlockMap::new();
+        self.files.get(&file).map_or(&NONE, |file| &file.blocks)
+    }
+
     fn dirty_of(&self, file: FileId) -> impl Iterator<Item = (u64, &Block)> {
-        self.dirty.of(file).iter().filter_map(move |&index| Some((index, self.get(BlockKey { file, index })?)))
+        self.dirty.of(file).indexes(ALL).filter_map(move |index| Some((index, self.get(BlockKey { file, index })?)))
     }
 }

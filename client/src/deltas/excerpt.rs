@@ -1,13 +1,12 @@
 //! A part of a base, held by references to its blocks, and the search for new bytes in it.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use memchr::memmem::Finder;
 use spritefs_common::FileId;
 use spritefs_common::limits::BLOCK_SIZE;
 
-use crate::data::blocks_of;
+use crate::data::{View, blocks_of};
 
 const SAMPLES: usize = 8;
 /// Long enough to be rare in text, and short enough to fit between the changed addresses of a rebuilt program.
@@ -19,7 +18,7 @@ const NEAR_BLOCKS: usize = 8;
 const SHORT_EXCERPT: u64 = 2 << 20;
 
 /// A block that is not cached, or is dirty, is `None`.
-type Block = Option<Arc<Vec<u8>>>;
+type Block = Option<View>;
 
 pub struct Excerpt {
     pub file: FileId,
@@ -36,6 +35,13 @@ impl Excerpt {
 
     pub fn length(&self) -> u64 {
         self.bytes.end - self.bytes.start
+    }
+
+    /// The memory that it keeps in use, counting at least a frame for each block.
+    pub fn footprint(&self) -> u64 {
+        let blocks = Vec::from_iter(self.blocks.iter().flatten());
+        let buffers = blocks.chunk_by(|one, next| one.has_buffer_of(next)).map(|sharing| sharing[0].buffer_size());
+        buffers.sum::<u64>().max(self.length().next_multiple_of(BLOCK_SIZE))
     }
 
     pub fn part(&self, bytes: Range<u64>) -> Option<Excerpt> {
@@ -113,7 +119,7 @@ mod tests {
     }
 
     fn whole(data: &[u8]) -> Excerpt {
-        let blocks = data.chunks(BLOCK_SIZE as usize).map(|block| Some(Arc::new(block.to_vec())));
+        let blocks = data.chunks(BLOCK_SIZE as usize).map(|block| Some(block.to_vec().into()));
         Excerpt::new(FileId(2), 0..data.len() as u64, blocks.collect()).unwrap()
     }
 

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::time::Duration;
 
 use lru::LruCache;
-use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::{FileId, Time};
 
 use super::excerpt::Excerpt;
@@ -27,10 +26,6 @@ pub struct Retired {
     most_bytes: u64,
 }
 
-fn cost(contents: &Excerpt) -> u64 {
-    contents.length().next_multiple_of(BLOCK_SIZE)
-}
-
 impl Retired {
     pub fn new(most_bytes: u64) -> Retired {
         Retired { files: LruCache::unbounded(), bytes: 0, most_bytes }
@@ -45,8 +40,8 @@ impl Retired {
     }
 
     pub fn insert(&mut self, contents: Excerpt, why: Retirement, now: Time) {
-        self.bytes += cost(&contents);
-        self.bytes -= self.files.put(contents.file, (contents, why, now)).map_or(0, |(old, ..)| cost(&old));
+        self.bytes += contents.footprint();
+        self.bytes -= self.files.put(contents.file, (contents, why, now)).map_or(0, |(old, ..)| old.footprint());
         self.give_up(self.bytes.saturating_sub(self.most_bytes));
     }
 
@@ -61,7 +56,7 @@ impl Retired {
         while before - self.bytes < bytes
             && let Some((_, (oldest, ..))) = self.files.pop_lru()
         {
-            self.bytes -= cost(&oldest);
+            self.bytes -= oldest.footprint();
         }
         before - self.bytes
     }

@@ -3,8 +3,10 @@
 //! Each operation is tried under the file's `operation` lock. If the lease lapses meanwhile, it lets go, has the handle
 //! made usable again, and goes on from where it was.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
+use bytes::Bytes;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::{FileId, Result};
 use spritefs_proto::TruncateRequest;
@@ -18,13 +20,13 @@ use crate::cache::changes::{self, Local};
 use crate::cache::{contents, journaling};
 use crate::config::Policy;
 use crate::counts::{Cause, Fetch};
-use crate::data::{Fetched, Obstacle, Selection, Write, blocks_of};
+use crate::data::{Fetched, Gathered, Obstacle, Selection, View, Write, blocks_of};
 use crate::handle::Handle;
 use crate::link::CallKind;
 
 /// The result is short only at the end of the file.
-pub async fn read(cx: &Context, handle: &Handle, offset: u64, length: u64) -> Result<Vec<u8>> {
-    let (mut wanted, mut out) = (offset..offset.saturating_add(length), Vec::new());
+pub async fn read(cx: &Context, handle: &Handle, offset: u64, length: u64) -> Result<Bytes> {
+    let (mut wanted, mut out) = (offset..offset.saturating_add(length), Gathered::default());
     if offset == 0 {
         trees::before_reading(cx, handle.file()).await;
     }
@@ -34,24 +36,30 @@ pub async fn read(cx: &Context, handle: &Handle, offset: u64, length: u64) -> Re
     while outcome == Ok(None) {
         outcome = retry.once(try_read(cx, handle, &mut wanted, &mut out)).await;
     }
+    let out = out.finish();
     prefetch::note_read(cx, handle.file(), offset..offset.saturating_add(out.len() as u64));
     outcome.map(|_| out)
 }
 
 /// Without an offset, this appends. `next_changes` says for each block when it will next be written or die, if that is
-/// known.
+/// known. The cache keeps owned data as it is.
 pub async fn write(
     cx: &Context,
     handle: &Handle,
     offset: Option<u64>,
-    data: &[u8],
+    data: Cow<'_, [u8]>,
     next_changes: &[u64],
 ) -> Result<()> {
+    let (borrowed, buffer) = match data {
+        Cow::Owned(owned) if owned.capacity() as u64 <= MAX_TRANSFER => (Cow::default(), Some(View::from(owned))),
+        other => (other, None),
+    };
+    let data = buffer.as_deref().unwrap_or(&borrowed);
     handle.check_writable(offset.unwrap_or(0).checked_add(data.len() as u64))?;
     let (mut retry, mut done) = (Retry::new(cx, handle, true), 0);
     let mut outcome = Ok(None);
     while outcome == Ok(None) {
-        outcome = retry.once(try_write(cx, handle, offset, data, next_changes, &mut done)).await;
+        outcome = retry.once(try_write(cx, handle, offset, (data, buffer.as_ref()), next_changes, &mut done)).await;
     }
     // The file's lock is free again, so a slow journal holds up no reader.
     outcome.and(cx.append_journal().await)?;
@@ -83,7 +91,7 @@ pub async fn fsync(cx: &Context, handle: &Handle) -> Result<()> {
     cx.reports.lock().take_conflict(file, handle.id(), handle.errors())
 }
 
-async fn try_read(cx: &Context, handle: &Handle, wanted: &mut Range<u64>, out: &mut Vec<u8>) -> Result<()> {
+async fn try_read(cx: &Context, handle: &Handle, wanted: &mut Range<u64>, out: &mut Gathered) -> Result<()> {
     let (file, _shared) = (handle.file(), handle.locks().operation.read().await);
     let (mut fetched, mut slices) = (Fetched::default(), Vec::new());
     loop {
@@ -91,10 +99,9 @@ async fn try_read(cx: &Context, handle: &Handle, wanted: &mut Range<u64>, out: &
             let mut cache = cache_for(cx, handle, false)?;
             let Some(size) = cache.size(file) else { break };
             *wanted = wanted.start.min(size)..wanted.end.min(size);
-            out.reserve((wanted.end - wanted.start).min(MAX_TRANSFER) as usize);
             cache.blocks.read(file, wanted, &fetched, &mut slices)
         };
-        slices.drain(..).for_each(|slice| slice.append_to(out));
+        out.add_slices(&mut slices);
         match outcome {
             Ok(()) => return Ok(()),
             Err(obstacle) => remove_obstacle(cx, obstacle, file, Fetch::Demand, &mut fetched).await?,
@@ -109,7 +116,7 @@ async fn try_read(cx: &Context, handle: &Handle, wanted: &mut Range<u64>, out: &
             traffic.read += data.len() as u64;
             traffic.misses += blocks_of(&got).count() as u64;
         });
-        out.extend_from_slice(&data);
+        out.add(data);
         wanted.start = if got == asked { asked.end } else { wanted.end };
     }
     Ok(())
@@ -120,7 +127,7 @@ async fn try_write(
     cx: &Context,
     handle: &Handle,
     offset: Option<u64>,
-    data: &[u8],
+    (data, buffer): (&[u8], Option<&View>),
     next_changes: &[u64],
     done: &mut usize,
 ) -> Result<()> {
@@ -144,6 +151,7 @@ async fn try_write(
                     file,
                     offset: position,
                     data: &data[*done..],
+                    buffer,
                     next_change: next_change.unwrap_or(u64::MAX),
                 };
                 outcome = contents::write_block(&mut cache, &write, &fetched, room).map(|written| *done += written);

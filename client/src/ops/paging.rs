@@ -65,8 +65,8 @@ impl Paging<'_> {
     /// About how much memory the whole cache takes once its frames are full: blocks, leases, names and bases.
     pub fn footprint(self) -> u64 {
         let mut cache = self.0.cache();
-        let frames = cache.blocks.placement().frames();
-        frames * FRAME_COST + cache.retired.bytes() + cache.lineage.bytes() + cache.leases.counted_bytes()
+        let blocks = cache.blocks.placement().frames() * FRAME_COST + cache.blocks.table().unused_bytes();
+        blocks + cache.retired.bytes() + cache.lineage.bytes() + cache.leases.counted_bytes()
     }
 
     /// Gives up this many frames, since the rest of the cache has grown. Unused ones go first, and then clean blocks.

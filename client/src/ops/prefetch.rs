@@ -201,7 +201,7 @@ pub(super) async fn fetch(cx: &Context, prefetcher: &Prefetcher, batch: Batch) -
         }
         for extent in prefetched.extents.iter().filter(|extent| extent.offset.is_multiple_of(BLOCK_SIZE)) {
             let bytes = extent.offset..extent.offset.saturating_add(extent.data.len() as u64);
-            for block in Fetched::new(&bytes, &extent.data).into_blocks() {
+            for block in Fetched::new(&bytes, &extent.data).blocks() {
                 validity::insert_prefetched(&mut cx.cache(), &attributes, block, ticket.number, arrival);
             }
         }

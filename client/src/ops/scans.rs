@@ -176,9 +176,7 @@ async fn read_ahead(cx: &Context, file: FileId, mut bytes: Range<u64>) -> Result
         if version(&cache) != Some(before) {
             return Ok(());
         }
-        fetched
-            .into_blocks()
-            .for_each(|(index, data)| cache.blocks.insert_prefetched(file, index, data, Time(i64::MIN)));
+        fetched.blocks().for_each(|(index, data)| cache.blocks.insert_prefetched(file, index, data, Time(i64::MIN)));
         bytes.start = run.end;
     }
 }

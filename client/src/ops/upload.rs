@@ -51,7 +51,7 @@ pub struct InFlight<'a> {
 }
 
 impl<'a> InFlight<'a> {
-    /// Copies the batch into the request, so the cache must not be locked.
+    /// May copy the batch into the request, so the cache must not be locked.
     pub fn new(cx: &'a Context, request: &mut WriteRequest, mut batch: Batch, cause: Cause) -> InFlight<'a> {
         request.extents = batch.take_extents();
         InFlight { cx, file: batch.file, batch: Some(batch), cause }

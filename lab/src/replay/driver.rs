@@ -156,7 +156,7 @@ impl Driver {
                     let next_changes = foreseen
                         .get((start / BLOCK_SIZE - blocks(*offset, *length).start) as usize..)
                         .unwrap_or_default();
-                    client.write_foreseen(self.handle(opened)?, start, &data, next_changes).await?;
+                    client.write_owned(self.handle(opened)?, Some(start), data, next_changes).await?;
                 }
             }
             Step::Copy { source, source_offset, opened, offset, length } => {
@@ -242,7 +242,7 @@ impl Driver {
 
     async fn read(&mut self, client: &Client, handle: &Handle, node: &Node, range: Range<u64>) -> Result<()> {
         for Range { start, end } in pieces(range) {
-            let got = client.read(handle, start, end - start).await?;
+            let got = client.read_shared(handle, start, end - start).await?;
             let expected = node.bytes(self.seed, start, end.min(node.size).saturating_sub(start));
             self.verified.bytes += got.len() as u64;
             let lost = self.lost_bytes.as_mut().filter(|_| node.writers == Writers::Several);

@@ -1,5 +1,6 @@
 //! Reading, writing and syncing open files.
 
+use bytes::Bytes;
 use fuser::Errno;
 use spritefs_common::{Clock, Error, WallClock};
 use spritefs_proto::{Attributes, SetAttributesRequest};
@@ -32,7 +33,7 @@ pub struct Writing {
     pub drops_privileges: bool,
 }
 
-pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pages: bool) -> Outcome<Vec<u8>> {
+pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pages: bool) -> Outcome<Bytes> {
     let open = cx.files.get(handle)?;
     // A mapping or `sendfile` will use these pages again without asking, so they need a callback to end them.
     if is_for_pages && !open.is_expected_read(offset..offset.saturating_add(length.into())) {
@@ -43,7 +44,7 @@ pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pa
     }
     let _filling = is_for_pages.then(|| cx.kernel.occupy(open.file.node, Busy::Fill));
     let data_version = open.file.data_version();
-    let data = open.file.client.read(&*open.handle().await?, offset, length.into()).await?;
+    let data = open.file.client.read_shared(&*open.handle().await?, offset, length.into()).await?;
     if is_for_pages {
         cx.kernel.filled(&open.file, data_version);
     }
@@ -74,20 +75,18 @@ fn is_hidden_append(cx: &Context, caller: Caller, file: &Located, offset: u64) -
 }
 
 async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writing) -> Outcome<u32> {
-    let (OpenFile { file, recorded, .. }, Writing { offset, data, appends, .. }) = (open, &writing);
+    let Writing { offset, data, appends, .. } = writing;
+    let (OpenFile { file, recorded, .. }, length) = (open, data.len());
     cx.programs.hold_back_writer().await;
     if writing.drops_privileges {
         nodes::drop_privileges(cx, file).await?;
     }
     let (handle, before) = (open.handle().await?, file.client.lender().contents(file.file));
     let under_way = (writing.is_through_pages && !writing.is_stored).then(|| cx.kernel.occupy(file.node, Busy::Write));
-    let written = match appends {
-        true => file.client.append(&handle, data).await,
-        false => file.client.write(&handle, *offset, data).await,
-    };
-    let start = before.filter(|_| *appends).map_or(*offset, |before| before.size);
+    let written = file.client.write_owned(&handle, (!appends).then_some(offset), data, &[]).await;
+    let start = before.filter(|_| appends).map_or(offset, |before| before.size);
     if writing.is_through_pages {
-        let is_in_place = written.is_ok() && start == *offset;
+        let is_in_place = written.is_ok() && start == offset;
         cx.kernel.filled(file, before.filter(|_| is_in_place).map(|before| before.data_version));
     } else {
         cx.kernel.pages(file.node, Pages::bypassed);
@@ -97,18 +96,18 @@ async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writin
         }
     }
     written?;
-    let end = offset.saturating_add(data.len() as u64);
+    let end = offset.saturating_add(length as u64);
     match writing.is_through_pages {
         true => cx.kernel.pages(file.node, |pages| pages.reached(end)),
         false => growth::note_write(cx, caller, open, end).await,
     }
     drop(under_way);
-    cx.recorder.transferred(recorded, "write", start, data.len());
+    cx.recorder.transferred(recorded, "write", start, length);
     if writing.needs_sync {
         file.client.fsync(&handle).await?;
         cx.recorder.synced(recorded);
     }
-    Ok(data.len() as u32)
+    Ok(length as u32)
 }
 
 /// `copy_file_range`, from and to a handle at an offset. After EOPNOTSUPP, the kernel reads and writes by itself.

@@ -26,6 +26,7 @@ mod recovery;
 mod retired;
 pub mod schema;
 mod space;
+mod streams;
 mod table;
 #[cfg(test)]
 mod tests;

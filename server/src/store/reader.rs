@@ -15,6 +15,7 @@ use super::extent::Placed;
 use super::log::Log;
 use super::log::record::{DATA_PREFIX, Layout, Position, Record};
 use super::read_cache::ReadCache;
+use super::streams::StreamReads;
 use super::transaction::FileView;
 
 /// Reading past this much between two records costs less than a second read.
@@ -26,12 +27,20 @@ const LONGEST_CACHED: u64 = 256 * KIB;
 struct Wanted {
     file: FileId,
     offset: u64,
+    /// It is not cached anywhere on the way.
+    is_direct: bool,
     bytes: Vec<u8>,
 }
 
 impl Wanted {
     fn fill(&mut self, placed: &Placed, bytes: &[u8]) {
-        self.bytes[(placed.start - self.offset) as usize..][..bytes.len()].copy_from_slice(bytes);
+        let start = (placed.start - self.offset) as usize;
+        if start < self.bytes.len() {
+            self.bytes[start..][..bytes.len()].copy_from_slice(bytes);
+        } else {
+            self.bytes.resize(start, 0);
+            self.bytes.extend_from_slice(bytes);
+        }
     }
 }
 
@@ -43,11 +52,12 @@ pub struct Reader {
     layout: Layout,
     disk: Arc<dyn Disk>,
     cache: ReadCache,
+    streams: StreamReads,
 }
 
 impl Reader {
     pub fn new(layout: Layout, disk: Arc<dyn Disk>, cache_bytes: u64) -> Reader {
-        Reader { layout, disk, cache: ReadCache::new(cache_bytes) }
+        Reader { layout, disk, cache: ReadCache::new(cache_bytes), streams: StreamReads::default() }
     }
 
     pub fn hits_and_misses(&self) -> (u64, u64) {
@@ -56,8 +66,9 @@ impl Reader {
 
     pub fn read(&self, log: &Log, view: &FileView) -> Result<Bytes> {
         let (range, mut on_disk) = (view.range(), Vec::new());
-        let mut wanted =
-            Wanted { file: view.file(), offset: range.start, bytes: vec![0; (range.end - range.start) as usize] };
+        let (file, length) = (view.file(), (range.end - range.start) as usize);
+        let is_direct = self.streams.is_first_pass(file, &range);
+        let mut wanted = Wanted { file, offset: range.start, is_direct, bytes: Vec::with_capacity(length) };
         for placed in view.extents() {
             let in_memory = log.contents_at(placed.extent.record).or_else(|| self.cache.get(placed.extent.record));
             match in_memory.filter(|contents| contents.len() == placed.extent.record_length as usize) {
@@ -71,6 +82,7 @@ impl Reader {
                 && next.extent.record.saturating_sub(record_of(one).end) <= WIDEST_GAP
         };
         on_disk.chunk_by(lie_together).try_for_each(|stretch| self.read_stretch(stretch, &mut wanted))?;
+        wanted.bytes.resize(length, 0);
         Ok(wanted.bytes.into())
     }
 
@@ -80,7 +92,11 @@ impl Reader {
         let length = stretch.iter().map(|placed| record_of(placed).end - first).max().unwrap_or(0);
         let segment = self.layout.segment_of(first);
         let (object, start) = (Object::Segment(segment), self.layout.start_of(segment));
-        let bytes = self.disk.read(object, first - start, length as usize)?.unwrap_or_default();
+        let bytes = match wanted.is_direct {
+            true => self.disk.read_once(object, first - start, length as usize)?,
+            false => self.disk.read(object, first - start, length as usize)?.map(Bytes::from),
+        };
+        let bytes = bytes.unwrap_or_default();
         for sharing in stretch.chunk_by(|one, next| one.extent.record == next.extent.record) {
             let position = sharing[0].extent.record;
             let rest = bytes.get((position - first) as usize..).unwrap_or_default();
@@ -93,7 +109,7 @@ impl Reader {
                 contents = &record.body[DATA_PREFIX..];
                 wanted.fill(placed, &contents[placed.span()]);
             }
-            if length <= LONGEST_CACHED {
+            if length <= LONGEST_CACHED && !wanted.is_direct {
                 self.cache.insert(position, Bytes::copy_from_slice(contents));
             }
         }

@@ -6,13 +6,17 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::fs::{Advice, Mode, OFlags};
 use spritefs_common::{Error, Result};
 
 use super::interface::{Disk, Object};
 
 const FOLDERS: [&str; 2] = ["checkpoints", "segments"];
 const STAGE: &str = "stage";
+/// What direct I/O needs of an offset, a length and an address, on any usual device.
+const ALIGNMENT: usize = 4096;
 
 pub struct DirectoryDisk {
     root: PathBuf,
@@ -172,6 +176,19 @@ fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+/// Reads past the page cache. Not every file system can.
+fn read_directly(path: &Path, offset: u64, length: usize) -> io::Result<Bytes> {
+    let file = File::from(rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC, Mode::empty())?);
+    let skipped = (offset % ALIGNMENT as u64) as usize;
+    let span = (skipped + length).next_multiple_of(ALIGNMENT);
+    let mut buffer = vec![0; span + ALIGNMENT];
+    let start = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+    if file.read_at(&mut buffer[start..start + span], offset - skipped as u64)? < skipped + length {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(Bytes::from(buffer).slice(start + skipped..start + skipped + length))
+}
+
 impl Disk for DirectoryDisk {
     fn place(&self, object: Object) -> String {
         self.root.join(object.name()).display().to_string()
@@ -186,6 +203,21 @@ impl Disk for DirectoryDisk {
             file.take(length).read_to_end(&mut bytes)?;
             Ok(Some(bytes))
         })
+    }
+
+    fn read_once(&self, object: Object, offset: u64, length: usize) -> Result<Option<Bytes>> {
+        // A direct read would have to write a scratch store's segment out first.
+        match self.syncs.then(|| read_directly(&self.root.join(object.name()), offset, length)) {
+            Some(Ok(bytes)) => Ok(Some(bytes)),
+            // The plain read either succeeds, or says what is wrong.
+            _ => Ok(self.read(object, offset, length)?.map(Bytes::from)),
+        }
+    }
+
+    fn drop_cached(&self, object: Object) {
+        if let Some(file) = self.syncs.then(|| File::open(self.root.join(object.name())).ok()).flatten() {
+            _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
+        }
     }
 
     fn write(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -245,5 +277,25 @@ impl Disk for DirectoryDisk {
         }
         objects.sort();
         Ok(objects)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_direct_read_gives_what_a_plain_one_does() {
+        let (folder, mut random, mut bytes) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1), [0; 20_000]);
+        let (disk, object) = (DirectoryDisk::open(folder.path()).unwrap(), Object::Segment(1));
+        assert_eq!(disk.read_once(object, 0, 10), Ok(None));
+        random.fill(&mut bytes);
+        disk.write(object, 0, &bytes).and_then(|()| disk.sync(object)).unwrap();
+        disk.drop_cached(object);
+        for _ in 0..200 {
+            let (offset, length) = (random.usize(..21_000), random.usize(..9000));
+            let expected = &bytes[offset.min(bytes.len())..(offset + length).min(bytes.len())];
+            assert_eq!(disk.read_once(object, offset as u64, length).unwrap().unwrap(), expected);
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! The objects of a store, and what the store needs of the disk that holds them.
 
+use bytes::Bytes;
 use spritefs_common::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +42,12 @@ pub trait Disk: Send + Sync {
     }
     /// Short at the object's end; `None` if there is no such object.
     fn read(&self, object: Object, offset: u64, length: usize) -> Result<Option<Vec<u8>>>;
+    /// As [`Disk::read`], for bytes that are not worth a place in the operating system's cache.
+    fn read_once(&self, object: Object, offset: u64, length: usize) -> Result<Option<Bytes>> {
+        Ok(self.read(object, offset, length)?.map(Bytes::from))
+    }
+    /// Advises that a synced object will not be read soon.
+    fn drop_cached(&self, _: Object) {}
     /// Creates the object if `offset` is 0.
     fn write(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<()>;
     /// Makes the object's name and contents durable.

@@ -26,6 +26,7 @@ use self::record::{Layout, Position};
 use self::tail::{Piece, Tail};
 use super::disk::{Disk, Object};
 use super::health::Health;
+use super::streams;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DiskCounts {
@@ -180,6 +181,9 @@ impl Log {
             let offset = piece.range.start - self.layout.start_of(segment);
             self.disk.write(Object::Segment(segment), offset, &bytes)?;
             self.disk.sync(Object::Segment(segment))?;
+            if piece.closes_segment && streams::is_streamed(piece.data()) {
+                self.disk.drop_cached(Object::Segment(segment));
+            }
             let counts = &mut *self.counts.lock();
             match offset == 0 && piece.closes_segment {
                 true => counts.full_segments += 1,

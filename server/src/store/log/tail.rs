@@ -132,6 +132,12 @@ impl Piece {
         self.records.encoded.get_or_init(|| encode(self.store, &self.records.pending));
     }
 
+    /// The file and the bytes of each data record that it was cut from.
+    pub fn data(&self) -> impl Iterator<Item = (FileId, Range<u64>)> {
+        let with_bytes = |record: &Pending| record.prefix.map(|(file, at)| (file, at..at + record.body.len() as u64));
+        self.records.pending.iter().filter_map(with_bytes)
+    }
+
     /// Its bytes as they lie on disk.
     pub fn encode(&self) -> Bytes {
         let (records, bytes) = match self.records.encoded.get() {

@@ -33,6 +33,8 @@ const MAX_SPARE_MEMORY: u64 = 48 << 20;
 const LARGEST_NODE: u64 = 32 << 10;
 /// Each of the 256 shards of sled's cache evicts only once it has had this many accesses.
 const ACCESSES_PER_EVICTION: usize = 64;
+/// Releasing free memory also takes the buffers that calls are about to use again, so small checkpoints share one.
+const PAGES_PER_RELEASE: u32 = 256;
 
 pub struct SledIndex {
     folder: PathBuf,
@@ -43,6 +45,8 @@ pub struct SledIndex {
     replacing: RwLock<()>,
     /// Hashes of the keys of pages read lately, one for each node that the cache has room for.
     warm: Vec<AtomicU32>,
+    /// Since free memory was last released.
+    pages_changed: AtomicU32,
     stamp: Mutex<Option<IndexStamp>>,
     /// It is never marked again, until it has been emptied.
     has_failed: AtomicBool,
@@ -59,6 +63,7 @@ impl SledIndex {
             db: RwLock::default(),
             replacing: RwLock::default(),
             warm: (0..(cache / LARGEST_NODE).clamp(1, 1 << 20)).map(|_| AtomicU32::new(0)).collect(),
+            pages_changed: AtomicU32::new(0),
             stamp: Mutex::default(),
             has_failed: AtomicBool::new(false),
         };
@@ -138,6 +143,7 @@ impl SledIndex {
         let last = old.last().filter(|_| !is_past_the_end).map(|(key, _)| &key[..]);
         let new = pages::rewrite(&joined, last, changes);
 
+        self.pages_changed.fetch_add(new.len().max(1) as u32, Ordering::Relaxed);
         let _alone = self.replacing.write();
         for (key, _) in old.iter().filter(|(key, _)| new.iter().all(|(kept, _)| key != kept)) {
             db.remove(key)?;
@@ -228,7 +234,10 @@ impl Index for SledIndex {
     fn settle(&self, stamp: IndexStamp) -> Result<()> {
         self.apply(&mut [(STAMP_KEY, Some(&encode(stamp)[..]))].into_iter())?;
         // Each checkpoint runs on another thread, whose arena would keep all that it ever took.
-        allocator::release_free_pages();
+        if self.pages_changed.load(Ordering::Relaxed) >= PAGES_PER_RELEASE {
+            self.pages_changed.store(0, Ordering::Relaxed);
+            allocator::release_free_pages();
+        }
         self.mark(stamp)
     }
 

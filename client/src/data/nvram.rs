@@ -1,4 +1,4 @@
-//! One memory, volatile or not: which blocks are in it, and which would leave first.
+//! The blocks that count as being in NVRAM, and which would leave first under each kind of replacement.
 
 use std::collections::BTreeSet;
 
@@ -10,10 +10,10 @@ use crate::config::Replacement;
 
 /// The lowest leaves first.
 type Rank = (u64, u64);
-/// No block has this rank. One from the journal has never been used, and so has the lowest.
+/// No block has this rank.
 const UNRANKED: Rank = (u64::MAX, u64::MAX);
 
-pub(super) struct Memory {
+pub(super) struct Nvram {
     pub capacity: u64,
     replacement: Replacement,
     /// Each access to a block looks it up here several times, so the hash must be cheap.
@@ -24,10 +24,10 @@ pub(super) struct Memory {
     drawn: Option<BlockKey>,
 }
 
-impl Memory {
-    pub fn new(capacity: u64, replacement: Replacement, seed: u64) -> Memory {
+impl Nvram {
+    pub fn new(capacity: u64, replacement: Replacement, seed: u64) -> Nvram {
         let random = fastrand::Rng::with_seed(seed);
-        Memory { capacity, replacement, ranks: IndexMap::default(), order: BTreeSet::new(), random, drawn: None }
+        Nvram { capacity, replacement, ranks: IndexMap::default(), order: BTreeSet::new(), random, drawn: None }
     }
 
     pub fn contains(&self, key: BlockKey) -> bool {
@@ -42,7 +42,7 @@ impl Memory {
         self.len() < self.capacity
     }
 
-    /// The block gets its place in the order from the next [`Memory::reorder`].
+    /// The block gets its place in the order from the next [`Nvram::reorder`].
     pub fn insert(&mut self, key: BlockKey) {
         self.ranks.entry(key).or_insert(UNRANKED);
         assert!(self.len() <= self.capacity, "room is made before a block is placed");

@@ -1,12 +1,12 @@
-"""How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three,
-except that the larger runs on mounts are made once.
+"""How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three.
 
-    python3 benches/scale.py [tenfold] [mounts] [replay]
+    python3 benches/scale.py [tenfold] [mounts] [small-cache] [middling-cache] [replay]
 
 Takes `spritefs` from PATH, and needs FUSE. `replay` needs Debian's dbench.
 """
 
 import json
+import mmap
 import os
 import random
 import re
@@ -16,14 +16,18 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 from pair import Figures, Pair, medians, run
 
 DBENCH_TRACE = "/usr/share/dbench/client.txt"
 HOURS, CONTENTS = 24, b"x" * 1000
-# The default, which holds all the files, and one that the larger runs overflow.
-CACHES = {"the default cache": (), "--cache 256MiB": ("--cache", "256MiB")}
+# The default holds all the files. Both sizes of run overflow the next, and only the larger overflows the last.
+CACHES = {"mounts": (), "small-cache": ("--cache", "16MiB"), "middling-cache": ("--cache", "256MiB")}
+# The long file is in both mounts' caches, and in the reader's kernel.
+COPIES_IN_MEMORY = 3
 
 
 @contextmanager
@@ -75,8 +79,15 @@ def use_files(count: int, in_each_directory: int, flags: tuple[str, ...]) -> Fig
         return figures | {"CPU seconds in all": sum(figures.values())} | pair.peaks()
 
 
+def touch_memory(megabytes: int) -> None:
+    """A virtual machine may get each page from its host only at the first use, which costs several times a fault."""
+    with mmap.mmap(-1, megabytes * 1_000_000, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE):
+        pass
+
+
 def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
     figures: Figures = {}
+    touch_memory(COPIES_IN_MEMORY * megabytes + 2000)
     with Pair.start(*flags) as pair:
         with pair.cpu(figures, "CPU seconds to write"), open(pair.a / "long", "wb", buffering=0) as out:
             block = random.Random(1).randbytes(1_000_000)
@@ -90,26 +101,23 @@ def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
         return figures | {"CPU seconds in all": sum(figures.values())} | pair.peaks()
 
 
-def compare(what: str, measure: Callable[[int], Figures], large_runs: int = 1) -> None:
-    small, large = medians(lambda: measure(1)), medians(lambda: measure(10), large_runs)
-    for name in small:
-        growth = large[name] / max(small[name], 0.001)
-        print(f"{what}, {name}: {small[name]:.2f}, then {large[name]:.2f}; {growth:.1f} times", flush=True)
+def compare(what: str, measure: Callable[[int], Figures]) -> None:
+    """The sizes take turns, since the machine's speed drifts."""
+    runs = [(measure(1), measure(10)) for _ in range(3)]
+    for name in runs[0][0]:
+        small, large = (median(pair[size][name] for pair in runs) for size in (0, 1))
+        print(f"{what}, {name}: {small:.2f}, then {large:.2f}; {large / max(small, 0.001):.1f} times", flush=True)
 
 
 def tenfold() -> None:
-    compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times), 3)
+    compare(f"{HOURS} hours of trace", lambda times: replay_hours(HOURS * times))
 
 
-def mounts_with(cache: str, flags: tuple[str, ...]) -> None:
+def mounts(flags: tuple[str, ...]) -> None:
+    cache = " ".join(flags) or "the default cache"
     compare(f"{cache}, a tree of 20,000 files", lambda times: use_files(20_000 * times, 100, flags))
     compare(f"{cache}, a directory of 10,000", lambda times: use_files(10_000 * times, 10_000 * times, flags))
     compare(f"{cache}, a file of 400 MB", lambda times: use_long_file(400 * times, flags))
-
-
-def mounts() -> None:
-    for cache, flags in CACHES.items():
-        mounts_with(cache, flags)
 
 
 def dbench_on_tmpfs() -> Figures:
@@ -129,7 +137,8 @@ def replay_speed() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"tenfold": tenfold, "mounts": mounts, "replay": replay_speed}
+    parts: dict[str, Callable[[], None]] = {"tenfold": tenfold, "replay": replay_speed}
+    parts |= {name: partial(mounts, flags) for name, flags in CACHES.items()}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for part in sys.argv[1:] or parts:

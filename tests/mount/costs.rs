@@ -67,6 +67,29 @@ fn system_calls_cost_no_more_requests_than_these() {
 }
 
 #[test]
+fn a_listing_answers_lookups_only_while_programs_make_them() {
+    let rig = rig!("");
+    let a = rig.mount("a", "");
+    plant_tree(&a);
+    a.stop();
+    let (a, b) = rig.pair();
+    let requests = |mount: &Mounted, command| {
+        let before = mount.status().requests;
+        mount.run(command);
+        mount.status().requests - before
+    };
+    // Each `stat` would be a request, had the listing not answered it.
+    let sizes = "find tree -type f -size +1k | wc -l";
+    assert!(requests(&b, sizes) < DIRECTORIES * FILES_IN_EACH / 3);
+    a.run("find tree -name 7");
+    assert!(requests(&a, "stat tree/7/*") >= FILES_IN_EACH, "a search for names has looked files up");
+    a.run("truncate -s 0 tree/*/7; rm tree/*/8; mv tree/3/9 tree/3/8; chmod 600 tree/*/1");
+    assert_eq!(b.run(sizes).trim(), (DIRECTORIES * (FILES_IN_EACH - 2)).to_string());
+    let long = "ls -lRn --time-style=full-iso tree";
+    assert_eq!(b.run(long), a.run(long));
+}
+
+#[test]
 fn small_files_are_compressed_together() {
     let rig = rig!("");
     let a = rig.mount("a", "");

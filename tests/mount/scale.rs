@@ -189,6 +189,22 @@ fn the_cache_size_bounds_the_memory_for_names_and_leases_too() {
 }
 
 #[test]
+fn going_through_ever_more_files_of_one_directory_takes_little_memory_for_each() {
+    // An older kernel cannot be asked to forget files.
+    let most_for_each = if kernel_version() < [6, 18] { 1500 } else { 450 };
+    let rig = rig!("");
+    let (a, b) = (rig.mount("a", ""), rig.mount("b", "--cache 4MiB"));
+    let peak_with = |names: &str| {
+        a.run(&format!("for name in $(seq {names}); do echo text > $name; done"));
+        a.flush();
+        b.run("ls -l > /dev/null; tar c . | wc -c");
+        memory(b.pid(), "VmHWM:") - memory(b.pid(), "RssFile:")
+    };
+    let (fewer, more) = (peak_with("1 10000"), peak_with("10001 30000"));
+    assert!(more.saturating_sub(fewer) < 20_000 * most_for_each, "{fewer} bytes, and then {more}");
+}
+
+#[test]
 fn files_past_the_cache_are_listed_read_and_removed_in_bulk() {
     const FILES: u64 = 9000;
     for in_each in [FILES, 100] {

@@ -15,6 +15,8 @@ use crate::names::{ClosedFiles, Queue};
 
 /// The queue's room without NVRAM, which is about 30,000 changes.
 const QUEUE_BYTES: u64 = 4 << 20;
+/// A change takes several times its room in memory. So where the cache's size bounds all, a small one has a short queue.
+const QUEUE_SHARE: u64 = 64;
 /// The parts of the cache's size that the bases of deltas, and what is known of files' likeness, may take.
 const RETIRED_SHARE: u64 = 2;
 const LINEAGE_SHARE: u64 = 32;
@@ -42,12 +44,16 @@ impl Cache {
         counter: Arc<Counter>,
         journal: Option<Arc<Writer>>,
     ) -> Cache {
-        let uses_nvram = config.effective_policy().uses_nvram();
+        let queue_bytes = match config.effective_policy().uses_nvram() {
+            true => Journal::room_for_changes(config.nvram),
+            false if config.cache_covers_all => (config.cache / QUEUE_SHARE).clamp(QUEUE_BYTES / 8, QUEUE_BYTES),
+            false => QUEUE_BYTES,
+        };
         Cache {
             blocks: BlockCache::new(config.clone(), counter),
             files: Files::default(),
             leases: Leases::new(config.cache, config.cache_covers_all, calls.clone()),
-            queue: Queue::new(if uses_nvram { Journal::room_for_changes(config.nvram) } else { QUEUE_BYTES }),
+            queue: Queue::new(queue_bytes),
             closed: ClosedFiles::default(),
             lineage: Lineage::new((config.cache / LINEAGE_SHARE).max(MIN_LINEAGE_BYTES)),
             retired: Retired::new(config.cache / RETIRED_SHARE),

@@ -17,28 +17,36 @@ const MAX_FILES: usize = 4096;
 /// This is more levels than a tree in use has.
 const MAX_LEVELS: usize = 64;
 
-pub struct Interest(LruCache<FileId, Time>);
+pub struct Interest {
+    shown: LruCache<FileId, Time>,
+    has_grown: bool,
+}
 
 impl Default for Interest {
     fn default() -> Interest {
-        Interest(LruCache::unbounded())
+        Interest { shown: LruCache::unbounded(), has_grown: false }
     }
 }
 
 impl Interest {
     pub fn note(&mut self, file: FileId, now: Time) {
-        self.0.put(file, now);
-        if self.0.len() > MAX_FILES {
-            self.0.pop_lru();
+        self.has_grown |= self.shown.put(file, now).is_none();
+        if self.shown.len() > MAX_FILES {
+            self.shown.pop_lru();
         }
+    }
+
+    /// Whether interest has been shown in another file since this was last called.
+    pub fn take_growth(&mut self) -> bool {
+        std::mem::take(&mut self.has_grown)
     }
 
     /// Forgets old interest, and returns whether any is left.
     pub fn expire(&mut self, now: Time) -> bool {
-        while self.0.peek_lru().is_some_and(|(_, shown)| shown.after(MEMORY) <= now) {
-            self.0.pop_lru();
+        while self.shown.peek_lru().is_some_and(|(_, shown)| shown.after(MEMORY) <= now) {
+            self.shown.pop_lru();
         }
-        !self.0.is_empty()
+        !self.shown.is_empty()
     }
 
     /// Whether there is interest in the file or in a directory above it. Every client passes through the top directory,
@@ -46,6 +54,6 @@ impl Interest {
     pub fn covers(&self, file: FileId, leases: &Leases) -> bool {
         let up = |file: &FileId| leases.parent(*file);
         let above = std::iter::successors(up(&file), up).take(MAX_LEVELS).filter(|directory| up(directory).is_some());
-        [file].into_iter().chain(above).any(|file| self.0.contains(&file))
+        [file].into_iter().chain(above).any(|file| self.shown.contains(&file))
     }
 }

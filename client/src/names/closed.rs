@@ -38,7 +38,12 @@ impl ClosedFiles {
     }
 
     pub fn files(&self) -> impl Iterator<Item = FileId> {
-        self.in_order.iter().map(|(_, file)| *file)
+        self.files_since(0)
+    }
+
+    /// Those that were closed once the change with this number had been queued.
+    pub fn files_since(&self, number: u64) -> impl Iterator<Item = FileId> {
+        self.in_order.range((number, FileId(0))..).map(|(_, file)| *file)
     }
 
     /// The one after `previous`, if it was closed before the change with this number.

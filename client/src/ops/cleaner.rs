@@ -70,7 +70,7 @@ pub async fn send_when_idle(cx: &Context) {
         cx.interest_shown.notified().await;
         let mut before = Unsent::default();
         while cx.interest.lock().expire(cx.now()) {
-            let unsent = Unsent::of(cx);
+            let unsent = before.update(cx);
             // Work that goes on elsewhere must not hold back what is finished.
             let idle = Vec::from_iter(unsent.files.intersection(&before.files).map(|(file, _)| *file));
             if let Err(error) = write_back::flush_many(cx, before.through, &idle, Selection::All, Cause::Timer).await {
@@ -90,17 +90,25 @@ struct Unsent {
     through: u64,
     /// The files that have been closed, with the times of their last writes.
     files: BTreeSet<(FileId, Time)>,
+    /// The last change that had been queued when this was worked out.
+    as_of: u64,
 }
 
 impl Unsent {
-    fn of(cx: &Context) -> Unsent {
-        let (cache, interest) = (cx.cache(), cx.interest.lock());
+    /// Unless the interest has grown, this looks only at what is new. Much may be waiting in other trees.
+    fn update(&self, cx: &Context) -> Unsent {
+        let (cache, mut interest) = (cx.cache(), cx.interest.lock());
+        let since = if interest.take_growth() { 0 } else { self.as_of };
         let is_covered = |file| interest.covers(file, &cache.leases);
-        let last = cache.queue.iter().rev().find(|change| mentions(change).any(is_covered));
+        let mut changes = cache.queue.iter().rev().take_while(|change| change.number > since);
+        let last = changes.find(|change| mentions(change).any(is_covered));
         let directory = |file| cache.leases.parent(file).or_else(|| cache.files.get(file)?.origin.directory);
-        let files = cache.closed.files().filter(|file| is_covered(*file) || directory(*file).is_some_and(is_covered));
+        let known = self.files.iter().map(|(file, _)| *file).filter(|file| cache.closed.closed_after(*file).is_some());
+        let files = known.chain(cache.closed.files_since(since));
+        let files = files.filter(|file| is_covered(*file) || directory(*file).is_some_and(is_covered));
         Unsent {
-            through: last.map_or(0, |change| change.number),
+            through: last.map_or(self.through, |change| change.number),
+            as_of: cache.queue.last_number(),
             files: files.map(|file| (file, cache.blocks.table().metadata(file).modified)).collect(),
         }
     }

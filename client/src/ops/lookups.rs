@@ -67,7 +67,9 @@ pub async fn list(cx: &Context, path: Path) -> Result<Vec<Entry>> {
             write_back::flush_queue(cx).await?;
         }
         let after = entries.last().map(|last| last.name.clone()).unwrap_or_default();
-        let mut call = LeasedCall::to_look_up(cx, &path, Terms::default()).await?;
+        // More leases would push out the first ones unused. Statahead asks for them when the program gets there.
+        let names_only = cx.config.follows_scans() && entries.len() >= cx.cache().leases.capacity() / 2;
+        let mut call = LeasedCall::to_look_up(cx, &path, Terms { names_only, ..Terms::default() }).await?;
         let (outcome, grants) = call.send(ListRequest { call: None, path: Some(path), after }, CallKind::Waited).await;
         let Some(page) = take_outcome(cx, &mut route, outcome, grants.resume)? else { continue };
         trees::note_contested(cx, &grants.contested).await;

@@ -82,9 +82,9 @@ fn contexts(history: &[FileId], last_open: Option<FileId>) -> impl Iterator<Item
 }
 
 impl Adaptive {
-    pub fn new() -> Adaptive {
+    pub fn new(most_nodes: usize) -> Adaptive {
         let (records, popularity) = Default::default();
-        let (graph, processes) = (Graph::new(ARCS), bounded(MAX_PROCESSES));
+        let (graph, processes) = (Graph::new(most_nodes, ARCS), bounded(MAX_PROCESSES));
         Adaptive { graph, processes, last_open: None, records, popularity, opens: 0.0 }
     }
 

@@ -5,8 +5,13 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 use spritefs_common::FileId;
 
+use crate::config::ClientConfig;
+
 /// At about 150 bytes each, 10 MB. The paper's eight days made 6,500.
-pub const MAX_NODES: usize = 1 << 16;
+const MAX_NODES: usize = 1 << 16;
+const MIN_NODES: u64 = 1 << 13;
+/// A node and a file's footprint take about a fifth of this.
+const CACHE_BYTES_PER_NODE: u64 = 2048;
 /// At this many visits a node's counts are halved, so that new patterns replace old ones.
 const AGE_AT_VISITS: f32 = 64.0;
 
@@ -42,8 +47,8 @@ pub struct Graph {
 }
 
 impl Graph {
-    pub fn new(most_arcs: usize) -> Graph {
-        Graph { nodes: bounded(MAX_NODES), most_arcs }
+    pub fn new(most_nodes: usize, most_arcs: usize) -> Graph {
+        Graph { nodes: bounded(most_nodes), most_arcs }
     }
 
     pub fn node(&self, context: u64) -> Option<&Node> {
@@ -85,6 +90,12 @@ impl Graph {
     }
 }
 
+/// Where the cache's size bounds all memory, a small cache has a small graph.
+pub fn most_nodes(config: &ClientConfig) -> usize {
+    let affordable = (config.cache / CACHE_BYTES_PER_NODE).clamp(MIN_NODES, MAX_NODES as u64) as usize;
+    if config.cache_covers_all { affordable } else { MAX_NODES }
+}
+
 /// Unlike `LruCache::new`, it takes memory only as it fills.
 pub fn bounded<K: std::hash::Hash + Eq, V>(most: usize) -> LruCache<K, V> {
     let mut cache = LruCache::unbounded();
@@ -105,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_chance_is_the_share_of_visits() {
-        let mut graph = Graph::new(8);
+        let mut graph = Graph::new(MAX_NODES, 8);
         learn(&mut graph, 1, 7, 1);
         learn(&mut graph, 1, 8, 3);
         assert_eq!(Vec::from_iter(graph.node(1).unwrap().chances()), [(FileId(8), 0.75), (FileId(7), 0.25)]);
@@ -113,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_new_habit_replaces_an_old_one_however_long_that_lasted() {
-        let mut graph = Graph::new(8);
+        let mut graph = Graph::new(MAX_NODES, 8);
         learn(&mut graph, 1, 7, 100_000);
         learn(&mut graph, 1, 8, 64);
         assert_eq!(graph.node(1).unwrap().chances().next().unwrap().0, FileId(8));
@@ -121,7 +132,7 @@ mod tests {
 
     #[test]
     fn nodes_and_arcs_are_bounded() {
-        let mut graph = Graph::new(8);
+        let mut graph = Graph::new(MAX_NODES, 8);
         for number in 1..2 * MAX_NODES as u64 {
             learn(&mut graph, number, 1, 1);
             learn(&mut graph, 0, number, 1);

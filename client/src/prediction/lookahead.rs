@@ -20,9 +20,9 @@ pub struct Lookahead {
 }
 
 impl Lookahead {
-    pub fn new(lookahead: usize, min_chance: f32) -> Lookahead {
+    pub fn new(most_nodes: usize, lookahead: usize, min_chance: f32) -> Lookahead {
         let lookahead = lookahead.max(1);
-        Lookahead { graph: Graph::new(ARCS * lookahead), lookahead, min_chance, window: VecDeque::new() }
+        Lookahead { graph: Graph::new(most_nodes, ARCS * lookahead), lookahead, min_chance, window: VecDeque::new() }
     }
 
     pub fn opened(&mut self, file: FileId, counts: &mut PrefetchCounts) -> Vec<Prediction> {

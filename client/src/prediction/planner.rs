@@ -11,7 +11,7 @@ use spritefs_proto::{Path, Stretch};
 
 use super::adaptive::Adaptive;
 use super::candidate::{Candidate, Deferred, Priority};
-use super::graph::{MAX_NODES, bounded};
+use super::graph::{bounded, most_nodes};
 use super::lookahead::Lookahead;
 use super::saved::{SavedFootprint, SavedGraph};
 use crate::config::{ClientConfig, Prefetch};
@@ -70,15 +70,16 @@ fn enqueue<T>(queue: &mut VecDeque<T>, item: T) {
 
 impl Planner {
     pub(super) fn new(config: &ClientConfig) -> Option<Planner> {
+        let nodes = most_nodes(config);
         let predictor = match config.prefetch {
             Prefetch::Off => return None,
             Prefetch::Rescue | Prefetch::On => {
-                Predictor::Lookahead(Lookahead::new(config.lookahead, config.min_chance))
+                Predictor::Lookahead(Lookahead::new(nodes, config.lookahead, config.min_chance))
             }
-            Prefetch::Auto => Predictor::Adaptive(Adaptive::new()),
+            Prefetch::Auto => Predictor::Adaptive(Adaptive::new(nodes)),
         };
         let (candidates, deferred, hints, is_due, counts) = Default::default();
-        let (footprints, link, link_free_at) = (bounded(MAX_NODES), config.modelled_link, Time(i64::MIN));
+        let (footprints, link, link_free_at) = (bounded(nodes), config.modelled_link, Time(i64::MIN));
         Some(Planner { predictor, footprints, candidates, deferred, hints, is_due, counts, link, link_free_at })
     }
 

@@ -1,11 +1,13 @@
 //! Leasing files ahead of a program that goes through a directory whose names are cached, but whose files' leases are
 //! not. That happens when the directory has more files than the cache has room for. Lustre calls this statahead.
 
+use std::array::from_fn;
+
 use bytes::Bytes;
 use spritefs_common::FileId;
 use spritefs_common::limits::MAX_LEASED_AHEAD;
 
-use super::order::listing_position;
+use super::order::{ORDERS, rank};
 
 const MIN_MISSES: usize = 4;
 /// Sorting takes time, which a program that hops between huge directories must not pay at each miss.
@@ -16,38 +18,40 @@ const FIRST_WINDOW: usize = 8;
 
 pub type Named = (Bytes, FileId);
 
-/// A directory's files, in each order that programs go by: of names, of the listing, and of numbers.
+/// A directory's files, in each order that programs go by.
 #[derive(Default)]
 struct Orders {
-    by_name: Vec<Named>,
-    /// Each is sorted, and has a key and a place in `by_name` for each file.
-    by_position: Vec<(u64, u32)>,
-    by_number: Vec<(u64, u32)>,
+    by_name: Box<[Named]>,
+    /// For each order, the files' places in `by_name`.
+    sorted: [Vec<u32>; ORDERS],
 }
 
 impl Orders {
-    fn of(by_name: Vec<Named>) -> Orders {
-        let sorted = |key: fn(&Named) -> u64| {
-            let mut keys = Vec::from_iter(by_name.iter().map(key).zip(0..));
-            keys.sort_unstable();
-            keys
-        };
-        Orders {
-            by_position: sorted(|(name, _)| listing_position(name)),
-            by_number: sorted(|(_, file)| file.0),
-            by_name,
-        }
+    fn of(files: Vec<Named>) -> Orders {
+        let unsorted = Orders { by_name: files.into(), ..Orders::default() };
+        let sorted = from_fn(|order| {
+            let mut places = Vec::from_iter(0..unsorted.by_name.len() as u32);
+            places.sort_by_cached_key(|place| unsorted.rank(order, *place));
+            places
+        });
+        Orders { sorted, ..unsorted }
     }
 
-    fn places(&self, (name, file): &Named) -> Option<[usize; 3]> {
-        let place = |keys: &[(u64, u32)], wanted| keys.partition_point(|(key, _)| *key < wanted);
-        let by_name = self.by_name.binary_search_by(|(other, _)| other.cmp(name)).ok()?;
-        Some([by_name, place(&self.by_position, listing_position(name)), place(&self.by_number, file.0)])
+    fn rank(&self, order: usize, place: u32) -> u64 {
+        let (name, file) = &self.by_name[place as usize];
+        rank(order, place.into(), name, *file)
+    }
+
+    fn places(&self, (name, _): &Named) -> Option<[usize; ORDERS]> {
+        let own = self.by_name.binary_search_by(|(other, _)| other.cmp(name)).ok()? as u32;
+        Some(from_fn(|order| {
+            let wanted = self.rank(order, own);
+            self.sorted[order].partition_point(|place| self.rank(order, *place) < wanted)
+        }))
     }
 
     fn at(&self, order: usize, place: usize) -> Option<&Named> {
-        let keys = [None, Some(&self.by_position), Some(&self.by_number)][order];
-        self.by_name.get(keys.map_or(Some(place), |keys| Some(keys.get(place)?.1 as usize))?)
+        self.by_name.get(*self.sorted[order].get(place)? as usize)
     }
 }
 
@@ -58,7 +62,7 @@ pub struct Statahead {
     /// Misses of files that `orders` lacks.
     unsorted_misses: usize,
     /// Where the last miss lay in each order, and how many files after it were asked for.
-    last: Option<[usize; 3]>,
+    last: Option<[usize; ORDERS]>,
     window: usize,
 }
 
@@ -84,7 +88,7 @@ impl Statahead {
         };
         let last = self.last.replace(places);
         let step = |order: usize| Some((places[order].checked_sub(last?[order] + 1)?, order));
-        let nearest = (0..3).filter_map(step).filter(|(step, _)| *step <= self.window + LONGEST_GAP);
+        let nearest = (0..ORDERS).filter_map(step).filter(|(step, _)| *step <= self.window + LONGEST_GAP);
         let Some((_, order)) = nearest.min_by_key(|(step, _)| step.abs_diff(self.window)) else {
             self.window = 0;
             return Vec::new();
@@ -99,6 +103,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+    use crate::scans::listing_position;
 
     const FILES: u64 = 20_000;
 

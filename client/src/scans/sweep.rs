@@ -2,6 +2,7 @@
 //! module detects a sweep, works out its order, and chooses which files to prefetch. It prefetches no more bytes than
 //! the program has read, which bounds the waste. It does no I/O itself.
 
+use std::array::from_fn;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
@@ -10,7 +11,7 @@ use spritefs_common::FileId;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_PREFETCHED_FILES, MAX_TRANSFER};
 use spritefs_common::units::{KIB, MIB};
 
-use super::order::listing_position;
+use super::order::{ORDERS, rank};
 
 /// Longer files are left to their own readahead.
 pub const LARGEST_FILE: u64 = 256 * KIB;
@@ -42,15 +43,14 @@ pub struct Read {
     pub is_miss: bool,
 }
 
-/// A file's place in each order that programs go by: of names, as a shell's patterns do; of the listing, as tar and
-/// grep do; and of numbers, as cp does.
-type Ranks = [u64; 3];
+/// A file's rank in each order.
+type Ranks = [u64; ORDERS];
 
 struct Directory {
     /// What was not cached when the program came, and has not been read.
     unread: BTreeMap<FileId, (Sibling, Ranks)>,
     /// Those of them that have not been asked for, in each order.
-    unasked: [BTreeSet<(u64, FileId)>; 3],
+    unasked: [BTreeSet<(u64, FileId)>; ORDERS],
     /// Files that have been read from, with whether they had been asked for.
     begun: BTreeMap<FileId, bool>,
     last: Ranks,
@@ -61,7 +61,7 @@ struct Directory {
 pub struct Sweep {
     directories: LruCache<FileId, Directory>,
     /// For each order, the steps in a row that it explains.
-    steps: [u32; 3],
+    steps: [u32; ORDERS],
     misses: u64,
     sorted: u64,
     followed: usize,
@@ -74,7 +74,7 @@ impl Default for Sweep {
     fn default() -> Sweep {
         Sweep {
             directories: LruCache::unbounded(),
-            steps: [0; 3],
+            steps: [0; ORDERS],
             misses: 0,
             sorted: 0,
             followed: 0,
@@ -93,13 +93,13 @@ impl Directory {
     /// `files` are in the order of their names.
     fn of(files: Vec<Sibling>) -> Directory {
         let ranked = |(place, sibling): (u64, Sibling)| {
-            let ranks = [place, listing_position(&sibling.name), sibling.file.0];
+            let ranks: Ranks = from_fn(|order| rank(order, place, &sibling.name, sibling.file));
             (sibling.file, (sibling, ranks))
         };
         let small = files.into_iter().filter(|sibling| sibling.size <= LARGEST_FILE).take(MAX_FILES);
         let unread = BTreeMap::from_iter((1..).zip(small).map(ranked));
-        let unasked = [0, 1, 2].map(|order| unread.iter().map(|(file, (_, ranks))| (ranks[order], *file)).collect());
-        Directory { unread, unasked, begun: BTreeMap::new(), last: [0; 3], ahead: 0 }
+        let unasked = from_fn(|order| unread.iter().map(|(file, (_, ranks))| (ranks[order], *file)).collect());
+        Directory { unread, unasked, begun: BTreeMap::new(), last: [0; ORDERS], ahead: 0 }
     }
 
     /// Returns whether it had not been asked for.
@@ -158,7 +158,7 @@ impl Sweep {
             return Vec::new();
         }
         let order =
-            (0..3).rev().max_by_key(|order| self.steps[*order].saturating_sub(CONVINCING_STEPS - 1)).unwrap_or(0);
+            (0..ORDERS).rev().max_by_key(|order| self.steps[*order].saturating_sub(CONVINCING_STEPS - 1)).unwrap_or(0);
         let asked = directory.ask(order, room);
         self.ahead += asked.iter().map(|sibling| weight(sibling.size)).sum::<u64>();
         // The file itself shares the call, unless it is read only in part.
@@ -210,6 +210,7 @@ fn calls(files: impl Iterator<Item = Sibling>) -> Vec<Vec<Sibling>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::scans::listing_position;
 
     const SIZE: u64 = 8 * KIB;
 

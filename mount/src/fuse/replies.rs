@@ -14,7 +14,7 @@ use crate::NodeId;
 use crate::context::Context;
 use crate::kernel::{Described, Named};
 use crate::open::{Listed, Locking};
-use crate::posix::listings::Page;
+use crate::posix::listings::{Page, PageWithLookups};
 use crate::posix::locks::HeldLock;
 use crate::posix::opening::Opened;
 use crate::posix::{locks, nodes, opening};
@@ -26,6 +26,8 @@ const GENERATION: Generation = Generation(0);
 const PREFERRED_TRANSFER: u32 = 128 * KIB as u32;
 /// What the server reckons for a new file.
 const BYTES_PER_FILE: u64 = KIB;
+/// The size of `fuse_direntplus` without its name, which is padded to 8 bytes.
+const PLUS_ENTRY_HEADER: usize = 152;
 
 pub trait Refusable {
     fn refuse(self, errno: Errno);
@@ -41,8 +43,8 @@ macro_rules! refusable {
     )*};
 }
 
-refusable!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry);
-refusable!(ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr);
+refusable!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry);
+refusable!(ReplyCopyFileRange, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr);
 
 pub trait Answer<R>: Sized + Send {
     fn send(self, reply: R);
@@ -197,12 +199,36 @@ impl Answer<ReplyWrite> for u32 {
     }
 }
 
+impl Answer<ReplyCopyFileRange> for u32 {
+    fn send(self, reply: ReplyCopyFileRange) {
+        reply.copied(self.into())
+    }
+}
+
 impl Answer<ReplyDirectory> for Page {
     fn send(self, mut reply: ReplyDirectory) {
         for Listed { position, node, kind, name } in &self.entries[self.first..] {
             if reply.add(INodeNo(*node), *position, file_type(*kind), OsStr::from_bytes(name)) {
                 break;
             }
+        }
+        reply.ok()
+    }
+}
+
+impl Answer<ReplyDirectoryPlus> for PageWithLookups {
+    fn send(self, mut reply: ReplyDirectoryPlus) {
+        for entry in &self.page.entries[self.page.first..] {
+            if reply.remaining_capacity() < (PLUS_ENTRY_HEADER + entry.name.len()).next_multiple_of(8) {
+                break;
+            }
+            let (position, name) = (entry.position, OsStr::from_bytes(&entry.name));
+            _ = match self.look_up(entry) {
+                Some(file) => {
+                    reply.add(position, name, &file.term, &file_attr(file.node, &file.attributes), GENERATION)
+                }
+                None => reply.add_without_attr(INodeNo(entry.node), position, file_type(entry.kind), name),
+            };
         }
         reply.ok()
     }

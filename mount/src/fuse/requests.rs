@@ -19,6 +19,7 @@ use crate::context::Abilities;
 use crate::open::Locking;
 use crate::posix::attributes::Changes;
 use crate::posix::contents::Writing;
+use crate::posix::listings::PageWithLookups;
 use crate::posix::names::New;
 use crate::posix::{attributes, commands, contents, extended, listings, locks, lookups, names, nodes, opening};
 
@@ -29,6 +30,8 @@ const NEEDED: InitFlags =
 const WANTED: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_READDIRPLUS_AUTO)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 /// Readahead and closes queue up behind this many, and some of those may be waiting for a silent client.
 const MAX_IN_BACKGROUND: u16 = 1024;
@@ -85,6 +88,8 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let taken = NEEDED | (WANTED & config.capabilities());
         config.add_capabilities(taken).map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
+        // The pieces of a direct append would arrive in any order.
+        config.remove_capabilities(InitFlags::FUSE_ASYNC_DIO);
         self.cx.set_abilities(Abilities {
             mixes_direct_and_cached: taken.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP),
             expires_names: config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY),
@@ -172,6 +177,7 @@ impl Filesystem for Adapter {
         _: u32,
         device: u32,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let kind = match mode & libc::S_IFMT {
@@ -193,6 +199,7 @@ impl Filesystem for Adapter {
         mode: u32,
         _: u32,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         make(
@@ -212,6 +219,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         target: &Path,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let new = New { kind: Kind::Symlink, ownership: ownership(0o777, owner), target: owned(target.as_os_str()) };
@@ -272,6 +280,7 @@ impl Filesystem for Adapter {
         flags: i32,
         _: bool,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         let name = owned(name);
@@ -289,6 +298,7 @@ impl Filesystem for Adapter {
         flags: i32,
         _: bool,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         self.serve(request, RequestInfo::reaching(directory), reply, |cx, caller| async move {
@@ -408,7 +418,7 @@ impl Filesystem for Adapter {
         offset: u64,
         length: u64,
         _: CopyFileRangeFlags,
-        reply: ReplyWrite,
+        reply: ReplyCopyFileRange,
     ) {
         self.serve(
             request,
@@ -429,6 +439,14 @@ impl Filesystem for Adapter {
     fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectory) {
         let info = RequestInfo { locked: Locked::Directories([node.0, 0]), ..RequestInfo::reaching(node) };
         self.serve(request, info, reply, |cx, caller| async move { listings::list(&cx, caller, handle.0, after).await })
+    }
+
+    fn readdirplus(&self, request: &Request, node: INodeNo, handle: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
+        let info = RequestInfo { locked: Locked::Directories([node.0, 0]), ..RequestInfo::reaching(node) };
+        self.serve(request, info, reply, |cx, caller| async move {
+            let page = listings::list(&cx, caller, handle.0, after).await?;
+            Ok(PageWithLookups { page, directory: cx.tree.locate(node.0), cx })
+        })
     }
 
     fn releasedir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
@@ -455,6 +473,7 @@ impl Filesystem for Adapter {
         value: &[u8],
         flags: i32,
         _: u32,
+        _: bool,
         reply: ReplyEmpty,
     ) {
         let (must_exist, must_be_new) = (flags & libc::XATTR_REPLACE != 0, flags & libc::XATTR_CREATE != 0);

@@ -12,6 +12,7 @@ use spritefs_proto::{Attributes, Kind};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::lookup_credit::LookupCredit;
 use super::notices::Notices;
 use super::state::{Busy, CacheState, Described, Inode, Named, Names, PageUse, Pages};
 use crate::NodeId;
@@ -26,6 +27,7 @@ pub struct Kernel {
     pub(super) name_taken: Notify,
     /// Set before the first request.
     pub(super) notices: OnceLock<Notices>,
+    pub lookup_credit: LookupCredit,
 }
 
 /// What an answer can safely give a time to live.
@@ -78,8 +80,8 @@ impl Drop for Occupied {
 
 impl Kernel {
     pub fn new(root: Attributes) -> Kernel {
-        let (waits_changed, name_taken, notices) = Default::default();
-        Kernel { state: Mutex::new(CacheState::new(root, false)), waits_changed, name_taken, notices }
+        let (waits_changed, name_taken, notices, lookup_credit) = Default::default();
+        Kernel { state: Mutex::new(CacheState::new(root, false)), waits_changed, name_taken, notices, lookup_credit }
     }
 
     pub fn connect(&self, notices: Notices) {
@@ -115,6 +117,25 @@ impl Kernel {
         drop(state);
         named.file.iter().for_each(|file| self.protect_readers(file));
         Some(named)
+    }
+
+    /// Answers, within a listing, the lookup of a regular file that nothing has open. The kernel takes a listing under
+    /// the directory's lock, so no notice for the name can overtake it. It counts as a lookup.
+    pub fn look_up_listed(&self, directory: &Located, name: &[u8], node: NodeId) -> Option<Described> {
+        let (mut state, now) = (self.state(), Instant::now());
+        let is_needed = match state.inodes.get(node) {
+            Some(inode) => inode.is_idle() && !state.names.is_lent((directory.node, name), now),
+            None => true,
+        };
+        if !is_needed || directory.is_stand_in() || !self.lookup_credit.take_answer() {
+            return None;
+        }
+        let loan = directory.client.lender().entry(directory.file, name)?;
+        let file = loan.lent.map(|entry| directory.beside(entry.id())).filter(|file| file.node == node)?;
+        let described = offer(&file, None, true).filter(|offer| !offer.term.min(loan.term).is_zero())?;
+        let named = Named { file: Some(described), term: loan.term };
+        let named = state.name(None, (directory.node, name), named, file.data_version(), now);
+        named.file.map(|file| Described { term: file.term.min(named.term), ..file })
     }
 
     /// The answer to a lookup by `thread` for which the server has found nothing. It is lent if the leases agree. A
@@ -176,7 +197,7 @@ impl Kernel {
 
     /// This mount has changed the directory's entries.
     pub fn changed(&self, directory: NodeId) {
-        self.state().inodes.directory(directory).into_iter().for_each(|directory| directory.changed());
+        self.state().inodes.directory(directory).into_iter().for_each(|directory| directory.forget_listing());
     }
 
     /// `None` if it is to yield at once. `moves` are from where and to where: one, or two for an exchange.
@@ -193,6 +214,13 @@ impl Kernel {
     pub fn open_directory(&self, directory: &Located) -> Option<bool> {
         let mut state = self.state();
         let is_leased = offer(directory, None, true).is_some_and(|offer| !offer.term.is_zero());
+        // A listing that is made anew lends the names anew.
+        let has_names = state.names.has_any(directory.node, Instant::now());
+        if let Some(own) = state.inodes.directory(directory.node).filter(|own| !has_names && own.has_idle_listing())
+            && self.lookup_credit.take_relisting()
+        {
+            own.forget_listing();
+        }
         state.inodes.open_directory(directory.node, directory.client.lender().lapses().filter(|_| is_leased))
     }
 

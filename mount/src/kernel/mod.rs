@@ -5,6 +5,7 @@
 //! client has moved.
 
 mod answers;
+mod lookup_credit;
 mod notices;
 pub mod pages;
 pub mod recall;

@@ -10,9 +10,8 @@ use fuser::{INodeNo, Notifier};
 
 use crate::NodeId;
 
-/// `FUSE_NOTIFY_INVAL_INODE`, `FUSE_NOTIFY_PRUNE` and the size of `fuse_out_header`, from `linux/fuse.h`.
+/// `FUSE_NOTIFY_INVAL_INODE` and the size of `fuse_out_header`, from `linux/fuse.h`.
 const INVALIDATE_INODE: i32 = 2;
-const PRUNE: i32 = 9;
 const HEADER_SIZE: usize = 16;
 
 pub struct Notices {
@@ -48,9 +47,7 @@ impl Notices {
     /// Has the kernel forget those that nothing uses. Before Linux 6.18 it refuses, and keeps them until memory is
     /// short.
     pub fn prune(&self, nodes: &[NodeId]) {
-        let mut body = [&(nodes.len() as u32).to_ne_bytes()[..], &[0; 12]].concat();
-        body.extend(nodes.iter().flat_map(|node| node.to_ne_bytes()));
-        sent(self.write(PRUNE, &body));
+        sent(self.notifier.prune(&Vec::from_iter(nodes.iter().copied().map(INodeNo))));
     }
 
     fn write(&self, code: i32, body: &[u8]) -> io::Result<()> {

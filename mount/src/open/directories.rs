@@ -31,7 +31,7 @@ pub struct OpenDirectory {
 
 /// What each open directory held at its last rewind, by position. One that has been let go is made again.
 struct Snapshots {
-    by_handle: LruCache<u64, Arc<[Listed]>>,
+    by_handle: LruCache<u64, Arc<Vec<Listed>>>,
     entries: usize,
 }
 
@@ -42,7 +42,7 @@ impl Default for Snapshots {
 }
 
 impl Snapshots {
-    fn keep(&mut self, handle: u64, entries: Arc<[Listed]>) {
+    fn keep(&mut self, handle: u64, entries: Arc<Vec<Listed>>) {
         self.remove(handle);
         self.entries += entries.len();
         self.by_handle.put(handle, entries);
@@ -68,11 +68,11 @@ impl OpenDirectories {
     }
 
     /// The directory, and its listing if that has been kept.
-    pub fn get(&self, handle: u64) -> Outcome<(NodeId, Option<Arc<[Listed]>>)> {
+    pub fn get(&self, handle: u64) -> Outcome<(NodeId, Option<Arc<Vec<Listed>>>)> {
         Ok((self.open.get(handle)?.node, self.snapshots.lock().by_handle.get(&handle).cloned()))
     }
 
-    pub fn keep_listing(&self, handle: u64, entries: Arc<[Listed]>) {
+    pub fn keep_listing(&self, handle: u64, entries: Arc<Vec<Listed>>) {
         // A request that was given up can end after the close.
         if self.open.get(handle).is_ok() {
             self.snapshots.lock().keep(handle, entries);
@@ -91,12 +91,12 @@ mod tests {
     #[test]
     fn the_oldest_snapshots_make_way() {
         let of = |count| {
-            Arc::from_iter((0..count).map(|position| Listed {
+            Arc::new(Vec::from_iter((0..count).map(|position| Listed {
                 position,
                 node: 1,
                 kind: Kind::File,
                 name: Bytes::new(),
-            }))
+            })))
         };
         for (count, kept) in [(10, 300), (1024, 128), (200_000, 8)] {
             let (mut snapshots, entries) = (Snapshots::default(), of(count));

@@ -31,6 +31,13 @@ pub async fn look_up(cx: &Context, caller: Caller, directory: NodeId, name: &[u8
         Some(file) => locks::note_name(cx, file.node, name),
         None => removed::check_miss(cx, caller, (directory.node, name))?,
     }
+    // A recording needs to see each lookup.
+    if named.file.is_some_and(|file| file.attributes.kind() == Kind::File)
+        && !named.term.is_zero()
+        && !cx.recorder.is_on()
+    {
+        cx.kernel.lookup_credit.note_lookup();
+    }
     cx.recorder.looked_up(caller, directory.node, name, named.file);
     Ok(named)
 }

@@ -175,6 +175,10 @@ impl Recorder {
         self.0.as_ref().and_then(|recording| recording.lock().failure.clone()).map_or(Ok(()), Err)
     }
 
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub fn looked_up(&self, caller: Caller, directory: NodeId, name: &[u8], found: Option<Described>) {
         self.with(|recording| {
             let (key, found) = ((directory, name.into()), found.map(Named::of));

@@ -10,7 +10,7 @@ use spritefs_common::{ClientId, Error};
 use spritefs_proto::Changed;
 
 use super::call::Txn;
-use crate::store::schema::{Keys, Tag};
+use crate::store::schema::{Key, Keys, Tag};
 use crate::store::{Attempt, Transaction};
 
 /// What this call did when it was sent before, if it did anything.
@@ -43,11 +43,11 @@ pub fn forget_outcomes(store: &mut Transaction, client: ClientId, calls: Range<u
         return Ok(());
     }
     let pairs = store.scan::<Changed>(Keys { from: key(client, calls.start), to: key(client, calls.end) });
-    let keys: Vec<_> = pairs.map(|pair| Ok(pair?.0.to_vec())).collect::<Attempt<_>>()?;
+    let keys: Vec<_> = pairs.map(|pair| Ok(pair?.0.into())).collect::<Attempt<_>>()?;
     keys.into_iter().for_each(|key| store.delete(key));
     Ok(())
 }
 
-fn key(client: ClientId, sequence: u64) -> Vec<u8> {
+fn key(client: ClientId, sequence: u64) -> Key {
     Tag::Reply.key_with(client.0, &sequence.to_be_bytes())
 }

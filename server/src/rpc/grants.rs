@@ -249,7 +249,10 @@ impl Offers<'_, '_, '_> {
             add_page(&self.txn.store, &mut lease, directory, after, most)?;
         }
         // A directory's attributes change with its entries, so only a listing is taken to want them.
-        let is_wanted = |entry: &&Entry| entry.file != 0 && (entry.kind() != Kind::Directory || listing.is_some());
+        let is_wanted = |entry: &&Entry| match entry.kind() {
+            Kind::Directory => listing.is_some(),
+            _ => entry.file != 0 && !self.terms.names_only,
+        };
         let as_sole = |entry: &Entry| lease.sole && entry.kind() != Kind::Directory;
         inside.extend(lease.entries.iter().filter(is_wanted).map(|entry| (FileId(entry.file), as_sole(entry))));
         self.add(lease);

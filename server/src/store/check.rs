@@ -208,7 +208,7 @@ fn check_extents(audit: &Audit, segments: &Segments, findings: &mut Findings) ->
 
 fn check_totals(audit: &Audit, findings: &mut Findings) -> Result<()> {
     let mut found = Totals::default();
-    for pair in audit.pairs(Keys { from: vec![1], to: vec![u8::MAX] }) {
+    for pair in audit.pairs(Keys { from: vec![1].into(), to: vec![u8::MAX].into() }) {
         let (key, value) = pair?;
         found.replace(Totals::default(), Totals::of(&key, Some(&value))?);
     }

@@ -125,7 +125,7 @@ impl Checkpointer {
             merged_bytes += manifest.runs[kept].bytes;
         }
         let merged = manifest.runs.split_off(kept);
-        let newest: Changes = Box::new(changes.iter().map(|(key, change)| Ok((key.clone(), change.value.clone()))));
+        let newest: Changes = Box::new(changes.iter().map(|(key, change)| Ok((key.to_vec(), change.value.clone()))));
         let sources = merged.iter().map(|old| run::read(&*self.disk, manifest.store, *old)).chain([newest]);
         // The oldest run has nothing under it for a deletion to hide.
         let needed = run::merge(sources).filter(|change| kept > 0 || !matches!(change, Ok((_, None))));

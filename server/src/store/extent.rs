@@ -5,7 +5,7 @@ use std::ops::Range;
 use spritefs_common::{FileId, Result};
 
 use super::log::record::{DATA_PREFIX, HEADER, MAX_DATA, Record};
-use super::schema::{Extent, Keys, Tag, malformed, split_key};
+use super::schema::{Extent, Key, Keys, Tag, malformed, split_key};
 
 /// An extent, and where it lies in its file.
 #[derive(Clone, Copy)]
@@ -54,7 +54,7 @@ impl Placed {
     }
 }
 
-pub fn extent_key(file: FileId, end: u64) -> Vec<u8> {
+pub fn extent_key(file: FileId, end: u64) -> Key {
     Tag::Extent.key_with(file.0, &end.to_be_bytes())
 }
 

@@ -179,7 +179,7 @@ fn apply_commits(
             let changes = record::decode_changes(&std::mem::take(unfinished));
             let changes =
                 changes.ok_or_else(|| Error::damaged(format!("malformed commit at log position {position}")))?;
-            let layer = || changes.iter().map(|(key, value)| (key.clone(), value.clone().into())).collect();
+            let layer = || changes.iter().map(|(key, value)| (key[..].into(), value.clone().into())).collect();
             let prepared = table.with_index(index, |table| table.prepare(layer()))?;
             table.apply(prepared);
         }

@@ -2,11 +2,15 @@
 
 use bytes::{Buf, Bytes};
 use prost::Message;
+use smallvec::SmallVec;
 use spritefs_common::{ClientId, Error, FileId, Result};
 pub use spritefs_proto::walk::Node as Entry;
 use spritefs_proto::{Attributes, ExtendedAttribute, Kind};
 
 use super::log::record::Position;
+
+/// Most keys need no allocation, so a search of a large map follows no pointer for each comparison.
+pub type Key = SmallVec<[u8; 24]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tag {
@@ -39,17 +43,20 @@ pub enum Tag {
 }
 
 impl Tag {
-    pub fn key(self, number: u64) -> Vec<u8> {
+    pub fn key(self, number: u64) -> Key {
         self.key_with(number, &[])
     }
 
-    pub fn key_with(self, number: u64, rest: &[u8]) -> Vec<u8> {
-        [&[self as u8][..], &number.to_be_bytes(), rest].concat()
+    pub fn key_with(self, number: u64, rest: &[u8]) -> Key {
+        let mut key = Key::from_elem(self as u8, 9 + rest.len());
+        key[1..9].copy_from_slice(&number.to_be_bytes());
+        key[9..].copy_from_slice(rest);
+        key
     }
 
     /// Every key with this tag.
     pub fn all(self) -> Keys {
-        Keys { from: vec![self as u8], to: vec![self as u8 + 1] }
+        Keys { from: Key::from_slice(&[self as u8]), to: Key::from_slice(&[self as u8 + 1]) }
     }
 
     /// Every key with this tag and number.
@@ -65,13 +72,13 @@ impl Tag {
 /// The keys in `from..to`.
 #[derive(Clone)]
 pub struct Keys {
-    pub from: Vec<u8>,
-    pub to: Vec<u8>,
+    pub from: Key,
+    pub to: Key,
 }
 
 impl Keys {
     pub fn after(mut self, key: &[u8]) -> Keys {
-        self.from = [key, &[0]].concat();
+        self.from = [key, &[0]].concat().into();
         self
     }
 }

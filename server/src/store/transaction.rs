@@ -18,7 +18,7 @@ use super::health::Health;
 use super::log::record::{Position, encode_change};
 use super::log::{Batch, Log};
 use super::retired::Retired;
-use super::schema::{Extent, Inode, Keys, Tag, decode, split_key};
+use super::schema::{Extent, Inode, Key, Keys, Tag, decode, split_key};
 use super::space::Space;
 use super::table::{Attempt, Layer, Table};
 use super::visibility::{Observer, Unsynced};
@@ -118,11 +118,11 @@ impl<'a> Transaction<'a> {
         pairs.map(|pair| pair.and_then(|(key, value)| Ok((key, decode(key, value)?))))
     }
 
-    pub fn put(&mut self, key: Vec<u8>, value: &impl Message) {
+    pub fn put(&mut self, key: Key, value: &impl Message) {
         self.changes.insert(key, Some(value.encode_to_vec()).into());
     }
 
-    pub fn delete(&mut self, key: Vec<u8>) {
+    pub fn delete(&mut self, key: Key) {
         self.changes.insert(key, None.into());
     }
 

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::log::record::Position;
-use super::schema::Tag;
+use super::schema::{Key, Tag};
 
 /// Past this many keys, durable ones are weeded out even while newer ones wait.
 const WEED_ABOVE: usize = 16_384;
@@ -75,7 +75,7 @@ struct Author {
 /// Who last changed each inode and directory entry, as far as that may not be durable yet.
 #[derive(Default)]
 pub struct Unsynced {
-    keys: BTreeMap<Vec<u8>, Author>,
+    keys: BTreeMap<Key, Author>,
     newest: Position,
     weeded_to: usize,
 }
@@ -83,10 +83,8 @@ pub struct Unsynced {
 impl Unsynced {
     pub fn note<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>, by: &Observer, position: Position) {
         for key in keys.filter(|key| Tag::Inode.marks(key) || Tag::Entry.marks(key)) {
-            self.keys.insert(
-                key.to_vec(),
-                Author { client: by.client, sequence: by.sequence, position, shares: by.shares() },
-            );
+            self.keys
+                .insert(key.into(), Author { client: by.client, sequence: by.sequence, position, shares: by.shares() });
         }
         self.newest = position;
         by.promised.store(position, Ordering::Relaxed);

@@ -83,6 +83,11 @@ impl Leases {
         ((self.held.len() * (self.lease_weight + 1)) as u64 * BYTES_EACH).saturating_sub(UNCOUNTED_BYTES)
     }
 
+    /// How many leases there is room for, each with a name.
+    pub fn capacity(&self) -> usize {
+        self.most() / (self.lease_weight + 1)
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (FileId, &Held)> {
         self.held.iter().map(|(file, held)| (*file, held))
     }

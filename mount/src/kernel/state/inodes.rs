@@ -87,8 +87,13 @@ impl Directory {
         self.has_unleased_listing
     }
 
-    /// This mount has changed its entries, and so the kernel has dropped the listing.
-    pub fn changed(&mut self) {
+    /// Whether the kernel may have a listing, and no open is using it.
+    pub fn has_idle_listing(&self) -> bool {
+        self.listing.is_some() && self.listers == 0
+    }
+
+    /// The kernel has dropped the listing, as after a change by this mount, or will do so at the open under way.
+    pub fn forget_listing(&mut self) {
         self.listing = None;
     }
 
@@ -119,6 +124,11 @@ impl Inode {
 
     pub fn directory(&mut self) -> Option<&mut Directory> {
         self.directory.as_deref_mut()
+    }
+
+    /// Nothing has it open, so a new size can mislead no reader.
+    pub fn is_idle(&self) -> bool {
+        self.pages.opens() == 0 && self.pages.is_idle() && !self.readers.exist()
     }
 
     pub fn is_barred(&self, now: Instant) -> bool {
@@ -249,17 +259,16 @@ impl Inodes {
         inode
     }
 
-    /// Returns whether the kernel now has nothing of it.
-    pub fn forget(&mut self, node: NodeId, lookups: u64) -> bool {
-        let Some(inode) = self.get_mut(node).filter(|_| node != ROOT) else { return false };
+    /// Returns the inode, if the kernel now has nothing of it.
+    pub fn forget(&mut self, node: NodeId, lookups: u64) -> Option<Inode> {
+        let inode = self.get_mut(node).filter(|_| node != ROOT)?;
         inode.lookups = inode.lookups.saturating_sub(lookups);
-        let is_gone = inode.lookups == 0;
-        if is_gone {
-            self.leave_place(node);
-            self.by_node.remove(&node);
-            [&mut self.open_files, &mut self.open_directories].into_iter().for_each(|open| _ = open.remove(&node));
+        if inode.lookups > 0 {
+            return None;
         }
-        is_gone
+        self.leave_place(node);
+        [&mut self.open_files, &mut self.open_directories].into_iter().for_each(|open| _ = open.remove(&node));
+        self.by_node.remove(&node)
     }
 
     pub fn place(&self, directory: NodeId) -> Option<Place> {

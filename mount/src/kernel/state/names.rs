@@ -29,6 +29,8 @@ struct Lent {
     /// Tells this loan from later ones of the same name.
     serial: u64,
     renewals: Vec<RequestId>,
+    /// The file that all of these loans were for, if there is one.
+    file: Option<NodeId>,
 }
 
 #[derive(Default)]
@@ -73,6 +75,7 @@ impl Names {
     pub fn lend(
         &mut self,
         (directory, name): (NodeId, &[u8]),
+        file: Option<NodeId>,
         term: Duration,
         renewal: Option<RequestId>,
         threads: &Threads,
@@ -82,7 +85,7 @@ impl Names {
             return Duration::ZERO;
         }
         let term = if self.can_expire { term } else { term.min(BRIEF_TERM) };
-        let lent = self.extend(directory, name, now + term + SLACK);
+        let lent = self.extend(directory, name, file, now + term + SLACK);
         lent.renewals
             .retain(|earlier| !threads.is_past(earlier, now) && !renewal.is_some_and(|new| new.follows(earlier)));
         lent.renewals.extend(renewal);
@@ -90,10 +93,12 @@ impl Names {
         term
     }
 
-    fn extend(&mut self, directory: NodeId, name: &[u8], until: Instant) -> &mut Lent {
+    fn extend(&mut self, directory: NodeId, name: &[u8], file: Option<NodeId>, until: Instant) -> &mut Lent {
         self.loans += 1;
         let names = &mut self.directories.entry(directory).or_default().lent;
-        let lent = names.entry(Bytes::copy_from_slice(name)).or_insert(Lent { until, serial: 0, renewals: Vec::new() });
+        let lent =
+            names.entry(Bytes::copy_from_slice(name)).or_insert(Lent { until, serial: 0, renewals: Vec::new(), file });
+        lent.file.take_if(|earlier| Some(*earlier) != file);
         (lent.until, lent.serial) = (lent.until.max(until), self.loans);
         lent
     }
@@ -111,7 +116,7 @@ impl Names {
     pub fn begin_move(&mut self, from: (NodeId, &[u8]), to: (NodeId, &[u8]), now: Instant) -> bool {
         self.directories.entry(from.0).or_default().renames += 1;
         let Some(moved) = self.running(from.0, from.1, now).cloned() else { return false };
-        self.extend(to.0, to.1, moved.until).renewals.extend(moved.renewals);
+        self.extend(to.0, to.1, None, moved.until).renewals.extend(moved.renewals);
         true
     }
 
@@ -184,6 +189,15 @@ impl Names {
     /// The kernel no longer has the directory.
     pub fn forget(&mut self, directory: NodeId) {
         self.directories.remove(&directory);
+    }
+
+    /// The kernel no longer has the file, and so has no name of it. This was the last.
+    pub fn forget_file(&mut self, (directory, name): (NodeId, &[u8]), file: NodeId) {
+        if let Some(directory) = self.directories.get_mut(&directory)
+            && directory.lent.get(name).is_some_and(|lent| lent.file == Some(file))
+        {
+            directory.lent.remove(name);
+        }
     }
 
     /// The kernel says nothing when a name's time runs out.

@@ -180,7 +180,7 @@ impl CacheState {
         let Some(directory) = self.inodes.get(place.0) else { return Named { term: Duration::ZERO, ..offer } };
         let term = if directory.is_barred(now) { Duration::ZERO } else { offer.term };
         let renewal = thread.filter(|_| was_known).map(|thread| self.threads.mark(thread, now));
-        Named { term: self.names.lend(place, term, renewal, &self.threads, now), ..offer }
+        Named { term: self.names.lend(place, node, term, renewal, &self.threads, now), ..offer }
     }
 
     /// The thread is about to get ESTALE, and its retry may change these directories. Their attributes must be expired
@@ -307,11 +307,12 @@ impl CacheState {
 
     /// Returns whether the kernel now has nothing of it.
     pub fn forget(&mut self, node: NodeId, lookups: u64) -> bool {
-        let is_gone = self.inodes.forget(node, lookups);
-        if is_gone {
-            self.names.forget(node);
+        let Some(gone) = self.inodes.forget(node, lookups) else { return false };
+        match gone.attributes().kind() {
+            Kind::Directory => self.names.forget(node),
+            _ => self.names.forget_file((gone.parent(), gone.name()), node),
         }
-        is_gone
+        true
     }
 
     /// Must be called more often than once in a [`MOMENT`]. `locks_are_held` says whether a request holds any

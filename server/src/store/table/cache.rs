@@ -13,6 +13,7 @@ use spritefs_common::{Error, ErrorKind, Result};
 
 use super::index::{Index, Page};
 use super::layer::Layer;
+use crate::store::schema::Key;
 
 /// About what a page takes in memory.
 const PAGE_BYTES: u64 = 3 << 10;
@@ -53,16 +54,16 @@ pub struct Miss {
 pub(super) struct Cached {
     pub page: Arc<Page>,
     /// The page answers only up to here, which is before its own end if it overlaps the next one in the cache.
-    pub end: Option<Vec<u8>>,
+    pub end: Option<Key>,
     was_used: Cell<bool>,
 }
 
 #[derive(Default)]
 pub(super) struct PageCache {
     /// By the first key that each answers for. Their ranges do not overlap.
-    pages: BTreeMap<Vec<u8>, Cached>,
+    pages: BTreeMap<Key, Cached>,
     /// The order of eviction, by the clock algorithm.
-    clock: VecDeque<Vec<u8>>,
+    clock: VecDeque<Key>,
     /// Rises whenever the index has changed.
     generation: u64,
     most_pages: usize,
@@ -115,8 +116,8 @@ impl PageCache {
     fn insert(&mut self, key: &[u8], page: Arc<Page>) -> Arc<Page> {
         let gap_start = self.last_up_to(key).and_then(|before| before.end.as_deref()).unwrap_or_default();
         let gap_end = self.pages.range::<[u8], _>((Excluded(key), Unbounded)).next().map(|(start, _)| &start[..]);
-        let (start, end) = (page.start().max(gap_start).to_vec(), gap_end.into_iter().chain(page.end()).min());
-        let cached = Cached { page: page.clone(), end: end.map(<[u8]>::to_vec), was_used: Cell::new(false) };
+        let (start, end) = (Key::from(page.start().max(gap_start)), gap_end.into_iter().chain(page.end()).min());
+        let cached = Cached { page: page.clone(), end: end.map(Key::from), was_used: Cell::new(false) };
         self.clock.push_back(start.clone());
         self.pages.insert(start, cached);
         page

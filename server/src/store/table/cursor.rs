@@ -1,31 +1,30 @@
 //! Scanning a range of the table's keys: a merge of the layers in memory with the cached pages of the index.
 
-use std::borrow::Cow;
 use std::collections::btree_map::Range;
 use std::iter::Peekable;
 use std::ops::Bound::{Included, Unbounded};
 
 use super::cache::{Abort, Attempt, Cached, Miss, PageCache};
 use super::layer::{Layer, Version};
-use crate::store::schema::Keys;
+use crate::store::schema::{Key, Keys};
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
 pub struct Cursor<'a> {
     /// The newest first.
-    layers: [Peekable<Range<'a, Vec<u8>, Version>>; 3],
+    layers: [Peekable<Range<'a, Key, Version>>; 3],
     cache: &'a PageCache,
     /// The current page of the index, and the number of its next pair.
     page: Option<(&'a Cached, usize)>,
     /// Where the next page starts. `None` after the last.
-    next_page: Option<Cow<'a, [u8]>>,
-    end: Vec<u8>,
+    next_page: Option<Key>,
+    end: Key,
 }
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(layers: [&'a Layer; 3], cache: &'a PageCache, keys: Keys) -> Cursor<'a> {
         let layers = layers.map(|layer| layer.range::<[u8], _>((Included(&keys.from[..]), Unbounded)).peekable());
-        Cursor { layers, cache, page: None, next_page: Some(keys.from.into()), end: keys.to }
+        Cursor { layers, cache, page: None, next_page: Some(keys.from), end: keys.to }
     }
 
     pub fn advance(&mut self) -> Attempt<Option<Pair<'a>>> {
@@ -55,10 +54,10 @@ impl<'a> Cursor<'a> {
                 return Ok(Some(pair));
             }
             let Some(key) = self.next_page.as_deref().filter(|key| *key < &self.end[..]) else { return Ok(None) };
-            let miss = || Abort::NotCached(vec![Miss { key: key.to_vec(), scan_end: Some(self.end.clone()) }]);
+            let miss = || Abort::NotCached(vec![Miss { key: key.to_vec(), scan_end: Some(self.end.to_vec()) }]);
             let cached = self.cache.covering(key).ok_or_else(miss)?;
             self.page = Some((cached, cached.page.seek(key)));
-            self.next_page = cached.end.as_deref().map(Cow::Borrowed);
+            self.next_page = cached.end.clone();
         }
     }
 }

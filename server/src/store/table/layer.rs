@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::store::schema::Key;
+
 pub struct Version {
     /// `None` is a deletion.
     pub value: Option<Vec<u8>>,
@@ -15,4 +17,4 @@ impl From<Option<Vec<u8>>> for Version {
     }
 }
 
-pub type Layer = BTreeMap<Vec<u8>, Version>;
+pub type Layer = BTreeMap<Key, Version>;

@@ -21,7 +21,7 @@ use spritefs_common::Result;
 use self::cache::{Miss, PageCache};
 use self::index::Index;
 use self::layer::Version;
-use super::schema::{Keys, Tag, decode, split_key};
+use super::schema::{Key, Keys, Tag, decode, split_key};
 
 /// What a pair takes in a run besides its key and value, rounded up.
 const PAIR_OVERHEAD: usize = 4;
@@ -52,7 +52,7 @@ impl Totals {
 
 /// Changes whose every lookup has been done, so that applying them cannot fail.
 pub struct Prepared {
-    changes: Vec<(Vec<u8>, Version)>,
+    changes: Vec<(Key, Version)>,
     emptied: Vec<u64>,
     pub totals: Totals,
 }
@@ -193,19 +193,19 @@ mod tests {
     use super::index::MemoryIndex;
     use super::*;
 
-    fn key(number: u32) -> Vec<u8> {
+    fn key(number: u32) -> Key {
         Tag::Inode.key(number.into())
     }
 
-    fn pairs(table: &Table, keys: Keys) -> Attempt<Vec<(Vec<u8>, Vec<u8>)>> {
+    fn pairs(table: &Table, keys: Keys) -> Attempt<Vec<(Key, Vec<u8>)>> {
         let (mut cursor, mut pairs) = (table.scan(keys, None), Vec::new());
         while let Some((key, value)) = cursor.advance()? {
-            pairs.push((key.to_vec(), value.to_vec()));
+            pairs.push((key.into(), value.to_vec()));
         }
         Ok(pairs)
     }
 
-    fn put(table: &mut Table, index: &dyn Index, changes: &[(Vec<u8>, Option<Vec<u8>>)]) {
+    fn put(table: &mut Table, index: &dyn Index, changes: &[(Key, Option<Vec<u8>>)]) {
         let layer = || changes.iter().map(|(key, value)| (key.clone(), value.clone().into())).collect();
         let prepared = table.with_index(index, |table| table.prepare(layer())).unwrap();
         table.apply(prepared);

@@ -189,6 +189,19 @@ fn the_cache_size_bounds_the_memory_for_names_and_leases_too() {
 }
 
 #[test]
+fn the_cache_size_bounds_the_memory_when_long_writes_replace_short_ones() {
+    let rig = rig!("");
+    let (a, data) = (rig.mount("a", "--cache 128MiB"), noise(1, 1 << 20));
+    let [short, long, overlapping] = ["short", "long", "overlapping"].map(|name| fs::File::create(a.at(name)).unwrap());
+    (0..24_000).for_each(|piece| short.write_all_at(&data[..6000], piece * 6000).unwrap());
+    (0..200).for_each(|piece| long.write_all_at(&data, piece << 20).unwrap());
+    (0..200).rev().for_each(|piece| overlapping.write_all_at(&data, piece << 19).unwrap());
+    // The code of a test build is several times larger than a release's.
+    let peak = memory(a.pid(), "VmHWM:") - memory(a.pid(), "RssFile:") / 2;
+    assert!(peak < (128 + 64) << 20, "{peak}");
+}
+
+#[test]
 fn going_through_ever_more_files_of_one_directory_takes_little_memory_for_each() {
     // An older kernel cannot be asked to forget files.
     let most_for_each = if kernel_version() < [6, 18] { 1500 } else { 450 };

@@ -2,22 +2,10 @@
 
 use std::ops::Range;
 
-use spritefs_common::limits::BLOCK_SIZE;
-use spritefs_common::{ByteRanges, FileId, Time};
+use spritefs_common::{ByteRanges, Time};
 use spritefs_proto::EXTENT_RESERVATION;
 
 use super::buffer::View;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct BlockKey {
-    pub file: FileId,
-    pub index: u64,
-}
-
-/// The blocks that a range of bytes touches.
-pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
-    if bytes.is_empty() { 0..0 } else { bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE) }
-}
 
 #[derive(Default)]
 pub(super) struct Block {

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use spritefs_common::FileId;
 use spritefs_common::limits::BLOCK_SIZE;
 
-use super::block::BlockKey;
+use super::key::BlockKey;
 
 /// So many buffers may be less than half used. Streams fill and leave theirs in order, and need no copy if they get time.
 const MAX_SPARSE: usize = 8;

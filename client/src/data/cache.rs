@@ -10,8 +10,9 @@ use spritefs_common::{Clock, FileId, Time};
 use spritefs_proto::{EXTENT_RESERVATION, Stretch};
 
 use super::batch::{Batch, Selection};
-use super::block::{Block, BlockKey, blocks_of};
+use super::block::Block;
 use super::buffer::View;
+use super::key::{BlockKey, blocks_of};
 use super::placement::{Placement, Victims};
 use super::slice::{Fetched, Slice};
 use super::table::{BlockTable, Metadata};

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::block::BlockKey;
+use super::key::BlockKey;
 
 #[derive(Clone, Copy)]
 struct Run {

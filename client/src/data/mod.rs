@@ -19,6 +19,7 @@ mod block;
 mod block_map;
 mod buffer;
 mod cache;
+mod key;
 mod lru;
 mod nvram;
 mod placement;
@@ -28,9 +29,9 @@ mod table;
 mod tests;
 
 pub use batch::{Batch, Selection};
-pub use block::blocks_of;
 pub use buffer::View;
 pub use cache::{BlockCache, Obstacle, Write};
+pub use key::blocks_of;
 pub use placement::Victims;
 pub use slice::{Fetched, Gathered, Slice};
 pub use table::Metadata;

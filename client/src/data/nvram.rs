@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 
-use super::block::{Block, BlockKey};
+use super::block::Block;
+use super::key::BlockKey;
 use crate::config::Replacement;
 
 /// The lowest leaves first.

@@ -11,7 +11,8 @@ use std::sync::Arc;
 use spritefs_common::limits::{BLOCK_SIZE, MAX_TRANSFER};
 use spritefs_common::{FileId, Time};
 
-use super::block::{Block, BlockKey};
+use super::block::Block;
+use super::key::BlockKey;
 use super::lru::Lru;
 use super::nvram::Nvram;
 use super::table::BlockTable;
@@ -218,6 +219,10 @@ impl Placement {
 
     pub fn used_frames(&self) -> u64 {
         self.volatile.len()
+    }
+
+    pub fn nvram_blocks(&self) -> u64 {
+        self.nvram.len()
     }
 
     /// The frames of volatile memory that only a write-back can free.

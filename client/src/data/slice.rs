@@ -5,8 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use spritefs_common::limits::BLOCK_SIZE;
 
-use super::block::blocks_of;
 use super::buffer::View;
+use super::key::blocks_of;
 
 /// Bytes of a file that lie together in memory, as they were when the slice was taken.
 pub struct Slice {

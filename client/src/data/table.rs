@@ -13,9 +13,10 @@ use spritefs_common::{Clock, FileId, Time};
 use spritefs_proto::{Attributes, Stretch};
 
 use super::batch::Selection;
-use super::block::{Block, BlockKey, Usage, blocks_of};
+use super::block::{Block, Usage};
 use super::block_map::BlockMap;
 use super::buffer::{Sharing, Sparse, View};
+use super::key::{BlockKey, blocks_of};
 use super::slice::Slice;
 
 const ALL: Range<u64> = 0..u64::MAX;

@@ -69,14 +69,18 @@ impl Paging<'_> {
         blocks + cache.retired.bytes() + cache.lineage.bytes() + cache.leases.counted_bytes()
     }
 
+    /// The memory that the blocks in NVRAM take too, since the file is only their journal.
+    pub fn nvram_footprint(self) -> u64 {
+        self.0.cache().blocks.placement().nvram_blocks() * FRAME_COST
+    }
+
     /// Gives up this many frames, since the rest of the cache has grown. Unused ones go first, and then clean blocks.
-    pub fn shrink(self, frames: u64) {
+    /// Returns how many it could.
+    pub fn shrink(self, frames: u64) -> u64 {
         let mut cache = self.0.cache();
         let placement = cache.blocks.placement();
         let unused = (0..frames).take_while(|_| placement.concede_unused()).count() as u64;
-        if unused < frames {
-            placement.concede_clean(frames - unused);
-        }
+        unused + if unused < frames { placement.concede_clean(frames - unused) } else { 0 }
     }
 
     /// How much the volatile cache could hold now.

@@ -77,6 +77,11 @@ impl Gauges {
         Gauges { proc: proc.into(), groups }
     }
 
+    /// The memory that this process has, apart from mapped files.
+    pub fn own_size(&self) -> u64 {
+        value(&read(self.proc.join("self/status")), "RssAnon:").unwrap_or(0) * KIB
+    }
+
     /// The machine's, and that of each group whose limit is lower.
     pub fn readings(&self) -> Vec<Reading> {
         let machine = read(self.proc.join("meminfo"));

@@ -4,13 +4,18 @@
 //! they cannot use it up in between. The cache grows into what is free beyond it, and makes up any shortfall at once.
 
 mod gauges;
+mod heap;
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::Thread;
 use std::time::Duration;
 
 use gauges::{Gauges, Reading};
+use heap::HeapWatch;
 use spritefs_client::{Client, FRAME_COST, Rival};
 use spritefs_common::Time;
+use spritefs_common::allocator::release_free_pages;
 use spritefs_common::limits::BLOCK_SIZE;
 use spritefs_common::units::{GIB, MIB};
 use tokio::runtime::Handle;
@@ -31,6 +36,10 @@ const SHEDDING_STEPS: u64 = 4;
 /// Dirty blocks cannot make way at once. Writers are held back when those take this part of the memory.
 const DIRTY_SHARE: u64 = 12;
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
+/// The mount itself can grow by about as much as programs read and write, so it also looks after so many bytes.
+const BYTES_PER_LOOK: u64 = 4 * MIB;
+/// The cache is cleaned if dirty blocks keep it this far above its ceiling.
+const MAX_EXCESS: u64 = 8 * MIB;
 
 /// What this process and its neighbours may use in all.
 pub fn machine_memory() -> u64 {
@@ -42,6 +51,8 @@ pub struct Programs {
     unused_frames: AtomicU64,
     /// There is more dirty data than could be cleared in time.
     is_choked: watch::Sender<bool>,
+    transferred: AtomicU64,
+    arbiter: OnceLock<Thread>,
 }
 
 impl Rival for Programs {
@@ -106,6 +117,14 @@ fn judge(readings: &[Reading], cached: u64, ceiling: u64, is_pressed: bool) -> V
 }
 
 impl Programs {
+    /// A program has read or written so many bytes.
+    pub fn note_transfer(&self, bytes: usize) {
+        let before = self.transferred.fetch_add(bytes as u64, Ordering::Relaxed);
+        if before % BYTES_PER_LOOK + bytes as u64 >= BYTES_PER_LOOK {
+            self.arbiter.get().into_iter().for_each(Thread::unpark);
+        }
+    }
+
     pub async fn hold_back_writer(&self) {
         if *self.is_choked.borrow() {
             _ = tokio::time::timeout(LONGEST_HOLD, self.is_choked.subscribe().wait_for(|is_choked| !is_choked)).await;
@@ -116,8 +135,15 @@ impl Programs {
     /// It needs a thread of its own, where no other work can make it late.
     pub fn arbitrate(&self, ceiling: u64, runtime: &Handle, clients: impl Fn() -> Option<Vec<Client>>) {
         let (gauges, mut trend, mut cleaning) = (Gauges::find(), Trend::default(), JoinSet::new());
-        let mut pressure = (Instant::now(), gauges.stalled());
+        let (mut pressure, mut heap) = ((Instant::now(), gauges.stalled()), HeapWatch::new(ceiling));
+        self.arbiter.get_or_init(std::thread::current);
         while let Some(clients) = clients() {
+            let in_nvram = clients.iter().map(|client| client.paging().nvram_footprint()).sum();
+            let size = || gauges.own_size().saturating_sub(in_nvram);
+            let ceiling = heap.look(size(), || {
+                release_free_pages();
+                size()
+            });
             let mut is_pressed = false;
             if pressure.0.elapsed() >= LONGEST_PERIOD {
                 let (since, stalled) = std::mem::replace(&mut pressure, (Instant::now(), gauges.stalled()));
@@ -130,12 +156,13 @@ impl Programs {
                 |left: u64| Some((verdict.may_grow_by / FRAME_COST).saturating_sub(offered - left));
             _ = self.unused_frames.try_update(Ordering::Relaxed, Ordering::Relaxed, less_taken_meanwhile);
             let excess = cached.saturating_sub(ceiling).div_ceil(FRAME_COST * clients.len().max(1) as u64);
-            clients.iter().for_each(|client| client.paging().shrink(excess));
+            let kept = clients.iter().map(|client| excess - client.paging().shrink(excess)).sum::<u64>() * FRAME_COST;
             let wanted = verdict.must_shrink_by.div_ceil(BLOCK_SIZE);
             let lacking = shed(&clients, wanted);
             let dirty: u64 = clients.iter().map(|client| client.paging().exposed_bytes()).sum();
             while cleaning.try_join_next().is_some() {}
-            let most_dirty = if lacking > 0 { verdict.most_dirty.min(MIB) } else { verdict.most_dirty };
+            let most_dirty =
+                if lacking > 0 || kept > MAX_EXCESS { verdict.most_dirty.min(MIB) } else { verdict.most_dirty };
             self.is_choked.send_if_modified(|is_choked| std::mem::replace(is_choked, dirty > most_dirty) != *is_choked);
             if cleaning.is_empty() && dirty > most_dirty / 2 {
                 for client in clients {
@@ -144,7 +171,7 @@ impl Programs {
             }
             // Freeing takes long enough for the readings to be out of date.
             if lacking == wanted {
-                std::thread::sleep(verdict.next_look);
+                std::thread::park_timeout(verdict.next_look);
             }
         }
     }
@@ -157,7 +184,7 @@ fn shed(clients: &[Client], blocks: u64) -> u64 {
         while lacking > 0
             && let freed @ 1.. = client.paging().give_way(lacking.min(step))
         {
-            spritefs_common::allocator::release_free_pages();
+            release_free_pages();
             lacking -= freed;
         }
     }

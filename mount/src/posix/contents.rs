@@ -48,6 +48,7 @@ pub async fn read(cx: &Context, handle: u64, offset: u64, length: u32, is_for_pa
     if is_for_pages {
         cx.kernel.filled(&open.file, data_version);
     }
+    cx.programs.note_transfer(data.len());
     cx.recorder.transferred(&open.recorded, "read", offset, data.len());
     Ok(data)
 }
@@ -102,6 +103,7 @@ async fn write_to(cx: &Context, caller: Caller, open: &OpenFile, writing: Writin
         false => growth::note_write(cx, caller, open, end).await,
     }
     drop(under_way);
+    cx.programs.note_transfer(length);
     cx.recorder.transferred(recorded, "write", start, length);
     if writing.needs_sync {
         file.client.fsync(&handle).await?;

@@ -1,4 +1,5 @@
-"""How time and memory grow with ten times the work, and how fast a replay is. Each figure is a median of three.
+"""How time and memory grow with ten times the work, and how fast a replay is. The growth compares means over the same total
+work at each size, and a speed is a median of three.
 
     python3 benches/scale.py [tenfold] [mounts] [small-cache] [middling-cache] [replay]
 
@@ -6,7 +7,6 @@ Takes `spritefs` from PATH, and needs FUSE. `replay` needs Debian's dbench.
 """
 
 import json
-import mmap
 import os
 import random
 import re
@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean
 
 from pair import Figures, Pair, medians, run
 
@@ -26,8 +26,6 @@ DBENCH_TRACE = "/usr/share/dbench/client.txt"
 HOURS, CONTENTS = 24, b"x" * 1000
 # The default holds all the files. Both sizes of run overflow the next, and only the larger overflows the last.
 CACHES = {"mounts": (), "small-cache": ("--cache", "16MiB"), "middling-cache": ("--cache", "256MiB")}
-# The long file is in both mounts' caches, and in the reader's kernel.
-COPIES_IN_MEMORY = 3
 
 
 @contextmanager
@@ -79,15 +77,8 @@ def use_files(count: int, in_each_directory: int, flags: tuple[str, ...]) -> Fig
         return figures | {"CPU seconds in all": sum(figures.values())} | pair.peaks()
 
 
-def touch_memory(megabytes: int) -> None:
-    """A virtual machine may get each page from its host only at the first use, which costs several times a fault."""
-    with mmap.mmap(-1, megabytes * 1_000_000, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE):
-        pass
-
-
 def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
     figures: Figures = {}
-    touch_memory(COPIES_IN_MEMORY * megabytes + 2000)
     with Pair.start(*flags) as pair:
         with pair.cpu(figures, "CPU seconds to write"), open(pair.a / "long", "wb", buffering=0) as out:
             block = random.Random(1).randbytes(1_000_000)
@@ -102,10 +93,11 @@ def use_long_file(megabytes: int, flags: tuple[str, ...]) -> Figures:
 
 
 def compare(what: str, measure: Callable[[int], Figures]) -> None:
-    """The sizes take turns, since the machine's speed drifts."""
-    runs = [(measure(1), measure(10)) for _ in range(3)]
-    for name in runs[0][0]:
-        small, large = (median(pair[size][name] for pair in runs) for size in (0, 1))
+    """The machine's speed wanders by a third within a minute. So the small runs together do as much work as the large
+    one, and lie around it."""
+    runs = [(times, measure(times)) for times in [1] * 5 + [10] + [1] * 5]
+    for name in runs[0][1]:
+        small, large = (mean(figures[name] for times, figures in runs if times == size) for size in (1, 10))
         print(f"{what}, {name}: {small:.2f}, then {large:.2f}; {large / max(small, 0.001):.1f} times", flush=True)
 
 

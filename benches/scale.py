@@ -1,5 +1,5 @@
-"""How time and memory grow with ten times the work, and how fast a replay is. The growth compares means over the same total
-work at each size, and a speed is a median of three.
+"""How time and memory grow with ten times the work, and how fast a replay is. The growth compares means over the
+same total work at each size, and a speed is a median of three.
 
     python3 benches/scale.py [tenfold] [mounts] [small-cache] [middling-cache] [replay]
 

@@ -83,7 +83,7 @@ impl Consistency {
 pub enum Replacement {
     Lru,
     Random,
-    /// The one whose next change is furthest away. Needs [`crate::Client::write_foreseen`].
+    /// The one whose next change is furthest away. Writes must say when that is, through [`crate::Client::write_owned`].
     Omniscient,
 }
 
